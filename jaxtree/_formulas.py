@@ -1,0 +1,75 @@
+"""Closed forms, elementwise and safe to differentiate at their edges."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax.scipy.special import erfc
+
+from jaxtree._pytree import Array
+
+
+def normal_cdf(x: Array) -> Array:
+    return 0.5 * erfc(-x * 0.5**0.5)
+
+
+def root(x: Array) -> Array:
+    """The square root, with value and derivative 0 at and below 0."""
+    return jnp.where(x > 0, jnp.sqrt(jnp.where(x > 0, x, 1.0)), 0.0)
+
+
+def larger(a: Array, b: Array) -> Array:
+    """The maximum, with all of the derivative from `b` at a tie, and NaN if `b` is NaN."""
+    return jnp.where(a > b, a, b)
+
+
+def black_odds(sign: Array, asset: Array, cash: Array, spread: Array) -> tuple[Array, Array]:
+    """The chance of ending in the money under the share measure and the risk-neutral one.
+
+    `asset` and `cash` are the present values of the underlying and the strike at expiry, and
+    `spread` is vol * sqrt(expiry).
+    """
+    certain = (spread < 1e-12) | (asset <= 0) | (cash <= 0)
+    safe_asset, safe_cash, spread = (jnp.where(certain, 1.0, x) for x in (asset, cash, spread))
+    middle = jnp.log(safe_asset / safe_cash) / spread
+    in_the_money = sign * (asset - cash) > 0
+    return (
+        jnp.where(certain, in_the_money, normal_cdf(sign * (middle + spread / 2))),
+        jnp.where(certain, in_the_money, normal_cdf(sign * (middle - spread / 2))),
+    )
+
+
+def black(sign: Array, asset: Array, cash: Array, spread: Array) -> Array:
+    """Black and Scholes (1973), with the arguments of `black_odds`."""
+    by_share, by_cash = black_odds(sign, asset, cash, spread)
+    return sign * asset * by_share - sign * cash * by_cash
+
+
+def best_certain_time(spot: Array, strike: Array, rate: Array, carry: Array, last: Array) -> Array:
+    """Where, in [0, last], the present value of exercise with no vol is stationary."""
+    exists = (rate * carry * spot * strike > 0) & (rate != carry)
+    ratio = jnp.where(exists, rate * strike, 1.0) / jnp.where(exists, carry * spot, 1.0)
+    time = jnp.log(ratio) / jnp.where(exists, rate - carry, 1.0)
+    return jnp.where(exists & (time > 0) & (time < last), time, 0.0)
+
+
+def perpetual_value(
+    sign: Array, spot: Array, strike: Array, rate: Array, carry: Array, vol: Array
+) -> Array:
+    """An American option that never expires (McKean, 1965; Merton, 1973)."""
+    # A call is the put with spot and strike, and rate and yield, exchanged.
+    call = sign > 0
+    spot, strike = jnp.where(call, strike, spot), jnp.where(call, spot, strike)
+    rate, carry = jnp.where(call, carry, rate), jnp.where(call, rate, carry)
+    drift = rate - carry - vol**2 / 2
+    radical = root(drift**2 + 2 * rate * vol**2)
+    # The value falls as spot**-power. Each form is free of cancellation on its own side.
+    falling = drift < 0
+    above = jnp.where(falling, 2 * rate, drift + radical)
+    power = above / jnp.where(falling, radical - drift, larger(vol**2, 1e-24))
+    never = power <= 0  # waiting costs nothing, and spot gets as low as one likes
+    power = jnp.where(never, 1.0, power)
+    boundary = strike * power / (1 + power)
+    waits = (spot > boundary) & (strike > 0)
+    ratio = jnp.where(waits, boundary, 1.0) / jnp.where(waits, spot, 1.0)
+    value = jnp.where(waits, strike / (1 + power) * ratio**power, larger(strike - spot, 0.0))
+    return jnp.where(never, jnp.where(vol > 0, strike, value), value)

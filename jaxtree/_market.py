@@ -1,0 +1,172 @@
+"""What is observed: spot, rates, dividends and term structures."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree._pytree import Array, Frozen, Numbers, numbers, static
+
+
+def _require_pairs(owner: Frozen, values: str, *, may_be_empty: bool = False) -> None:
+    """Refuse a schedule whose `times` and values differ in length."""
+    name = type(owner).__name__
+    dates, count = (np.shape(getattr(owner, field))[-1] for field in ("times", values))
+    if dates != count:
+        raise ValueError(f"{name} has {dates} times but {count} {values}: give one for each time")
+    if dates == 0 and not may_be_empty:
+        raise ValueError(f"{name} has no times: give at least one")
+
+
+class _Term(Frozen):
+    """A quantity that accumulates at a constant pace between knots, and keeps its last pace."""
+
+    times: Numbers = numbers(axes=1)
+
+    def _levels(self) -> Array:
+        """The average pace from now to each knot."""
+        raise NotImplementedError
+
+    def _paces(self) -> tuple[Array, Array, Array]:
+        """When each piece starts and ends, and its pace."""
+        starts = jnp.concatenate([jnp.zeros(1), self.times[:-1]])
+        spans = self.times - starts
+        gains = jnp.diff(self._levels() * self.times, prepend=0.0)
+        paces = jnp.where(spans > 0, gains / jnp.where(spans > 0, spans, 1.0), self._levels())
+        return starts, self.times.at[-1].set(jnp.inf), paces
+
+    def _integral(self, time: Array) -> Array:
+        starts, ends, paces = self._paces()
+        time = jnp.asarray(time)[..., None]
+        # `where`, as clip would halve the derivative of a time that sits on a knot.
+        reached = jnp.where(time > ends, ends, time)
+        return jnp.sum(paces * jnp.where(time > starts, reached - starts, 0.0), axis=-1)
+
+    def _pace_now(self) -> Array:
+        _, ends, paces = self._paces()
+        return paces[jnp.argmax(ends > 0)]
+
+    def _levels_after(self, time: Array) -> tuple[Array, Array]:
+        """The knots and levels once a short `time` has passed, the forward paces unchanged."""
+        ahead = self.times > 0
+        times = jnp.where(ahead, self.times - time, 1.0)
+        levels = (self._levels() * self.times - self._pace_now() * time) / times
+        return jnp.where(ahead, times, 0.0), jnp.where(ahead, levels, self._levels())
+
+
+class Curve(_Term):
+    """Continuously compounded zero rates, as a `rate` or a `dividend_yield`.
+
+    Forward rates are flat between knots (log-linear discount factors) and after the last.
+    """
+
+    zero_rates: Numbers = numbers(axes=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _require_pairs(self, "zero_rates")
+
+    def _levels(self) -> Array:
+        return self.zero_rates
+
+
+class VolCurve(_Term):
+    """Implied vols by expiry, as the `vol` of `Auto`.
+
+    Total variance is linear in time between knots; the last forward vol continues after them.
+    """
+
+    vols: Numbers = numbers(axes=1)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _require_pairs(self, "vols")
+
+    def _levels(self) -> Array:
+        return self.vols**2
+
+
+class Dividends(Frozen):
+    """Cash dividends. Those with a time in (0, expiry] and an amount above 0 count.
+
+    Under `"spot_drop"` spot falls by each amount, floored at zero. Under `"escrowed"` spot less the
+    dividends' present value is lognormal. The last axis runs over dates and any before it over
+    contracts; lists of unequal length are padded for you.
+    """
+
+    times: Numbers = numbers(axes=1, pad=np.inf)
+    amounts: Numbers = numbers(axes=1, pad=0.0)
+    model: str = static(default="spot_drop")
+
+    def __post_init__(self) -> None:
+        if isinstance(self.times, list | tuple) and isinstance(self.amounts, list | tuple):
+            for row, pair in enumerate(zip(self.times, self.amounts, strict=False)):
+                if np.ndim(pair[0]) == np.ndim(pair[1]) == 1 and len(pair[0]) != len(pair[1]):
+                    raise ValueError(
+                        f"Dividends at index {row} has {len(pair[0])} times but {len(pair[1])} "
+                        "amounts: give one for each time"
+                    )
+        super().__post_init__()
+        _require_pairs(self, "amounts", may_be_empty=True)
+        if self.model not in ("spot_drop", "escrowed"):
+            raise ValueError(f"dividend model is {self.model!r}: use 'spot_drop' or 'escrowed'")
+
+
+class Market(Frozen):
+    """The underlying and the rates. Numbers broadcast.
+
+    Args:
+        spot: The underlying's price.
+        rate: A continuously compounded decimal, or a `Curve`.
+        dividend_yield: Likewise. For a currency, the foreign rate.
+        dividends: Cash `Dividends`.
+        futures: Whether `spot` is a futures price, which has no drift (Black, 1976).
+    """
+
+    spot: Numbers = numbers()
+    rate: Numbers | Curve = numbers()
+    dividend_yield: Numbers | Curve = numbers(default=0.0)
+    dividends: Dividends | None = None
+    futures: bool = static(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("spot", "rate", "dividend_yield"):
+            value = getattr(self, name)
+            wrong = isinstance(value, Frozen) and (name == "spot" or not isinstance(value, Curve))
+            if value is None or wrong:
+                kinds = "numbers" if name == "spot" else "numbers or a jt.Curve"
+                raise ValueError(f"{name} is {value!r}: give {kinds}")
+        if not isinstance(self.dividends, Dividends | None):
+            raise ValueError(f"dividends is {self.dividends!r}: use jt.Dividends(times, amounts)")
+        if self.futures and self.dividends is not None:
+            raise ValueError("a futures price pays no dividends: leave them out")
+
+
+def accrued(rate: Array | Curve, time: Array) -> Array:
+    """The integral of a short rate from now to `time`."""
+    return rate._integral(time) if isinstance(rate, Curve) else rate * time
+
+
+def short_rate(rate: Array | Curve) -> Array:
+    return rate._pace_now() if isinstance(rate, Curve) else rate
+
+
+def shifted(level: Array | Curve | VolCurve, amount: Array) -> Array:
+    """A rate or vol, flat or a curve, moved in parallel."""
+    if isinstance(level, Curve):
+        return level._with(zero_rates=level.zero_rates + jnp.asarray(amount)[..., None])
+    if isinstance(level, VolCurve):
+        return level._with(vols=level.vols + jnp.asarray(amount)[..., None])
+    return level + amount
+
+
+def aged(level: Array | Curve | VolCurve, time: Array) -> Array:
+    """A rate or vol of one contract once a short `time` has passed."""
+    if isinstance(level, Curve):
+        times, rates = level._levels_after(time)
+        return level._with(times=times, zero_rates=rates)
+    if isinstance(level, VolCurve):
+        times, variances = level._levels_after(time)
+        return level._with(times=times, vols=jnp.sqrt(variances + 1e-30))
+    return level

@@ -1,0 +1,79 @@
+"""The verb `price`, and what the other verbs share with it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree._book import Book
+from jaxtree._contracts import Option
+from jaxtree._errors import Checks, raise_for_bad, wants_errors
+from jaxtree._market import Market
+from jaxtree._pytree import Array
+from jaxtree.engine import _routing as routing
+from jaxtree.engine._devices import home_of
+from jaxtree.engine._evaluate import differentiable, is_traced, run, sound, take_apart
+from jaxtree.engine._method import Method
+from jaxtree.engine._plan import Plan
+from jaxtree.trees._base import Tree
+
+
+def book_of(option: Option, market: Market, tree: Tree) -> Book:
+    if not isinstance(tree, Tree):
+        raise TypeError(f"tree must be a tree, such as jt.Auto(vol=0.2), not {tree!r}")
+    book = Book.of(option, market, tree._prepared())
+    routing.refuse_unsupported(book)
+    return book
+
+
+def _price(method: Method, book: Book) -> Array:
+    return (method.weight(book) * method.price(book))[:, None]
+
+
+def price_plan(book: Book) -> Plan:
+    return Plan(routing.survey, tuple(method.route(_price) for method in routing.methods(book)), 1)
+
+
+def results(
+    plan: Plan, option: Option, book: Book, errors: str, checks: Checks = routing.checks
+) -> list[jax.Array]:
+    """Each of a plan's outputs as a JAX array, with bad contracts handled as `errors` says."""
+    raises = wants_errors(errors)
+    shaped, leaves = take_apart(book)
+    if is_traced(leaves):
+        return _columns(differentiable(plan, shaped, *leaves)[0])
+    values, notes = run(plan, shaped, leaves)
+    values = sound(values, notes)
+    if raises:
+        raise_for_bad(option, book, values, notes, checks)
+    if isinstance(values, np.ndarray):
+        return [jax.device_put(values[..., i], home_of(leaves)) for i in range(plan.outputs)]
+    return _columns(values)
+
+
+@jax.jit
+def _columns(values: Array) -> Any:
+    return list(jnp.unstack(values, axis=-1))
+
+
+def price(option: Option, market: Market, tree: Tree, *, errors: str = "raise") -> jax.Array:
+    """Price options on a tree.
+
+    It works under `jax.jit`, `vmap`, `grad`, `jvp` and `hessian`, where a bad contract gives NaN.
+
+    Args:
+        errors: `"raise"` for a ValueError that names the first bad contract, or `"nan"`.
+
+    Returns:
+        An array of the shape that the option, market and tree broadcast to.
+
+    >>> import jaxtree as jt
+    >>> put = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(put, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.3f}")
+    6.090
+    """
+    book = book_of(option, market, tree)
+    return results(price_plan(book), option, book, errors)[0]

@@ -1,0 +1,199 @@
+"""The frozen-pytree base that contracts, markets and trees share."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any  # a NumPy or JAX array, or a tracer of one
+Numbers: TypeAlias = Any  # a scalar, a list, an array or a pandas column
+
+WHOLE = -1  # the `axes` of an array that all contracts share
+
+
+def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
+    """A field that is fixed at compile time."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
+
+
+def numbers(*, default: Any = dataclasses.MISSING, axes: int = 0, pad: float = np.nan) -> Any:
+    """A numeric field whose last `axes` axes belong to one contract, as a schedule's dates do.
+
+    `pad` stands in for None, and fills out schedules of unequal length.
+    """
+    return dataclasses.field(default=default, metadata={"axes": axes, "pad": pad})
+
+
+@dataclass_transform(
+    frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field, static, numbers)
+)
+class Frozen:
+    """Subclasses are frozen dataclasses and pytrees. Strings and functions in them are static."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        fixed = {f.name: bool(f.metadata.get("static")) for f in dataclasses.fields(cls)}
+
+        def flatten(node: Frozen) -> tuple[list[Any], Any]:
+            children, statics = {}, {}
+            for name, is_static in fixed.items():
+                value = getattr(node, name)
+                is_static = is_static or isinstance(value, str) or _is_function(value)
+                (statics if is_static else children)[name] = value
+            keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
+            return keyed, (tuple(children), tuple(statics.items()))
+
+        def unflatten(structure: Any, children: Any) -> Frozen:
+            # JAX rebuilds nodes around placeholders, which __post_init__ would refuse.
+            node = object.__new__(cls)
+            node.__dict__.update(zip(structure[0], children, strict=True))
+            node.__dict__.update(structure[1])
+            return node
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            ready = value is None or isinstance(value, Frozen)
+            if "axes" in field.metadata and not ready:
+                self.__dict__[field.name] = as_numbers(value, field.name, **field.metadata)
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with some fields changed, taken as they are."""
+        twin = copy.copy(self)
+        twin.__dict__.update(changes)
+        return twin
+
+
+def _is_function(value: Any) -> bool:
+    return callable(value) and not isinstance(value, Frozen | jax.tree_util.Partial)
+
+
+def own_axes(node: Any) -> list[tuple[str, int]]:
+    """For each leaf of `node`, its name and how many trailing axes are not batch axes."""
+    found = []
+    for field in dataclasses.fields(node):
+        value = getattr(node, field.name)
+        if field.metadata.get("static") or isinstance(value, str) or _is_function(value):
+            continue
+        if isinstance(value, Frozen):
+            found += own_axes(value)
+            continue
+        axes = field.metadata.get("axes", 0)
+        for leaf in jax.tree.leaves(value):
+            found.append((field.name, np.ndim(leaf) if axes == WHOLE else axes))
+    return found
+
+
+def as_numbers(value: Numbers, name: str, axes: int = 0, pad: float = np.nan) -> Array:
+    """Make one floating-point pytree leaf of anything number-like."""
+    if isinstance(value, list | tuple):
+        if axes == 1 and any(np.ndim(row) == 1 for row in value):
+            longest = max(np.size(row) for row in value)
+            value = [[*np.atleast_1d(row), *[pad] * (longest - np.size(row))] for row in value]
+        value = jax.tree.map(lambda x: pad if x is None else x, value, is_leaf=lambda x: x is None)
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)):
+            value = jnp.asarray(value)
+    if isinstance(value, jax.Array):
+        array: Array = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    else:
+        try:
+            if np.asarray(value).dtype.kind in "mMc":
+                raise TypeError("dates, durations and complex numbers are not taken")
+            array = np.asarray(value, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"{name} must be numbers (times are in years): {error}") from None
+    if axes == 1 and array.ndim == 0:
+        return array[None]
+    return float(array) if isinstance(array, np.ndarray) and array.ndim == 0 else array
+
+
+class Labels(Frozen):
+    """An array of strings from a fixed list, held as floats so that JAX can trace it."""
+
+    codes: Array
+    names: tuple[str, ...] = static()
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        if "source" in self.__dict__:
+            return np.asarray(self.__dict__["source"], dtype)
+        codes = np.nan_to_num(np.asarray(self.codes), nan=-1).astype(int)
+        return np.asarray(np.array([*self.names, "?"])[codes], dtype)
+
+    def __eq__(self, other: object) -> Any:
+        return np.asarray(self) == other
+
+    def __ne__(self, other: object) -> Any:
+        return np.asarray(self) != other
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+
+def as_labels(value: Any, name: str, spellings: Mapping[str, str]) -> str | Labels:
+    """Normalise a string, or encode an array of them. Unknown entries of an array become NaN."""
+    names = tuple(dict.fromkeys(spellings.values()))
+    if isinstance(value, Labels):
+        return value
+    if np.ndim(value) == 0:
+        if (known := spellings.get(str(value).strip().lower())) is None:
+            raise ValueError(f"{name} is {value!r}: use {' or '.join(map(repr, names))}")
+        return known
+    text = np.asarray(value)
+    if text.dtype.kind != "U":
+        text = text.astype(str)
+    codes = np.full(text.shape, np.nan)
+    for code, known in enumerate(names):
+        codes[text == known] = code
+    if (odd := np.isnan(codes)).any():
+        tidy = np.char.lower(np.char.strip(text[odd]))
+        codes[odd] = np.select(
+            [tidy == spelling for spelling in spellings],
+            [names.index(known) for known in spellings.values()],
+            np.nan,
+        )
+    labels = Labels(codes, names)
+    if np.isnan(codes).any():
+        labels.__dict__["source"] = text  # so that the error can quote it
+    return labels
+
+
+def is_label(value: str | Labels, name: str) -> Array:
+    """1.0 where `value` is `name`, the second of two labels; NaN where it is unknown."""
+    return float(value == name) if isinstance(value, str) else value.codes
+
+
+class Function(Frozen):
+    """A user's scalar function of two numbers, with the tracers it closes over as leaves."""
+
+    function: Callable[..., Array] = static()
+    captured: Any = dataclasses.field(default=(), metadata={"axes": WHOLE})
+
+    def __post_init__(self) -> None:
+        pass
+
+    @classmethod
+    def of(cls, function: Callable[..., Array]) -> Function:
+        if isinstance(function, Function):
+            return function
+        example = np.ones((), jnp.result_type(float))
+        converted, captured = jax.closure_convert(lambda a, b: function(a, b), example, example)
+        return cls(converted, tuple(captured)) if captured else cls(function)
+
+    def __call__(self, first: Array, second: Array) -> Array:
+        def scalar(a: Array, b: Array) -> Array:
+            return jnp.asarray(self.function(a, b, *self.captured), a.dtype)
+
+        return jnp.vectorize(scalar)(first, second)

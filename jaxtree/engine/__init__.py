@@ -1,0 +1,1 @@
+"""Backward induction, batching and devices. Nothing here is public."""

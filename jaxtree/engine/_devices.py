@@ -1,0 +1,108 @@
+"""Where work runs, and in tiles of what size."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import functools
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxtree._pytree import Array
+
+AXIS = "contracts"
+LARGE_TILE = 128  # tiles from this size up are an accelerator's, and fuse their levels
+_TILE_BYTES = 2**29  # an accelerator tile's scratch, when its memory is not known
+
+_chosen: contextvars.ContextVar[tuple[Any, str | None]] = contextvars.ContextVar(
+    "jaxtree devices", default=(None, None)
+)
+
+
+class Placement(NamedTuple):
+    """The devices that share a book, and whether they are tiled as accelerators."""
+
+    devices: tuple[Any, ...]
+    accelerator: bool
+
+    @property
+    def mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), (AXIS,))
+
+    def tile(self, cpu_tile: int, footprint: int, count: int) -> int:
+        """Contracts in one tile, of `count` in all, each needing `footprint` numbers of scratch."""
+        if not self.accelerator:
+            return cpu_tile
+        fits = max(_scratch_bytes(self.devices[0]) // (8 * footprint), 1)
+        wanted = max(1 << (count - 1).bit_length(), LARGE_TILE)
+        return min(wanted, 1 << (fits.bit_length() - 1))
+
+
+@functools.cache
+def _scratch_bytes(device: Any) -> int:
+    is_local = device.process_index == jax.process_index()
+    limit = ((device.memory_stats() if is_local else None) or {}).get("bytes_limit")
+    return limit // 8 if limit else _TILE_BYTES
+
+
+@contextlib.contextmanager
+def use_devices(
+    devices: Sequence[Any] | None = None, *, plan: str | None = None
+) -> Iterator[None]:
+    """Within the block, share each book among `devices`.
+
+    The default is the devices that hold the inputs, or else all of this process's. Under
+    `jax.distributed`, pass `jax.devices()` and make the same call in every process. `plan` forces
+    the `"cpu"` or the `"accelerator"` tiling, which otherwise follows the platform.
+    """
+    if plan not in (None, "cpu", "accelerator"):
+        raise ValueError(f"plan is {plan!r}: use 'cpu' or 'accelerator'")
+    if devices is not None and len(devices) == 0:
+        raise ValueError("devices is empty: give at least one, or None for the default")
+    token = _chosen.set((None if devices is None else tuple(devices), plan))
+    try:
+        yield
+    finally:
+        _chosen.reset(token)
+
+
+def place(leaves: Sequence[Array], staging: bool) -> Placement:
+    """Choose the devices for a book with these leaves."""
+    devices, plan = _chosen.get()
+    if devices is None and not staging:
+        held = [leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
+        devices = max(map(_devices_of, held), key=len, default=None)
+    if devices is None:
+        default = jax.config.jax_default_device
+        if default is not None:
+            devices = (jax.local_devices(backend=default)[0] if isinstance(default, str) else default,)
+        else:
+            # The caller's jit has its own devices, which ours would clash with.
+            devices = tuple(jax.local_devices()[: 1 if staging else None])
+    accelerator = devices[0].platform != "cpu" if plan is None else plan == "accelerator"
+    return Placement(devices, accelerator)
+
+
+def _devices_of(array: jax.Array) -> tuple[Any, ...]:
+    mesh = getattr(array.sharding, "mesh", None)
+    return tuple(array.devices() if mesh is None else mesh.devices.flat)
+
+
+def cores() -> int:
+    """The cores that this process may use; JAXTREE_THREADS overrides it."""
+    if (chosen := os.environ.get("JAXTREE_THREADS", "")).isdigit():
+        return max(int(chosen), 1)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def home_of(leaves: Sequence[Array]) -> Any:
+    """The device that a result computed through NumPy belongs on, or None for the default."""
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array) and leaf.committed:
+            return next(iter(leaf.devices()))
+    return None

@@ -1,0 +1,65 @@
+"""Early exercise on a trinomial lattice, with the boundary placed between nodes.
+
+Near the boundary an option is worth its exercise value plus a parabola in the distance from it,
+whose curvature the pricing equation fixes. `max(held, exercise)` treats the exercised neighbour as
+if that parabola were 0 there, which is the lattice's leading error and the source of its noise.
+Continuing the parabola through the neighbour instead gives, for a node `place` nodes from the
+boundary (0 to 1),
+
+    value = held + cost * (1 - place)**2 / 2,
+
+where `cost` is what holding the exercise value for one step loses. `place` follows from
+`held - exercise`, by a quadratic equation. The error drops from 1/steps to about steps**-1.4, and
+the price becomes smooth in its inputs.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxtree._formulas import larger
+from jaxtree._pytree import Array
+
+_NO_COST = 1e-18
+
+
+def corrected(held: Array, exercise: Array, cost: Array, chance: Array) -> Array:
+    """The node's value, where `chance` is that of each outer branch."""
+    helps = (cost > _NO_COST) & (chance > 1e-6)
+    cost, chance = jnp.where(helps, cost, 1.0), jnp.where(helps, chance, 0.25)
+    gain = jnp.clip((held - exercise) / cost, -0.5, 0.5 / chance)
+    place = (jnp.sqrt(chance + 2 * chance * (1 - chance) * gain) - chance) / (1 - chance)
+    return larger(exercise, held + jnp.where(helps, cost * (1 - place) ** 2 / 2, 0.0))
+
+
+def corrected_at_one_sixth(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
+    """`corrected` for a chance of 1/6, with one square root and no division."""
+    cost, gain = larger(cost, _NO_COST), held - exercise
+    root = jnp.sqrt(cost * larger(6 * cost + 10 * gain, 0.0))
+    near = jnp.where(gain > -0.5 * cost, exercise + 0.12 * (7 * cost + 10 * gain - 2 * root), exercise)
+    return jnp.where(gain < 3 * cost, near, held), ()
+
+
+def corrected_for_tangents(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
+    """The same, with the costly terms split out so that all tangents share them."""
+    gain = (held - exercise) / larger(cost, _NO_COST)
+    root = jnp.sqrt(jnp.where(gain < 3, larger(6 + 10 * gain, 1.0), 36.0))
+    inverse = 1 / root
+    return _from_root(held, exercise, cost, root, inverse), lax.stop_gradient((root, inverse))
+
+
+@jax.custom_jvp
+def _from_root(held: Array, exercise: Array, cost: Array, root: Array, inverse: Array) -> Array:
+    return jnp.where(root > 1, held + larger(cost, 0.0) * (6 - root) ** 2 * 0.02, exercise)
+
+
+@_from_root.defjvp
+def _from_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The root is a function of the first three arguments, and these are the total derivatives.
+    (*_, root, inverse), (held, exercise, cost, _, _) = primals, tangents
+    change = (1.2 - 0.2 * root) * (inverse * (exercise - held) + 0.6 * (1 - inverse) * cost)
+    return _from_root(*primals), held + change

@@ -1,0 +1,138 @@
+"""Run a plan on concrete numbers, in pieces of one fixed shape, on all cores.
+
+XLA runs a loop of small levels on one core, so the pieces go to a thread pool. Their fixed shape
+lets one compilation serve a book of any size.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import threading
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxtree._pytree import Array
+from jaxtree.engine._devices import AXIS, Placement, cores
+from jaxtree.engine._plan import NOTES, Kernel, Layout, Plan, Route
+from jaxtree.engine._staged import SURVEY_TILE, over_rows
+
+_PIECE = 1024  # contracts in one call, at most
+_BLOCK = 2**20  # input numbers held at once
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Keyed by process, since threads do not survive a fork."""
+    return ThreadPoolExecutor(workers, thread_name_prefix="jaxtree")
+
+
+class _Program:
+    """A kernel compiled for a piece of `capacity` rows on each device."""
+
+    def __init__(self, kernel: Kernel, layout: Layout, tile: int, placement: Placement, x64: bool):
+        self.capacity = max(min(32 * tile, _PIECE), tile)
+        self.tile, self.shards, self.x64 = tile, len(placement.devices), x64
+        self.compiling: Any = threading.Lock()
+
+        def run(piece: Array) -> Array:
+            count = piece[-1, 0].astype(jnp.int32)
+            rows = jnp.arange(self.capacity)
+            return over_rows(kernel, layout, tile, piece[:-1], rows, count)
+
+        self.target: Any = placement.devices[0]
+        self.run = jax.jit(run)
+        if self.shards > 1:
+            mesh, spec = placement.mesh, PartitionSpec(AXIS)
+            self.target = NamedSharding(mesh, spec)
+            sharded = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+            self.run = jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        shares = np.array_split(rows, self.shards) if self.shards > 1 else [rows]
+        # Each device's rows are followed by one that holds their count.
+        piece = np.zeros((self.shards, self.capacity + 1, rows.shape[1]), rows.dtype)
+        for shard, share in zip(piece, shares, strict=True):
+            shard[: len(share)], shard[-1, 0] = share, len(share)
+        piece = piece.reshape(-1, rows.shape[1])
+        with jax.enable_x64(self.x64):  # the setting belongs to a thread
+            if self.shards > 1:
+                placed = jax.make_array_from_callback(piece.shape, self.target, piece.__getitem__)
+            else:
+                placed = jax.device_put(piece, self.target)
+            if (lock := self.compiling) is not None:
+                with lock:  # so that two threads do not both compile it
+                    result = self.run(placed)
+                    self.compiling = None
+            else:
+                result = self.run(placed)
+        results = np.asarray(result).reshape(self.shards, self.capacity, -1)
+        return np.concatenate([r[: len(share)] for r, share in zip(results, shares, strict=True)])
+
+
+_program = functools.lru_cache(maxsize=128)(_Program)
+
+
+def _run_routes(
+    routes: Sequence[Route],
+    chosen: Sequence[np.ndarray],
+    matrix: np.ndarray,
+    out: np.ndarray,
+    layout: Layout,
+    placement: Placement,
+) -> None:
+    """Add to `out` what each route gives for its chosen rows of `matrix`."""
+    workers = cores() if len(placement.devices) == 1 and not placement.accelerator else 1
+    pieces = []
+    for route, rows in zip(routes, chosen, strict=True):
+        if len(rows) == 0:
+            continue
+        tile = placement.tile(route.tile, route.footprint, len(rows))
+        program = _program(route.kernel, layout, tile, placement, matrix.dtype == np.float64)
+        tiles = math.ceil(len(rows) / (4 * workers * tile)) if workers > 1 else len(rows)
+        size = min(tiles * tile, program.capacity) * program.shards
+        pieces += [(start, program, rows[start : start + size]) for start in range(0, len(rows), size)]
+    pieces.sort(key=lambda piece: piece[0])  # routes take turns, and so compile side by side
+
+    def work(piece: tuple[int, _Program, np.ndarray]) -> np.ndarray:
+        return piece[1](matrix[piece[2]])
+
+    parallel = workers > 1 and len(pieces) > 1
+    results = _pool(os.getpid(), workers).map(work, pieces) if parallel else map(work, pieces)
+    for (_, _, rows), result in zip(pieces, results, strict=True):
+        out[rows] += result
+
+
+def run_on_host(
+    plan: Plan,
+    layout: Layout,
+    leaves: Sequence[np.ndarray],
+    active: np.ndarray,
+    placement: Placement,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Values and notes for the `active` rows of flat `leaves`, and zeros for the others."""
+    dtype = np.float64 if jax.config.jax_enable_x64 else np.float32
+    values, notes = (np.zeros((len(active), width), dtype) for width in (plan.outputs, NOTES))
+    block = max(_BLOCK // layout.columns, 4 * _PIECE)
+    for start in range(0, len(active), block):
+        span = slice(start, start + block)
+        columns = [leaf[span].reshape(len(active[span]), -1) for leaf in leaves]
+        with np.errstate(over="ignore"):  # too large for float32: the checks report it
+            matrix = np.concatenate(columns, axis=1, dtype=dtype)
+        survey = np.zeros((len(matrix), NOTES + len(plan.routes)), dtype)
+        everyone = [np.flatnonzero(active[span])]
+        _run_routes([Route(plan.survey, SURVEY_TILE)], everyone, matrix, survey, layout, placement)
+        chosen = []
+        for route, costs in zip(plan.routes, survey[:, NOTES:].T, strict=True):
+            rows = np.flatnonzero(costs)
+            chosen.append(rows[np.argsort(-costs[rows], kind="stable")] if route.ragged else rows)
+        _run_routes(plan.routes, chosen, matrix, values[span], layout, placement)
+        notes[span] = survey[:, :NOTES]
+    return values, notes

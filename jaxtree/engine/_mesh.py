@@ -1,0 +1,286 @@
+"""`Auto`'s general lattice: any payoff, dates, barriers, dividends, curves and local vol.
+
+Life is cut into segments at every date that matters, and each segment has its own trinomial
+lattice. At a date, the later lattice is read as a function of spot, the contract's rules are
+applied to that function, and the result is sampled onto the earlier lattice. The price is
+extrapolated from two meshes, the second with half the spacing and a quarter of the time step.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxtree._book import Book
+from jaxtree._formulas import larger
+from jaxtree._pytree import Array, Function
+from jaxtree.engine import _rules as rules
+from jaxtree.engine import _sampling as sampling
+from jaxtree.engine._derivatives import jet_of
+from jaxtree.engine._exercise import corrected
+from jaxtree.engine._method import Method
+from jaxtree.engine._nodes import Nodes, Size, Strip, strip
+from jaxtree.engine._timeline import Segment, drift_ratio, nth, risky_spot, timeline
+
+TILE_AXIS = "tile"
+SPLITS = (1.0, 2.0)
+REFINEMENTS = (1, 2, 4)  # of the spacing, for contracts that need more than the default
+
+
+def extrapolated(results: Array) -> Array:
+    """From one result for each of SPLITS."""
+    return results[1] + (results[1] - results[0]) / 3
+
+
+def refinement(book: Book) -> tuple[Array, Array]:
+    """Which of REFINEMENTS one contract needs, and how many segments it has."""
+    segments = timeline(book)
+    live = segments.end > 0
+    whole = nth(segments, 0)
+    needs = [whole.spread / 0.9]
+    # Between two dates, values must diffuse over a few nodes.
+    dated = segments.watched if book.barrier is not None and book.barrier.times is not None else False
+    dates = jnp.sum(live & (dated | segments.may_exercise & (book.american == 0)))
+    needs.append(jnp.sqrt(dates / 16))
+    ratio = jnp.max(jnp.where(live, drift_ratio(segments), 0.0))
+    levels = anchor_levels(book, whole)
+    needs.append(jnp.where(jnp.any((levels > 0) & (levels < jnp.inf)), ratio / 1.5, 0.0))
+    if book.barrier is not None:
+        corridor = jnp.log(book.barrier.upper) - jnp.log(book.barrier.lower)
+        needs.append(jnp.minimum(2 * whole.spread / corridor, 2.0))
+    stake = jnp.sum(jnp.maximum(jnp.abs(segments.interest), jnp.abs(segments.interest - segments.growth)))
+    needs.append(jnp.where(book.american > 0, jnp.sqrt(stake * (1 + ratio / 2) / 0.5), 0.0))
+    need = jnp.max(jnp.stack(needs))
+    return sum(need > limit for limit in REFINEMENTS[:-1]), jnp.sum(live)
+
+
+def _always_watched(book: Book) -> bool:
+    return book.barrier is not None and book.barrier.times is None
+
+
+def anchor_levels(book: Book, whole: Segment) -> Array:
+    """The spots that need a node: continuous barriers, and where a payoff's peak is exercised."""
+    levels = [book.barrier.lower, book.barrier.upper] if _always_watched(book) else []  # type: ignore[union-attr]
+    if book.payoff is not None:
+        peaks = _peaks(book, whole) if isinstance(book.payoff, Function) else [book.strike]
+        levels += [jnp.where(book.american > 0, peak, 0.0) for peak in peaks]
+    return jnp.stack(levels) if levels else jnp.zeros(0)
+
+
+def _peaks(book: Book, whole: Segment) -> list[Array]:
+    """The two sharpest jumps or concave kinks of a user's payoff, or 0 where it has fewer."""
+    fixed = lax.stop_gradient(book)
+    edges = fixed.spot * jnp.exp(whole.spread * (jnp.arange(-40.0, 41.0) + 0.37) / 10)
+    found = sampling.find_breaks(fixed.pays, edges[:-1], edges[1:])
+    # A kink's second difference halves with the step, a smooth curve's quarters.
+    step = jnp.diff(edges) / 16
+    wide, close = (
+        jnp.diff(fixed.pays(found + h * jnp.arange(-1.5, 2.0)[:, None]), 2, axis=0).min(axis=0)
+        for h in (step, step / 8)
+    )
+    noise = 64 * jnp.finfo(found.dtype).eps * (jnp.abs(fixed.pays(found)) + found)
+    sharpness, best = lax.top_k(jnp.where((close < wide / 24) & (close < -noise), -wide, 0.0), 2)
+    at_strike = jnp.abs(found[best] - fixed.strike) < step[best] / 64
+    return list(jnp.where(sharpness > 0, jnp.where(at_strike, book.strike, found[best]), 0.0))
+
+
+def _best_payoff(book: Book, spots: Array) -> Array:
+    """What exercise pays. At a jump it is the better side, which spot touches at once."""
+    if book.payoff is None:
+        return book.pays(spots)
+    nudge = 1e-8 if spots.dtype == jnp.float64 else 2e-6
+    return jnp.maximum(book.pays(spots * (1 - nudge)), book.pays(spots * (1 + nudge)))
+
+
+def _with_barrier(book: Book, values: Array, spots: Array, watched: Array) -> Array:
+    """As `rules.knocked`, but an American may exercise an instant before it is knocked out."""
+    if book.barrier is None:
+        return values
+    rebate = book.barrier.rebate
+    rebate = jnp.where(book.american > 0, jnp.maximum(rebate, book.pays(spots)), rebate)
+    return rules.knocked(book, values, spots, watched, rebate)
+
+
+def values_before(
+    book: Book, segment: Segment, nodes: Nodes, after: sampling.Function, breaks: list[Array]
+) -> Array:
+    """Values on the nodes at a segment's end, from the values just `after` that date."""
+
+    def before(spots: Array) -> Array:
+        held = after(spots) if book.dividends is None else (
+            rules.before_drop(book, after, spots, segment.drop, nodes.risky[0])
+        )  # fmt: skip
+        chosen = jnp.maximum(held, book.pays(spots))
+        values = rules.exercised(book, held, chosen, segment.may_exercise)
+        return _with_barrier(book, values, spots, segment.watched)
+
+    if (barrier := book.barrier) is not None:
+        breaks = [*breaks, barrier.lower, barrier.upper]
+        if _always_watched(book) and book.dividends is not None:
+            breaks.append(barrier.lower + segment.drop)
+    stacked = jnp.stack(jnp.broadcast_arrays(*breaks)) if breaks else jnp.zeros(0)
+    values, correction = sampling.sample(before, nodes, stacked)
+    if not _always_watched(book):
+        return values + correction
+    # The density is odd about a barrier, so what spills across it comes back with its sign turned.
+    spots, place = nodes.spots(), jnp.arange(len(nodes.risky))
+    shared = jnp.where(book.knocks_in, correction[-1], 0.0)
+    own = spill = correction[0] - shared
+    for level, pinned in zip(nodes.levels, nodes.pinned, strict=True):
+        mirrored = spill[jnp.clip(2 * pinned - place, 0, len(place) - 1)]
+        own -= jnp.where((level == barrier.lower) | (level == barrier.upper), mirrored, 0.0)  # type: ignore[union-attr]
+    return values + correction.at[0].set(shared + jnp.where(book.beyond_barrier(spots), 0.0, own))
+
+
+def last_values(book: Book, segment: Segment, nodes: Nodes) -> Array:
+    """Values on the nodes at expiry."""
+    shifts = [0.0] if book.dividends is None else [0.0, segment.drop]
+    breaks = [book.strike + shift for shift in shifts]
+    if isinstance(book.payoff, Function):
+        fixed, spots = lax.stop_gradient((book, nodes.spots()))
+        for shift, at_strike in zip(shifts, list(breaks), strict=True):
+            low, high = (x - lax.stop_gradient(shift) for x in (spots[2:-2], spots[3:-1]))
+            found = sampling.find_breaks(lambda s: fixed.pays(jnp.abs(s)), low, high) + shift
+            # A break at the strike is known already, and moves with the strike.
+            breaks.append(jnp.where(jnp.abs(found - at_strike) < (high - low) * 1e-4, 0.0, found))
+    return values_before(book, segment, nodes, lambda s: rules.at_expiry(book, s), breaks)
+
+
+def _when_needed(needed: Array, change: Callable[[Any], Any], state: Any) -> Any:
+    """Skip `change` unless a contract of the tile needs it. It must be harmless to the others."""
+    return lax.cond(lax.pmax(needed.astype(jnp.int32), TILE_AXIS) > 0, change, lambda x: x, state)
+
+
+def repeat(step: Callable[[Any, Array], Any], state: Any, count: Array, most: int) -> Any:
+    """Apply `step(state, number)` for the numbers below `count`, and for a few more.
+
+    A `while_loop` has no reverse mode. Nested scans do, skip what is not needed in a few jumps,
+    and store only a few states at each depth.
+    """
+
+    def run(state: Any, first: Array, length: int) -> Any:
+        if length <= 8:
+            return lax.scan(lambda s, k: (step(s, first + k), None), state, jnp.arange(length))[0]
+        part = 8 if length <= 256 else 128
+
+        @jax.checkpoint
+        def one_part(state: Any, start: Array) -> tuple[Any, None]:
+            return _when_needed(start < count, lambda s: run(s, start, part), state), None
+
+        return lax.scan(one_part, state, first + jnp.arange(0, length, part))[0]
+
+    return run(state, 0, most)
+
+
+def _roll(book: Book, segment: Segment, lattice: Strip, values: Array, size: Size) -> Array:
+    """Take values from a segment's end to its start."""
+    first, last, steps, (down, up) = lattice
+    count = jnp.maximum(steps, 1)
+    interest = -jnp.expm1(-segment.interest / count)
+    income = -jnp.expm1((segment.growth - segment.interest) / count)
+    # Where nodes move at different paces, both barriers follow an escrow; it is then very slight.
+    pace = jnp.log(first.risky[1:] / last.risky[1:]) / count
+    uneven = book.escrowed and len(last.levels) > 0
+    pace = jnp.pad(pace, (1, 0), mode="edge") if uneven else pace[len(pace) // 2]
+
+    def step(later: Array, number: Array) -> Array:
+        risky = last.risky * jnp.exp((number + 1) * pace)
+        spots = last.spots(risky, last.escrow * jnp.exp(-(number + 1) * segment.interest / count))
+        around = jnp.pad(later, ((0, 0), (1, 1)))
+        gain = down * (around[:, :-2] - later) + up * (around[:, 2:] - later)
+        held = later + (gain - interest * (later + gain))
+        if book.payoff is None:
+            cost = book.sign * (risky * income - book.strike * interest)
+            chosen = corrected(held, book.sign * (spots - book.strike), cost, (down + up) / 2)
+        else:
+            chosen = jnp.maximum(held, _best_payoff(book, spots))
+        values = rules.exercised(book, held, chosen, book.american > 0)
+        if _always_watched(book):
+            values = _with_barrier(book, values, spots, True)
+        return jnp.where(number < steps, values, later)
+
+    return repeat(step, values, steps, size.steps * int(SPLITS[-1]) ** 2)
+
+
+def _first_values(book: Book, size: Size, split: Array) -> tuple[Nodes, Array]:
+    """Today's nodes and the values on them."""
+    segments = timeline(book)
+    whole = nth(segments, 0)
+    levels = anchor_levels(book, whole)
+    lattices = jax.vmap(lambda segment: strip(book, segment, levels, size, split))(segments)
+    latest = jax.tree.map(lambda x: x[0], lattices)
+
+    @jax.checkpoint
+    def one_segment(state: Any, inputs: tuple[Segment, Strip, Array]) -> tuple[Any, None]:
+        segment, lattice, is_latest = inputs
+        live = segment.end > 0
+
+        def cross(state: Any) -> Array:
+            after = sampling.interpolant(*state)
+            # The strike is a break of what exercise pays, which matters for a digital.
+            breaks = [] if book.payoff is None else [book.strike]
+            return state[0], values_before(book, segment, lattice.last, after, breaks)
+
+        def advance(state: Any) -> Any:
+            _, values = _when_needed(~is_latest, cross, state) if len(segments.end) > 1 else state
+            earlier = lattice.first, _roll(book, segment, lattice, values, size)
+            return jax.tree.map(lambda new, old: jnp.where(live, new, old), earlier, state)
+
+        return _when_needed(live, advance, state), None
+
+    state = latest.last, last_values(book, whole, latest.last)
+    return lax.scan(one_segment, state, (segments, lattices, jnp.arange(len(segments.end)) == 0))[0]
+
+
+def _near_spot(book: Book, size: Size) -> Callable[[Array], Array]:
+    """One contract's price as a function of spot, near today's."""
+    book = book.after_knock_in()
+    meshes = lax.map(lambda split: _first_values(book, size, split), jnp.array(SPLITS))
+    nodes, values = jax.tree.map(lambda x: x[-1], meshes)
+    # An American is exercised if the fine mesh exercises it at the nodes on both sides of spot.
+    excess = values[0] - book.pays(nodes.spots())
+    excess = jnp.interp(risky_spot(book, book.spot), nodes.risky, excess)
+    at_once = (book.american > 0) & (excess < 64 * jnp.finfo(excess.dtype).eps * book.spot)
+
+    def value(spot: Array) -> Array:
+        spots = (risky_spot(book, spot) + nodes.escrow)[None]
+        held = extrapolated(jax.vmap(lambda *mesh: sampling.interpolant(*mesh)(spots)[0, 0])(*meshes))
+        pays = book.pays(spot)
+        if not isinstance(book.payoff, Function):  # extrapolation can overshoot a worthless price
+            owes = getattr(book.payoff, "cash", 0) < 0
+            owes |= False if book.barrier is None else book.barrier.rebate < 0
+            held = jnp.where(owes, held, larger(0.0, held))
+        exercise = book.exercisable_now() & ((pays > held) | (at_once & (pays != 0)))
+        return jnp.where(exercise & ~jnp.isnan(held), pays, held)
+
+    return value
+
+
+@dataclasses.dataclass(frozen=True)
+class MeshLattice(Method):
+    size: Size
+
+    ragged: ClassVar[bool] = True
+    reversible: ClassVar[bool] = True
+
+    @property
+    def tile(self) -> int:
+        return 8
+
+    @property
+    def footprint(self) -> int:
+        return 1024 * self.size.half
+
+    def price(self, book: Book) -> Array:
+        return jax.vmap(lambda one: _near_spot(one, self.size)(one.spot), axis_name=TILE_AXIS)(book)
+
+    def jet(self, book: Book) -> Array:
+        def one_jet(one: Book) -> Array:
+            return jet_of(_near_spot(one, self.size), one.spot)
+
+        return jax.vmap(one_jet, out_axes=1, axis_name=TILE_AXIS)(book)

@@ -1,0 +1,209 @@
+"""`Auto` for American calls and puts: Black-Scholes plus a lattice's early-exercise premium.
+
+The lattice is trinomial with odds 1/6, 2/3, 1/6, which match the normal law to its fifth moment, on
+nodes that follow the forward. Everything here is a put with strike 1 and expiry 1.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtree._book import Book
+from jaxtree._formulas import black, larger, root
+from jaxtree._pytree import Array
+from jaxtree.engine._derivatives import funnel, jet_of
+from jaxtree.engine._exercise import corrected_at_one_sixth, corrected_for_tangents
+from jaxtree.engine._method import Method
+from jaxtree.engine._rollback import Band, Stepper, powers, rollback
+
+_DEVIATIONS = 4.8
+_ORDER = 1.35  # at which the error falls with steps, as fitted; it tends to 1.5
+_MARGIN = 3
+_HANDOVER = 0.08  # the share of a tier's limit over which the next tier fades in
+
+
+class UnitPut(NamedTuple):
+    moneyness: Array  # log(spot / strike)
+    spread: Array  # vol * sqrt(expiry)
+    rate: Array  # times expiry, as is `carry`
+    carry: Array
+
+    @classmethod
+    def of(cls, book: Book) -> UnitPut:
+        """A call is the put with spot and strike, and rate and yield, exchanged."""
+        call, vol = book.call > 0, book.tree.vol
+        rate = jnp.where(call, book.carry, book.rate)
+        carry = jnp.where(call, book.rate, book.carry)
+        # Discounting, and a drift away from the money, make a distant expiry as good as none.
+        decay = rate + jnp.maximum(rate - carry - vol**2 / 2, 0.0) ** 2 / (2 * vol**2)
+        horizon = lax.stop_gradient(jnp.where(rate > 0, 14 / decay, jnp.inf))
+        life = jnp.where(horizon < book.expiry, horizon, book.expiry)
+        moneyness = -book.sign * jnp.log(book.spot / book.strike)
+        return cls(moneyness, vol * jnp.sqrt(life), rate * life, carry * life)
+
+    def difficulty(self) -> Array:
+        """A measure, fitted on random contracts, to which the lattice's error is proportional."""
+        drift = (self.rate - self.carry) / self.spread - self.spread / 2
+        stake = larger(self.rate, 0.0) + larger(-self.carry, self.carry / 50)
+        hurry = larger(drift / 2, jnp.minimum(-drift / 10, 20.0))
+        return stake * (1 + hurry + self.spread / 3) + self.spread**2 / 100
+
+    def european(self, moneyness: Array) -> Array:
+        return black(-1.0, jnp.exp(moneyness - self.carry), jnp.exp(-self.rate), self.spread)
+
+
+@functools.cache
+def _european_weights(band: Band) -> np.ndarray:
+    """The chance of each node of the last level but one, from each node of the root's level."""
+    chances = np.ones(1)
+    for _ in range(band.steps - 1):
+        chances = np.convolve(chances, [1 / 6, 2 / 3, 1 / 6])
+    reach = int(band.offsets(band.steps - 1)[-1, 0])
+    moves = np.arange(1 - band.steps, band.steps)
+    starts = range(-band.margin, band.margin + 1)
+    ends = [np.clip(start + moves, -reach, reach) + reach for start in starts]
+    return np.array([np.bincount(end, chances, 2 * reach + 1) for end in ends])
+
+
+def _lattice(put: UnitPut, band: Band, *, tables: bool, tangents: bool) -> tuple[Array, Array]:
+    """American and European values at the root's level."""
+    steps = band.steps
+    spacing, rate, carry = put.spread * (3 / steps) ** 0.5, put.rate / steps, put.carry / steps
+    drift = rate - carry - jnp.log1p(2 / 3 * jnp.sinh(spacing / 2) ** 2)
+    interest, income = -jnp.expm1(-rate), -jnp.expm1(-carry)
+    settle = corrected_for_tangents if tangents else corrected_at_one_sixth
+
+    def spots(level: Array, offsets: np.ndarray) -> Array:
+        return jnp.exp(jnp.minimum(put.moneyness + level * drift + offsets * spacing, 30.0))
+
+    # Values are kept discounted to today; `cash` and `share` are the strike and a spot, likewise.
+    def stepper(offsets: np.ndarray) -> Stepper:
+        table = jnp.exp(offsets * spacing) if tables else None
+
+        def step(later: Array, row: Any) -> tuple[Array, Any]:
+            cash = row[0]
+            share = row[1] * table if tables else cash * spots(row[1], offsets)
+            held = later[1:-1] + (later[:-2] + later[2:] - 2 * later[1:-1]) * (1 / 6)
+            return settle(held, cash - share, cash * interest - share * income)
+
+        return step
+
+    cash = powers(0.0, -rate, steps)
+    levels = jnp.arange(steps, dtype=cash.dtype)
+    by_level = (cash, powers(put.moneyness, drift - rate, steps) if tables else levels)
+    ends = spots(steps - 1, band.offsets(steps - 1))
+    european = black(-1.0, ends * (1 - income), 1 - interest, spacing / 3**0.5)
+    american, _ = settle(european, 1 - ends, interest - ends * income)
+    weights = _european_weights(band).astype(cash.dtype)
+    return (
+        rollback(band, cash[-1] * american, steps - 1, stepper, by_level),
+        cash[-1] * jnp.dot(weights, european, precision=lax.Precision.HIGHEST),
+    )
+
+
+def _beside_boundary(put: UnitPut, excess: Array, here: Array, spacing: Array) -> Array:
+    """The first two derivatives of the time value, from the nodes on the side that is held.
+
+    Differences across the boundary would smear the jump in gamma. The root of the time value is
+    smooth, though, and the pricing equation gives its slope at the boundary; we interpolate that
+    slope as a function of the root itself. `excess` runs away from the boundary, `spacing` with it.
+    """
+    roots, at = root(excess), root(here)
+
+    def slope_at_boundary(moneyness: Array) -> Array:
+        cost = put.rate - put.carry * jnp.exp(moneyness)
+        return jnp.sqrt(larger(cost, 1e-12)) / put.spread
+
+    distance = jnp.minimum(at / slope_at_boundary(put.moneyness), 2 * jnp.abs(spacing))
+    first = slope_at_boundary(put.moneyness - jnp.sign(spacing) * distance)
+    places, slopes = (roots[2:] + roots[1:-1]) / 2, (roots[2:] - roots[1:-1]) / jnp.abs(spacing)
+    near, far = (slopes - first) / larger(places, 1e-12)
+    bend = (far - near) / larger(places[1] - places[0], 1e-12)
+    slope = first + at * (near + bend * (at - places[0]))
+    change = near + bend * (2 * at - places[0])
+    return jnp.stack([2 * at * slope * jnp.sign(spacing), 2 * slope * (slope + at * change)])
+
+
+@dataclasses.dataclass(frozen=True)
+class PremiumLattice(Method):
+    """One tier: it takes the contracts whose difficulty is between `easiest` and `hardest`."""
+
+    steps: int  # a multiple of 4
+    easiest: float
+    hardest: float
+    stages: int
+
+    @property
+    def footprint(self) -> int:
+        return 6 * self.steps
+
+    def weight(self, book: Book) -> Array:
+        put = UnitPut.of(book)
+        difficulty = put.difficulty()
+
+        def past(limit: float) -> Array:
+            if limit == 0 or math.isinf(limit):
+                return float(limit == 0)
+            share = jnp.clip((difficulty / limit - 1) / _HANDOVER, 0.0, 1.0)
+            return share * share * (3 - 2 * share)
+
+        return past(self.easiest) - past(self.hardest)
+
+    def _unit_jet(self, tangents: bool, *numbers: Array) -> Array:
+        """The value and its first two derivatives in moneyness, then 1 if it is exercised."""
+        put = UnitPut(*numbers)
+        tables = math.isfinite(self.hardest)  # the hardest contracts could overflow them
+        put = put._replace(moneyness=jnp.clip(put.moneyness, -45.0, 45.0) if tables else put.moneyness)
+        lattice = functools.partial(_lattice, put, tables=tables, tangents=tangents)
+        fine, held = lattice(Band(3, self.steps, _DEVIATIONS, 0.0, self.stages, _MARGIN))
+        coarse, coarse_held = lattice(Band(3, self.steps // 4, _DEVIATIONS))
+        spacing = put.spread * (3 / self.steps) ** 0.5
+        premium, european = fine - held, jet_of(put.european, put.moneyness)
+        value = european[0] + premium[_MARGIN]
+        value += (premium[_MARGIN] - (coarse - coarse_held)[0]) / (4**_ORDER - 1)
+
+        places = np.arange(-_MARGIN, _MARGIN + 1.0)[:, None]
+        spots = jnp.exp(jnp.minimum(put.moneyness + places * spacing, 45.0))
+        excess = fine - (1 - spots)
+        exercised = excess < 4 * jnp.finfo(fine.dtype).eps
+        # The corrections fade out towards the boundary, where the time value must reach 0.
+        here, correction = larger(excess[_MARGIN], 1e-18), value - fine[_MARGIN]
+        withheld = correction * jnp.abs(correction) / (here + jnp.abs(correction))
+        value = larger(european[0], value - withheld)
+
+        odd, even = premium[4:6] - premium[2:0:-1], premium[4:6] + premium[2:0:-1] - 2 * premium[3]
+        slopes = european[1:] + jnp.stack(
+            [(8 * odd[0] - odd[1]) / (12 * spacing), (16 * even[0] - even[1]) / (12 * spacing**2)]
+        )
+        below, above = exercised[1] | exercised[2], exercised[4] | exercised[5]
+        one_sided = below != above
+        outward = jnp.where(below, excess[_MARGIN:], excess[_MARGIN::-1])
+        outward = jnp.where(one_sided, outward, np.arange(1.0, 5.0)[:, None])
+        here = jnp.where(one_sided, here + correction - withheld, 1.0)
+        beside = _beside_boundary(put, outward, here, jnp.where(below, spacing, -spacing))
+        slopes = jnp.where(one_sided, beside - spots[_MARGIN], slopes)
+        return jnp.stack([value, *slopes, exercised[_MARGIN].astype(value.dtype)])
+
+    def _at(self, book: Book, unit: Array, spot: Array) -> Array:
+        """The price near today's spot, as a parabola in moneyness that autodiff can read."""
+        moneyness = -book.sign * jnp.log(spot / book.strike)
+        shift = moneyness - lax.stop_gradient(moneyness)
+        value = unit[0] + shift * (unit[1] + shift * unit[2] / 2)
+        value *= jnp.where(book.call > 0, spot, book.strike)
+        return jnp.where(unit[3] > 0, book.sign * (spot - book.strike), value)
+
+    def price(self, book: Book) -> Array:
+        moneyness, *others = UnitPut.of(book)
+        unit_jet = funnel(*(functools.partial(self._unit_jet, flag) for flag in (False, True)))
+        return self._at(book, unit_jet(lax.stop_gradient(moneyness), *others), book.spot)
+
+    def jet(self, book: Book) -> Array:
+        unit = self._unit_jet(True, *UnitPut.of(book))
+        return jet_of(functools.partial(self._at, book, unit), book.spot)

@@ -1,0 +1,176 @@
+"""Which method values which contract, decided from that contract alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtree._book import Book
+from jaxtree._checks import Check, contract_checks
+from jaxtree._pytree import Array, Function
+from jaxtree.engine._closed import ClosedForm, spread_of
+from jaxtree.engine._mesh import REFINEMENTS, MeshLattice, refinement
+from jaxtree.engine._method import Method, step_of
+from jaxtree.engine._named import EvenLattice, UnevenLattice, step_counts
+from jaxtree.engine._nodes import Size
+from jaxtree.engine._plain import PlainLattice, grid_of
+from jaxtree.engine._premium import PremiumLattice
+from jaxtree.trees._auto import Diffusion
+from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, VolTree
+
+_PREMIUM_STEPS = 160
+_PREMIUM_TIERS = ((1.0, 0.3, 3), (2.8, 1.3, 2), (16.0, math.inf, 1))  # steps, difficulty, stages
+_MESH_STEPS = 192
+_BANDS = ((1.5, 4), (8.0, 2))  # drift in deviations, stages
+
+UNSOUND = "the tree's odds or moves"  # the field of the check that more steps may cure
+
+
+class Offer(NamedTuple):
+    """A method, and its cost for one contract: 0 or False where it does not apply."""
+
+    method: Method
+    cost: Callable[[], Array]
+
+
+def refuse_unsupported(book: Book) -> None:
+    """Raise if the tree cannot price this kind of contract at all."""
+    tree = book.tree
+    if not isinstance(tree, NamedTree):
+        return
+    feature, name = None, type(tree).__name__
+    exotic = book.payoff is not None or book.barrier is not None
+    if book.has_curves:
+        feature = "a curve of rates or vols"
+    elif book.dividends is not None and not book.escrowed:
+        feature = "cash dividends of the spot_drop model, which would stop it recombining"
+    elif book.dividends is not None and not isinstance(tree, EvenTree):
+        feature = "cash dividends"
+    elif exotic and (tree.smooth or tree.extrapolate or tree.control_variate):
+        feature = "a barrier or another payoff with smooth, extrapolate or control_variate"
+    if feature:
+        raise ValueError(f"{name} cannot price {feature}: use jt.Auto (--tree auto)")
+
+
+def _has_dates(book: Book) -> Array:
+    """Whether one contract has Bermudan dates that count."""
+    if book.bermudan is None:
+        return jnp.array(False)
+    times = book.bermudan.times
+    return jnp.any((times >= 0) & (times < book.expiry - book.instant))
+
+
+def _has_dividends(book: Book) -> Array:
+    return jnp.any(book.dividends_due()[1] > 0)
+
+
+def _is_vanilla(book: Book) -> Array:
+    """Whether one contract is a call or put on flat rates, once what does not count is left out."""
+    flat = book.payoff is None and not book.has_curves
+    return flat & ~(book.has_barrier() | _has_dates(book) | _has_dividends(book))
+
+
+def _needs_no_lattice(book: Book) -> Array:
+    tree, vanilla = book.tree, _is_vanilla(book)
+    closed = (book.expiry == 0) | book.knocked()
+    degenerate = (book.spot == 0) | (book.strike == 0)
+    if isinstance(tree, NamedTree):
+        certain = hasattr(tree, "vol") and (tree.vol == 0) & (getattr(tree, "alpha", 0) == 0)  # type: ignore[attr-defined]
+        return closed | (vanilla & (degenerate | certain))
+    if tree._log_spots() is not None or isinstance(book.payoff, Function):
+        return closed
+    one_date = (book.american == 0) & ~(book.has_barrier() | _has_dates(book))
+    closed |= one_date & (book.escrowed | ~_has_dividends(book))
+    if book.payoff is not None or book.has_curves:
+        return closed
+    # Exercising a put early earns the rate and gives up the yield; a call, the reverse.
+    earned = jnp.where(book.call > 0, book.carry, book.rate)
+    never_early = (earned <= 0) & (book.sign * (book.rate - book.carry) >= 0)
+    certain = spread_of(book) < (2e-5 if book.spot.dtype == jnp.float64 else 1e-4)
+    return closed | (vanilla & (degenerate | never_early | certain))
+
+
+def _offers(book: Book) -> Iterator[Offer]:
+    """The lattices, in order of preference. Listing them computes nothing."""
+    tree = book.tree
+    calls_and_puts = book.payoff is None and not book.has_curves
+    if isinstance(tree, Diffusion):
+        steps = tree.steps  # type: ignore[attr-defined]
+        tuned = calls_and_puts and not hasattr(tree, "spots")
+        if tuned:
+            easiest = 0.0
+            for factor, hardest, stages in _PREMIUM_TIERS:
+                count = min(max(math.ceil((steps or _PREMIUM_STEPS) * factor / 4), 2) * 4, MAX_STEPS)
+                tier = PremiumLattice(count, easiest, hardest, stages if count >= 64 else 1)
+                yield Offer(tier, lambda tier=tier: _is_vanilla(book) & (tier.weight(book) > 0))  # type: ignore[misc]
+                easiest = hardest
+        if not (tuned and book.is_plain):
+            found: list[Array] = []
+
+            def cost(index: int) -> Array:
+                found.extend(() if found else refinement(book))
+                return jnp.where((found[0] == index) & ~(tuned & _is_vanilla(book)), found[1], 0)
+
+            for index, factor in enumerate(REFINEMENTS):
+                count = min(max(math.ceil((steps or _MESH_STEPS) / 4), 4) * factor**2, MAX_STEPS // 4)
+                yield Offer(MeshLattice(Size(count)), lambda index=index: cost(index))  # type: ignore[misc]
+        return
+    steps, tuned = tree._levels, calls_and_puts and tree._tuned
+    if tuned and isinstance(tree, EvenTree):
+        bands = [EvenLattice(steps, *band) for band in _BANDS[: 1 if steps < 32 else None]]
+        for index, band in enumerate([*bands, EvenLattice(steps, math.inf, 2)]):
+
+            def first_fit(index: int = index) -> Array:
+                fits = [band.holds(book.stripped()) for band in bands]
+                return _is_vanilla(book) & (jnp.argmax(jnp.array([*fits, True])) == index)
+
+            yield Offer(band, first_fit)
+    elif tuned:
+        yield Offer(UnevenLattice(steps, False), lambda: _is_vanilla(book) & (book.american == 0))
+        yield Offer(UnevenLattice(steps, True), lambda: _is_vanilla(book) & (book.american > 0))
+    if not (tuned and book.is_plain):
+        yield Offer(PlainLattice(steps), lambda: ~(tuned & _is_vanilla(book)))
+
+
+def methods(book: Book) -> tuple[Method, ...]:
+    """The methods that a book of this structure may need, in the order of `survey`'s costs."""
+    return (ClosedForm(), *(offer.method for offer in _offers(book)))
+
+
+def checks(book: Book) -> list[Check]:
+    """Every condition on one contract, the most basic first."""
+    tree = book.tree
+    found = [*contract_checks(book), *tree._checks(step_of(book, getattr(tree, "_levels", 1)))]
+    if isinstance(tree, VolTree):
+        ok = _needs_no_lattice(book.after_knock_in())
+        ok |= jnp.all(jnp.array([grid_of(book, n).is_sound() for n in step_counts(tree)]))
+        found.append(Check(ok, UNSOUND, tree.vol, ""))
+    return found
+
+
+def first_failure(found: list[Check]) -> Array:
+    """The number of the first check that fails, from 1, and its value; zeros if none does."""
+    code, value = 0.0, 0.0
+    for number, check in reversed(list(enumerate(found, 1))):
+        code, value = jnp.where(check.ok, code, number), jnp.where(check.ok, value, check.value)
+    return jnp.stack([code, value])
+
+
+def survey(book: Book) -> Array:
+    """For a tile of contracts, the notes and the cost by each of `methods`."""
+
+    def one(book: Book) -> Array:
+        notes = first_failure(checks(book))
+        book = book.after_knock_in()
+        closed = _needs_no_lattice(book)
+        costs = [closed, *(jnp.where(closed, 0, offer.cost()) for offer in _offers(book))]
+        costs = jnp.where(notes[0] == 0, jnp.stack([cost.astype(notes.dtype) for cost in costs]), 0)
+        # Numbers too extreme to classify must fail loudly, not come out as a price of 0.
+        lost = (notes[0] == 0) & ~jnp.any(costs > 0)
+        return jnp.concatenate([notes.at[0].add(lost * len(checks(book)) + lost), costs])
+
+    return jax.vmap(one)(book).astype(book.spot.dtype)

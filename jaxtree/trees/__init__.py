@@ -1,0 +1,1 @@
+"""Trees say where the nodes are and how they connect. Import them from `jaxtree`."""

@@ -1,0 +1,121 @@
+"""Models that leave the choice of lattice to the engine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree._checks import Check, every, knots, positive, vol_checks
+from jaxtree._market import VolCurve
+from jaxtree._pytree import WHOLE, Array, Numbers, numbers, static
+from jaxtree.trees._base import Step, Tree, whole_steps
+
+
+class Diffusion(Tree):
+    """Spot diffuses with a vol that is constant in time between `_knots`.
+
+    The methods serve one contract.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.__dict__["steps"] is not None:
+            self.__dict__["steps"] = whole_steps(self.__dict__["steps"])
+
+    def _knots(self) -> Array:
+        """The times at which the vol changes."""
+        raise NotImplementedError
+
+    def _log_spots(self) -> Array | None:
+        """The log spots between which the vol varies, or None if it ignores spot."""
+        return None
+
+    def _variance(self, start: Array, end: Array, log_spot: Array) -> Array:
+        """The integral of vol**2 between two times, at fixed spots."""
+        raise NotImplementedError
+
+    def _variance_now(self, log_spot: Array) -> Array:
+        raise NotImplementedError
+
+
+class Auto(Diffusion):
+    """The best lattice we know for each contract, or a closed form where that is exact.
+
+    It promises accuracy, not particular digits.
+
+    Args:
+        vol: The annual volatility as a decimal, or a `VolCurve`.
+        steps: The steps of the finest lattice for a typical contract; hard contracts get more.
+            Leave it out unless you want to trade speed against accuracy.
+    """
+
+    vol: Numbers | VolCurve = numbers()
+    steps: int | None = static(default=None)
+
+    def _checks(self, step: Step) -> Iterator[Check]:
+        return vol_checks(self.vol)
+
+    def _knots(self) -> Array:
+        return self.vol.times[:-1] if isinstance(self.vol, VolCurve) else jnp.zeros(0)
+
+    def _variance(self, start: Array, end: Array, log_spot: Array) -> Array:
+        if isinstance(self.vol, VolCurve):
+            return jnp.maximum(self.vol._integral(end) - self.vol._integral(start), 0.0)
+        return self.vol**2 * (end - start)
+
+    def _variance_now(self, log_spot: Array) -> Array:
+        return self.vol._pace_now() if isinstance(self.vol, VolCurve) else self.vol**2
+
+
+class LocalVol(Diffusion):
+    """A trinomial lattice over a grid of local vols, as `jt.calibrate` fits it.
+
+    `vols[i, j]` is the vol at `spots[j]` from `times[i - 1]` to `times[i]`. It is linear in log
+    spot between the `spots`, and flat beyond the grid in spot and in time. `steps` is as in `Auto`.
+    """
+
+    times: Numbers = numbers(axes=WHOLE)
+    spots: Numbers = numbers(axes=WHOLE)
+    vols: Numbers = numbers(axes=WHOLE)
+    steps: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        times, spots, vols = (np.shape(x) for x in (self.times, self.spots, self.vols))
+        if len(times) != 1 or len(spots) != 1 or vols != times + spots or 0 in vols:
+            raise ValueError(
+                f"LocalVol has times of shape {times}, spots {spots} and vols {vols}: "
+                "give a row of vols for each time and a column for each spot"
+            )
+
+    def _checks(self, step: Step) -> Iterator[Check]:
+        yield knots("local vol times", self.times)
+        ok = jnp.isfinite(self.spots) & (jnp.diff(self.spots, prepend=0.0) > 0)
+        yield every(ok, "local vol spots", self.spots, "they must be above 0, strictly increasing")
+        yield positive("local vols", self.vols)
+
+    def _knots(self) -> Array:
+        return self.times[:-1]
+
+    def _log_spots(self) -> Array:
+        return jnp.log(self.spots)
+
+    def _variance(self, start: Array, end: Array, log_spot: Array) -> Array:
+        edges = jnp.concatenate([jnp.zeros(1), self._knots(), jnp.full(1, jnp.inf)])
+        elapsed = [jnp.diff(jnp.where(edges < time, edges, time)) for time in (start, end)]
+        variances = jnp.sum((elapsed[1] - elapsed[0])[:, None] * self.vols**2, axis=0)
+        spreads = jnp.sqrt(jnp.maximum(variances, 1e-30))
+        return jnp.interp(log_spot, self._log_spots(), spreads) ** 2
+
+    def _variance_now(self, log_spot: Array) -> Array:
+        row = jnp.sum(self._knots() <= 0)
+        return jnp.interp(log_spot, self._log_spots(), self.vols[row]) ** 2
+
+    def _bumped(self, amount: Array, expiry: Array) -> Self:
+        return self._with(vols=self.vols + jnp.asarray(amount)[..., None, None])
+
+    def _aged(self, time: Array) -> Self:
+        return self._with(times=jnp.where(self.times > 0, self.times - time, 0.0))

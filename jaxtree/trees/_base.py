@@ -1,0 +1,166 @@
+"""What the engine asks of a tree."""
+
+from __future__ import annotations
+
+import dataclasses
+import operator
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxtree._checks import Check, finite, not_negative
+from jaxtree._market import VolCurve, aged, shifted
+from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, numbers, static
+
+MAX_STEPS = 100_000
+
+
+class Step(NamedTuple):
+    """What a tree may depend on, besides its own fields. Each is an array over contracts."""
+
+    dt: Array  # years in one step
+    growth: Array  # rate - dividend_yield
+    rate: Array
+    steps: Array
+    spot: Array
+    strike: Array
+
+
+class Grid(Protocol):
+    """A tree laid out for given contracts.
+
+    A node is named by its level and its `offset`: its place above the level's middle, counted in
+    nodes, and so half-whole on the odd levels of a binomial tree.
+    """
+
+    @property
+    def log_discount(self) -> Array:
+        """The log of one step's discount factor."""
+
+    def log_return(self, level: Array, offset: Array) -> Array:
+        """log(node spot / today's spot)."""
+
+    def probabilities(self, level: Array, offset: Array) -> tuple[Array, ...]:
+        """The chance of each branch out of a node, the lowest first."""
+
+
+class EvenGrid(NamedTuple):
+    """Nodes evenly spaced in log spot, with the same branches out of each."""
+
+    drift: Array  # of the middle node, in one step
+    spacing: Array
+    odds: tuple[Array, ...]
+    log_discount: Array
+
+    def log_return(self, level: Array, offset: Array) -> Array:
+        return level * self.drift + offset * self.spacing
+
+    def probabilities(self, level: Array, offset: Array) -> tuple[Array, ...]:
+        return self.odds
+
+    def moves(self) -> list[Array]:
+        """The log return along each branch, the lowest first."""
+        count = len(self.odds)
+        return [self.log_return(1, branch - (count - 1) / 2) for branch in range(count)]
+
+    def is_sound(self) -> Array:
+        ok = (self.spacing > 0) & jnp.isfinite(self.spacing + self.drift + self.log_discount)
+        for chance in self.odds:
+            ok &= chance >= 0
+        return ok
+
+
+class Tree(Frozen):
+    """The base of every tree."""
+
+    _branches: ClassVar[int] = 2
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for field in dataclasses.fields(self):  # a user's tree need not mark its numbers
+            value = getattr(self, field.name)
+            if not field.metadata and not isinstance(value, str | None) and not callable(value):
+                self.__dict__[field.name] = as_numbers(value, field.name)
+
+    def _prepared(self) -> Self:
+        """The tree as the engine takes it."""
+        return self
+
+    def _checks(self, step: Step) -> Iterator[Check]:
+        """What must hold of the tree's numbers, for one contract."""
+        for path, leaf in jax.tree.leaves_with_path(self):
+            name = jax.tree_util.keystr(path, simple=True, separator=".")
+            yield (not_negative if name == "vol" else finite)(name, leaf)
+
+    def _bumped(self, amount: Array, expiry: Array) -> Self:
+        """The tree with its vol higher by `amount`: what vega means for it."""
+        return self._with(vol=shifted(self.vol, amount))  # type: ignore[attr-defined]
+
+    def _aged(self, time: Array) -> Self:
+        vol = getattr(self, "vol", None)
+        return self._with(vol=aged(vol, time)) if isinstance(vol, VolCurve) else self
+
+
+def whole_steps(steps: Any, least: int = 1, most: int = MAX_STEPS) -> int:
+    try:
+        count = operator.index(steps)
+    except TypeError:
+        raise ValueError(
+            f"steps is {steps!r}: it must be one whole number, fixed at compile time"
+        ) from None
+    if isinstance(steps, bool) or not least <= count <= most:
+        raise ValueError(f"steps is {steps}: it must be from {least} to {most:,}")
+    return count
+
+
+class NamedTree(Tree):
+    """A tree of equal steps, which gives the textbook number for its step count."""
+
+    smooth: bool = static(default=False, kw_only=True)
+    extrapolate: bool = static(default=False, kw_only=True)
+    control_variate: bool = static(default=False, kw_only=True)
+
+    # Why the accelerations, which lean on Black-Scholes, are refused; None where they are not.
+    _no_limit: ClassVar[str | None] = None
+    _odd_steps: ClassVar[bool] = False
+    _tuned: ClassVar[bool] = True  # whether its grid is a formula that holds for any offset
+    # The error falls as steps**-order, for European and for American options.
+    _orders: ClassVar[tuple[float, float]] = (1.0, 1.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.__dict__["steps"] = whole_steps(self.__dict__["steps"])
+        for name in ("smooth", "extrapolate", "control_variate"):
+            if getattr(self, name) and self._no_limit:
+                raise ValueError(f"{type(self).__name__} refuses {name}=True: {self._no_limit}")
+        if self.extrapolate and self._levels < 2:
+            raise ValueError("steps is 1: extrapolate=True needs at least 2")
+
+    @property
+    def _levels(self) -> int:
+        """The steps really taken."""
+        return self.__dict__["steps"] | self._odd_steps
+
+    def _grid(self, step: Step) -> Grid:
+        raise NotImplementedError
+
+
+class EvenTree(NamedTree):
+    """A tree whose grid is an `EvenGrid`."""
+
+    def _grid(self, step: Step) -> EvenGrid:
+        raise NotImplementedError
+
+    @property
+    def _scale_free(self) -> bool:
+        """Whether time matters only through vol**2 * dt and rate * dt. We know it of ours."""
+        return isinstance(self, VolTree) and type(self).__module__.startswith("jaxtree.trees.")
+
+
+class VolTree(EvenTree):
+    """An even tree that tends to Black-Scholes at `vol`."""
+
+    vol: Numbers = numbers()
+    steps: int = static(default=512)
