@@ -17,7 +17,7 @@ from jaxtree._pytree import Array
 from jaxtree.engine import _routing as routing
 from jaxtree.engine._evaluate import run, take_apart
 from jaxtree.engine._plain import grid_of
-from jaxtree.engine._plan import NOTES, Plan, Route
+from jaxtree.engine._plan import Bound, Plan, Route
 from jaxtree.trees._base import MAX_STEPS
 
 Checks = Callable[[Book], list[Check]]
@@ -34,8 +34,8 @@ def wants_errors(errors: str) -> bool:
     return errors == "raise"
 
 
-def _everyone(book: Book) -> Array:
-    return jnp.zeros((len(book.spot), NOTES + 1), book.spot.dtype).at[:, NOTES].set(1)
+def _no_checks(book: Book) -> list[Check]:
+    return []
 
 
 def _least_steps(book: Book) -> Array:
@@ -81,7 +81,7 @@ def reasons(
     codes, values = notes[bad][:, 0].astype(int), notes[bad][:, 1]
     steps = np.zeros(len(codes))
     if any(rules[code][0] == routing.UNSOUND for code in set(codes)):
-        plan = Plan(_everyone, (Route(_least_steps, 32),), 1)
+        plan = Plan(Bound(routing.one_route, (_no_checks,)), (Route(_least_steps, 32),), 1)
         steps = run(plan, shaped, leaves, bad)[0][bad][:, 0]
 
     def words(code: int, value: float, steps: float) -> tuple[str, str]:

@@ -32,10 +32,8 @@ def black_odds(sign: Array, asset: Array, cash: Array, spread: Array) -> tuple[A
     safe_asset, safe_cash, spread = (jnp.where(certain, 1.0, x) for x in (asset, cash, spread))
     middle = jnp.log(safe_asset / safe_cash) / spread
     in_the_money = sign * (asset - cash) > 0
-    return (
-        jnp.where(certain, in_the_money, normal_cdf(sign * (middle + spread / 2))),
-        jnp.where(certain, in_the_money, normal_cdf(sign * (middle - spread / 2))),
-    )
+    odds = normal_cdf(jnp.stack([sign * (middle + spread / 2), sign * (middle - spread / 2)]))
+    return jnp.where(certain, in_the_money, odds[0]), jnp.where(certain, in_the_money, odds[1])
 
 
 def black(sign: Array, asset: Array, cash: Array, spread: Array) -> Array:

@@ -88,7 +88,7 @@ def _greeks(method: Method, extras: tuple[str, ...], book: Book) -> Array:
     def jets(*amounts: Array) -> Any:
         moved = _moved(book, dict(zip(names, amounts, strict=True)))
         jet = method.jet(moved)
-        return method.weight(moved) * jet, jet
+        return [method.weight(moved) * part for part in jet], jet
 
     def with_slopes(vol: Array) -> Any:
         return along(jets, [vol] + [zero] * (len(names) - 1))
@@ -96,10 +96,10 @@ def _greeks(method: Method, extras: tuple[str, ...], book: Book) -> Array:
     found = {}
     if "volga" in extras:
         (both, slopes), (_, bends) = jax.jvp(with_slopes, (zero,), (jnp.ones_like(zero),))
-        found["volga"] = bends[0][0, 0]
+        found["volga"] = bends[0][0][0]
     else:
         both, slopes = with_slopes(zero)
-    by = dict(zip(names, slopes[0], strict=True))
+    by = {name: [slope[i] for slope in slopes[0]] for i, name in enumerate(names)}
     found |= dict(zip(USUAL, both[0], strict=False))
     found |= {"vega": by["vol"][0], "vanna": by["vol"][1], "rho": by["rate"][0]}
     if "yield" in by:

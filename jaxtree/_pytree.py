@@ -196,4 +196,4 @@ class Function(Frozen):
         def scalar(a: Array, b: Array) -> Array:
             return jnp.asarray(self.function(a, b, *self.captured), a.dtype)
 
-        return jnp.vectorize(scalar)(first, second)
+        return jnp.vectorize(scalar)(jnp.asarray(first), jnp.asarray(second))

@@ -52,16 +52,17 @@ def funnel(
     """
     wrapped = jax.custom_jvp(function)
 
-    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Array, Array]:
+    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         places = moving(tangents)
         value, slopes = along(
             lambda *points: (for_tangents or function)(*replaced(primals, places, points)),
             [primals[place] for place in places],
         )
-        change = jnp.zeros_like(value)
-        for index, place in enumerate(places):
-            change += slopes[index] * tangents[place]
-        return value, change
+
+        def change(slope: Array) -> Array:
+            return sum(slope[index] * tangents[place] for index, place in enumerate(places))
+
+        return value, jax.tree.map(change, slopes)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped

@@ -63,9 +63,10 @@ def on_host(leaves: Sequence[Array]) -> bool:
     """Whether these leaves are concrete and go through NumPy, as all do on one CPU device."""
     if is_traced(leaves):
         return False
-    placement = place(leaves, staging=False)
     arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-    return not any(placement.accelerator or len(array.devices()) > 1 for array in arrays)
+    if arrays and place(leaves, staging=False).accelerator:
+        return False
+    return all(len(array.devices()) == 1 for array in arrays)
 
 
 def _run_matrix(
@@ -117,6 +118,18 @@ def _packed(layout: Layout, shape: tuple[int, ...], leaves: Sequence[Array], act
     return jnp.concatenate(columns, axis=1), jnp.broadcast_to(active, shape).ravel().astype(dtype)
 
 
+def _flat(leaf: Array, shape: tuple[int, ...], own: tuple[int, ...], xp: Any = np) -> Array:
+    leaf = xp.asarray(leaf)
+    full = leaf if leaf.shape == shape + own else xp.broadcast_to(leaf, shape + own)
+    return full.reshape(math.prod(shape), *own)
+
+
+def flattened(book: Shaped, leaves: Sequence[Array], xp: Any = np) -> list[Array]:
+    """The leaves, each with one leading axis that runs over all contracts."""
+    pairs = zip(leaves, book.layout.shapes, strict=True)
+    return [_flat(leaf, book.shape, own, xp) for leaf, own in pairs]
+
+
 def run(plan: Plan, book: Shaped, leaves: Sequence[Array], active: Array = True) -> Any:
     """Values and notes, as NumPy arrays if the leaves are `on_host`. It has no derivative."""
     layout, shape, _ = book
@@ -126,11 +139,7 @@ def run(plan: Plan, book: Shaped, leaves: Sequence[Array], active: Array = True)
         return np.zeros((*shape, plan.outputs), dtype), np.zeros((*shape, NOTES), dtype)
     inputs = [*leaves, active]
     if on_host(inputs):
-        flat = [
-            np.broadcast_to(np.asarray(leaf), shape + own).reshape(count, *own)
-            for leaf, own in zip(leaves, layout.shapes, strict=True)
-        ]
-        chosen = np.broadcast_to(np.asarray(active), shape).ravel()
+        flat, chosen = flattened(book, leaves), _flat(active, shape, ())
         results = run_on_host(plan, layout, flat, chosen, place(inputs, staging=False))
     else:
         traced = is_traced(inputs)

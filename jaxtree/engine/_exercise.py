@@ -46,9 +46,10 @@ def corrected_at_one_sixth(held: Array, exercise: Array, cost: Array) -> tuple[A
 
 def corrected_for_tangents(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
     """The same, with the costly terms split out so that all tangents share them."""
-    gain = (held - exercise) / larger(cost, _NO_COST)
-    root = jnp.sqrt(jnp.where(gain < 3, larger(6 + 10 * gain, 1.0), 36.0))
-    inverse = 1 / root
+    size, gain = larger(cost, _NO_COST), held - exercise
+    inverse = jnp.sqrt(size / larger(6 * size + 10 * gain, size))
+    inverse = jnp.where(gain < 3 * size, jnp.where(gain > -0.5 * size, inverse, 1.0), 1 / 6)
+    root = 1 / inverse
     return _from_root(held, exercise, cost, root, inverse), lax.stop_gradient((root, inverse))
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jaxtree._pytree import Array
 from jaxtree.engine._devices import AXIS, Placement, cores
@@ -47,8 +47,8 @@ class _Program:
             rows = jnp.arange(self.capacity)
             return over_rows(kernel, layout, tile, piece[:-1], rows, count)
 
-        self.target: Any = placement.devices[0]
-        self.run = jax.jit(run)
+        self.target: Any = SingleDeviceSharding(placement.devices[0])
+        self.run = jax.jit(run, in_shardings=self.target)
         if self.shards > 1:
             mesh, spec = placement.mesh, PartitionSpec(AXIS)
             self.target = NamedSharding(mesh, spec)
@@ -62,11 +62,12 @@ class _Program:
         for shard, share in zip(piece, shares, strict=True):
             shard[: len(share)], shard[-1, 0] = share, len(share)
         piece = piece.reshape(-1, rows.shape[1])
-        with jax.enable_x64(self.x64):  # the setting belongs to a thread
+        # These settings belong to a thread. The guard is lifted as the numbers are ours, not the
+        # caller's device arrays, and a plain call sends them faster than `device_put` does.
+        with jax.enable_x64(self.x64), jax.transfer_guard_host_to_device("allow"):
+            placed: Any = piece
             if self.shards > 1:
                 placed = jax.make_array_from_callback(piece.shape, self.target, piece.__getitem__)
-            else:
-                placed = jax.device_put(piece, self.target)
             if (lock := self.compiling) is not None:
                 with lock:  # so that two threads do not both compile it
                     result = self.run(placed)
@@ -95,6 +96,8 @@ def _run_routes(
         if len(rows) == 0:
             continue
         tile = placement.tile(route.tile, route.footprint, len(rows))
+        if len(matrix) == 1 and not route.ragged:  # a lone contract should not pay for a tile
+            tile = 1
         program = _program(route.kernel, layout, tile, placement, matrix.dtype == np.float64)
         tiles = math.ceil(len(rows) / (4 * workers * tile)) if workers > 1 else len(rows)
         size = min(tiles * tile, program.capacity) * program.shards

@@ -54,7 +54,7 @@ def refinement(book: Book) -> tuple[Array, Array]:
         corridor = jnp.log(book.barrier.upper) - jnp.log(book.barrier.lower)
         needs.append(jnp.minimum(2 * whole.spread / corridor, 2.0))
     stake = jnp.sum(jnp.maximum(jnp.abs(segments.interest), jnp.abs(segments.interest - segments.growth)))
-    needs.append(jnp.where(book.american > 0, jnp.sqrt(stake * (1 + ratio / 2) / 0.5), 0.0))
+    needs.append(jnp.where(book.american > 0, jnp.sqrt(stake * (1 + jnp.minimum(ratio, 8.0) / 2) / 0.5), 0.0))
     need = jnp.max(jnp.stack(needs))
     return sum(need > limit for limit in REFINEMENTS[:-1]), jnp.sum(live)
 

@@ -167,10 +167,11 @@ class EvenLattice(_Tuned):
         # A European's cash and share are 0, which no value falls below.
         def by_table(offsets: np.ndarray) -> Stepper:
             table = jnp.exp(offsets * grid.spacing)
-            return lambda later, row: (
-                larger(row[0] - row[1] * table, expectation(later, grid.odds)),
-                (),
-            )
+
+            def step(later: Array, row: Any) -> tuple[Array, Any]:
+                return larger(row[0] - row[1] * table, expectation(later, grid.odds)), ()
+
+            return step
 
         # Far outside the usual range the two factors could overflow, and no single factor can
         # hold the discounting.

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree._book import Book
-from jaxtree._formulas import black, larger, root
+from jaxtree._formulas import larger, normal_cdf, root
 from jaxtree._pytree import Array
 from jaxtree.engine._derivatives import funnel, jet_of
 from jaxtree.engine._exercise import corrected_at_one_sixth, corrected_for_tangents
@@ -55,8 +55,13 @@ class UnitPut(NamedTuple):
         hurry = larger(drift / 2, jnp.minimum(-drift / 10, 20.0))
         return stake * (1 + hurry + self.spread / 3) + self.spread**2 / 100
 
-    def european(self, moneyness: Array) -> Array:
-        return black(-1.0, jnp.exp(moneyness - self.carry), jnp.exp(-self.rate), self.spread)
+    def european(self) -> tuple[Array, Array, Array]:
+        """Black-Scholes, and its first two derivatives in moneyness."""
+        score = (self.moneyness + self.rate - self.carry) / self.spread - self.spread / 2
+        by_share, by_cash = normal_cdf(-jnp.stack([score + self.spread, score]))
+        slope = -jnp.exp(self.moneyness - self.carry) * by_share
+        density = jnp.exp(-self.rate - score**2 / 2) / (2 * math.pi) ** 0.5
+        return jnp.exp(-self.rate) * by_cash + slope, slope, slope + density / self.spread
 
 
 @functools.cache
@@ -88,18 +93,28 @@ def _lattice(put: UnitPut, band: Band, *, tables: bool, tangents: bool) -> tuple
         table = jnp.exp(offsets * spacing) if tables else None
 
         def step(later: Array, row: Any) -> tuple[Array, Any]:
-            cash = row[0]
-            share = row[1] * table if tables else cash * spots(row[1], offsets)
             held = later[1:-1] + (later[:-2] + later[2:] - 2 * later[1:-1]) * (1 / 6)
-            return settle(held, cash - share, cash * interest - share * income)
+            cash, forgone, share, gained = row
+            if tables:
+                return settle(held, cash - share * table, forgone - gained * table)
+            share = cash * spots(share, offsets)
+            return settle(held, cash - share, forgone - share * income)
 
         return step
 
     cash = powers(0.0, -rate, steps)
     levels = jnp.arange(steps, dtype=cash.dtype)
-    by_level = (cash, powers(put.moneyness, drift - rate, steps) if tables else levels)
-    ends = spots(steps - 1, band.offsets(steps - 1))
-    european = black(-1.0, ends * (1 - income), 1 - interest, spacing / 3**0.5)
+    share = powers(put.moneyness, drift - rate, steps) if tables else levels[:, None]
+    by_level = (cash, cash * interest, share, share * income)
+    offsets = band.offsets(steps - 1)
+    ends = spots(steps - 1, offsets)
+    # The last step smooths the payoff's kink by a cubic B-spline, which has one step's variance
+    # and, unlike the normal law, leaves no trace of where the strike falls between nodes.
+    place = (put.moneyness + (steps - 1) * drift + rate - carry) / spacing + offsets
+    distance = jnp.where(place < 0, -place, place)
+    bump = (larger(2 - distance, 0.0) ** 5 - 4 * larger(1 - distance, 0.0) ** 5) / 120
+    forward = (1 - interest) - ends * (1 - income)
+    european = jnp.where(place < 0, forward, 0.0) + (1 - interest) * spacing * bump
     american, _ = settle(european, 1 - ends, interest - ends * income)
     weights = _european_weights(band).astype(cash.dtype)
     return (
@@ -156,8 +171,8 @@ class PremiumLattice(Method):
 
         return past(self.easiest) - past(self.hardest)
 
-    def _unit_jet(self, tangents: bool, *numbers: Array) -> Array:
-        """The value and its first two derivatives in moneyness, then 1 if it is exercised."""
+    def _unit_jet(self, tangents: bool, *numbers: Array) -> tuple[Array, ...]:
+        """The value, 1 if it is exercised, and the first two derivatives in moneyness."""
         put = UnitPut(*numbers)
         tables = math.isfinite(self.hardest)  # the hardest contracts could overflow them
         put = put._replace(moneyness=jnp.clip(put.moneyness, -45.0, 45.0) if tables else put.moneyness)
@@ -165,7 +180,7 @@ class PremiumLattice(Method):
         fine, held = lattice(Band(3, self.steps, _DEVIATIONS, 0.0, self.stages, _MARGIN))
         coarse, coarse_held = lattice(Band(3, self.steps // 4, _DEVIATIONS))
         spacing = put.spread * (3 / self.steps) ** 0.5
-        premium, european = fine - held, jet_of(put.european, put.moneyness)
+        premium, european = fine - held, put.european()
         value = european[0] + premium[_MARGIN]
         value += (premium[_MARGIN] - (coarse - coarse_held)[0]) / (4**_ORDER - 1)
 
@@ -179,7 +194,7 @@ class PremiumLattice(Method):
         value = larger(european[0], value - withheld)
 
         odd, even = premium[4:6] - premium[2:0:-1], premium[4:6] + premium[2:0:-1] - 2 * premium[3]
-        slopes = european[1:] + jnp.stack(
+        slopes = jnp.stack(european[1:]) + jnp.stack(
             [(8 * odd[0] - odd[1]) / (12 * spacing), (16 * even[0] - even[1]) / (12 * spacing**2)]
         )
         below, above = exercised[1] | exercised[2], exercised[4] | exercised[5]
@@ -189,21 +204,34 @@ class PremiumLattice(Method):
         here = jnp.where(one_sided, here + correction - withheld, 1.0)
         beside = _beside_boundary(put, outward, here, jnp.where(below, spacing, -spacing))
         slopes = jnp.where(one_sided, beside - spots[_MARGIN], slopes)
-        return jnp.stack([value, *slopes, exercised[_MARGIN].astype(value.dtype)])
-
-    def _at(self, book: Book, unit: Array, spot: Array) -> Array:
-        """The price near today's spot, as a parabola in moneyness that autodiff can read."""
-        moneyness = -book.sign * jnp.log(spot / book.strike)
-        shift = moneyness - lax.stop_gradient(moneyness)
-        value = unit[0] + shift * (unit[1] + shift * unit[2] / 2)
-        value *= jnp.where(book.call > 0, spot, book.strike)
-        return jnp.where(unit[3] > 0, book.sign * (spot - book.strike), value)
+        return value, exercised[_MARGIN].astype(value.dtype), slopes[0], slopes[1]
 
     def price(self, book: Book) -> Array:
-        moneyness, *others = UnitPut.of(book)
-        unit_jet = funnel(*(functools.partial(self._unit_jet, flag) for flag in (False, True)))
-        return self._at(book, unit_jet(lax.stop_gradient(moneyness), *others), book.spot)
+        def value(*numbers: Array) -> tuple[Array, ...]:
+            return self._unit_jet(False, *numbers)[:2]
+
+        def with_slopes(moneyness: Array, *others: Array) -> tuple[Array, ...]:
+            unit_jet = funnel(*(functools.partial(self._unit_jet, flag) for flag in (False, True)))
+            return _near(unit_jet(lax.stop_gradient(moneyness), *others), moneyness)
+
+        return _in_money(book, book.spot, *funnel(value, with_slopes)(*UnitPut.of(book)))
 
     def jet(self, book: Book) -> Array:
         unit = self._unit_jet(True, *UnitPut.of(book))
-        return jet_of(functools.partial(self._at, book, unit), book.spot)
+
+        def value(spot: Array) -> Array:
+            return _in_money(book, spot, *_near(unit, -book.sign * jnp.log(spot / book.strike)))
+
+        return jet_of(value, book.spot)
+
+
+def _near(unit: tuple[Array, ...], moneyness: Array) -> tuple[Array, Array]:
+    """The value as a parabola around this moneyness, so that autodiff finds a true gamma."""
+    value, exercised, slope, bend = unit
+    shift = moneyness - lax.stop_gradient(moneyness)
+    return value + shift * (slope + shift * bend / 2), exercised
+
+
+def _in_money(book: Book, spot: Array, value: Array, exercised: Array) -> Array:
+    held = value * jnp.where(book.call > 0, spot, book.strike)
+    return jnp.where(exercised > 0, book.sign * (spot - book.strike), held)

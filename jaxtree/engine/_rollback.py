@@ -119,8 +119,5 @@ def expectation(values: Array, odds: Any) -> Array:
 
 
 def powers(start: Array, pace: Array, count: int) -> Array:
-    """exp(start + pace * n) for n below `count`, from two short tables of exponentials."""
-    side = math.isqrt(count - 1) + 1
-    places = np.arange(side, dtype=float)[:, None]
-    coarse = jnp.exp(start + pace * np.minimum(places * side, count))
-    return (coarse[:, None] * jnp.exp(pace * places)).reshape(side * side, -1)[:count]
+    """exp(start + pace * n) for n below `count`."""
+    return jnp.exp(start + pace * np.arange(count, dtype=float)[:, None])

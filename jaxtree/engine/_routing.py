@@ -23,9 +23,9 @@ from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, VolTree
 
 _PREMIUM_STEPS = 160
-_PREMIUM_TIERS = ((1.0, 0.3, 3), (2.8, 1.3, 2), (16.0, math.inf, 1))  # steps, difficulty, stages
+_PREMIUM_TIERS = ((1.0, 0.3, 2), (2.8, 1.3, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
 _MESH_STEPS = 192
-_BANDS = ((1.5, 4), (8.0, 2))  # drift in deviations, stages
+_BANDS = ((0.9, 5), (8.0, 2))  # drift in deviations, stages
 
 UNSOUND = "the tree's odds or moves"  # the field of the check that more steps may cure
 
@@ -74,7 +74,7 @@ def _is_vanilla(book: Book) -> Array:
     return flat & ~(book.has_barrier() | _has_dates(book) | _has_dividends(book))
 
 
-def _needs_no_lattice(book: Book) -> Array:
+def needs_no_lattice(book: Book) -> Array:
     tree, vanilla = book.tree, _is_vanilla(book)
     closed = (book.expiry == 0) | book.knocked()
     degenerate = (book.spot == 0) | (book.strike == 0)
@@ -146,7 +146,7 @@ def checks(book: Book) -> list[Check]:
     tree = book.tree
     found = [*contract_checks(book), *tree._checks(step_of(book, getattr(tree, "_levels", 1)))]
     if isinstance(tree, VolTree):
-        ok = _needs_no_lattice(book.after_knock_in())
+        ok = needs_no_lattice(book.after_knock_in())
         ok |= jnp.all(jnp.array([grid_of(book, n).is_sound() for n in step_counts(tree)]))
         found.append(Check(ok, UNSOUND, tree.vol, ""))
     return found
@@ -160,13 +160,19 @@ def first_failure(found: list[Check]) -> Array:
     return jnp.stack([code, value])
 
 
+def one_route(checks: Callable[[Book], list[Check]], book: Book) -> Array:
+    """The survey of a plan with a single route, which every contract that passes `checks` takes."""
+    notes = jax.vmap(lambda one: first_failure(checks(one)))(book)
+    return jnp.concatenate([notes, notes[:, :1] == 0], axis=1).astype(book.spot.dtype)
+
+
 def survey(book: Book) -> Array:
     """For a tile of contracts, the notes and the cost by each of `methods`."""
 
     def one(book: Book) -> Array:
         notes = first_failure(checks(book))
         book = book.after_knock_in()
-        closed = _needs_no_lattice(book)
+        closed = needs_no_lattice(book)
         costs = [closed, *(jnp.where(closed, 0, offer.cost()) for offer in _offers(book))]
         costs = jnp.where(notes[0] == 0, jnp.stack([cost.astype(notes.dtype) for cost in costs]), 0)
         # Numbers too extreme to classify must fail loudly, not come out as a price of 0.

@@ -1,0 +1,176 @@
+"""A safeguarded search for the vol that reprices each quote, over whole arrays.
+
+The same steps run on NumPy arrays, where solved quotes are dropped, and inside a `while_loop`,
+where they are masked. Either way a hard quote costs only its own extra pricings.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtree._pytree import Array
+
+
+class Status(enum.IntEnum):
+    """What became of a quote."""
+
+    OK = 0
+    BELOW_INTRINSIC = 1  # below the price at any vol
+    ABOVE_MAXIMUM = 2  # above the price at any vol
+    NOT_IDENTIFIABLE = 3  # a whole range of vols gives this price
+    NO_CONVERGENCE = 4
+    INVALID_INPUT = 5
+
+
+SEARCHING, SCANNING = -1, -2
+_MOST_STEPS = 80
+# Where price need not rise with vol, these are tried in turn until two bracket the quote.
+_LADDER = np.array([*np.geomspace(0.02, 5.0, 23), 0.02, 0.002])
+
+
+class Search(NamedTuple):
+    status: Array
+    vol: Array  # the next to try, or the answer
+    quote: Array
+    floor: Array  # the price at no vol; NaN where it is no bound
+    scale: Array  # the larger of spot and strike
+    tolerance: Array
+    highest: Array
+    slope: Array  # Black-Scholes vega, for the first step
+    sign: Array  # -1 where price falls with vol
+    low: Array
+    high: Array
+    seen: tuple[Array, ...]  # the last two vols that told us something, and their gaps
+
+
+def _xp(array: Array) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def blur(scale: Array, floor: Array) -> Array:
+    """How close two prices must be for rounding to explain the difference."""
+    xp = _xp(scale)
+    return scale * (1e-12 + xp.where(floor == 0, 0.0, 4 * xp.finfo(scale.dtype).eps))
+
+
+def scan_step(search: Search, price: Array, number: Array) -> Search:
+    """Try the ladder's next rung."""
+    xp = _xp(price)
+    gap, (last_vol, last_gap) = price - search.quote, search.seen[:2]
+    flat = xp.abs(gap) <= 100 * blur(search.scale, 1.0)
+    crossed = gap * last_gap < 0
+    ladder = xp.asarray(_LADDER, price.dtype)
+    missed = xp.where(gap > 0, Status.BELOW_INTRINSIC, Status.ABOVE_MAXIMUM)
+    status = xp.where(number == len(ladder) - 1, missed, SCANNING)
+    status = xp.where(flat, Status.NOT_IDENTIFIABLE, xp.where(crossed, SEARCHING, status))
+    secant = search.vol - gap * (search.vol - last_vol) / (gap - last_gap)
+    sign = xp.sign((gap - last_gap) * (search.vol - last_vol))
+    known = ~xp.isnan(gap)  # a named tree may have no price at a rung
+    newest = (xp.where(known, search.vol, last_vol), xp.where(known, gap, last_gap))
+    return search._replace(
+        status=status,
+        vol=xp.where(crossed, secant, ladder[xp.minimum(number + 1, len(ladder) - 1)]),
+        sign=xp.where(crossed, sign, 1.0),
+        low=xp.minimum(search.vol, last_vol),
+        high=xp.maximum(search.vol, last_vol),
+        seen=(*newest, last_vol, last_gap),
+    )
+
+
+def search_step(search: Search, price: Array, number: Array) -> Search:
+    """Inverse quadratic interpolation where it makes headway, and bisection where not."""
+    xp = _xp(price)
+    vol, (vol1, gap1, vol2, gap2) = search.vol, search.seen
+    error = price - search.quote
+    # A tree with no price at this vol is taken to have failed on the side that we were heading.
+    missing = xp.isnan(price)
+    too_high = xp.where(missing, (vol > vol1) | (xp.isnan(vol1) & (vol > 1)), search.sign * error > 0)
+    low, high = xp.where(too_high, search.low, vol), xp.where(too_high, vol, search.high)
+    # Time value starts as a square where an American leaves its exercise region, so we follow
+    # its root.
+    bounded = ~xp.isnan(search.floor)
+    ours, theirs = (xp.sqrt(xp.maximum(x - search.floor, 0.0)) for x in (price, search.quote))
+    gap = xp.where(bounded, error / (ours + theirs), error)
+    tells = ~missing & ~(price - search.floor <= blur(search.scale, search.floor))
+
+    first = vol - error / search.slope
+    slope = (vol - vol1) / (gap - gap1)
+    secant = vol - gap * slope
+    quadratic = secant + gap * gap1 * (slope - (vol1 - vol2) / (gap1 - gap2)) / (gap - gap2)
+    middle = xp.where(high > 8 * low, xp.where(low > 0, xp.sqrt(low * high), high / 2), (low + high) / 2)
+    proposal = xp.where(high < np.inf, middle, 2 * vol)
+    headway = tells & ~(xp.abs(gap) > 0.5 * xp.abs(gap2))
+    for guess in (xp.where(xp.isnan(vol1), first, secant), quadratic):
+        inside = (guess > xp.maximum(low, vol / 8)) & (guess < xp.minimum(high, 8 * vol))
+        proposal = xp.where(headway & inside, guess, proposal)
+
+    # A bracket can close on a jump of the lattice's own error; that is as near as any vol gets.
+    closed = high - low <= xp.maximum(4 * xp.finfo(price.dtype).eps, 1e-11) * vol
+    near = xp.abs(error) <= 2e-5 * search.scale
+    status = xp.where(closed | (number == _MOST_STEPS - 1), Status.NO_CONVERGENCE, SEARCHING)
+    status = xp.where((vol >= search.highest) & (error < 0), Status.ABOVE_MAXIMUM, status)
+    solved = (xp.abs(error) <= search.tolerance) | (closed & near)
+    status = xp.where(solved & tells, Status.OK, status)
+    seen = [xp.where(tells, *pair) for pair in zip((vol, gap, vol1, gap1), search.seen, strict=True)]
+    vol = xp.where(status == SEARCHING, xp.minimum(proposal, search.highest), vol)
+    return search._replace(status=status, vol=vol, low=low, high=high, seen=tuple(seen))
+
+
+def iterate(
+    step: Callable[[Search, Array, Array], Search],
+    phase: int,
+    search: Search,
+    price_at: Callable[[Array, Array], Array],
+) -> Search:
+    """Apply `step` to the quotes whose status is `phase`, until none is left.
+
+    `price_at(vols, which)` takes indices under NumPy, and a mask under JAX.
+    """
+    if isinstance(search.vol, np.ndarray):
+        search, number = jax.tree.map(np.array, search), 0
+        while len(rows := np.flatnonzero(search.status == phase)):
+            part = jax.tree.map(lambda x, rows=rows: x[rows], search)
+            price = price_at(part.vol, rows)
+            with np.errstate(all="ignore"):
+                part = step(part, price, number)
+            for whole, piece in zip(jax.tree.leaves(search), jax.tree.leaves(part), strict=True):
+                whole[rows] = piece
+            number += 1
+        return search
+
+    def once(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        search, number = state
+        active = search.status == phase
+        moved = step(search, price_at(search.vol, active), number)
+        keep = jax.tree.map(lambda new, old: jnp.where(active, new, old).astype(old.dtype), moved, search)
+        return keep, number + 1
+
+    return lax.while_loop(lambda state: jnp.any(state[0].status == phase), once, (search, 0))[0]
+
+
+def start(quote: Array, floor: Array, estimates: Array, valid: Array) -> Search:
+    """The search before its first step. `estimates` is as `_implied_vol._estimates` gives it."""
+    xp = _xp(floor)
+    guess, slope, ceiling, scale, strike, expiry, monotone = (estimates[:, i] for i in range(7))
+    margin, rises = blur(scale, floor), monotone > 0
+    status = xp.where(quote >= ceiling, Status.ABOVE_MAXIMUM, SEARCHING)
+    status = xp.where(quote <= floor + margin, Status.NOT_IDENTIFIABLE, status)
+    status = xp.where(quote < floor - margin, Status.BELOW_INTRINSIC, status)
+    status = xp.where(valid, xp.where(rises, status, SCANNING), Status.INVALID_INPUT)
+    floor = xp.where(rises, floor, np.nan)
+    wanted = xp.fmin(1e-7 * (quote - floor), 2e-9 * xp.where(strike > 0, strike, scale))
+    tolerance = xp.maximum(wanted, 1e-14 * scale + 4 * xp.finfo(floor.dtype).eps * xp.abs(quote))
+    highest = xp.minimum(12 / xp.sqrt(xp.maximum(expiry, 1e-12)), 100.0)
+    nothing = xp.full_like(quote, np.nan)
+    vol = xp.where(rises, xp.minimum(guess, highest), _LADDER[0].item())
+    one = xp.ones_like(quote)
+    bracket = (0 * one, np.inf * one)
+    fixed = (quote, floor, scale, tolerance, highest, slope)
+    return Search(status.astype(np.int32), vol, *fixed, one, *bracket, (nothing,) * 4)
