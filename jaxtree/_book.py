@@ -12,6 +12,18 @@ from jaxtree._market import Curve, Dividends, Market, VolCurve, accrued, aged
 from jaxtree._pytree import Array, Frozen, Function, is_label
 
 
+def _padded(schedule: Any, **fills: float) -> Any:
+    """Lengthen a schedule to 4, 16, 32, 64... dates, so that few lengths are ever compiled."""
+    length = np.shape(schedule.times)[-1]
+    spare = (4 if length <= 4 else max(1 << (length - 1).bit_length(), 16)) - length
+    changes = {}
+    for name, fill in fills.items():
+        values = getattr(schedule, name)
+        pad: Any = np.pad if isinstance(values, np.ndarray) else jnp.pad
+        changes[name] = pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], constant_values=fill)
+    return schedule._with(**changes)
+
+
 class Book(Frozen):
     """Methods that read a schedule or a curve serve one contract; `vmap` them for many."""
 
@@ -58,9 +70,9 @@ class Book(Frozen):
             dividend_yield=None if market.futures else market.dividend_yield,
             tree=tree,
             payoff=Function.of(option.payoff) if callable(option.payoff) else option.payoff,
-            bermudan=bermudan if bermudan and np.shape(bermudan.times)[-1] else None,
-            barrier=barrier,
-            dividends=dividends if dividends and np.shape(dividends.times)[-1] else None,
+            bermudan=bermudan and _padded(bermudan, times=np.inf),
+            barrier=barrier and (barrier if barrier.times is None else _padded(barrier, times=np.inf)),
+            dividends=dividends and _padded(dividends, times=np.inf, amounts=0.0),
         )
 
     @property

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxtree._book import Book
 from jaxtree._contracts import Option
-from jaxtree._errors import Checks, raise_for_bad, wants_errors
+from jaxtree._errors import Checks, raise_for_bad, reasons, wants_errors
 from jaxtree._market import Market
 from jaxtree._pytree import Array
 from jaxtree.engine import _routing as routing
@@ -52,6 +52,17 @@ def results(
     if isinstance(values, np.ndarray):
         return [jax.device_put(values[..., i], home_of(leaves)) for i in range(plan.outputs)]
     return _columns(values)
+
+
+def outcomes(plan: Plan, book: Book) -> tuple[np.ndarray, np.ndarray]:
+    """For a flat, concrete book: a row of outputs for each contract, and "" or why it failed."""
+    values, notes = jax.device_get(run(plan, *take_apart(book)))
+    values = sound(values, notes)
+    bad = np.isnan(values).any(axis=-1)
+    problems = np.full(bad.shape, "", dtype=object)
+    if bad.any():
+        problems[bad] = [reason for _, reason in reasons(book, notes, bad)]
+    return values, problems
 
 
 @jax.jit

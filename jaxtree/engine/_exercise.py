@@ -27,17 +27,8 @@ from jaxtree._pytree import Array
 _NO_COST = 1e-18
 
 
-def corrected(held: Array, exercise: Array, cost: Array, chance: Array) -> Array:
-    """The node's value, where `chance` is that of each outer branch."""
-    helps = (cost > _NO_COST) & (chance > 1e-6)
-    cost, chance = jnp.where(helps, cost, 1.0), jnp.where(helps, chance, 0.25)
-    gain = jnp.clip((held - exercise) / cost, -0.5, 0.5 / chance)
-    place = (jnp.sqrt(chance + 2 * chance * (1 - chance) * gain) - chance) / (1 - chance)
-    return larger(exercise, held + jnp.where(helps, cost * (1 - place) ** 2 / 2, 0.0))
-
-
-def corrected_at_one_sixth(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
-    """`corrected` for a chance of 1/6, with one square root and no division."""
+def corrected(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
+    """The node's value at odds 1/6, 2/3, 1/6, with one square root and no division."""
     cost, gain = larger(cost, _NO_COST), held - exercise
     root = jnp.sqrt(cost * larger(6 * cost + 10 * gain, 0.0))
     near = jnp.where(gain > -0.5 * cost, exercise + 0.12 * (7 * cost + 10 * gain - 2 * root), exercise)

@@ -17,18 +17,18 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._book import Book
-from jaxtree._formulas import larger
+from jaxtree._formulas import black, larger, root
 from jaxtree._pytree import Array, Function
 from jaxtree.engine import _rules as rules
 from jaxtree.engine import _sampling as sampling
 from jaxtree.engine._derivatives import jet_of
-from jaxtree.engine._exercise import corrected
 from jaxtree.engine._method import Method
 from jaxtree.engine._nodes import Nodes, Size, Strip, strip
 from jaxtree.engine._timeline import Segment, drift_ratio, nth, risky_spot, timeline
 
 TILE_AXIS = "tile"
 SPLITS = (1.0, 2.0)
+_RUN = 16  # steps between two looks at whether a tile is done
 REFINEMENTS = (1, 2, 4)  # of the spacing, for contracts that need more than the default
 
 
@@ -42,7 +42,7 @@ def refinement(book: Book) -> tuple[Array, Array]:
     segments = timeline(book)
     live = segments.end > 0
     whole = nth(segments, 0)
-    needs = [whole.spread / 0.9]
+    needs = [whole.spread / 0.75]
     # Between two dates, values must diffuse over a few nodes.
     dated = segments.watched if book.barrier is not None and book.barrier.times is not None else False
     dates = jnp.sum(live & (dated | segments.may_exercise & (book.american == 0)))
@@ -54,9 +54,45 @@ def refinement(book: Book) -> tuple[Array, Array]:
         corridor = jnp.log(book.barrier.upper) - jnp.log(book.barrier.lower)
         needs.append(jnp.minimum(2 * whole.spread / corridor, 2.0))
     stake = jnp.sum(jnp.maximum(jnp.abs(segments.interest), jnp.abs(segments.interest - segments.growth)))
-    needs.append(jnp.where(book.american > 0, jnp.sqrt(stake * (1 + jnp.minimum(ratio, 8.0) / 2) / 0.5), 0.0))
+    needs.append(jnp.where(book.american > 0, jnp.sqrt(stake * (1 + jnp.minimum(ratio, 8.0) / 2) / 0.25), 0.0))
+    choice = segments.may_exercise | dated
+    if len(live) > 1:  # a choice just before expiry meets a payoff that is barely smoothed
+        awkward = book.has_barrier() | (book.payoff is not None)
+        needs.append(jnp.where(_ends_soon(segments) & choice[1] & awkward, 2.0, 0.0))
+    # A barrier puts jumps into a digital's or an American's values, and often close to a kink.
+    jumpy = (book.payoff is not None) | ((book.american > 0) & jnp.any(segments.drop > 0))
+    needs.append(jnp.where(book.has_barrier() & jumpy, 1.1 + whole.spread * 2, 0.0))
     need = jnp.max(jnp.stack(needs))
     return sum(need > limit for limit in REFINEMENTS[:-1]), jnp.sum(live)
+
+
+def _ends_soon(segments: Segment) -> Array:
+    """Whether the last segment is too short to smooth the payoff over a node."""
+    return (segments.end[1] > 0) & (segments.variance[1] > 0.92 * segments.variance[0])
+
+
+def _without_short_end(book: Book, segments: Segment) -> tuple[Segment, sampling.Function]:
+    """The segments to roll through, and the values that follow the last of them.
+
+    A call's or put's short last segment is left to Black-Scholes: a dividend a few days before
+    expiry is common, and whether to exercise before it depends on fine detail.
+    """
+    if len(segments.end) == 1 or book.payoff is not None or book.tree._log_spots() is not None:
+        return segments, lambda spots: rules.at_expiry(book, spots)
+    last = nth(segments, 0)
+    skip = _ends_soon(segments) & ~book.has_barrier() & (last.drop == 0)
+    skip &= (book.american == 0) | (book.call > 0)
+    variance = book.tree._variance(last.start, last.end, last.centre)
+
+    def after(spots: Array) -> Array:
+        asset, discount = spots * jnp.exp(last.growth - last.interest), jnp.exp(-last.interest)
+        held = black(book.sign, asset, book.strike * discount, root(variance))
+        held = jnp.maximum(held, book.american * book.pays(spots))
+        return jnp.where(skip, held, rules.at_expiry(book, spots))
+
+    rest = jax.tree.map(lambda x: jnp.roll(x, -1), segments._replace(end=segments.end.at[0].set(0)))
+    rest = rest._replace(start=rest.start.at[-1].set(0))
+    return jax.tree.map(lambda a, b: jnp.where(skip, a, b), rest, segments), after
 
 
 def _always_watched(book: Book) -> bool:
@@ -107,14 +143,21 @@ def _with_barrier(book: Book, values: Array, spots: Array, watched: Array) -> Ar
 
 
 def values_before(
-    book: Book, segment: Segment, nodes: Nodes, after: sampling.Function, breaks: list[Array]
+    book: Book,
+    segment: Segment,
+    nodes: Nodes,
+    after: sampling.Function,
+    breaks: list[Array],
+    smooth: bool = False,
 ) -> Array:
     """Values on the nodes at a segment's end, from the values just `after` that date."""
 
-    def before(spots: Array) -> Array:
-        held = after(spots) if book.dividends is None else (
-            rules.before_drop(book, after, spots, segment.drop, nodes.risky[0])
-        )  # fmt: skip
+    def undropped(spots: Array) -> Array:
+        if book.dividends is None:
+            return after(spots)
+        return rules.before_drop(book, after, spots, segment.drop, nodes.risky[0])
+
+    def on_the_date(held: Array, spots: Array) -> Array:
         chosen = jnp.maximum(held, book.pays(spots))
         values = rules.exercised(book, held, chosen, segment.may_exercise)
         return _with_barrier(book, values, spots, segment.watched)
@@ -124,7 +167,7 @@ def values_before(
         if _always_watched(book) and book.dividends is not None:
             breaks.append(barrier.lower + segment.drop)
     stacked = jnp.stack(jnp.broadcast_arrays(*breaks)) if breaks else jnp.zeros(0)
-    values, correction = sampling.sample(before, nodes, stacked)
+    values, correction = sampling.sample(on_the_date, undropped, nodes, stacked, smooth)
     if not _always_watched(book):
         return values + correction
     # The density is odd about a barrier, so what spills across it comes back with its sign turned.
@@ -137,8 +180,8 @@ def values_before(
     return values + correction.at[0].set(shared + jnp.where(book.beyond_barrier(spots), 0.0, own))
 
 
-def last_values(book: Book, segment: Segment, nodes: Nodes) -> Array:
-    """Values on the nodes at expiry."""
+def last_values(book: Book, segment: Segment, nodes: Nodes, after: sampling.Function) -> Array:
+    """Values on the nodes at the end of the last segment."""
     shifts = [0.0] if book.dividends is None else [0.0, segment.drop]
     breaks = [book.strike + shift for shift in shifts]
     if isinstance(book.payoff, Function):
@@ -148,7 +191,7 @@ def last_values(book: Book, segment: Segment, nodes: Nodes) -> Array:
             found = sampling.find_breaks(lambda s: fixed.pays(jnp.abs(s)), low, high) + shift
             # A break at the strike is known already, and moves with the strike.
             breaks.append(jnp.where(jnp.abs(found - at_strike) < (high - low) * 1e-4, 0.0, found))
-    return values_before(book, segment, nodes, lambda s: rules.at_expiry(book, s), breaks)
+    return values_before(book, segment, nodes, after, breaks)
 
 
 def _when_needed(needed: Array, change: Callable[[Any], Any], state: Any) -> Any:
@@ -156,17 +199,17 @@ def _when_needed(needed: Array, change: Callable[[Any], Any], state: Any) -> Any
     return lax.cond(lax.pmax(needed.astype(jnp.int32), TILE_AXIS) > 0, change, lambda x: x, state)
 
 
-def repeat(step: Callable[[Any, Array], Any], state: Any, count: Array, most: int) -> Any:
-    """Apply `step(state, number)` for the numbers below `count`, and for a few more.
+def repeat(change: Callable[[Any, Array], Any], state: Any, count: Array, most: int) -> Any:
+    """Apply `change(state, numbers)` to runs of numbers that cover those below `count`.
 
     A `while_loop` has no reverse mode. Nested scans do, skip what is not needed in a few jumps,
     and store only a few states at each depth.
     """
 
     def run(state: Any, first: Array, length: int) -> Any:
-        if length <= 8:
-            return lax.scan(lambda s, k: (step(s, first + k), None), state, jnp.arange(length))[0]
-        part = 8 if length <= 256 else 128
+        if length <= _RUN:
+            return change(state, first + jnp.arange(_RUN))
+        part = _RUN if length <= 32 * _RUN else 16 * _RUN
 
         @jax.checkpoint
         def one_part(state: Any, start: Array) -> tuple[Any, None]:
@@ -182,34 +225,35 @@ def _roll(book: Book, segment: Segment, lattice: Strip, values: Array, size: Siz
     first, last, steps, (down, up) = lattice
     count = jnp.maximum(steps, 1)
     interest = -jnp.expm1(-segment.interest / count)
-    income = -jnp.expm1((segment.growth - segment.interest) / count)
     # Where nodes move at different paces, both barriers follow an escrow; it is then very slight.
     pace = jnp.log(first.risky[1:] / last.risky[1:]) / count
     uneven = book.escrowed and len(last.levels) > 0
     pace = jnp.pad(pace, (1, 0), mode="edge") if uneven else pace[len(pace) // 2]
 
-    def step(later: Array, number: Array) -> Array:
-        risky = last.risky * jnp.exp((number + 1) * pace)
-        spots = last.spots(risky, last.escrow * jnp.exp(-(number + 1) * segment.interest / count))
-        around = jnp.pad(later, ((0, 0), (1, 1)))
+    # The carry has a spare node at each end, so that a step is slices and no more.
+    def step(around: Array, level: tuple[Array, ...]) -> tuple[Array, None]:
+        growth, escrow, live = level
+        spots, later = last.spots(last.risky * growth, escrow), around[:, 1:-1]
         gain = down * (around[:, :-2] - later) + up * (around[:, 2:] - later)
         held = later + (gain - interest * (later + gain))
-        if book.payoff is None:
-            cost = book.sign * (risky * income - book.strike * interest)
-            chosen = corrected(held, book.sign * (spots - book.strike), cost, (down + up) / 2)
-        else:
-            chosen = jnp.maximum(held, _best_payoff(book, spots))
+        chosen = larger(_best_payoff(book, spots), held)
         values = rules.exercised(book, held, chosen, book.american > 0)
         if _always_watched(book):
             values = _with_barrier(book, values, spots, True)
-        return jnp.where(number < steps, values, later)
+        return jnp.pad(jnp.where(live, values, later), ((0, 0), (1, 1))), None
 
-    return repeat(step, values, steps, size.steps * int(SPLITS[-1]) ** 2)
+    def several(around: Array, numbers: Array) -> Array:
+        back = jnp.minimum(numbers + 1, count)
+        escrow = last.escrow * jnp.exp(-back * segment.interest / count)
+        return lax.scan(step, around, (jnp.exp(back[:, None] * pace), escrow, numbers < steps))[0]
+
+    most = size.steps * int(SPLITS[-1]) ** 2
+    return repeat(several, jnp.pad(values, ((0, 0), (1, 1))), steps, most)[:, 1:-1]
 
 
 def _first_values(book: Book, size: Size, split: Array) -> tuple[Nodes, Array]:
     """Today's nodes and the values on them."""
-    segments = timeline(book)
+    segments, after = _without_short_end(book, timeline(book))
     whole = nth(segments, 0)
     levels = anchor_levels(book, whole)
     lattices = jax.vmap(lambda segment: strip(book, segment, levels, size, split))(segments)
@@ -220,20 +264,22 @@ def _first_values(book: Book, size: Size, split: Array) -> tuple[Nodes, Array]:
         segment, lattice, is_latest = inputs
         live = segment.end > 0
 
-        def cross(state: Any) -> Array:
-            after = sampling.interpolant(*state)
+        def cross(values: Array) -> Array:
+            after = sampling.interpolant(state[0], values)
             # The strike is a break of what exercise pays, which matters for a digital.
             breaks = [] if book.payoff is None else [book.strike]
-            return state[0], values_before(book, segment, lattice.last, after, breaks)
+            return values_before(book, segment, lattice.last, after, breaks, len(levels) == 0)
 
         def advance(state: Any) -> Any:
-            _, values = _when_needed(~is_latest, cross, state) if len(segments.end) > 1 else state
+            values = state[1]
+            if len(segments.end) > 1:
+                values = _when_needed(~is_latest, cross, values)
             earlier = lattice.first, _roll(book, segment, lattice, values, size)
             return jax.tree.map(lambda new, old: jnp.where(live, new, old), earlier, state)
 
         return _when_needed(live, advance, state), None
 
-    state = latest.last, last_values(book, whole, latest.last)
+    state = latest.last, last_values(book, whole, latest.last, after)
     return lax.scan(one_segment, state, (segments, lattices, jnp.arange(len(segments.end)) == 0))[0]
 
 
@@ -270,7 +316,7 @@ class MeshLattice(Method):
 
     @property
     def tile(self) -> int:
-        return 8
+        return 16
 
     @property
     def footprint(self) -> int:

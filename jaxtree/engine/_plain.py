@@ -35,6 +35,8 @@ def induct(book: Book, grid: Grid, steps: int) -> Level:
     branches, dt = book.tree._branches, book.expiry / steps
     nodes = jnp.arange(steps * (branches - 1) + 1)
 
+    decay = jnp.broadcast_to(jnp.expm1(grid.log_discount), steps)
+
     def offsets(level: Array) -> Array:
         top = level * (branches - 1)
         return jnp.minimum(nodes, top) - top / 2
@@ -42,7 +44,7 @@ def induct(book: Book, grid: Grid, steps: int) -> Level:
     def one_level(later: Array, level: Array) -> tuple[Array, Level]:
         odds = [p * jnp.ones(len(nodes)) for p in grid.probabilities(level, offsets(level))]
         gain = sum(p * (jnp.roll(later, -b, axis=1) - later) for b, p in enumerate(odds))
-        held = later + (gain + jnp.expm1(grid.log_discount) * (later + gain))
+        held = later + (gain + decay[level.astype(int)] * (later + gain))
         spots = node_spots(book, grid, level, offsets(level), dt)
         if book.tree.smooth:
             held = jnp.where(level == steps - 1, _last_step(book, spots, dt), held)

@@ -19,14 +19,14 @@ from jaxtree._book import Book
 from jaxtree._formulas import larger, normal_cdf, root
 from jaxtree._pytree import Array
 from jaxtree.engine._derivatives import funnel, jet_of
-from jaxtree.engine._exercise import corrected_at_one_sixth, corrected_for_tangents
+from jaxtree.engine._exercise import corrected, corrected_for_tangents
 from jaxtree.engine._method import Method
 from jaxtree.engine._rollback import Band, Stepper, powers, rollback
 
 _DEVIATIONS = 4.8
 _ORDER = 1.35  # at which the error falls with steps, as fitted; it tends to 1.5
 _MARGIN = 3
-_HANDOVER = 0.08  # the share of a tier's limit over which the next tier fades in
+_HANDOVER = 0.03  # the share of a tier's limit over which the next tier fades in
 
 
 class UnitPut(NamedTuple):
@@ -83,7 +83,7 @@ def _lattice(put: UnitPut, band: Band, *, tables: bool, tangents: bool) -> tuple
     spacing, rate, carry = put.spread * (3 / steps) ** 0.5, put.rate / steps, put.carry / steps
     drift = rate - carry - jnp.log1p(2 / 3 * jnp.sinh(spacing / 2) ** 2)
     interest, income = -jnp.expm1(-rate), -jnp.expm1(-carry)
-    settle = corrected_for_tangents if tangents else corrected_at_one_sixth
+    settle = corrected_for_tangents if tangents else corrected
 
     def spots(level: Array, offsets: np.ndarray) -> Array:
         return jnp.exp(jnp.minimum(put.moneyness + level * drift + offsets * spacing, 30.0))

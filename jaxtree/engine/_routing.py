@@ -23,7 +23,7 @@ from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, VolTree
 
 _PREMIUM_STEPS = 160
-_PREMIUM_TIERS = ((1.0, 0.3, 2), (2.8, 1.3, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
+_PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
 _MESH_STEPS = 192
 _BANDS = ((0.9, 5), (8.0, 2))  # drift in deviations, stages
 

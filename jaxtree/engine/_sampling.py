@@ -51,17 +51,21 @@ def interpolant(nodes: Nodes, values: Array) -> Function:
     return at
 
 
-def sample(function: Function, nodes: Nodes, breaks: Array) -> tuple[Array, Array]:
-    """A function's values at the nodes, and a correction for what lies between them.
+def sample(
+    rule: Callable[[Array, Array], Array], held: Function, nodes: Nodes, breaks: Array, smooth: bool
+) -> tuple[Array, Array]:
+    """The function `rule(held(spots), spots)` at the nodes, and a correction for what lies between.
 
     A kink or a jump between nodes is what makes a lattice's error a sawtooth. We integrate the gap
     between the function and its cubic through the nodes, cell by cell and in pieces that end at the
     `breaks`, and share it among the nodes by the same cubic's weights. Against any smooth density
     the corrected values then have the function's own integral, to fourth order.
-    `breaks` is [break] or [break, cell], for the cells from node 2 to the last but one.
+    `breaks` is [break] or [break, cell], for the cells from node 2 to the last but one. If `held`
+    is `smooth` it is only read at the nodes.
     """
     spots = nodes.spots()
-    values = function(spots)
+    at_nodes = held(spots)
+    values = rule(at_nodes, spots)
     count = len(spots) - 4
     stencil = [spots[1 + k : 1 + k + count] for k in range(4)]
     low, high = stencil[1], stencil[2]
@@ -78,8 +82,12 @@ def sample(function: Function, nodes: Nodes, breaks: Array) -> tuple[Array, Arra
     weights = jnp.concatenate([lengths, lengths]) * (width / 2)
     knots = [(node - low) / width for node in stencil]
     cubic = [_lagrange(shares, knots, k) for k in range(4)]
-    smooth = sum(c * values[:, None, 1 + k : 1 + k + count] for k, c in enumerate(cubic))
-    gap = function(low + shares * width) - smooth
+    points = low + shares * width
+
+    def between(values: Array) -> Array:
+        return sum(c * values[:, None, 1 + k : 1 + k + count] for k, c in enumerate(cubic))
+
+    gap = rule(between(at_nodes) if smooth else held(points), points) - between(values)
 
     def to_nodes(by_point: Array) -> Array:
         parts = [jnp.sum(by_point * c * weights, axis=-2) for c in cubic]
