@@ -20,7 +20,9 @@ def _padded(schedule: Any, **fills: float) -> Any:
     for name, fill in fills.items():
         values = getattr(schedule, name)
         pad: Any = np.pad if isinstance(values, np.ndarray) else jnp.pad
-        changes[name] = pad(values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], constant_values=fill)
+        changes[name] = pad(
+            values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], constant_values=fill
+        )
     return schedule._with(**changes)
 
 
@@ -32,8 +34,8 @@ class Book(Frozen):
     spot: Array
     strike: Array
     expiry: Array
-    rate: Array | Curve
-    dividend_yield: Array | Curve | None  # None for a future, whose yield is the rate
+    rate: Array  # or a Curve
+    dividend_yield: Array  # likewise; None for a future, whose yield is the rate
     tree: Any
     payoff: CashOrNothing | AssetOrNothing | Function | None = None
     bermudan: Bermudan | None = None
@@ -71,7 +73,8 @@ class Book(Frozen):
             tree=tree,
             payoff=Function.of(option.payoff) if callable(option.payoff) else option.payoff,
             bermudan=bermudan and _padded(bermudan, times=np.inf),
-            barrier=barrier and (barrier if barrier.times is None else _padded(barrier, times=np.inf)),
+            barrier=barrier
+            and (barrier if barrier.times is None else _padded(barrier, times=np.inf)),
             dividends=dividends and _padded(dividends, times=np.inf, amounts=0.0),
         )
 
@@ -80,7 +83,7 @@ class Book(Frozen):
         return jnp.where(self.call > 0, 1.0, -1.0)
 
     @property
-    def carry(self) -> Array | Curve:
+    def carry(self) -> Array:
         """The yield that the underlying pays."""
         return self.rate if self.dividend_yield is None else self.dividend_yield
 

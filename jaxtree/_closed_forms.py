@@ -86,7 +86,9 @@ def _binomial_sum(book: Book) -> Array:
     down, up = (jnp.log(larger(2 * chance, tiny)) for chance in grid.odds)
     logs = _even_log_odds(steps)[:, None] + offsets * (up - down)
     pays = -jnp.expm1(jnp.minimum(moneyness + grid.log_return(steps, offsets), 0.0))
-    value = jnp.sum(jax.nn.softmax(logs, axis=0) * pays, axis=0) * jnp.exp(steps * grid.log_discount)
+    value = jnp.sum(jax.nn.softmax(logs, axis=0) * pays, axis=0) * jnp.exp(
+        steps * grid.log_discount
+    )
     value *= jnp.where(book.call > 0, book.spot, book.strike)
     return jnp.where(closed, ClosedForm().price(book), value)[:, None]
 

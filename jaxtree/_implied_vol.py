@@ -203,5 +203,7 @@ def implied_vol(
     book = book_of(option, market, tree)
     quoted, leaves = take_apart(book._with(extra=as_numbers(quotes, "quotes")))
     scans = book.barrier is not None or book.payoff is not None
-    problem = _Problem(price_plan(book), take_apart(book)[0], quoted, quoted.names.index("vol"), scans)
+    problem = _Problem(
+        price_plan(book), take_apart(book)[0], quoted, quoted.names.index("vol"), scans
+    )
     return ImpliedVol(*_implied(problem, *leaves))

@@ -124,8 +124,8 @@ class Market(Frozen):
     """
 
     spot: Numbers = numbers()
-    rate: Numbers | Curve = numbers()
-    dividend_yield: Numbers | Curve = numbers(default=0.0)
+    rate: Numbers = numbers()
+    dividend_yield: Numbers = numbers(default=0.0)
     dividends: Dividends | None = None
     futures: bool = static(default=False, kw_only=True)
 
@@ -170,3 +170,15 @@ def aged(level: Array | Curve | VolCurve, time: Array) -> Array:
         times, variances = level._levels_after(time)
         return level._with(times=times, vols=jnp.sqrt(variances + 1e-30))
     return level
+
+
+def flattened_to(rate: Array | Curve, expiry: np.ndarray) -> Array:
+    """The zero rate to each expiry of one concrete curve."""
+    if not isinstance(rate, Curve):
+        return rate
+    times, totals = np.append(0.0, rate.times), np.append(0.0, rate.times * rate.zero_rates)
+    expiry = np.maximum(expiry, 1e-12)
+    last_pace = (totals[-1] - totals[-2]) / max(times[-1] - times[-2], 1e-300)
+    return (
+        np.interp(expiry, times, totals) + np.maximum(expiry - times[-1], 0) * last_pace
+    ) / expiry

@@ -54,9 +54,9 @@ def results(
     return _columns(values)
 
 
-def outcomes(plan: Plan, book: Book) -> tuple[np.ndarray, np.ndarray]:
+def outcomes(plan: Plan, book: Book, active: Array = True) -> tuple[np.ndarray, np.ndarray]:
     """For a flat, concrete book: a row of outputs for each contract, and "" or why it failed."""
-    values, notes = jax.device_get(run(plan, *take_apart(book)))
+    values, notes = jax.device_get(run(plan, *take_apart(book), active))
     values = sound(values, notes)
     bad = np.isnan(values).any(axis=-1)
     problems = np.full(bad.shape, "", dtype=object)

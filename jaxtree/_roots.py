@@ -91,7 +91,9 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
     error = price - search.quote
     # A tree with no price at this vol is taken to have failed on the side that we were heading.
     missing = xp.isnan(price)
-    too_high = xp.where(missing, (vol > vol1) | (xp.isnan(vol1) & (vol > 1)), search.sign * error > 0)
+    too_high = xp.where(
+        missing, (vol > vol1) | (xp.isnan(vol1) & (vol > 1)), search.sign * error > 0
+    )
     low, high = xp.where(too_high, search.low, vol), xp.where(too_high, vol, search.high)
     # Time value starts as a square where an American leaves its exercise region, so we follow
     # its root.
@@ -104,7 +106,9 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
     slope = (vol - vol1) / (gap - gap1)
     secant = vol - gap * slope
     quadratic = secant + gap * gap1 * (slope - (vol1 - vol2) / (gap1 - gap2)) / (gap - gap2)
-    middle = xp.where(high > 8 * low, xp.where(low > 0, xp.sqrt(low * high), high / 2), (low + high) / 2)
+    middle = xp.where(
+        high > 8 * low, xp.where(low > 0, xp.sqrt(low * high), high / 2), (low + high) / 2
+    )
     proposal = xp.where(high < np.inf, middle, 2 * vol)
     headway = tells & ~(xp.abs(gap) > 0.5 * xp.abs(gap2))
     for guess in (xp.where(xp.isnan(vol1), first, secant), quadratic):
@@ -118,7 +122,9 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
     status = xp.where((vol >= search.highest) & (error < 0), Status.ABOVE_MAXIMUM, status)
     solved = (xp.abs(error) <= search.tolerance) | (closed & near)
     status = xp.where(solved & tells, Status.OK, status)
-    seen = [xp.where(tells, *pair) for pair in zip((vol, gap, vol1, gap1), search.seen, strict=True)]
+    seen = [
+        xp.where(tells, *pair) for pair in zip((vol, gap, vol1, gap1), search.seen, strict=True)
+    ]
     vol = xp.where(status == SEARCHING, xp.minimum(proposal, search.highest), vol)
     return search._replace(status=status, vol=vol, low=low, high=high, seen=tuple(seen))
 
@@ -149,7 +155,9 @@ def iterate(
         search, number = state
         active = search.status == phase
         moved = step(search, price_at(search.vol, active), number)
-        keep = jax.tree.map(lambda new, old: jnp.where(active, new, old).astype(old.dtype), moved, search)
+        keep = jax.tree.map(
+            lambda new, old: jnp.where(active, new, old).astype(old.dtype), moved, search
+        )
         return keep, number + 1
 
     return lax.while_loop(lambda state: jnp.any(state[0].status == phase), once, (search, 0))[0]

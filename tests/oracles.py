@@ -103,7 +103,9 @@ def brogi(sign, american, spot, previous, strike, expiry, rate, carry, vol, alph
     spots = [np.array([float(spot)])]
     for _ in range(steps):
         v, s = moves[-1], spots[-1]
-        spots.append(np.append(s * np.exp(drift + np.minimum(v, 600)), s[-1] * np.exp(drift - v[-1])))
+        spots.append(
+            np.append(s * np.exp(drift + np.minimum(v, 600)), s[-1] * np.exp(drift - v[-1]))
+        )
         moves.append(np.append(v * (1 - alpha), v[-1] * (1 + alpha)))
     values = np.maximum(sign * (spots[-1] - strike), 0)
     for v, s in zip(moves[-2::-1], spots[-2::-1], strict=True):
@@ -184,7 +186,9 @@ def finite_differences(
                 plain = step(plain, *terms, np.zeros_like(fixed), 0.0)
                 plain = np.maximum(plain, best) if american else plain
             # A digital is exercised on all of its money side, which then acts as a boundary.
-            pinned = fixed | (american and not knock_in and anchor is not None and own <= best + 1e-9) & (best > 0)
+            pinned = fixed | (
+                american and not knock_in and anchor is not None and own <= best + 1e-9
+            ) & (best > 0)
             own = step(own, *terms, pinned, np.where(fixed, out(plain), best))
             own = np.maximum(own, best) if american and not knock_in else own
     return _interpolate(s, own, spot)

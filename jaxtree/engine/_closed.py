@@ -20,7 +20,9 @@ from jaxtree.engine._method import Method, present_values
 def spread_of(book: Book) -> Array:
     """vol * sqrt(expiry), or 0 on a tree that has no vol."""
     vol = getattr(book.tree, "vol", 0.0)
-    return root(vol._integral(book.expiry)) if isinstance(vol, VolCurve) else vol * root(book.expiry)
+    return (
+        root(vol._integral(book.expiry)) if isinstance(vol, VolCurve) else vol * root(book.expiry)
+    )
 
 
 def european(book: Book) -> Array:

@@ -51,9 +51,7 @@ def _scratch_bytes(device: Any) -> int:
 
 
 @contextlib.contextmanager
-def use_devices(
-    devices: Sequence[Any] | None = None, *, plan: str | None = None
-) -> Iterator[None]:
+def use_devices(devices: Sequence[Any] | None = None, *, plan: str | None = None) -> Iterator[None]:
     """Within the block, share each book among `devices`.
 
     The default is the devices that hold the inputs, or else all of this process's. Under
@@ -80,7 +78,9 @@ def place(leaves: Sequence[Array], staging: bool) -> Placement:
     if devices is None:
         default = jax.config.jax_default_device
         if default is not None:
-            devices = (jax.local_devices(backend=default)[0] if isinstance(default, str) else default,)
+            devices = (
+                jax.local_devices(backend=default)[0] if isinstance(default, str) else default,
+            )
         else:
             # The caller's jit has its own devices, which ours would clash with.
             devices = tuple(jax.local_devices()[: 1 if staging else None])

@@ -101,7 +101,9 @@ def _run_routes(
         program = _program(route.kernel, layout, tile, placement, matrix.dtype == np.float64)
         tiles = math.ceil(len(rows) / (4 * workers * tile)) if workers > 1 else len(rows)
         size = min(tiles * tile, program.capacity) * program.shards
-        pieces += [(start, program, rows[start : start + size]) for start in range(0, len(rows), size)]
+        pieces += [
+            (start, program, rows[start : start + size]) for start in range(0, len(rows), size)
+        ]
     pieces.sort(key=lambda piece: piece[0])  # routes take turns, and so compile side by side
 
     def work(piece: tuple[int, _Program, np.ndarray]) -> np.ndarray:

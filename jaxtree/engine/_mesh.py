@@ -44,7 +44,9 @@ def refinement(book: Book) -> tuple[Array, Array]:
     whole = nth(segments, 0)
     needs = [whole.spread / 0.75]
     # Between two dates, values must diffuse over a few nodes.
-    dated = segments.watched if book.barrier is not None and book.barrier.times is not None else False
+    dated = (
+        segments.watched if book.barrier is not None and book.barrier.times is not None else False
+    )
     dates = jnp.sum(live & (dated | segments.may_exercise & (book.american == 0)))
     needs.append(jnp.sqrt(dates / 16))
     ratio = jnp.max(jnp.where(live, drift_ratio(segments), 0.0))
@@ -53,8 +55,14 @@ def refinement(book: Book) -> tuple[Array, Array]:
     if book.barrier is not None:
         corridor = jnp.log(book.barrier.upper) - jnp.log(book.barrier.lower)
         needs.append(jnp.minimum(2 * whole.spread / corridor, 2.0))
-    stake = jnp.sum(jnp.maximum(jnp.abs(segments.interest), jnp.abs(segments.interest - segments.growth)))
-    needs.append(jnp.where(book.american > 0, jnp.sqrt(stake * (1 + jnp.minimum(ratio, 8.0) / 2) / 0.25), 0.0))
+    stake = jnp.sum(
+        jnp.maximum(jnp.abs(segments.interest), jnp.abs(segments.interest - segments.growth))
+    )
+    needs.append(
+        jnp.where(
+            book.american > 0, jnp.sqrt(stake * (1 + jnp.minimum(ratio, 8.0) / 2) / 0.25), 0.0
+        )
+    )
     choice = segments.may_exercise | dated
     if len(live) > 1:  # a choice just before expiry meets a payoff that is barely smoothed
         awkward = book.has_barrier() | (book.payoff is not None)
@@ -295,7 +303,9 @@ def _near_spot(book: Book, size: Size) -> Callable[[Array], Array]:
 
     def value(spot: Array) -> Array:
         spots = (risky_spot(book, spot) + nodes.escrow)[None]
-        held = extrapolated(jax.vmap(lambda *mesh: sampling.interpolant(*mesh)(spots)[0, 0])(*meshes))
+        held = extrapolated(
+            jax.vmap(lambda *mesh: sampling.interpolant(*mesh)(spots)[0, 0])(*meshes)
+        )
         pays = book.pays(spot)
         if not isinstance(book.payoff, Function):  # extrapolation can overshoot a worthless price
             owes = getattr(book.payoff, "cash", 0) < 0

@@ -188,7 +188,9 @@ class EvenLattice(_Tuned):
         values = larger(1 - ends, 0.0)
         if book.tree.smooth:
             dt, call = book.expiry / steps, book.call > 0
-            rate, carry = (jnp.where(call, *x) for x in [(book.carry, book.rate), (book.rate, book.carry)])
+            rate, carry = (
+                jnp.where(call, *x) for x in [(book.carry, book.rate), (book.rate, book.carry)]
+            )
             spread = book.tree.vol * jnp.sqrt(dt)
             held = black(-1.0, ends * jnp.exp(-carry * dt), jnp.exp(-rate * dt), spread)
             values = larger(american * values, held)

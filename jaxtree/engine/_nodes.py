@@ -143,7 +143,11 @@ def strip(book: Book, segment: Segment, levels: Array, size: Size, split: Array)
         anchors, levels = [x[order] for x in anchors], jnp.where(applies, levels, 1.0)[order]
     rank = jnp.arange(len(levels))
     apart = jnp.cumsum(jnp.diff(anchors[0], prepend=-jnp.inf) > 0) if len(levels) else rank
-    pins = lax.cummax(jnp.round(lax.stop_gradient(anchors[0])) - apart) + apart if len(levels) else rank
+    pins = (
+        lax.cummax(jnp.round(lax.stop_gradient(anchors[0])) - apart) + apart
+        if len(levels)
+        else rank
+    )
     places = jnp.arange(-size.half, size.half + 1.0) / split
 
     def nodes(anchors: Array, escrow: Array, moved: Array) -> tuple[Nodes, Array]:

@@ -6,7 +6,7 @@ It prices every contract that a named tree can, and the tuned paths are tested a
 from __future__ import annotations
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +59,9 @@ def induct(book: Book, grid: Grid, steps: int) -> Level:
 def node_spots(book: Book, grid: Grid, level: Array, offsets: Array, dt: Array) -> Array:
     """The tree carries spot less any escrowed dividends, which are added back here."""
     risky = book.spot - book.escrow(jnp.zeros_like(dt))
-    return risky * jnp.exp(jnp.minimum(grid.log_return(level, offsets), 60.0)) + book.escrow(level * dt)
+    return risky * jnp.exp(jnp.minimum(grid.log_return(level, offsets), 60.0)) + book.escrow(
+        level * dt
+    )
 
 
 def last_values(book: Book, spots: Array, steps: int) -> Array:
@@ -70,7 +72,7 @@ def last_values(book: Book, spots: Array, steps: int) -> Array:
 
 
 def dates_at(book: Book, level: Array, steps: int) -> tuple[Array, Array]:
-    """Whether this level allows exercise, and watches the barrier. Dates go to the nearest level."""
+    """Whether this level allows exercise, and watches the barrier. A date takes the nearest."""
 
     def falls_here(times: Array) -> Array:
         nearest = jnp.maximum(jnp.round(times / book.expiry * steps), 1)
@@ -89,7 +91,7 @@ def _last_step(book: Book, spots: Array, dt: Array) -> Array:
     return black(book.sign, asset, cash, book.tree.vol * jnp.sqrt(dt))
 
 
-def grid_of(book: Book, steps: int) -> Grid:
+def grid_of(book: Book, steps: Any) -> Any:
     step = step_of(book, steps)
     return book.tree._grid(step._replace(spot=book.spot - book.escrow(jnp.zeros_like(step.dt))))
 
@@ -102,9 +104,8 @@ def _root_value(book: Book, steps: int) -> Array:
 def _root_jet(book: Book, steps: int) -> Array:
     """From the prices one node to each side: a smaller bump would find the price linear."""
     grid, escrow = grid_of(book, steps), book.escrow(jnp.zeros_like(book.spot))
-    spacing = grid.log_return(1, 0.5) - grid.log_return(1, -0.5)
-    if book.tree._branches == 3:
-        spacing = grid.log_return(1, 1) - grid.log_return(1, 0)
+    half = (book.tree._branches - 1) / 2
+    spacing = grid.log_return(1, half) - grid.log_return(1, half - 1)
     spots = book.spot + (book.spot - escrow) * jnp.expm1(spacing * jnp.arange(-1, 2))
     book = book.after_knock_in()
     return parabola(spots, jax.vmap(lambda spot: _root_value(book._with(spot=spot), steps))(spots))

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 
 from jaxtree._book import Book
 from jaxtree._pytree import Array
 
-Kernel = Callable[[Book], Array]  # leaves [tile, ...] -> [tile, outputs]; hashable
+Kernel: TypeAlias = Any  # a hashable function from a Book of leaves [tile, ...] to [tile, outputs]
 
 
 class Bound(NamedTuple):

@@ -22,6 +22,7 @@ from jaxtree.engine._derivatives import funnel, jet_of
 from jaxtree.engine._exercise import corrected, corrected_for_tangents
 from jaxtree.engine._method import Method
 from jaxtree.engine._rollback import Band, Stepper, powers, rollback
+from jaxtree.engine._sampling import lagrange
 
 _DEVIATIONS = 4.8
 _ORDER = 1.35  # at which the error falls with steps, as fitted; it tends to 1.5
@@ -175,7 +176,9 @@ class PremiumLattice(Method):
         """The value, 1 if it is exercised, and the first two derivatives in moneyness."""
         put = UnitPut(*numbers)
         tables = math.isfinite(self.hardest)  # the hardest contracts could overflow them
-        put = put._replace(moneyness=jnp.clip(put.moneyness, -45.0, 45.0) if tables else put.moneyness)
+        put = put._replace(
+            moneyness=jnp.clip(put.moneyness, -45.0, 45.0) if tables else put.moneyness
+        )
         lattice = functools.partial(_lattice, put, tables=tables, tangents=tangents)
         fine, held = lattice(Band(3, self.steps, _DEVIATIONS, 0.0, self.stages, _MARGIN))
         coarse, coarse_held = lattice(Band(3, self.steps // 4, _DEVIATIONS))
@@ -223,6 +226,38 @@ class PremiumLattice(Method):
             return _in_money(book, spot, *_near(unit, -book.sign * jnp.log(spot / book.strike)))
 
         return jet_of(value, book.spot)
+
+    def ladder(self, book: Book, factors: np.ndarray) -> Array:
+        """Prices at spot times a column of factors, read from one widened lattice.
+
+        It gives 0 where that would be less accurate than a lattice of the spot's own: beyond the
+        nodes, or next to the exercise boundary.
+        """
+        put = UnitPut.of(book)
+        spacing = put.spread * (3 / self.steps) ** 0.5
+        margin = 2 * math.ceil(self.steps**0.5)
+        wide = _DEVIATIONS + margin / (self.steps / 3) ** 0.5
+        lattice = functools.partial(_lattice, put, tables=True, tangents=False)
+        fine, held = lattice(Band(3, self.steps, wide, margin=margin))
+        coarse, coarse_held = lattice(Band(3, self.steps // 4, wide, margin=margin // 2))
+        shift = -book.sign * np.log(factors)
+        place = shift / spacing + margin
+
+        def around(values: Array, place: Array) -> tuple[list[Array], Array]:
+            """The four nearest nodes' values, and the cubic through them."""
+            first = jnp.clip(jnp.floor(place) - 1, 0, len(values) - 4)
+            rows = [jnp.take_along_axis(values, first.astype(int) + k, axis=0) for k in range(4)]
+            knots = [0.0, 1.0, 2.0, 3.0]
+            return rows, sum(row * lagrange(place - first, knots, k) for k, row in enumerate(rows))
+
+        _, premium = around(fine - held, place)
+        premium += (premium - around(coarse - coarse_held, place / 2)[1]) / (4**_ORDER - 1)
+        spots = jnp.exp(put.moneyness + np.arange(-margin, margin + 1.0)[:, None] * spacing)
+        exercised = fine - (1 - spots) < 4 * jnp.finfo(fine.dtype).eps
+        count = sum(around(exercised.astype(fine.dtype), place)[0])
+        value = put._replace(moneyness=put.moneyness + shift).european()[0] + larger(premium, 0.0)
+        price = _in_money(book, book.spot * factors, value, count)
+        return jnp.where((jnp.abs(place - margin) <= margin - 2) & (count % 4 == 0), price, 0.0)
 
 
 def _near(unit: tuple[Array, ...], moneyness: Array) -> tuple[Array, Array]:

@@ -90,7 +90,10 @@ def _stage(values: Array, pairs: Any, odd: Stepper, even: Stepper, shrink: int) 
     shapes = jax.eval_shape(two_levels, values, jax.tree.map(lambda x: x[0], pairs))[1]
     stored = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     (values, stored), _ = lax.scan(
-        lambda carry, pair: (two_levels(carry[0], pair), None), (values, stored), pairs, reverse=True
+        lambda carry, pair: (two_levels(carry[0], pair), None),
+        (values, stored),
+        pairs,
+        reverse=True,
     )
     return values + 0.0 * sum(x[0] for x in jax.tree.leaves(stored))
 

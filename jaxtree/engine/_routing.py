@@ -94,6 +94,11 @@ def needs_no_lattice(book: Book) -> Array:
     return closed | (vanilla & (degenerate | never_early | certain))
 
 
+def mesh_size(steps: int | None, refinement: int = 1) -> Size:
+    coarse = max(math.ceil((steps or _MESH_STEPS) / 4), 4)
+    return Size(min(coarse * refinement**2, MAX_STEPS // 4))
+
+
 def _offers(book: Book) -> Iterator[Offer]:
     """The lattices, in order of preference. Listing them computes nothing."""
     tree = book.tree
@@ -104,7 +109,9 @@ def _offers(book: Book) -> Iterator[Offer]:
         if tuned:
             easiest = 0.0
             for factor, hardest, stages in _PREMIUM_TIERS:
-                count = min(max(math.ceil((steps or _PREMIUM_STEPS) * factor / 4), 2) * 4, MAX_STEPS)
+                count = min(
+                    max(math.ceil((steps or _PREMIUM_STEPS) * factor / 4), 2) * 4, MAX_STEPS
+                )
                 tier = PremiumLattice(count, easiest, hardest, stages if count >= 64 else 1)
                 yield Offer(tier, lambda tier=tier: _is_vanilla(book) & (tier.weight(book) > 0))  # type: ignore[misc]
                 easiest = hardest
@@ -116,8 +123,7 @@ def _offers(book: Book) -> Iterator[Offer]:
                 return jnp.where((found[0] == index) & ~(tuned & _is_vanilla(book)), found[1], 0)
 
             for index, factor in enumerate(REFINEMENTS):
-                count = min(max(math.ceil((steps or _MESH_STEPS) / 4), 4) * factor**2, MAX_STEPS // 4)
-                yield Offer(MeshLattice(Size(count)), lambda index=index: cost(index))  # type: ignore[misc]
+                yield Offer(MeshLattice(mesh_size(steps, factor)), lambda index=index: cost(index))  # type: ignore[misc]
         return
     steps, tuned = tree._levels, calls_and_puts and tree._tuned
     if tuned and isinstance(tree, EvenTree):
@@ -154,7 +160,7 @@ def checks(book: Book) -> list[Check]:
 
 def first_failure(found: list[Check]) -> Array:
     """The number of the first check that fails, from 1, and its value; zeros if none does."""
-    code, value = 0.0, 0.0
+    code, value = jnp.zeros(()), jnp.zeros(())
     for number, check in reversed(list(enumerate(found, 1))):
         code, value = jnp.where(check.ok, code, number), jnp.where(check.ok, value, check.value)
     return jnp.stack([code, value])
@@ -173,8 +179,10 @@ def survey(book: Book) -> Array:
         notes = first_failure(checks(book))
         book = book.after_knock_in()
         closed = needs_no_lattice(book)
-        costs = [closed, *(jnp.where(closed, 0, offer.cost()) for offer in _offers(book))]
-        costs = jnp.where(notes[0] == 0, jnp.stack([cost.astype(notes.dtype) for cost in costs]), 0)
+        listed = [closed, *(jnp.where(closed, 0, offer.cost()) for offer in _offers(book))]
+        costs = jnp.where(
+            notes[0] == 0, jnp.stack([cost.astype(notes.dtype) for cost in listed]), 0
+        )
         # Numbers too extreme to classify must fail loudly, not come out as a price of 0.
         lost = (notes[0] == 0) & ~jnp.any(costs > 0)
         return jnp.concatenate([notes.at[0].add(lost * len(checks(book)) + lost), costs])

@@ -38,7 +38,9 @@ def interpolant(nodes: Nodes, values: Array) -> Function:
             above = jnp.maximum(first, pinned)
             first = jnp.where(cell >= pinned, above, jnp.minimum(first, pinned - (_POINTS - 1)))
         straight = (cell == 0) | (cell == top)
-        first = jnp.where(straight, jnp.minimum(cell, top - 1), jnp.clip(first, 1, top - _POINTS + 1))
+        first = jnp.where(
+            straight, jnp.minimum(cell, top - 1), jnp.clip(first, 1, top - _POINTS + 1)
+        )
         inverse, total = 1 / risky[first], 0.0
         for order in range(_POINTS - 1, -1, -1):
             step = (wanted - risky[jnp.minimum(first + order, top)]) * inverse
@@ -81,7 +83,7 @@ def sample(
     shares = jnp.concatenate([edges[:-1] + lengths * x for x in _GAUSS.tolist()])
     weights = jnp.concatenate([lengths, lengths]) * (width / 2)
     knots = [(node - low) / width for node in stencil]
-    cubic = [_lagrange(shares, knots, k) for k in range(4)]
+    cubic = [lagrange(shares, knots, k) for k in range(4)]
     points = low + shares * width
 
     def between(values: Array) -> Array:
@@ -103,7 +105,8 @@ def sample(
     return values, jnp.where(interior, to_nodes(gap) / reach, 0.0)
 
 
-def _lagrange(x: Array, knots: list[Array], chosen: int) -> Array:
+def lagrange(x: Array, knots: list[Array], chosen: int) -> Array:
+    """The polynomial that is 1 at the chosen knot and 0 at the others."""
     above, below = 1.0, 1.0
     for knot in knots[:chosen] + knots[chosen + 1 :]:
         above, below = above * (x - knot), below * (knots[chosen] - knot)
@@ -116,7 +119,10 @@ def _sorted(rows: Array) -> Array:
     for last in range(len(items) - 1, 0, -1):
         for i in range(last):
             swap = items[i] > items[i + 1]
-            items[i : i + 2] = jnp.where(swap, items[i + 1], items[i]), jnp.where(swap, *items[i : i + 2])
+            items[i : i + 2] = (
+                jnp.where(swap, items[i + 1], items[i]),
+                jnp.where(swap, *items[i : i + 2]),
+            )
     return jnp.stack(items)
 
 

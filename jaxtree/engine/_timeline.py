@@ -36,10 +36,13 @@ class Segment(NamedTuple):
 
 def _dates(book: Book) -> Array:
     """Expiry, then the distinct dates before it in falling order, then zeros."""
-    times, amounts = book.dividends_due()
-    found = [times, book.tree._knots()]
-    found += [level.times[:-1] for level in (book.rate, book.dividend_yield) if hasattr(level, "times")]
-    found += [x.times for x in (book.bermudan, book.barrier) if x is not None and x.times is not None]
+    found = [book.dividends_due()[0], book.tree._knots()]
+    found += [
+        level.times[:-1] for level in (book.rate, book.dividend_yield) if hasattr(level, "times")
+    ]
+    found += [
+        x.times for x in (book.bermudan, book.barrier) if x is not None and x.times is not None
+    ]
     dates = jnp.concatenate(found)
     dates = jnp.where((dates > 0) & (dates < book.expiry - book.instant), dates, 0.0)
     dates = jnp.concatenate([book.expiry[None], -jnp.sort(-dates)])

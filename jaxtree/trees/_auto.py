@@ -91,6 +91,18 @@ class LocalVol(Diffusion):
                 "give a row of vols for each time and a column for each spot"
             )
 
+    @classmethod
+    def flat(cls, vol: float, strikes: Numbers, expiries: Numbers, spot: float) -> LocalVol:
+        """A flat surface on a grid that suits these quotes: the start for a fit."""
+        times = np.unique(np.asarray(expiries, float))
+        times = times[times > 0]
+        times = times[np.unique(np.linspace(0, len(times) - 1, 24).round().astype(int))]
+        # Spots crowd near the money, on the scale of the first expiry's spread.
+        scale = max(vol * np.sqrt(times[0]), 0.02) * 1.5
+        reach = np.arcsinh(np.log([np.min(strikes) / spot, np.max(strikes) / spot]) / scale)
+        places = np.linspace(min(reach[0], -0.5), max(reach[1], 0.5), 29)
+        return cls(times, spot * np.exp(scale * np.sinh(places)), np.full((len(times), 29), vol))
+
     def _checks(self, step: Step) -> Iterator[Check]:
         yield knots("local vol times", self.times)
         ok = jnp.isfinite(self.spots) & (jnp.diff(self.spots, prepend=0.0) > 0)
@@ -113,6 +125,9 @@ class LocalVol(Diffusion):
     def _variance_now(self, log_spot: Array) -> Array:
         row = jnp.sum(self._knots() <= 0)
         return jnp.interp(log_spot, self._log_spots(), self.vols[row]) ** 2
+
+    def _fitted(self) -> dict[str, tuple[float, float]]:
+        return {"vols": (0.01, 5.0)}
 
     def _bumped(self, amount: Array, expiry: Array) -> Self:
         return self._with(vols=self.vols + jnp.asarray(amount)[..., None, None])

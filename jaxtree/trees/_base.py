@@ -9,10 +9,11 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtree._checks import Check, finite, not_negative
 from jaxtree._market import VolCurve, aged, shifted
-from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, numbers, static
+from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, numbers, own_axes, static
 
 MAX_STEPS = 100_000
 
@@ -72,6 +73,31 @@ class EvenGrid(NamedTuple):
         return ok
 
 
+class TabulatedGrid(NamedTuple):
+    """One contract's trinomial tree, from tables by level and by offset."""
+
+    drift: Array  # [level]: the log return that all nodes share
+    places: Array  # [offset]: each row's log return beyond that
+    odds: Array  # [level, branch, offset]
+    repaired: Array  # [level, offset]
+    log_discount: Array  # one number, or [level]
+
+    def _index(self, level: Array, offset: Array) -> tuple[Array, Array]:
+        return jnp.asarray(level, jnp.int32), jnp.asarray(offset + len(self.odds), jnp.int32)
+
+    def log_return(self, level: Array, offset: Array) -> Array:
+        row, columns = self._index(level, offset)
+        return self.drift[row] + self.places[columns]
+
+    def probabilities(self, level: Array, offset: Array) -> tuple[Array, ...]:
+        row, columns = self._index(level, offset)
+        return tuple(self.odds[row][:, columns])
+
+    def was_repaired(self, level: Array, offset: Array) -> Array:
+        row, columns = self._index(level, offset)
+        return self.repaired[row][columns]
+
+
 class Tree(Frozen):
     """The base of every tree."""
 
@@ -97,6 +123,11 @@ class Tree(Frozen):
     def _bumped(self, amount: Array, expiry: Array) -> Self:
         """The tree with its vol higher by `amount`: what vega means for it."""
         return self._with(vol=shifted(self.vol, amount))  # type: ignore[attr-defined]
+
+    def _fitted(self) -> dict[str, tuple[float, float]]:
+        """The numbers that `calibrate` fits unless told otherwise, and their bounds."""
+        names = [name for name, _ in own_axes(self) if name != "times"]
+        return {name: (1e-4, 10.0) if "vol" in name else (-np.inf, np.inf) for name in names}
 
     def _aged(self, time: Array) -> Self:
         vol = getattr(self, "vol", None)

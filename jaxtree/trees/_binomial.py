@@ -223,6 +223,9 @@ class Binomial(EvenTree):
         rule = "that is an arbitrage: one step's growth must lie between down and up"
         yield Check(grid.is_sound() | (step.dt == 0), "the probability of up", grid.odds[1], rule)
 
+    def _fitted(self) -> dict[str, tuple[float, float]]:
+        return {"up": (1e-6, 1e6), "down": (1e-6, 1e6)}
+
     def _bumped(self, amount: Array, expiry: Array) -> Self:
         stretch = jnp.exp(amount * jnp.sqrt(expiry / self.steps))
         return self._with(up=self.up * stretch, down=self.down / stretch)

@@ -83,6 +83,9 @@ class Brogi(NamedTree):
         move = self.vol * jnp.sqrt(step.dt) - self.alpha * surprise
         return BrogiGrid(move, self.alpha, drift, -step.rate * step.dt, self.probability == "exact")
 
+    def _fitted(self) -> dict[str, tuple[float, float]]:
+        return {"vol": (1e-4, 10.0), "alpha": (0.0, 0.999)}
+
     def _checks(self, step: Step) -> Iterator[Check]:
         yield not_negative("vol", self.vol)
         ok = (self.alpha >= 0) & (self.alpha < 1)

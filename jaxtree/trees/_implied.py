@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,30 +11,7 @@ from jax import lax
 
 from jaxtree._checks import Check, finite, positive
 from jaxtree._pytree import Array, Function, Numbers, numbers, static
-from jaxtree.trees._base import NamedTree, Step
-
-
-class TabulatedGrid(NamedTuple):
-    """One contract's evenly spaced nodes, with odds from a table by level and offset."""
-
-    spacing: Array
-    odds: Array  # [level, branch, offset]
-    repaired: Array  # [level, offset]
-    log_discount: Array
-
-    def log_return(self, level: Array, offset: Array) -> Array:
-        return offset * self.spacing
-
-    def _index(self, level: Array, offset: Array) -> tuple[Array, Array]:
-        return jnp.asarray(level, jnp.int32), jnp.asarray(offset + len(self.odds), jnp.int32)
-
-    def probabilities(self, level: Array, offset: Array) -> tuple[Array, ...]:
-        row, columns = self._index(level, offset)
-        return tuple(self.odds[row][:, columns])
-
-    def was_repaired(self, level: Array, offset: Array) -> Array:
-        row, columns = self._index(level, offset)
-        return self.repaired[row][columns]
+from jaxtree.trees._base import NamedTree, Step, TabulatedGrid
 
 
 def _flat_tree_payoff(sign: Array, strikes: Array, vols: Array, level: Array, step: Step) -> Array:
@@ -47,8 +24,12 @@ def _flat_tree_payoff(sign: Array, strikes: Array, vols: Array, level: Array, st
     ups, half = jnp.arange(len(strikes), dtype=strikes.dtype)[:, None], vols * jnp.sqrt(step.dt / 2)
     chance = jnp.expm1(step.growth * step.dt / 2 + half) / jnp.expm1(2 * half)
     chance, downs = jnp.clip(chance, 1e-6, 1 - 1e-6), 2 * level - ups
-    ways = jnp.cumsum(jnp.where(ups > 0, jnp.log(jnp.maximum(downs + 1, 1) / jnp.maximum(ups, 1)), 0), 0)
-    logs = jnp.where(downs >= 0, ways + ups * jnp.log(chance) + downs * jnp.log1p(-chance), -jnp.inf)
+    ways = jnp.cumsum(
+        jnp.where(ups > 0, jnp.log(jnp.maximum(downs + 1, 1) / jnp.maximum(ups, 1)), 0), 0
+    )
+    logs = jnp.where(
+        downs >= 0, ways + ups * jnp.log(chance) + downs * jnp.log1p(-chance), -jnp.inf
+    )
     weights = jnp.exp(logs - lax.stop_gradient(logs.max(axis=0)))
     gains = sign * (jnp.exp(jnp.minimum((ups - downs) * half, 60.0)) - strikes)
     return jnp.sum(weights * jnp.maximum(gains, 0.0), axis=0) / jnp.sum(weights, axis=0)
@@ -95,11 +76,16 @@ class ImpliedTrinomial(NamedTree):
 
     def _checks(self, step: Step) -> Iterator[Check]:
         yield finite("shift", self.shift)
-        yield positive("the smile at spot", self.smile(step.spot, step.dt * step.steps) + self.shift)
+        yield positive(
+            "the smile at spot", self.smile(step.spot, step.dt * step.steps) + self.shift
+        )
         spacing = self._spacing(step)
         rule = "one step's growth must be less than it, or there is an arbitrage; use more steps"
         ok = (spacing > jnp.abs(step.growth * step.dt)) | (step.dt == 0)
         yield Check(ok, "the spacing of nodes", spacing, rule)
+
+    def _fitted(self) -> dict[str, tuple[float, float]]:
+        return {"shift": (-10.0, 10.0)}
 
     def _bumped(self, amount: Array, expiry: Array) -> Self:
         return self._with(shift=self.shift + amount)
@@ -137,4 +123,5 @@ class ImpliedTrinomial(NamedTree):
 
         root = jnp.asarray(offsets == 0, spots.dtype)
         _, (odds, repaired) = lax.scan(one_level, root, jnp.arange(self.steps, dtype=spots.dtype))
-        return TabulatedGrid(spacing, odds, repaired, -step.rate * step.dt)
+        still = jnp.zeros(self.steps + 1)
+        return TabulatedGrid(still, offsets * spacing, odds, repaired, -step.rate * step.dt)

@@ -1,0 +1,50 @@
+"""The `jaxtree` command."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import jaxtree
+
+
+def _terminate(*_: Any) -> None:
+    raise KeyboardInterrupt  # so that scratch files are removed
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. 0: done. 1: done, but some rows or the fit failed. 2: nothing was done."""
+    from jaxtree.cli import _bench, _calibrate, _converge, _iv, _price, _risk, _show
+    from jaxtree.cli._options import Parser
+    from jaxtree.cli._runtime import runtime
+    from jaxtree.cli._terminal import say
+
+    parser = Parser(prog="jaxtree", description="Price options on binomial and trinomial lattices.")
+    parser.add_argument("--version", action="version", version=f"jaxtree {jaxtree.__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for module in (_price, _iv, _calibrate, _risk, _show, _converge, _bench):
+        about = module.__doc__ or ""
+        name = module.__name__.rpartition("._")[2]
+        command = commands.add_parser(name, help=about.splitlines()[0], description=about)
+        module.describe(command)
+        command.set_defaults(run=module.run)
+    options = parser.parse_args(arguments)
+    if arguments is None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, _terminate)
+    try:
+        with runtime(options):
+            return options.run(options)
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (ValueError, OSError, ImportError, MemoryError) as error:
+        cause = str(error).partition(" (errors='nan'")[0] or "there is not enough memory"
+        say("jaxtree: " + " ".join(cause.split()))
+        return 2
+    except KeyboardInterrupt:
+        say("jaxtree: interrupted")
+        return 130

@@ -1,0 +1,128 @@
+"""Fit a model to an option chain.
+
+Expired, crossed, zero-bid and arbitrageable quotes are left out, and counted. With no rate, forwards
+and discounts come from put-call parity. A fit that fails exits with 1 and saves no model.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+from pathlib import Path
+
+from jaxtree import plot
+from jaxtree.cli import _options, _terminal
+from jaxtree.cli._runtime import add_runtime
+from jaxtree.io._chain import read_chain
+from jaxtree.io._fitting import MODELS, ChainFit, calibrate_chain
+from jaxtree.io._model import save_model
+from jaxtree.io._writer import check_target, write_frames
+from jaxtree.plot._figures import check_picture, save
+
+_CHAIN = (
+    "exercise",
+    "spot",
+    "previous_spot",
+    "quote_date",
+    "expiry",
+    "rate",
+    "dividend_yield",
+    "kind",
+)
+_CONTROLS = ("weights", "moneyness", "min_expiry", "max_expiry", "out_of_the_money", "steps")
+
+
+def describe(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("chain", type=Path, metavar="CHAIN", help="a file as its vendor exports it")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="save the model as .json, for price --model",
+    )
+    add("--report", type=Path, metavar="FILE", help="draw the fit: .png, .svg or .pdf")
+    add(
+        "--residuals",
+        type=Path,
+        metavar="FILE",
+        help="write every quote with its model price or status",
+    )
+    add = parser.add_argument_group("the model").add_argument
+    add("--model", choices=MODELS, default="local-vol", help="(default local-vol)")
+    about = "(default: spread for local-vol, else plain)"
+    add("--weights", choices=["plain", "vega", "spread"], help=about)
+    add("--steps", type=int, metavar="N", help="time steps (default 100 for brogi)")
+    add("--probability", choices=["exact", "linear"], default="exact", help="for brogi")
+    add("--smoothness", type=float, default=1.0, metavar="X", help="for local-vol (default 1)")
+    add("--max-iterations", type=_options.count, default=100, metavar="N", help="(default 100)")
+    add = parser.add_argument_group("the quotes to keep").add_argument
+    about = "the range of spot / strike; Brogi's paper has 0.9 1.1"
+    add(
+        "--moneyness",
+        type=float,
+        nargs=2,
+        default=(0, math.inf),
+        metavar=("LOW", "HIGH"),
+        help=about,
+    )
+    add("--min-expiry", type=float, default=0.0, metavar="YEARS", help="the nearest expiry")
+    add("--max-expiry", type=float, default=math.inf, metavar="YEARS", help="Brogi's paper has 0.5")
+    add("--only", choices=["call", "put"], help="one kind; Brogi's paper has call")
+    about = "only those out of the money (default for local-vol)"
+    add("--out-of-the-money", action=argparse.BooleanOptionalAction, help=about)
+    _options.add_columns(parser, _CHAIN, "what the file lacks, or has wrong")
+    _options.add_reading(parser)
+    add_runtime(parser, precision=False)
+
+
+def _summary(found: ChainFit) -> list[str]:
+    record, tree = found.model.fit or {}, found.fit.tree
+    left_out = ", ".join(f"{count:,} {why}" for why, count in record["left_out"].items())
+    lines = [f"model       {record['model']}", f"quotes      {record['quotes']:,} fitted"]
+    lines.append(f"left out    {left_out or 'none'}")
+    for name in ("vol", "alpha"):
+        if hasattr(tree, name):
+            error = record["standard_errors"].get(name)
+            doubt = "" if error is None else f" (standard error {error:.2g})"
+            lines.append(f"{name:<12}{getattr(tree, name):.5f}{doubt}")
+    if hasattr(tree, "vols"):
+        grid = " by ".join(map(str, tree.vols.shape))
+        lines.append(f"local vols  {grid}, from {tree.vols.min():.1%} to {tree.vols.max():.1%}")
+    lines.append(f"MSE         {record['mse']:.4g}")
+    if record["inside_bid_ask"] is not None:
+        lines.append(f"in bid-ask  {record['inside_bid_ask']:.1%}")
+    baseline = record["baseline"]
+    lines.append(f"baseline    Black-Scholes vol {baseline['vol']:.5f}, MSE {baseline['mse']:.4g}")
+    verdict = "yes" if record["converged"] else f"NO: {record['message']}"
+    return [*lines, f"converged   {verdict}, in {record['iterations']} iterations"]
+
+
+def run(options: _options.Options) -> int:
+    if options.output:
+        check_target(options.output, (".json",))
+    if options.report:
+        check_picture(options.report)
+    if options.residuals:
+        check_target(options.residuals)
+    reading = {name: getattr(options, name) for name in ("encoding", "decimal", "date_order")}
+    chain = read_chain(options.chain, **reading, **_options.given(options))
+    names = (*_CONTROLS, "probability", "smoothness", "max_iterations")
+    controls = {name: getattr(options, name) for name in names}
+    with _terminal.progress("fitting", measured=False):
+        found = calibrate_chain(chain, options.model, kind=options.only, **controls)
+    _terminal.say_notes(found.notes)
+    print("\n".join(_summary(found)))
+    if options.output and found.fit.converged:
+        tree, market, date, record = found.model
+        save_model(options.output, tree, market, quote_date=date, fit=record)
+    if options.residuals:
+        write_frames([found.quotes], options.residuals)
+    if options.report:
+        save(plot.report(found), options.report)
+    if not found.fit.converged:
+        _terminal.say(
+            f"jaxtree: the fit did not converge, and no model was saved: {found.fit.message}"
+        )
+    return 0 if found.fit.converged else 1

@@ -1,0 +1,168 @@
+"""The flags that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+import math
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from jaxtree.io._cells import Conventions
+from jaxtree.io._contracts import TREE_SETTINGS, Group, Recipe, check_settings, groups
+from jaxtree.io._names import BOOK, flag
+from jaxtree.io._schedules import loaded
+from jaxtree.io._tables import recipe_of
+from jaxtree.trees._catalogue import TREES
+
+Options = argparse.Namespace
+
+COLUMNS = {
+    "kind": "call or put",
+    "exercise": "european, american or bermudan",
+    "spot": "the underlying's price",
+    "strike": "the strike",
+    "expiry": "years, or a date",
+    "quote_date": "the date from which dates count, ACT/365",
+    "rate": "continuously compounded: 0.04 or 4%%",
+    "dividend_yield": "likewise (default 0)",
+    "vol": "0.2 or 20%%",
+    "previous_spot": "for Brogi's tree",
+    "alpha": "for Brogi's tree",
+    "up": "for the binomial tree",
+    "down": "for the binomial tree",
+    "futures": "yes if spot is a futures price",
+    "exercise_times": "of a Bermudan, as '0.25;0.5'",
+    "payoff": "vanilla, cash or asset",
+    "cash": "what a cash payoff pays",
+    "knock": "in or out",
+    "lower": "a barrier below spot",
+    "upper": "a barrier above spot",
+    "rebate": "of a barrier",
+    "barrier_times": "when the barrier is watched (default always)",
+    "dividend_times": "as '0.25;0.75'",
+    "dividend_amounts": "as '1.5;1.5'",
+    "dividend_model": "spot_drop (default) or escrowed",
+    "quantity": "contracts held; negative if short",
+    "multiplier": "units of the underlying in a contract (default 1)",
+    "underlying": "its name",
+}
+CONTRACT = [name for name in COLUMNS if name not in ("quantity", "multiplier")]
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any):
+        super().__init__(allow_abbrev=False, **settings)
+
+    def parse_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # argparse takes values such as -0.5% or -0.1,0,0.1 for flags, unless they follow a "=".
+        joined: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            if joined and re.fullmatch(r"--[\w-]+", joined[-1]) and re.match(r"-[\d.]", word):
+                joined[-1] += f"={word}"
+            else:
+                joined.append(word)
+        return super().parse_args(joined, namespace)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def count(text: str) -> int:
+    if not text.isdigit() or int(text) == 0:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
+    return int(text)
+
+
+def numbers(text: str) -> list[float]:
+    """A list as 1,2,3 or a range as FIRST:LAST:COUNT."""
+    values = [Conventions(".").number(part, "") for part in re.split("[,:]", text)]
+    if not all(map(math.isfinite, values)) or (
+        ":" in text and not (len(values) == 3 and 2 <= values[2] <= 1000)
+    ):
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a list such as 1,2,3, or FIRST:LAST:COUNT"
+        )
+    if ":" not in text:
+        return values
+    first, last, many = values
+    return [round(first + (last - first) * i / (int(many) - 1), 12) + 0.0 for i in range(int(many))]
+
+
+def add_columns(parser: argparse.ArgumentParser, names: Sequence[str], title: str) -> None:
+    group = parser.add_argument_group(title)
+    for name in names:
+        group.add_argument(flag(name), metavar="X", help=COLUMNS[name])
+
+
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading, where the file leaves it in doubt")
+    group.add_argument("--date-order", choices=["mdy", "dmy"], help="of dates such as 03/04/2026")
+    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1251 or shift-jis")
+
+
+def add_accelerations(group: Any) -> None:
+    group.add_argument("--smooth", action="store_true", help="take the last step by Black-Scholes")
+    group.add_argument("--extrapolate", action="store_true", help="Richardson, from half the steps")
+    group.add_argument(
+        "--control-variate", action="store_true", help="correct by the European's error"
+    )
+
+
+def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: bool = True) -> None:
+    group = parser.add_argument_group("the tree")
+    choice = group.add_mutually_exclusive_group()
+    about = f"one of {', '.join(TREES)} (default {default})"
+    choice.add_argument("--tree", choices=TREES, default=default, metavar="NAME", help=about)
+    if model:
+        choice.add_argument(
+            "--model", type=Path, metavar="FILE", help="a model that calibrate saved"
+        )
+    group.add_argument("--steps", type=int, metavar="N", help="time steps")
+    add_accelerations(group)
+    group.add_argument(
+        "--probability", metavar="X", help="brogi: exact or linear; binomial: that of up"
+    )
+    group.add_argument(
+        "--compounding", choices=["continuous", "simple"], help="for the binomial tree"
+    )
+    group.add_argument(
+        "--dividends", type=Path, metavar="FILE", help="time or date, amount[, underlying]"
+    )
+    about = "time or date, any of rate, dividend_yield and vol[, underlying]"
+    group.add_argument("--curve", type=Path, metavar="FILE", help=about)
+
+
+def given(options: Options) -> dict[str, Any]:
+    return {name: value for name in BOOK if (value := getattr(options, name, None)) is not None}
+
+
+def recipe(options: Options, **overrides: Any) -> Recipe:
+    chosen = vars(options) | overrides
+    settings = {name: chosen.get(name) for name in TREE_SETTINGS}
+    schedules = (
+        loaded(chosen.get(name), chosen.get("encoding")) for name in ("dividends", "curve")
+    )
+    made = recipe_of(chosen["tree"], *schedules, chosen.get("model"), settings | given(options))  # type: ignore[call-arg]
+    check_settings(made)
+    return made
+
+
+def one_contract(made: Recipe, defaults: dict[str, Any]) -> Group:
+    """The contract that the flags describe."""
+    made = made._replace(given=defaults | dict(made.given))
+    columns = made.columns(pd.DataFrame(index=[0]), Conventions())
+    found = groups(columns, made)
+    if not found:
+        raise ValueError(columns.problems[0])
+    return found[0]
+
+
+def with_steps(tree: Any, steps: int) -> Any:
+    return dataclasses.replace(tree, steps=steps)

@@ -1,0 +1,102 @@
+"""Total a portfolio's value and Greeks, and reprice it under shocks.
+
+The book needs `quantity`, and may have `multiplier` and `underlying`. Positions that fail are
+listed and counted beside every total.
+"""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from jaxtree import plot
+from jaxtree.cli import _options, _terminal
+from jaxtree.cli._runtime import add_runtime
+from jaxtree.io._cells import Conventions
+from jaxtree.io._reader import read_table
+from jaxtree.io._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
+from jaxtree.io._writer import check_target, write_frames, write_text
+from jaxtree.plot._figures import check_picture, figure, save
+
+
+def describe(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("book", type=Path, metavar="BOOK", help="a CSV, xlsx or Parquet file")
+    add(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="write the totals and the grid as one table",
+    )
+    add(
+        "--positions",
+        type=Path,
+        metavar="FILE",
+        help="write each position's value, Greeks and status",
+    )
+    add("--heatmap", type=Path, metavar="FILE", help="draw the grid: .png, .svg or .pdf")
+    about = "relative, as a list or FIRST:LAST:COUNT (default -0.2:0.2:21)"
+    add("--spot-shocks", type=_options.numbers, default=SPOT_SHOCKS, metavar="LIST", help=about)
+    about = "added to each vol (default -0.1:0.1:5)"
+    add("--vol-shocks", type=_options.numbers, default=VOL_SHOCKS, metavar="LIST", help=about)
+    add("--desk-units", action="store_true", help="theta a day; vega and rho a point")
+    _options.add_tree(parser)
+    _options.add_columns(
+        parser, list(_options.COLUMNS), "values for whole columns, in place of the book's"
+    )
+    _options.add_reading(parser)
+    add_runtime(parser)
+
+
+def _one_table(found: Risk) -> pd.DataFrame:
+    counts = found.total[["positions", "failed"]].to_dict()
+    sections = {
+        "total": found.total.to_frame().T,
+        "underlying": found.by_underlying.reset_index(),
+        "expiry": found.by_expiry.reset_index(),
+        "pnl": found.pnl.stack().rename("pnl").reset_index().assign(**counts),
+    }
+    table = pd.concat(
+        [part.assign(section=name) for name, part in sections.items()], ignore_index=True
+    )
+    first = ["section", "underlying", "expiry", "spot_shock", "vol_shock"]
+    table = table.astype({"positions": "Int64", "failed": "Int64"}).fillna({"underlying": ""})
+    return table[first + [column for column in table if column not in first]]
+
+
+def run(options: _options.Options) -> int:
+    for target in filter(None, (options.output, options.positions)):
+        check_target(target)
+    if options.heatmap:
+        check_picture(options.heatmap)
+    recipe, table = _options.recipe(options), read_table(options.book, options.encoding)
+    conventions = Conventions(options.decimal, options.date_order)
+    shocks = (options.spot_shocks, options.vol_shocks)
+    with _terminal.progress("repricing") as report:
+        found = risk_of(table.frame, recipe, conventions, *shocks, options.desk_units, report)
+    if options.output:
+        write_frames([_one_table(found)], options.output)
+    elif sys.stdout.isatty():
+        _terminal.show(found.total.to_frame().T, "Total")
+        _terminal.show(found.by_underlying.reset_index(), "By underlying")
+        _terminal.show(found.by_expiry.reset_index(), "By expiry")
+        grid = found.pnl.round(2).rename(index="{:+.1%}".format, columns="vol {:+.1%}".format)
+        _terminal.show(grid.rename_axis(index="spot").reset_index(), "Profit and loss")
+    else:
+        write_text([_one_table(found)], sys.stdout)
+    if options.positions:
+        write_frames([found.positions], options.positions)
+    if options.heatmap:
+        save(plot.pnl(found, figure(8, 7).add_subplot()).figure, options.heatmap)
+    _terminal.say_notes(table.notes)
+    if failed := len(found.failed):
+        _terminal.say(
+            f"warning: the totals leave out {failed:,} of {len(found.positions):,} positions, which failed:"
+        )
+        for row, status in found.failed["status"].head(20).items():
+            _terminal.say(f"  row {row + 1}: {status}")
+    return 1 if failed else 0

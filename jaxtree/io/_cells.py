@@ -1,0 +1,218 @@
+"""From cells as people type them to numbers, dates and labels. Each distinct cell is read once."""
+
+from __future__ import annotations
+
+import dataclasses
+import datetime as dt
+import math
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dateutil import parser as date_parser
+
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "unch",
+    "<na>",
+    "\u2014",
+}
+_NUMBER = re.compile(r"([+-]?)([\d.,]*\d[\d.,]*)((?:e[+-]?\d+)?)(%?)")
+_NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
+_NO_DATE = np.datetime64("NaT", "us")
+
+
+def text_of(cell: Any) -> str:
+    """A cell as plain, trimmed text; "" if it is one of the usual ways to say nothing."""
+    text = unicodedata.normalize("NFKC", str(cell)).replace("\u2212", "-").replace("\u2013", "-")
+    text = re.sub(r'^="(.*)"$', r"\1", text.strip().strip("\u200b\u200e\ufeff")).lstrip("'")
+    return "" if text.lower() in _MISSING else text
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place in a list of the distinct cells."""
+    try:
+        codes, cells = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # cells that are lists
+        codes, cells = pd.factorize(column.astype(object).map(_joined))
+    return np.where(codes < 0, len(cells), codes), [*cells, ""]
+
+
+def _joined(cell: Any) -> Any:
+    return ";".join(map(str, cell)) if isinstance(cell, list | tuple | np.ndarray) else cell
+
+
+def _split_number(cell: Any) -> tuple[str, ...] | None:
+    text = re.sub(r"[\s'\u2019$\u20ac\u00a3\u00a5\u20b9]|usd|eur|gbp", "", text_of(cell).lower())
+    text = re.sub(r"^\((.*)\)$|^([^-]+)-$", lambda m: "-" + (m[1] or m[2] or ""), text)
+    found = _NUMBER.fullmatch(text)
+    return found.groups() if found else None
+
+
+def _readings(digits: str) -> dict[str, str]:
+    """The digits without grouping, for each decimal mark under which they make sense."""
+    readings = {}
+    for mark, group in (".,", ",."):
+        whole, _, fraction = digits.partition(mark)
+        grouped = re.fullmatch(rf"[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}", whole)
+        if (grouped or not whole or whole.isdigit()) and (not fraction or fraction.isdigit()):
+            readings[mark] = f"{whole.replace(group, '')}.{fraction}"
+    return readings
+
+
+def _marks_shown(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that some cell leaves no doubt about."""
+    split = (_split_number(cell) for cell in cells if isinstance(cell, str))
+    readings = (_readings(parts[1]) for parts in split if parts)
+    return {next(iter(found)) for found in readings if len(found) == 1}
+
+
+@dataclasses.dataclass
+class Conventions:
+    """How one file writes numbers and dates: as told, or as its own cells show."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+    _marks: set[str] = dataclasses.field(default_factory=set)
+    _orders: set[str] = dataclasses.field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal is {self.decimal!r}: use '.' or ','")
+        if self.date_order not in (None, "mdy", "dmy"):
+            raise ValueError(f"date_order is {self.date_order!r}: use 'mdy' or 'dmy'")
+
+    def learn_numbers(self, frame: pd.DataFrame) -> None:
+        for _, column in frame.head(500).items():
+            if not pd.api.types.is_numeric_dtype(column):
+                self._marks |= _marks_shown(distinct(column)[1])
+
+    def learn_dates(self, cells: Iterable[Any]) -> None:
+        for cell in cells:
+            if isinstance(cell, str) and (found := _NUMERIC_DATE.match(text_of(cell))):
+                first, second = int(found[1]), int(found[3])
+                if first <= 12 < second <= 31:
+                    self._orders.add("mdy")
+                elif second <= 12 < first <= 31:
+                    self._orders.add("dmy")
+
+    def number(self, cell: Any, name: str, marks: set[str] | None = None) -> float:
+        """NaN if the cell is empty or no number."""
+        if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
+            return float(cell)
+        if (parts := _split_number(cell)) is None:
+            return math.inf if text_of(cell).lower() in ("inf", "infinity") else math.nan
+        sign, digits, exponent, percent = parts
+        readings = _readings(digits)
+        marks = {self.decimal} if self.decimal else marks or self._marks
+        if self.decimal or (len(readings) == 2 and len(marks) == 1):
+            readings = {mark: text for mark, text in readings.items() if mark in marks}
+        elif len(readings) == 2 and ("," in digits or ("." in digits and marks)):
+            raise ValueError(
+                f"{name} is {cell!r}, and nothing shows whether that mark is decimal or groups "
+                "thousands: say which with --decimal . or --decimal ,"
+            )
+        if not readings:
+            return math.nan
+        power = int(exponent[1:] or 0) - (2 if percent else 0)
+        return float(f"{sign}0{next(iter(readings.values()))}0e{power}")
+
+    def numbers(self, column: pd.Series, name: str) -> np.ndarray:
+        if pd.api.types.is_numeric_dtype(column):
+            return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        codes, cells = distinct(column)
+        if self.decimal != "," and "," not in self._marks:
+            try:  # most columns are plain
+                if not any("_" in cell for cell in cells):
+                    return np.array([cell or "nan" for cell in cells], dtype=float)[codes]
+            except (TypeError, ValueError):
+                pass
+        marks = _marks_shown(cells)
+        return np.array([self.number(cell, name, marks) for cell in cells])[codes]
+
+    def date(self, cell: Any, name: str) -> np.datetime64:
+        """NaT if the cell is empty or no date. A time with a zone is taken to UTC."""
+        found = cell if isinstance(cell, dt.date | np.datetime64) else self._parse_date(cell, name)
+        if found is None or pd.isna(found):
+            return _NO_DATE
+        stamp = pd.Timestamp(found)
+        if stamp.tzinfo is not None:
+            stamp = (
+                stamp.tz_localize(None) if stamp == stamp.normalize() else stamp.tz_convert(None)
+            )
+        return np.datetime64(stamp.as_unit("us").to_datetime64())
+
+    def _parse_date(self, cell: Any, name: str) -> dt.datetime | None:
+        text = text_of(cell).replace("@", " ")
+        if re.fullmatch(r"[2-7]\d{4}(\.\d*)?", text):  # a spreadsheet's count of days
+            return dt.datetime(1899, 12, 30) + dt.timedelta(float(text))
+        if re.fullmatch(r"(19|2\d)\d{6}(\.0)?", text):
+            text = text[:8]
+        elif not text or (
+            _split_number(text)
+            and len(_readings(_split_number(text)[1]))
+            and not re.search(r"[a-zA-Z]", text)
+        ):  # type: ignore[index]
+            return None
+        elif found := _NUMERIC_DATE.match(text):
+            first, second, year = int(found[1]), int(found[3]), int(found[4])
+            order = self._order(text, name, first, second, found[2])
+            day, month = (first, second) if order == "dmy" else (second, first)
+            if month > 12:
+                return None
+            year += 0 if year > 99 else 2000 if year < 70 else 1900
+            text = f"{year}-{month:02}-{day:02}{found[5]}"
+        text = re.sub(r"(\d+)\s*\u5e74\s*(\d+)\s*\u6708\s*(\d+)\s*\u65e5", r"\1-\2-\3", text)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of zones known only by name
+                # A date that depends on the defaults lacks its day, month or year.
+                one, other = (
+                    date_parser.parse(text, default=dt.datetime(2000 + 4 * n, 1 + 2 * n, 1 + n))
+                    for n in (0, 1)
+                )
+        except (ValueError, OverflowError):
+            return None
+        return one if one == other else None
+
+    def _order(self, text: str, name: str, first: int, second: int, separator: str) -> str:
+        if self.date_order:
+            return self.date_order
+        if max(first, second) > 12 or first == second:
+            return "dmy" if first > 12 else "mdy"
+        if len(self._orders) == 1:
+            return next(iter(self._orders))
+        if separator == "." and not self._orders:
+            return "dmy"
+        raise ValueError(
+            f"{name} is {text!r}, which is ambiguous: nothing settles whether the day or the month "
+            "comes first. Say which with --date-order mdy or --date-order dmy"
+        )
+
+    def dates(self, column: pd.Series, name: str) -> np.ndarray:
+        codes, cells = distinct(column)
+        self.learn_dates(cells)
+        return np.array([self.date(cell, name) for cell in cells], "datetime64[us]")[codes]
+
+
+def is_blank(column: pd.Series) -> np.ndarray:
+    codes, cells = distinct(column)
+    return np.array([text_of(cell) == "" for cell in cells])[codes]
+
+
+def years_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """ACT/365. Where `end` has no time of day, the days are whole."""
+    dated = end == end.astype("datetime64[D]")
+    return (end - np.where(dated, start.astype("datetime64[D]"), start)) / np.timedelta64(365, "D")

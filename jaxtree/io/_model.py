@@ -1,0 +1,91 @@
+"""Saved models: a tree and its market, as versioned JSON."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtree._market import Curve, Dividends, Market, VolCurve
+from jaxtree._pytree import Frozen
+from jaxtree.io._reader import FilePath
+from jaxtree.io._writer import whole_or_nothing
+from jaxtree.trees._auto import LocalVol
+from jaxtree.trees._base import Tree
+from jaxtree.trees._catalogue import TREES
+
+_FORMAT, _VERSION = "jaxtree-model", 1
+_LIMIT = 64 * 2**20
+# These names, and the classes' field names, are the format: later releases must keep reading them.
+_TYPES: dict[str, type[Frozen]] = {
+    **TREES,
+    "local-vol": LocalVol,
+    "market": Market,
+    "curve": Curve,
+    "vol-curve": VolCurve,
+    "dividends": Dividends,
+}
+
+
+class Model(NamedTuple):
+    """`quote_date` is the ISO date from which its times count; `fit` is a record of the fit."""
+
+    tree: Tree
+    market: Market
+    quote_date: str | None = None
+    fit: dict[str, Any] | None = None
+
+
+def _encoded(value: Any) -> Any:
+    if not isinstance(value, Frozen):
+        return value if isinstance(value, str | int | None) else np.asarray(value, float).tolist()
+    for name, kind in _TYPES.items():
+        if type(value) is kind:
+            fields = dataclasses.fields(value)
+            return {"type": name, **{f.name: _encoded(getattr(value, f.name)) for f in fields}}
+    raise ValueError(f"{type(value).__name__} cannot be saved: the format holds numbers, not code")
+
+
+def _decoded(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    fields = {name: _decoded(field) for name, field in value.items() if name != "type"}
+    return _TYPES[value["type"]](**fields)
+
+
+def save_model(
+    path: FilePath,
+    tree: Tree,
+    market: Market,
+    *,
+    quote_date: str | None = None,
+    fit: dict[str, Any] | None = None,
+) -> None:
+    """Write a tree and its market for `load_model` and `jaxtree price --model`."""
+    content = {"format": _FORMAT, "version": _VERSION, "quote_date": quote_date, "fit": fit}
+    content |= {"market": _encoded(market), "tree": _encoded(tree)}
+    with whole_or_nothing(path) as scratch:
+        scratch.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+
+
+def load_model(path: FilePath) -> Model:
+    """Read a model that this or an earlier release saved."""
+    path = Path(path)
+    try:
+        if path.stat().st_size > _LIMIT:
+            raise ValueError(f"it is past the limit of {_LIMIT // 2**20} MiB")
+        content = json.loads(path.read_bytes())
+        if not isinstance(content, dict) or content.get("format") != _FORMAT:
+            raise ValueError(f'it has no "format": "{_FORMAT}"')
+        if content["version"] != _VERSION:
+            raise ValueError(f"it has format version {content['version']}; upgrade jaxtree")
+        tree, market = _decoded(content["tree"]), _decoded(content["market"])
+        if not (isinstance(tree, Tree) and isinstance(market, Market)):
+            raise ValueError("its tree or its market is something else")
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
+        problem = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
+        raise ValueError(f"{path} is not a model that this jaxtree can read: {problem}") from None
+    return Model(tree, market, content.get("quote_date"), content.get("fit"))

@@ -1,0 +1,68 @@
+"""Tables of dividends and of curves, by underlying."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtree.io import _names as names
+from jaxtree.io._cells import Conventions
+from jaxtree.io._columns import Columns
+from jaxtree.io._reader import FilePath, read_table
+
+Source = pd.DataFrame | FilePath
+_KNOWN = {**names.SCHEDULE, "quote_date": []}
+
+
+def loaded(source: Source | None, encoding: str | None = None) -> pd.DataFrame | None:
+    if source is None or isinstance(source, pd.DataFrame):
+        return source
+    return read_table(source, encoding, names.SCHEDULE).frame
+
+
+class Schedule:
+    """Rows of `time` (years or a date), some `values`, and optionally `underlying`."""
+
+    def __init__(
+        self, frame: pd.DataFrame, title: str, values: list[str], conventions: Conventions
+    ):
+        self.frame, self.title = frame, title
+        self.conventions = Conventions(conventions.decimal, conventions.date_order)
+        found = names.match(frame.columns, names.SCHEDULE)
+        self.values = [name for name in values if name in found]
+        if "time" not in found or not self.values:
+            raise ValueError(
+                f"the {title} table needs the columns time (or date) and {' or '.join(values)}"
+            )
+        self.by_underlying = "underlying" in found
+
+    def of(self, underlying: str, today: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Times and values for each column that has some for this underlying.
+
+        Rows with no underlying serve every underlying that has none of its own.
+        """
+        columns = Columns(self.frame, {"quote_date": today}, self.conventions, _KNOWN)
+        times = columns.years("time")
+        values = {
+            name: columns.number(name, None if name == "amount" else np.nan) for name in self.values
+        }
+        if columns.bad.any():
+            row = int(np.argmax(columns.bad))
+            raise ValueError(f"the {self.title} table, row {row + 1}: {columns.problems[row]}")
+        owners, found = np.array([name.upper() for name in columns.text("underlying")], str), {}
+        if not underlying and len(set(owners)) > 1:
+            raise ValueError(
+                f"the {self.title} table has several underlyings, but the book names none"
+            )
+        for name, column in values.items():
+            own = (owners == underlying.upper() if underlying else True) & ~np.isnan(column)
+            rows = own if own.any() else (owners == "") & ~np.isnan(column)
+            if np.any(np.diff(times[rows]) < 0):
+                raise ValueError(
+                    f"the {self.title} table's times are not sorted: put them in rising order"
+                )
+            if rows.any():
+                found[name] = times[rows], column[rows]
+        return found

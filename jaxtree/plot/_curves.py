@@ -1,0 +1,102 @@
+"""Greeks, convergence, and profit under shocks."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxtree import _greeks, _timing
+from jaxtree._contracts import Option
+from jaxtree._market import Market
+from jaxtree._pytree import Numbers
+from jaxtree.plot._figures import Axes, axis
+from jaxtree.trees._base import Tree
+
+STEPS = (10, 20, 40, 80, 160, 320, 640)
+
+
+def greeks(
+    option: Option,
+    market: Market,
+    tree: Tree,
+    greek: str = "delta",
+    *,
+    against: str = "spot",
+    values: Numbers = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One contract's `greek` against `"spot"` or `"time"` to expiry, at the given `values` of it."""
+    if greek not in _greeks.Greeks._fields or against not in ("spot", "time"):
+        raise ValueError(
+            f"choose greek from {', '.join(_greeks.Greeks._fields)}, against spot or time"
+        )
+    if against == "spot":
+        values = np.linspace(0.6, 1.4, 161) * option.strike if values is None else values
+        market = dataclasses.replace(market, spot=values)
+    else:
+        values = np.linspace(0.01, 1, 100) * option.expiry if values is None else values
+        option = dataclasses.replace(option, expiry=values)
+    found = _greeks.greeks(option, market, tree, extras=[greek] * (greek in _greeks.EXTRAS))
+    ax = axis(ax)
+    ax.plot(values, getattr(found, greek))
+    ax.set(xlabel="spot" if against == "spot" else "years to expiry", ylabel=greek)
+    return ax
+
+
+def draw_convergence(found: Sequence[_timing.Convergence], against: str, ax: Axes) -> Axes:
+    for name in dict.fromkeys(row.tree for row in found):
+        rows = [row for row in found if row.tree == name]
+        xs = [row.steps if against == "steps" else row.seconds * 1e6 for row in rows]
+        ax.loglog(xs, [max(abs(row.error), 1e-12) for row in rows], "o-", markersize=3, label=name)
+    ax.set(
+        xlabel="steps" if against == "steps" else "microseconds a contract", ylabel="absolute error"
+    )
+    ax.grid(alpha=0.3)
+    ax.legend(fontsize=8)
+    return ax
+
+
+def convergence(
+    option: Option,
+    market: Market,
+    trees: Sequence[Any],
+    steps: Sequence[int] = STEPS,
+    *,
+    against: str = "steps",
+    ax: Axes | None = None,
+) -> Axes:
+    """The error of trees that share a vol, against `"steps"` or `"time"`. Their `steps` is varied."""
+    if against not in ("steps", "time"):
+        raise ValueError(f"against is {against!r}: use 'steps' or 'time'")
+    makers = {}
+    for tree in trees:
+        switches = [
+            s for s in ("smooth", "extrapolate", "control_variate") if getattr(tree, s, False)
+        ]
+        makers[", ".join([type(tree).__name__, *switches])] = lambda n, t=tree: dataclasses.replace(
+            t, steps=n
+        )
+    return draw_convergence(_timing.convergence(option, market, makers, steps), against, axis(ax))
+
+
+def pnl(risk: Any, ax: Axes | None = None) -> Axes:
+    """A heat map of the profit and loss in what `jt.risk` gives."""
+    ax, grid = axis(ax), risk.pnl
+    values = grid.to_numpy()
+    most = np.abs(np.nan_to_num(values)).max() or 1.0
+    image = ax.imshow(values, cmap="RdBu", vmin=-most, vmax=most, aspect="auto", origin="lower")
+    ax.set_xticks(range(grid.shape[1]), [f"{100 * shock:+g}" for shock in grid.columns])
+    ax.set_yticks(range(grid.shape[0]), [f"{100 * shock:+g}%" for shock in grid.index])
+    for (row, column), value in (
+        np.ndenumerate(values) if grid.shape[0] <= 31 and grid.shape[1] <= 9 else ()
+    ):
+        color = "white" if abs(value) > 0.6 * most else "black"
+        text = f"{value:,.{0 if most > 200 else 2}f}"
+        ax.text(column, row, text, ha="center", va="center", fontsize=8, color=color)
+    missing = f", WITHOUT {len(risk.failed)} positions that failed" if len(risk.failed) else ""
+    ax.set(xlabel="vol shock, points", ylabel="spot shock", title=f"Profit and loss{missing}")
+    ax.figure.colorbar(image, ax=ax)
+    return ax
