@@ -17,6 +17,7 @@ from jaxtree._pricing import price
 from jaxtree._roots import Status
 from jaxtree.engine._devices import use_devices
 from jaxtree.trees._auto import Auto, LocalVol
+from jaxtree.trees._base import Step
 from jaxtree.trees._binomial import (
     CRR,
     AdditiveEQP,
@@ -101,6 +102,7 @@ __all__ = [
     "Option",
     "Risk",
     "Status",
+    "Step",
     "Tian",
     "Trigeorgis",
     "Trinomial",

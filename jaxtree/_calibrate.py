@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextvars
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ import numpy as np
 from jaxtree._contracts import Option
 from jaxtree._greeks import greeks
 from jaxtree._implied_vol import implied_vol
-from jaxtree._market import Market
+from jaxtree._market import Market, flattened_to
 from jaxtree._objective import ForwardPricer, Pricer
 from jaxtree._pricing import book_of, price
 from jaxtree._pytree import Numbers, as_numbers
@@ -39,7 +41,8 @@ class Fit(NamedTuple):
 def _vegas(quotes: np.ndarray, option: Option, market: Market) -> np.ndarray:
     """Black-Scholes vegas at the quotes' own vols, floored so that no quote rules the fit."""
     european = Option(option.kind, option.strike, option.expiry)
-    market = market._with(dividends=None)
+    rates = (flattened_to(level, option.expiry) for level in (market.rate, market.dividend_yield))
+    market = market._with(dividends=None, **dict(zip(("rate", "dividend_yield"), rates, strict=True)))
     vols = np.asarray(implied_vol(quotes, european, market).vol)
     vols = np.where(np.isnan(vols), np.nanmedian(vols) if np.isfinite(vols).any() else 0.2, vols)
     vegas = np.asarray(greeks(european, market, Auto(vols)).vega)
@@ -135,19 +138,36 @@ def _fit_small(problem: _Problem, pricer: Pricer, start: np.ndarray) -> tuple[An
     return result, steps + result.njev
 
 
+def _side_by_side(functions: list[Vector], vector: np.ndarray) -> list[np.ndarray]:
+    """First calls are mostly compilation, which can use a core each."""
+    context = contextvars.copy_context()
+
+    def call(function: Vector) -> np.ndarray:
+        with jax.enable_x64(True):
+            return context.copy().run(function, vector)
+
+    with ThreadPoolExecutor(len(functions) if jax.process_count() == 1 else 1) as pool:
+        return list(pool.map(call, functions))
+
+
 def _fit_surface(problem: _Problem, pricer: Pricer, start: np.ndarray) -> tuple[Any, int]:
     """Fit by the forward pass, correcting it by each quote's early-exercise premium in turn."""
     forward, steps = ForwardPricer(pricer), 0
-    premium = pricer.prices(start) - forward.prices(start)
-    for _ in range(12):
-        result = problem._replace(quotes=problem.quotes - premium).solve(
-            forward.prices, forward.jacobian, start, 2e-3
+    premium = np.subtract(*_side_by_side([pricer.prices, forward.prices, forward.jacobian], start)[:2])
+    scales = problem.scales
+    for turn in range(12):
+        result = problem._replace(quotes=problem.quotes - premium, scales=scales).solve(
+            forward.prices, forward.jacobian, start, 2e-2
         )
         start, steps, before = result.x, steps + result.njev, premium
-        premium = pricer.prices(start) - forward.prices(start)
-        misfit = np.sqrt(np.mean(result.fun[: len(premium)] ** 2))
+        prices = pricer.prices(start)
+        premium, misses = prices - forward.prices(start), problem.scales * (prices - problem.quotes)
         change = np.sqrt(np.mean((problem.scales * (premium - before)) ** 2))
-        if not change > 0.1 * misfit + 1e-6 * np.mean(problem.scales * problem.quotes):
+        typical = np.sqrt(np.mean(misses**2)) + 1e-5 * np.mean(problem.scales * problem.quotes)
+        if problem.loss != "linear" and turn < 2 and np.mean(np.abs(misses) > 1) > 0.01:
+            # Quotes at the edge of their bid-ask get a stronger pull; those far beyond it, none.
+            scales = scales * np.where((np.abs(misses) > 0.8) & (np.abs(misses) < 4), 2.0, 1.0)
+        elif not change > 0.1 * typical:
             return result, steps
     result.success, result.message = False, "the early-exercise premiums did not settle"
     return result, steps
@@ -269,7 +289,7 @@ def calibrate(
             # In units of what a vol point costs a typical quote, so that it suits any weights.
             unit = 0.01 * np.median(scales * _vegas(quotes, option, market).ravel())
             penalty, low = (
-                smoothness * unit * 0.4 * _roughness(np.shape(tree.vols)),
+                smoothness * unit * 0.6 * _roughness(np.shape(tree.vols)),
                 np.maximum(low, 1e-4),
             )
             # Many half-spreads away, a quote is more likely stale than informative.

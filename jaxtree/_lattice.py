@@ -55,7 +55,7 @@ class Lattice:
     state_price: np.ndarray  # today's value of 1 paid at the node
     shares: np.ndarray | None  # with `bond`, the holding that replicates the next level
     bond: np.ndarray | None
-    local_vol: np.ndarray  # the deviation of the next step's return, per root year
+    local_vol: np.ndarray  # the next spot's deviation over its mean, per root year
     repaired: np.ndarray  # where the odds that the model asked for were not probabilities
 
     def __repr__(self) -> str:
@@ -205,7 +205,7 @@ def lattice(option: Option, market: Market, tree: Tree) -> Lattice:
         returns = np.stack(
             [np.roll(spots[1:], -b, axis=1) / spots[:-1] for b in range(branches)], 1
         )
-        variance = np.sum(odds * (returns - np.sum(odds * returns, 1, keepdims=True)) ** 2, axis=1)
+        variance = np.sum(odds * (returns / np.sum(odds * returns, 1, keepdims=True) - 1) ** 2, 1)
 
     def shown(array: Any) -> Any:
         """With a row for expiry, and NaN where there is no node."""

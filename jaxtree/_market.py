@@ -173,8 +173,8 @@ def aged(level: Array | Curve | VolCurve, time: Array) -> Array:
 
 
 def flattened_to(rate: Array | Curve, expiry: np.ndarray) -> Array:
-    """The zero rate to each expiry of one concrete curve."""
-    if not isinstance(rate, Curve):
+    """The zero rate to each expiry, if `rate` is one concrete curve; else `rate` itself."""
+    if not isinstance(rate, Curve) or max(np.ndim(rate.times), np.ndim(rate.zero_rates)) > 1:
         return rate
     times, totals = np.append(0.0, rate.times), np.append(0.0, rate.times * rate.zero_rates)
     expiry = np.maximum(expiry, 1e-12)

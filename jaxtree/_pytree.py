@@ -43,7 +43,7 @@ class Frozen:
         fixed = {f.name: bool(f.metadata.get("static")) for f in dataclasses.fields(cls)}
 
         def flatten(node: Frozen) -> tuple[list[Any], Any]:
-            children, statics = {}, {}
+            children, statics = dict[str, Any](), dict[str, Any]()
             for name, is_static in fixed.items():
                 value = getattr(node, name)
                 is_static = is_static or isinstance(value, str) or _is_function(value)

@@ -55,7 +55,8 @@ def run(options: _options.Options) -> int:
     device = placement.devices[0]
     print(f"jaxtree {jt.__version__}, JAX {jax.__version__}, Python {platform.python_version()}")
     print(
-        f"{len(placement.devices)} x {device.device_kind} ({device.platform}), {cores()} cores, {platform.machine()}"
+        f"{len(placement.devices)} x {device.device_kind} ({device.platform}), "
+        f"{cores()} cores, {platform.machine()}"
     )
     print(f"{count:,} American contracts, {options.precision}, median of {options.rounds} rounds\n")
     print("| Job | First call, s | Microseconds a contract | Contracts a second | RMS error |")

@@ -88,7 +88,8 @@ def process(options: Options, *, implies: bool, **extras: Any) -> Tally:
                 f"only the first {_SHOWN_ROWS} rows are shown; -o FILE writes them all"
             )
     _terminal.say_notes(tally.notes)
-    done = f"{'solved' if implies else 'priced'} {tally.rows - tally.failed:,} of {tally.rows:,} contracts"
+    good = tally.rows - tally.failed
+    done = f"{'solved' if implies else 'priced'} {good:,} of {tally.rows:,} contracts"
     _terminal.say(done + (f"; wrote {target}" if target else ""))
     for problem, count in tally.problems.most_common(8):
         _terminal.say(f"  {count:,} {'rows' if count > 1 else 'row'}: {problem}")

@@ -1,7 +1,7 @@
 """Fit a model to an option chain.
 
-Expired, crossed, zero-bid and arbitrageable quotes are left out, and counted. With no rate, forwards
-and discounts come from put-call parity. A fit that fails exits with 1 and saves no model.
+Expired, crossed, zero-bid and arbitrageable quotes are left out, and counted. With no rate,
+forwards and discounts come from put-call parity. A fit that fails exits with 1 and saves no model.
 """
 
 from __future__ import annotations

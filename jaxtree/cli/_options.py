@@ -146,10 +146,12 @@ def given(options: Options) -> dict[str, Any]:
 def recipe(options: Options, **overrides: Any) -> Recipe:
     chosen = vars(options) | overrides
     settings = {name: chosen.get(name) for name in TREE_SETTINGS}
-    schedules = (
-        loaded(chosen.get(name), chosen.get("encoding")) for name in ("dividends", "curve")
+    dividends, curve = (
+        loaded(chosen.get(n), chosen.get("encoding")) for n in ("dividends", "curve")
     )
-    made = recipe_of(chosen["tree"], *schedules, chosen.get("model"), settings | given(options))  # type: ignore[call-arg]
+    made = recipe_of(
+        chosen["tree"], dividends, curve, chosen.get("model"), settings | given(options)
+    )
     check_settings(made)
     return made
 

@@ -94,9 +94,7 @@ def run(options: _options.Options) -> int:
         save(plot.pnl(found, figure(8, 7).add_subplot()).figure, options.heatmap)
     _terminal.say_notes(table.notes)
     if failed := len(found.failed):
-        _terminal.say(
-            f"warning: the totals leave out {failed:,} of {len(found.positions):,} positions, which failed:"
-        )
+        _terminal.say(f"warning: the totals leave out {failed:,} positions, which failed:")
         for row, status in found.failed["status"].head(20).items():
             _terminal.say(f"  row {row + 1}: {status}")
     return 1 if failed else 0

@@ -88,6 +88,8 @@ def run(options: _options.Options) -> int:
         save(draw(nodes, figure(8, 5.5).add_subplot()).figure, target)
     hedge = ""
     if nodes.shares is not None and nodes.bond is not None:
-        hedge = f"; the first step is replicated by {nodes.shares[0, 0]:.4f} shares and {nodes.bond[0, 0]:.4f} in bonds"
+        hedge = (
+            f", replicated by {nodes.shares[0, 0]:.4f} shares and {nodes.bond[0, 0]:.4f} in bonds"
+        )
     print(f"price {nodes.price:.6f}{hedge}")
     return 0

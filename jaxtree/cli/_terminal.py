@@ -44,7 +44,7 @@ def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if np.isnan(value):
             return ""
-        return f"{value:,.2f}" if abs(value) >= 1e4 else f"{value + 0.0:.6g}"
+        return f"{value:,.2f}" if abs(float(value)) >= 1e4 else f"{value + 0.0:.6g}"
     return "" if value is pd.NA else _harmless(str(value))
 
 

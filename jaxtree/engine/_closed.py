@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxtree._book import Book
 from jaxtree._contracts import CashOrNothing
-from jaxtree._formulas import best_certain_time, black, black_odds, larger, root
+from jaxtree._formulas import as_good_as_perpetual, best_certain_time, black, black_odds, larger, perpetual_value, root
 from jaxtree._market import VolCurve
 from jaxtree._pytree import Array, Function
 from jaxtree.engine._derivatives import jet_of
@@ -44,9 +44,14 @@ def _value(book: Book) -> Array:
     if book.payoff is None and not book.has_curves:
         # With next to no vol, the best time to exercise is known today.
         plain = book.stripped()
-        best = best_certain_time(book.spot, book.strike, book.rate, book.carry, book.expiry)
-        early = european(plain._with(expiry=lax.stop_gradient(best)))
-        value = jnp.where(book.american > 0, larger(larger(early, now), value), value)
+        time = best_certain_time(book.spot, book.strike, book.rate, book.carry, book.expiry)
+        early = european(plain._with(expiry=lax.stop_gradient(time)))
+        best = larger(larger(early, now), value)
+        if hasattr(book.tree, "vol"):
+            terms = (book.rate, book.carry, book.tree.vol)
+            endless = as_good_as_perpetual(book.sign, book.expiry, *terms) & (book.spot > 0)
+            best = jnp.where(endless, perpetual_value(book.sign, book.spot, book.strike, *terms), best)
+        value = jnp.where(book.american > 0, best, value)
     if book.barrier is None:
         return value
     return jnp.where(book.knocked() | book.knocks_in, book.barrier.rebate, value)
@@ -54,7 +59,7 @@ def _value(book: Book) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class ClosedForm(Method):
-    """For contracts that are European, certain, expired or knocked out."""
+    """For contracts that are European, certain, endless, expired or knocked out."""
 
     @property
     def tile(self) -> int:

@@ -76,7 +76,7 @@ def place(leaves: Sequence[Array], staging: bool) -> Placement:
         held = [leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
         devices = max(map(_devices_of, held), key=len, default=None)
     if devices is None:
-        default = jax.config.jax_default_device
+        default = jax.default_device.value
         if default is not None:
             devices = (
                 jax.local_devices(backend=default)[0] if isinstance(default, str) else default,
@@ -91,6 +91,11 @@ def place(leaves: Sequence[Array], staging: bool) -> Placement:
 def _devices_of(array: jax.Array) -> tuple[Any, ...]:
     mesh = getattr(array.sharding, "mesh", None)
     return tuple(array.devices() if mesh is None else mesh.devices.flat)
+
+
+def is_double() -> bool:
+    """Whether JAX is set to float64, here and now."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def cores() -> int:

@@ -153,8 +153,14 @@ def run(plan: Plan, book: Shaped, leaves: Sequence[Array], active: Array = True)
 
 def sound(values: Array, notes: Array) -> Array:
     """Values with NaN for each contract that failed a check, and in place of an overflow."""
-    xp: Any = np if isinstance(values, np.ndarray) else jnp
+    return _sound(np, values, notes) if isinstance(values, np.ndarray) else _sound_on_device(jnp, values, notes)
+
+
+def _sound(xp: Any, values: Array, notes: Array) -> Array:
     return xp.where((notes[..., :1] > 0) | xp.isinf(values), np.nan, values)
+
+
+_sound_on_device = jax.jit(_sound, static_argnums=0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -20,7 +20,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jaxtree._pytree import Array
-from jaxtree.engine._devices import AXIS, Placement, cores
+from jaxtree.engine._devices import AXIS, Placement, cores, is_double
 from jaxtree.engine._plan import NOTES, Kernel, Layout, Plan, Route
 from jaxtree.engine._staged import SURVEY_TILE, over_rows
 
@@ -123,7 +123,7 @@ def run_on_host(
     placement: Placement,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values and notes for the `active` rows of flat `leaves`, and zeros for the others."""
-    dtype = np.float64 if jax.config.jax_enable_x64 else np.float32
+    dtype = np.float64 if is_double() else np.float32
     values, notes = (np.zeros((len(active), width), dtype) for width in (plan.outputs, NOTES))
     block = max(_BLOCK // layout.columns, 4 * _PIECE)
     for start in range(0, len(active), block):

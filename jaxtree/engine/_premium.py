@@ -42,12 +42,8 @@ class UnitPut(NamedTuple):
         call, vol = book.call > 0, book.tree.vol
         rate = jnp.where(call, book.carry, book.rate)
         carry = jnp.where(call, book.rate, book.carry)
-        # Discounting, and a drift away from the money, make a distant expiry as good as none.
-        decay = rate + jnp.maximum(rate - carry - vol**2 / 2, 0.0) ** 2 / (2 * vol**2)
-        horizon = lax.stop_gradient(jnp.where(rate > 0, 14 / decay, jnp.inf))
-        life = jnp.where(horizon < book.expiry, horizon, book.expiry)
         moneyness = -book.sign * jnp.log(book.spot / book.strike)
-        return cls(moneyness, vol * jnp.sqrt(life), rate * life, carry * life)
+        return cls(moneyness, vol * jnp.sqrt(book.expiry), rate * book.expiry, carry * book.expiry)
 
     def difficulty(self) -> Array:
         """A measure, fitted on random contracts, to which the lattice's error is proportional."""

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxtree._book import Book
 from jaxtree._checks import Check, contract_checks
+from jaxtree._formulas import as_good_as_perpetual
 from jaxtree._pytree import Array, Function
 from jaxtree.engine._closed import ClosedForm, spread_of
 from jaxtree.engine._mesh import REFINEMENTS, MeshLattice, refinement
@@ -91,7 +92,8 @@ def needs_no_lattice(book: Book) -> Array:
     earned = jnp.where(book.call > 0, book.carry, book.rate)
     never_early = (earned <= 0) & (book.sign * (book.rate - book.carry) >= 0)
     certain = spread_of(book) < (2e-5 if book.spot.dtype == jnp.float64 else 1e-4)
-    return closed | (vanilla & (degenerate | never_early | certain))
+    endless = as_good_as_perpetual(book.sign, book.expiry, book.rate, book.carry, tree.vol)
+    return closed | (vanilla & (degenerate | never_early | certain | endless))
 
 
 def mesh_size(steps: int | None, refinement: int = 1) -> Size:

@@ -161,11 +161,7 @@ class Conventions:
             return dt.datetime(1899, 12, 30) + dt.timedelta(float(text))
         if re.fullmatch(r"(19|2\d)\d{6}(\.0)?", text):
             text = text[:8]
-        elif not text or (
-            _split_number(text)
-            and len(_readings(_split_number(text)[1]))
-            and not re.search(r"[a-zA-Z]", text)
-        ):  # type: ignore[index]
+        elif not text or ((parts := _split_number(text)) and _readings(parts[1])):
             return None
         elif found := _NUMERIC_DATE.match(text):
             first, second, year = int(found[1]), int(found[3]), int(found[4])

@@ -200,7 +200,7 @@ def chain_of(table: Table, given: dict[str, Any], conventions: Conventions) -> p
     if "quote_date" in columns:
         read["quote_date"] = conventions.dates(columns.cells("quote_date"), "quote_date")
         today = pd.Series(read["quote_date"]).max()
-        if today.dayofweek >= 5:
+        if today.day_of_week >= 5:
             notes.append(
                 f"warning: the quote date {today:%Y-%m-%d} is a {today:%A}; if the quotes are "
                 "Friday's, say so with --quote-date"

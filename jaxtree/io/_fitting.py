@@ -173,6 +173,18 @@ def _option(quotes: pd.DataFrame) -> Option:
     return Option(quotes["kind"], quotes["strike"], quotes["expiry"], quotes["exercise"])
 
 
+def _first_guess(grid: LocalVol, quotes: pd.DataFrame, vols: np.ndarray) -> np.ndarray:
+    """Local vol is about twice as steep as implied vol (Derman, Kani and Zou, 1996)."""
+    guess, spot = grid.vols.copy(), quotes["spot"].median()
+    for row, time in zip(guess, grid.times, strict=True):
+        smile = quotes.assign(iv=vols)[quotes["expiry"] == time].groupby("strike")["iv"].median().dropna()
+        if len(smile):
+            smile = smile.rolling(3, center=True, min_periods=1).median()
+            middle, along = (np.interp(x, smile.index, smile) for x in (spot, grid.spots))
+            row[:] = np.clip(2 * along - middle, 0.6 * along, 3.0)
+    return guess
+
+
 def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[str, Any]:
     """The fit in plain numbers, as the summary and the saved model show it."""
     used = quotes[quotes["status"] == "ok"]
@@ -270,7 +282,7 @@ def calibrate_chain(
             fit = calibrate(start, used["price"], option, flat, **controls)
         elif local:
             start = LocalVol.flat(typical, used["strike"], used["expiry"], market.spot)
-            start = LocalVol(start.times, start.spots, start.vols, steps)
+            start = LocalVol(start.times, start.spots, _first_guess(start, used, vols), steps)
             fit = calibrate(start, used["price"], option, market, smoothness=smoothness, **controls)
         fitted = used["price"] + fit.residuals
         found = {"model": fitted, "iv": vols}
@@ -281,7 +293,7 @@ def calibrate_chain(
         ):
             found[name] = np.asarray(implied_vol(values, option, flat).vol)
     results = pd.DataFrame(found, index=used.index).reindex(chain.index).assign(status=status)
-    quotes = chain.join(results, lsuffix="_input")
+    quotes = chain.rename(columns={name: f"{name}_input" for name in results}).join(results)
     date = (
         f"{chain['quote_date'].max():%Y-%m-%d}"
         if "quote_date" in chain and chain["quote_date"].notna().any()

@@ -18,7 +18,7 @@ import jax
 import pandas as pd
 
 import jaxtree
-from jaxtree.engine._devices import cores
+from jaxtree.engine._devices import cores, is_double
 from jaxtree.io._reader import extra
 from jaxtree.io._stream import Job, Tally
 from jaxtree.io._writer import FORMATS, check_target, whole_or_nothing, write_frames
@@ -78,7 +78,7 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         if scheduler is None:
             assert workers
             environment = {"JAXTREE_THREADS": str(max(cores() // workers, 1))}
-            if cache := jax.config.jax_compilation_cache_dir:
+            if cache := jax.config.values["jax_compilation_cache_dir"]:
                 environment["JAX_COMPILATION_CACHE_DIR"] = cache
             scheduler = stack.enter_context(
                 distributed.LocalCluster(
@@ -171,7 +171,7 @@ def run_partitioned(
         raise ValueError("the output and the input must not lie within one another")
     sources, work = partitions(source), target.with_name(f".{target.name}.unfinished")
     (work / _RECEIPTS).mkdir(parents=True, exist_ok=True)
-    x64, tally, tasks, parts = bool(jax.config.jax_enable_x64), Tally(), [], []
+    x64, tally, tasks, parts = is_double(), Tally(), [], []
     settings = pickle.dumps((jaxtree.__version__, x64, repr(job), job.recipe.model, [
         table.to_csv() for table in (job.recipe.dividends, job.recipe.curve) if table is not None
     ]))  # fmt: skip

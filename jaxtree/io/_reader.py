@@ -42,14 +42,14 @@ def extra(module: str, name: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise ImportError(
-            f'this needs {module.split(".")[0]}: in jaxtree\'s folder, run pip install ".[{name}]"'
+            f'this needs {module.split(".")[0]}: in jaxtree\'s folder, pip install ".[{name}]"'
         ) from None
 
 
 def _refuse_above(path: Path, size: int, limit: int) -> None:
     if size > limit:
         raise ValueError(
-            f"{path} holds {size / 2**30:,.1f} GiB, past the limit of {limit // 2**30} GiB: split it"
+            f"{path} holds {size / 2**30:,.1f} GiB, past the limit of {limit >> 30} GiB: split it"
         )
 
 
@@ -122,7 +122,7 @@ def _text_rows(
             ):
                 raise ValueError(f"{path}, line {line + 1:.0f}: a quotation mark is never closed")
             line = reader.line_num
-            done = done if count % 4096 else file.buffer.tell() / size
+            done = done if count % 4096 else os.lseek(file.fileno(), 0, os.SEEK_CUR) / size
             yield list(map(str.strip, row)), done
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import Columns
 from jaxtree.io._reader import FilePath, read_table
 
-Source = pd.DataFrame | FilePath
+Source: TypeAlias = pd.DataFrame | FilePath
 _KNOWN = {**names.SCHEDULE, "quote_date": []}
 
 

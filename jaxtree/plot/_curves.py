@@ -28,7 +28,7 @@ def greeks(
     values: Numbers = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One contract's `greek` against `"spot"` or `"time"` to expiry, at the given `values` of it."""
+    """One contract's `greek` against `"spot"` or `"time"` to expiry, at the given `values`."""
     if greek not in _greeks.Greeks._fields or against not in ("spot", "time"):
         raise ValueError(
             f"choose greek from {', '.join(_greeks.Greeks._fields)}, against spot or time"
@@ -68,7 +68,7 @@ def convergence(
     against: str = "steps",
     ax: Axes | None = None,
 ) -> Axes:
-    """The error of trees that share a vol, against `"steps"` or `"time"`. Their `steps` is varied."""
+    """The error of trees with one vol, against `"steps"` or `"time"`, as their steps vary."""
     if against not in ("steps", "time"):
         raise ValueError(f"against is {against!r}: use 'steps' or 'time'")
     makers = {}

@@ -44,6 +44,7 @@ def residuals(fit: Any, ax: Axes | None = None) -> Axes:
         misses = misses / half.where(half > 0)
         ax.axhspan(-1, 1, color=GREY, alpha=0.25, linewidth=0)
         ax.set_yscale("symlog", linthresh=1)
+        ax.yaxis.set_major_formatter("{x:g}")
     dots = ax.scatter(quotes["strike"], misses, 7, quotes["expiry"], cmap="viridis")
     ax.figure.colorbar(dots, ax=ax, label="years to expiry")
     unit = "half-spreads" if sided else "money"
@@ -58,16 +59,15 @@ def local_vol(tree: LocalVol, ax: Axes | None = None) -> Axes:
     vols = [100 * np.interp((edges[1:] + edges[:-1]) / 2, logs, row) for row in tree.vols]
     times = np.append(0.0, tree.times)
     image = ax.pcolormesh(times, np.exp(edges), np.transpose(vols), cmap="magma", norm="log")
-    ax.figure.colorbar(
-        image, ax=ax, label="local vol, %", format="{x:g}"
-    ).ax.yaxis.set_minor_formatter("{x:g}")
+    ticks = [t for t in (2, 5, 10, 15, 20, 30, 50, 100, 200, 400) if np.min(vols) <= t <= np.max(vols)]
+    ax.figure.colorbar(image, ax=ax, label="local vol, %", format="{x:g}", ticks=ticks).minorticks_off()
     ax.set_xscale("function", functions=(lambda t: np.sqrt(np.abs(t)), np.square))
     ax.set(xlabel="years", ylabel="spot", title="Local vol", xlim=(0, times[-1]))
     return ax
 
 
 def report(fit: Any) -> Any:
-    """A whole figure: smiles, residuals and any local vols, from what `jt.calibrate_chain` gives."""
+    """A whole figure of smiles, residuals and local vols, for a `jt.calibrate_chain` result."""
     expiries = np.unique(_fitted(fit)["expiry"])
     shown = expiries[np.unique(np.linspace(0, len(expiries) - 1, 6).round().astype(int))]
     columns, rows = min(len(shown), 3), (len(shown) + 2) // 3

@@ -1,0 +1,102 @@
+"""Time and peak memory as books grow, each in a process of its own. Usage: python scale.py [CASE ...]"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+import jaxtree as jt
+from jaxtree._timing import race, random_book, seconds
+from jaxtree.cli import main
+from jaxtree.io import _stream
+
+jax.config.update("jax_enable_x64", True)
+
+
+def price(count: int) -> str:
+    option, market, vols = random_book(count)
+    return f"{race({'': lambda: jt.price(option, market, jt.Auto(vols))}, 2)[''].median:.2f} s"
+
+
+def grad(count: int) -> str:
+    option, market, vols = random_book(count)
+    gradient = jax.grad(lambda inputs: jt.price(*inputs).sum())
+    return f"{race({'': lambda: gradient((option, market, jt.Auto(vols)))}, 1)[''].median:.2f} s"
+
+
+def devices(count: int) -> str:
+    option, market, vols = random_book(50_000)
+
+    def on(chosen: list) -> jax.Array:
+        with jt.use_devices(chosen):
+            return jt.price(option, market, jt.Auto(vols))
+
+    os.environ["JAXTREE_THREADS"] = "1"
+    timings = race({"one": lambda: on(jax.devices()[:1]), "all": lambda: on(jax.devices())}, 5)
+    return f"{timings['one'].over(timings['all']):.2f} times one device's throughput"
+
+
+def _write_book(path: Path, count: int, seed: int = 0) -> None:
+    writer = None
+    for start in range(0, count, 500_000):
+        option, market, vols = random_book(min(500_000, count - start), seed + start)
+        columns = {"kind": np.asarray(option.kind), "exercise": np.full(len(vols), "american"), "vol": vols}
+        columns |= {name: getattr(option, name) for name in ("strike", "expiry")}
+        table = pa.table(columns | {name: getattr(market, name) for name in ("spot", "rate", "dividend_yield")})
+        writer = writer or pq.ParquetWriter(path, table.schema)
+        writer.write_table(table)
+    writer.close()
+
+
+def parquet(count: int) -> str:
+    """The share of reading and writing is all the time outside the pricing of a chunk's rows."""
+    inside, apply = [], _stream.Job._apply
+
+    def timed(*arguments: object) -> object:
+        start = time.perf_counter()
+        result = apply(*arguments)
+        inside.append(time.perf_counter() - start)
+        return result
+
+    _stream.Job._apply = timed
+    with tempfile.TemporaryDirectory() as folder:
+        _write_book(Path(folder, "book.parquet"), count)
+        took = seconds(lambda: main(["price", f"{folder}/book.parquet", "-o", f"{folder}/out.parquet"]))
+    return f"{took:.1f} s, {1 - sum(inside) / took:.0%} reading and writing"
+
+
+def workers(count: int) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "book").mkdir()
+        for part in range(8):
+            _write_book(Path(folder, "book", f"{part}.parquet"), 250_000, part)
+        flags = ["--workers", str(count)] if count else []
+        return f"{seconds(lambda: main(['price', f'{folder}/book', '-o', f'{folder}/out', *flags])):.1f} s"
+
+
+CASES = {
+    price: [10_000, 100_000, 1_000_000],
+    grad: [100_000],
+    devices: [2, 4],
+    parquet: [1_000_000, 10_000_000],
+    workers: [0, 2],
+}
+
+if __name__ == "__main__":
+    if len(sys.argv) == 3 and sys.argv[2].isdigit():
+        result = globals()[sys.argv[1]](int(sys.argv[2]))
+        status = Path("/proc/self/status").read_text()
+        print(*sys.argv[1:], f": {result}, peak {int(status.split('VmHWM:')[1].split()[0]) / 1e6:.2f} GB")
+    else:
+        for case, sizes in CASES.items():
+            for size in sizes if case.__name__ in sys.argv[1:] or len(sys.argv) == 1 else ():
+                flags = f"--xla_force_host_platform_device_count={size if case is devices else 1}"
+                command = [sys.executable, __file__, case.__name__, str(size)]
+                subprocess.run(command, env=os.environ | {"XLA_FLAGS": flags}, check=True)

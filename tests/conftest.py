@@ -1,0 +1,88 @@
+import contextlib
+import io
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxtree as jt
+from jaxtree.cli import main
+
+jax.config.update("jax_enable_x64", True)
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+
+
+@pytest.fixture
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs ../shared, whose reference values and vendor files we do not ship")
+    return SHARED
+
+
+@pytest.fixture
+def reference(shared):
+    return lambda name: pd.read_csv(shared / "reference" / f"{name}.csv")
+
+
+@pytest.fixture
+def cli(capsys):
+    """Run a command; give its exit code, output and errors."""
+
+    def run(*arguments):
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that gives a list with one entry for each compilation inside it."""
+
+    @contextlib.contextmanager
+    def watch():
+        seen = []
+
+        def listen(event, *_, **__):
+            if event.endswith("backend_compile_duration"):
+                seen.append(event)
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield seen
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch
+
+
+def table(text):
+    return pd.read_csv(io.StringIO(text))
+
+
+def random_frame(count, seed=0):
+    draw = np.random.default_rng(seed)
+    return pd.DataFrame(
+        {
+            "kind": draw.choice(["call", "put"], count),
+            "exercise": draw.choice(["european", "american"], count, p=[0.3, 0.7]),
+            "spot": draw.uniform(70, 130, count),
+            "strike": 100.0,
+            "expiry": draw.uniform(0.1, 2, count),
+            "rate": draw.uniform(-0.02, 0.08, count),
+            "dividend_yield": draw.uniform(0, 0.06, count),
+            "vol": draw.uniform(0.15, 0.6, count),
+        }
+    )
+
+
+def contracts(frame, dividends=None, **terms):
+    option = jt.Option(frame.kind, frame.strike, frame.expiry, **{"exercise": frame.exercise, **terms})
+    return option, jt.Market(frame.spot, frame.rate, frame.dividend_yield, dividends)

@@ -1,0 +1,84 @@
+"""The code in the manual, the docstrings and examples/ runs, and says what is true."""
+
+import doctest
+import re
+import runpy
+import shlex
+import shutil
+import sys
+
+import matplotlib
+import pytest
+from conftest import ROOT
+
+import jaxtree as jt
+
+matplotlib.use("Agg")
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Each is checked by a closed form or a plain loop elsewhere in these tests, or against the others.
+EXAMPLES = {
+    "american_against_european": r"adds 0\.5[12]",
+    "book_with_greeks": r"Shares to buy: .*ACME",
+    "calibration": r"Brogi .* MSE 0\.0.*True",
+    "convergence": r"(off by [+-]0\.00\d+ at 500 steps\n.*){6}",
+    "custom_payoff": r"worth 7\.20.*adds 0\.2",
+    "greek_curves": r"delta is 0\.49",
+    "halton_check": r"Halton 3\.73\d, tree 3\.73",
+    "historical_vol": r"historical vol 2\d\.\d%.*\n.*implies \d\d\.\d%",
+    "make_chain": re.escape((ROOT / "examples" / "chain.csv").read_text()),
+    "own_function": r"delta \[-0\.\d+ +-0\.\d+ +-0\.\d+ *\]",
+    "own_tree": r"price 6\.[01].*\nimplied vol 0\.200",
+    "perpetual_put": r"formula +12\.32, with delta -0\.308\nlattice +12\.32\nsimulation 12\.[234]",
+}
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["example"])
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, cli):
+    text, names = page.read_text(), {}
+    for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec", dont_inherit=True), names)
+        for line in code.splitlines() if language == "console" else ():
+            assert cli(*shlex.split(line)[1:])[0] == 0, line
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_api_page_lists_every_public_name():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in jt.__all__ + jt.plot.__all__ if f"`{name}" not in text] == []
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
+def test_example(name, capsys):
+    runpy.run_path(f"examples/{name}.py")
+    assert re.search(EXAMPLES[name], capsys.readouterr().out)
+
+
+def test_docstrings():
+    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder(recurse=False)
+    for name in jt.__all__:
+        for example in finder.find(getattr(jt, name), name, globs={}):
+            runner.run(example)
+    assert runner.tries > 10
+    assert runner.failures == 0
+
+
+@pytest.mark.parametrize("command", ["price", "iv", "calibrate", "risk", "show", "converge", "bench"])
+def test_help(cli, command):
+    code, out, _ = cli(command, "--help")
+    assert code == 0
+    assert "--device" in out
+
+
+def test_bench(cli):
+    code, out, _ = cli("bench", "--contracts", 64, "--rounds", 1)
+    assert code == 0
+    assert float(re.search(r"price, Auto .* (\S+) \|\n", out)[1]) < 3.5e-4
