@@ -27,7 +27,9 @@ def load_book() -> pd.DataFrame:
     if REFERENCE.exists():
         return pd.read_csv(REFERENCE).astype({"strike": float})
     option, market, vol = random_book(1000)
-    book = pd.DataFrame({"kind": np.asarray(option.kind), "spot": market.spot, "strike": 100.0, "vol": vol})
+    book = pd.DataFrame(
+        {"kind": np.asarray(option.kind), "spot": market.spot, "strike": 100.0, "vol": vol}
+    )
     book["expiry"] = np.round(option.expiry * 365) / 365
     book["rate"], book["dividend_yield"] = market.rate, market.dividend_yield
     scheme = ql.QdFpAmericanEngine.highPrecisionScheme()
@@ -43,10 +45,14 @@ class Peer:
         self.process = ql.BlackScholesMertonProcess(
             spot,
             *(ql.YieldTermStructureHandle(ql.FlatForward(TODAY, x, DAYS)) for x in (carry, rate)),
-            ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS)),
+            ql.BlackVolTermStructureHandle(
+                ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS)
+            ),
         )
         payoff = ql.PlainVanillaPayoff(1 if row.kind == "call" else -1, row.strike)
-        self.option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, TODAY + round(row.expiry * 365)))
+        self.option = ql.VanillaOption(
+            payoff, ql.AmericanExercise(TODAY, TODAY + round(row.expiry * 365))
+        )
         scheme = scheme or ql.QdFpAmericanEngine.fastScheme()
         self.option.setPricingEngine(ql.QdFpAmericanEngine(self.process, scheme))
 
@@ -59,7 +65,11 @@ class Peer:
 
     def greeks(self) -> list[float]:
         """Bump and reprice in spot, rate and vol; theta then follows from the pricing equation."""
-        bumps = [(quote, side * size) for quote, size in ((0, 0.1), (2, 1e-4), (3, 1e-4)) for side in (1, -1)]
+        bumps = [
+            (quote, side * size)
+            for quote, size in ((0, 0.1), (2, 1e-4), (3, 1e-4))
+            for side in (1, -1)
+        ]
         return [self.option.NPV(), *(self.at(q, self.quotes[q].value() + h) for q, h in bumps)]
 
     def implied_vol(self, quote: float) -> float:
@@ -74,7 +84,9 @@ def recalculate(peers: list[Peer]) -> None:
         peer.option.recalculate()
 
 
-def inputs(book: pd.DataFrame, dividends: jt.Dividends | None = None) -> tuple[jt.Option, jt.Market]:
+def inputs(
+    book: pd.DataFrame, dividends: jt.Dividends | None = None
+) -> tuple[jt.Option, jt.Market]:
     """Built inside the timed call, from NumPy arrays, as a user would."""
     option = jt.Option(book["kind"], book["strike"], book["expiry"], "american")
     return option, jt.Market(book["spot"], book["rate"], book["dividend_yield"], dividends)
@@ -86,7 +98,10 @@ def rms(errors: np.ndarray) -> float:
 
 def plain() -> None:
     book = load_book()
-    big = {name: np.tile(book[name].to_numpy(str if name == "kind" else float), 8) for name in ("kind", "spot", "strike", "expiry", "rate", "dividend_yield", "vol")}
+    big = {
+        name: np.tile(book[name].to_numpy(str if name == "kind" else float), 8)
+        for name in ("kind", "spot", "strike", "expiry", "rate", "dividend_yield", "vol")
+    }
     peers = [Peer(row) for row in book.itertuples()]
     sign = np.where(big["kind"] == "call", 1.0, -1.0)
     numbers = list(big.values())[1:]
@@ -100,14 +115,23 @@ def plain() -> None:
         gradient = jax.grad(lambda x: jt.price(*x).sum())
         entries[f"{name}: price"] = price
         entries[f"{name}: greeks"] = lambda tree=tree: jt.greeks(*inputs(big), tree)
-        entries[f"{name}: grad"] = lambda tree=tree, gradient=gradient: gradient((*inputs(big), tree))
-        entries[f"{name}: implied vol"] = lambda t=tree, n=name: jt.implied_vol(quotes[n], *inputs(big), t)
+        entries[f"{name}: grad"] = lambda tree=tree, gradient=gradient: gradient(
+            (*inputs(big), tree)
+        )
+        entries[f"{name}: implied vol"] = lambda t=tree, n=name: jt.implied_vol(
+            quotes[n], *inputs(big), t
+        )
         if name == "Auto":
             entries["QuantLib fast: price"] = lambda: recalculate(peers * 2)
     entries["native CRR 512: price"] = lambda: american_crr(sign, *numbers, 512)
     entries["QuantLib fast: greeks"] = lambda: [peer.greeks() for peer in peers[:250]]
-    entries["QuantLib fast: implied vol"] = lambda: [p.implied_vol(q) for p, q in zip(peers[:250], book.ref_price, strict=False)]
-    counts = {name: 8000 if "QuantLib" not in name else 2000 if "price" in name else 250 for name in entries}
+    entries["QuantLib fast: implied vol"] = lambda: [
+        p.implied_vol(q) for p, q in zip(peers[:250], book.ref_price, strict=False)
+    ]
+    counts = {
+        name: 8000 if "QuantLib" not in name else 2000 if "price" in name else 250
+        for name in entries
+    }
     timings = race(entries, ROUNDS)
 
     def ratio(one: str, other: str) -> float:
@@ -116,24 +140,35 @@ def plain() -> None:
     print("| Job | First call, s | Microseconds | Times its price |\n|---|---:|---:|---:|")
     for name, timing in timings.items():
         own = ratio(name, name.split(":")[0] + ": price")
-        print(f"| {name} | {timing.first:.1f} | {timing.median / counts[name] * 1e6:.1f} | {own:.1f} |")
-    print(f"CRR 512 takes {ratio('CRR 512: price', 'native CRR 512: price'):.2f} of the native time")
+        print(
+            f"| {name} | {timing.first:.1f} | {timing.median / counts[name] * 1e6:.1f} | {own:.1f} |"
+        )
+    print(
+        f"CRR 512 takes {ratio('CRR 512: price', 'native CRR 512: price'):.2f} of the native time"
+    )
     for job in ("price", "greeks", "implied vol"):
         faster = ratio(f"QuantLib fast: {job}", f"Auto: {job}")
-        print(f"Auto {job}: {faster:.2f} times QuantLib's throughput, {faster / cores():.2f} a core")
+        print(
+            f"Auto {job}: {faster:.2f} times QuantLib's throughput, {faster / cores():.2f} a core"
+        )
     errors = {name: found[:1000] - book.ref_price for name, found in quotes.items()}
     errors["QuantLib fast"] = [peer.option.NPV() for peer in peers] - book.ref_price
     for name, error in errors.items():
         print(f"{name}: RMS error {rms(error):.1e}, worst {np.abs(error).max():.1e}")
     for tree in (jt.Auto(0.2), jt.CRR(0.2, 512)):
         put, market = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
-        one = race({"": lambda put=put, market=market, tree=tree: jt.price(put, market, tree)}, 500)[""]
+        one = race(
+            {"": lambda put=put, market=market, tree=tree: jt.price(put, market, tree)}, 500
+        )[""]
         print(f"one contract on {type(tree).__name__}: {one.median * 1e3:.2f} ms")
 
 
 def dividends() -> None:
     """Four cash dividends a year, in place of the yield, each contract with its own dates."""
-    book, draw = pd.concat([load_book()] * 2, ignore_index=True).assign(dividend_yield=0.0), np.random.default_rng(0)
+    book, draw = (
+        pd.concat([load_book()] * 2, ignore_index=True).assign(dividend_yield=0.0),
+        np.random.default_rng(0),
+    )
     days = draw.integers(1, 92, (2000, 1)) + 91 * np.arange(21)
     days = np.where(days == np.round(book.expiry.to_numpy()[:, None] * 365), days + 1, days)
     amounts = draw.uniform(0.2, 1.2, (2000, 1)) * np.ones(21)
@@ -143,7 +178,9 @@ def dividends() -> None:
     def on_grid(size: int) -> np.ndarray:
         for peer, dates, cash in zip(sample, days, amounts, strict=False):
             paid = ql.DividendVector([TODAY + int(day) for day in dates], cash.tolist())
-            peer.option.setPricingEngine(ql.FdBlackScholesVanillaEngine(peer.process, paid, size, size))
+            peer.option.setPricingEngine(
+                ql.FdBlackScholesVanillaEngine(peer.process, paid, size, size)
+            )
         return np.array([peer.option.NPV() for peer in sample])
 
     def ours() -> np.ndarray:
@@ -156,7 +193,9 @@ def dividends() -> None:
             break
     timings = race({"ours": ours, "theirs": lambda: recalculate(sample)}, 5)
     print(f"Auto: {timings['ours'].median / 2000 * 1e6:.0f} microseconds, RMS error {error:.1e}")
-    print(f"QuantLib on {size} by {size}: {timings['theirs'].median / 40 * 1e6:.0f} microseconds, {theirs:.1e}")
+    print(
+        f"QuantLib on {size} by {size}: {timings['theirs'].median / 40 * 1e6:.0f} microseconds, {theirs:.1e}"
+    )
     print(f"throughput: {timings['theirs'].over(timings['ours']) * 2000 / 40:.0f} times")
 
 
@@ -186,7 +225,13 @@ def calibration() -> None:
 
 def risk() -> None:
     book = pd.concat([load_book()] * 4, ignore_index=True).assign(exercise="american", quantity=1.0)
-    timings = race({"risk": lambda: jt.risk(book), "price": lambda: jt.price(*inputs(book), jt.Auto(book.vol))}, 5)
+    timings = race(
+        {
+            "risk": lambda: jt.risk(book),
+            "price": lambda: jt.price(*inputs(book), jt.Auto(book.vol)),
+        },
+        5,
+    )
     print(f"Greeks and a 21 by 5 grid cost {timings['risk'].over(timings['price']):.0f} pricings")
 
 
@@ -194,7 +239,9 @@ def precision() -> None:
     book = load_book()
 
     def everything(tree: object, quotes: np.ndarray) -> dict[str, np.ndarray]:
-        found = jt.greeks(*inputs(book), tree)._asdict() | {"implied vol": jt.implied_vol(quotes, *inputs(book), tree).vol}
+        found = jt.greeks(*inputs(book), tree)._asdict() | {
+            "implied vol": jt.implied_vol(quotes, *inputs(book), tree).vol
+        }
         return {name: np.asarray(x, float) for name, x in found.items() if x is not None}
 
     for tree in (jt.Auto(book.vol), jt.CRR(book.vol, 512)):
@@ -205,7 +252,9 @@ def precision() -> None:
         for name in double:
             errors = np.abs(single[name] - double[name])
             lost = np.sum(np.isnan(single[name]) & ~np.isnan(double[name]))
-            print(f"{type(tree).__name__} {name}: 95% {np.nanpercentile(errors, 95):.0e}, worst {np.nanmax(errors):.0e}, lost {lost}")
+            print(
+                f"{type(tree).__name__} {name}: 95% {np.nanpercentile(errors, 95):.0e}, worst {np.nanmax(errors):.0e}, lost {lost}"
+            )
 
 
 if __name__ == "__main__":

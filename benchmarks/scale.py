@@ -47,9 +47,15 @@ def _write_book(path: Path, count: int, seed: int = 0) -> None:
     writer = None
     for start in range(0, count, 500_000):
         option, market, vols = random_book(min(500_000, count - start), seed + start)
-        columns = {"kind": np.asarray(option.kind), "exercise": np.full(len(vols), "american"), "vol": vols}
+        columns = {
+            "kind": np.asarray(option.kind),
+            "exercise": np.full(len(vols), "american"),
+            "vol": vols,
+        }
         columns |= {name: getattr(option, name) for name in ("strike", "expiry")}
-        table = pa.table(columns | {name: getattr(market, name) for name in ("spot", "rate", "dividend_yield")})
+        table = pa.table(
+            columns | {name: getattr(market, name) for name in ("spot", "rate", "dividend_yield")}
+        )
         writer = writer or pq.ParquetWriter(path, table.schema)
         writer.write_table(table)
     writer.close()
@@ -68,7 +74,9 @@ def parquet(count: int) -> str:
     _stream.Job._apply = timed
     with tempfile.TemporaryDirectory() as folder:
         _write_book(Path(folder, "book.parquet"), count)
-        took = seconds(lambda: main(["price", f"{folder}/book.parquet", "-o", f"{folder}/out.parquet"]))
+        took = seconds(
+            lambda: main(["price", f"{folder}/book.parquet", "-o", f"{folder}/out.parquet"])
+        )
     return f"{took:.1f} s, {1 - sum(inside) / took:.0%} reading and writing"
 
 
@@ -93,7 +101,10 @@ if __name__ == "__main__":
     if len(sys.argv) == 3 and sys.argv[2].isdigit():
         result = globals()[sys.argv[1]](int(sys.argv[2]))
         status = Path("/proc/self/status").read_text()
-        print(*sys.argv[1:], f": {result}, peak {int(status.split('VmHWM:')[1].split()[0]) / 1e6:.2f} GB")
+        print(
+            *sys.argv[1:],
+            f": {result}, peak {int(status.split('VmHWM:')[1].split()[0]) / 1e6:.2f} GB",
+        )
     else:
         for case, sizes in CASES.items():
             for size in sizes if case.__name__ in sys.argv[1:] or len(sys.argv) == 1 else ():

@@ -16,5 +16,7 @@ left.plot(spots, european, label="European")
 left.plot(spots, np.maximum(100 - spots, 0), ":", color="grey", label="exercise now")
 left.set(xlabel="spot", ylabel="price")
 left.legend()
-jt.plot.boundary(jt.lattice(jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05), tree), right)
+jt.plot.boundary(
+    jt.lattice(jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05), tree), right
+)
 figure.savefig("american_against_european.png")

@@ -17,7 +17,9 @@ def halton(count: int, base: int) -> np.ndarray:
     return points
 
 
-def call_by_halton(spot: float, strike: float, expiry: float, rate: float, vol: float, count: int, bases: list[int]) -> float:
+def call_by_halton(
+    spot: float, strike: float, expiry: float, rate: float, vol: float, count: int, bases: list[int]
+) -> float:
     first, second = (halton(count, base) for base in bases)
     radius, angle = np.sqrt(-2 * np.log(first)), 2 * np.pi * second  # Box and Muller
     normals = np.concatenate([radius * np.cos(angle), radius * np.sin(angle)])

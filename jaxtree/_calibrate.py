@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 from jaxtree._contracts import Option
-from jaxtree._greeks import greeks
 from jaxtree._implied_vol import implied_vol
 from jaxtree._market import Market, flattened_to
 from jaxtree._objective import ForwardPricer, Pricer
 from jaxtree._pricing import book_of, price
 from jaxtree._pytree import Numbers, as_numbers
+from jaxtree.engine._evaluate import take_apart
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._base import Tree
 
@@ -42,10 +42,13 @@ def _vegas(quotes: np.ndarray, option: Option, market: Market) -> np.ndarray:
     """Black-Scholes vegas at the quotes' own vols, floored so that no quote rules the fit."""
     european = Option(option.kind, option.strike, option.expiry)
     rates = (flattened_to(level, option.expiry) for level in (market.rate, market.dividend_yield))
-    market = market._with(dividends=None, **dict(zip(("rate", "dividend_yield"), rates, strict=True)))
+    market = market._with(
+        dividends=None, **dict(zip(("rate", "dividend_yield"), rates, strict=True))
+    )
     vols = np.asarray(implied_vol(quotes, european, market).vol)
     vols = np.where(np.isnan(vols), np.nanmedian(vols) if np.isfinite(vols).any() else 0.2, vols)
-    vegas = np.asarray(greeks(european, market, Auto(vols)).vega)
+    higher, lower = (np.asarray(price(european, market, Auto(vols * x))) for x in (1.001, 0.999))
+    vegas = (higher - lower) / (0.002 * vols)
     return np.maximum(vegas, 0.01 * vegas.max() + 1e-12)
 
 
@@ -153,7 +156,9 @@ def _side_by_side(functions: list[Vector], vector: np.ndarray) -> list[np.ndarra
 def _fit_surface(problem: _Problem, pricer: Pricer, start: np.ndarray) -> tuple[Any, int]:
     """Fit by the forward pass, correcting it by each quote's early-exercise premium in turn."""
     forward, steps = ForwardPricer(pricer), 0
-    premium = np.subtract(*_side_by_side([pricer.prices, forward.prices, forward.jacobian], start)[:2])
+    premium = np.subtract(
+        *_side_by_side([pricer.prices, forward.prices, forward.jacobian], start)[:2]
+    )
     scales = problem.scales
     for turn in range(12):
         result = problem._replace(quotes=problem.quotes - premium, scales=scales).solve(
@@ -260,7 +265,9 @@ def calibrate(
             lambda x: as_numbers(jax.device_get(x), "an input"),
             (tree, option, market, as_numbers(quotes, "quotes")),
         )
-        book = book_of(option, market, tree)._with(extra=quotes)
+        book = book_of(option, market, tree)
+        shape = take_apart(book._with(extra=quotes))[0].shape
+        book = book._with(strike=np.broadcast_to(book.strike, shape))
         usual = tree._fitted()
         pricer = Pricer(book, [fit] if isinstance(fit, str) else list(fit or usual))
         quotes = np.broadcast_to(quotes, pricer.shaped.shape)

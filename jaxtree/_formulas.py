@@ -50,7 +50,9 @@ def best_certain_time(spot: Array, strike: Array, rate: Array, carry: Array, las
     return jnp.where(exists & (time > 0) & (time < last), time, 0.0)
 
 
-def as_good_as_perpetual(sign: Array, expiry: Array, rate: Array, carry: Array, vol: Array) -> Array:
+def as_good_as_perpetual(
+    sign: Array, expiry: Array, rate: Array, carry: Array, vol: Array
+) -> Array:
     """Whether discounting, and a drift away from the money, leave under e**-14 beyond expiry."""
     earned, drift = jnp.where(sign > 0, carry, rate), -sign * (rate - carry) - vol**2 / 2
     decay = earned + jnp.maximum(drift, 0.0) ** 2 / (2 * vol**2)

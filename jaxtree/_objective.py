@@ -75,7 +75,7 @@ def _forward(
 ) -> Array:
     def prices(vols: Array) -> Array:
         tree = book.tree._with(vols=vols.reshape(book.tree.vols.shape))
-        return european_prices(book._with(tree=tree), size, *quotes)
+        return european_prices(book._with(tree=tree), size, jacobian, *quotes)
 
     return (jax.jacfwd(prices) if jacobian else prices)(vols)
 

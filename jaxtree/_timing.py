@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxtree._contracts import Option
 from jaxtree._market import Market
-from jaxtree._pricing import price
+from jaxtree._pricing import book_of, price
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 
@@ -75,7 +75,9 @@ def convergence(
     exact = price(option, market, Auto(sample.vol, steps=4000))
     if exact.size != 1:
         raise ValueError(f"convergence is for one contract, but these have the shape {exact.shape}")
-    batch, found = market._with(spot=np.ravel(market.spot) * np.ones(64)), []
+    # Enough copies that a call's fixed cost does not hide the lattice's.
+    copies = 2048 if book_of(option, market, sample).is_plain and max(steps) <= 2000 else 32
+    batch, found = market._with(spot=np.ravel(market.spot) * np.ones(copies)), []
     for name, make in trees.items():
         for count in steps:
             tree = make(count)
@@ -83,5 +85,5 @@ def convergence(
                 raise ValueError(f"{type(tree).__name__} has no limit to converge to")
             work = functools.partial(price, option, batch, tree, errors="nan")
             value, took = float(work().ravel()[0]), min(seconds(work) for _ in range(3))
-            found.append(Convergence(name, count, value, value - exact.item(), took / 64))
+            found.append(Convergence(name, count, value, value - exact.item(), took / copies))
     return found

@@ -1,5 +1,9 @@
+import atexit
 import contextlib
 import io
+import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import jax
@@ -11,6 +15,13 @@ import jaxtree as jt
 from jaxtree.cli import main
 
 jax.config.update("jax_enable_x64", True)
+
+# Most of the tests' time is compilation, so one run's processes share what they compile.
+if "JAXTREE_TEST_CACHE" not in os.environ:
+    os.environ["JAXTREE_TEST_CACHE"] = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, os.environ["JAXTREE_TEST_CACHE"], ignore_errors=True)
+jax.config.update("jax_compilation_cache_dir", os.environ["JAXTREE_TEST_CACHE"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
@@ -84,5 +95,7 @@ def random_frame(count, seed=0):
 
 
 def contracts(frame, dividends=None, **terms):
-    option = jt.Option(frame.kind, frame.strike, frame.expiry, **{"exercise": frame.exercise, **terms})
+    option = jt.Option(
+        frame.kind, frame.strike, frame.expiry, **{"exercise": frame.exercise, **terms}
+    )
     return option, jt.Market(frame.spot, frame.rate, frame.dividend_yield, dividends)

@@ -24,8 +24,16 @@ def test_reference_book(reference):
     assert np.sqrt(np.mean(errors**2)) < 3.5e-4
     assert np.abs(errors).max() < 5e-3
     assert_allclose(found.price, errors + book.ref_price, atol=1e-10)
-    for name, limit in {"delta": 1e-4, "gamma": 2e-5, "theta": 0.01, "vega": 0.1, "rho": 0.3}.items():
-        assert np.percentile(np.abs(getattr(found, name) - book[f"ref_{name}"].to_numpy()), 95) < limit
+    for name, limit in {
+        "delta": 1e-4,
+        "gamma": 2e-5,
+        "theta": 0.01,
+        "vega": 0.1,
+        "rho": 0.3,
+    }.items():
+        assert (
+            np.percentile(np.abs(getattr(found, name) - book[f"ref_{name}"].to_numpy()), 95) < limit
+        )
 
 
 def test_limits(reference):
@@ -43,7 +51,9 @@ def test_against_an_extrapolated_loop_and_black_scholes():
         if style == "european":
             assert abs(value - oracles.black_scholes(sign, *numbers)) < 1e-10
         else:
-            fine, coarse = (oracles.loop("CRR", sign, True, *numbers, n, smooth=True) for n in (2000, 1000))
+            fine, coarse = (
+                oracles.loop("CRR", sign, True, *numbers, n, smooth=True) for n in (2000, 1000)
+            )
             assert abs(value - (2 * fine - coarse)) < 1e-3
 
 
@@ -75,8 +85,12 @@ def test_long_lives_reach_the_perpetual_option():
 
 @pytest.mark.parametrize("kind", [jt.Auto, jt.CRR])
 def test_edges(kind):
-    option = jt.Option(["put", "put", "put", "call", "call"], [100, 120, 100, 100, 0], [1, 40, 0, 0, 1], "american")
-    market = jt.Market([90, 100, 90, 100, 100], [0.05, 0.01, 0.05, 0.05, 0.05], [0, 0.5, 0, 0, 0.01])
+    option = jt.Option(
+        ["put", "put", "put", "call", "call"], [100, 120, 100, 100, 0], [1, 40, 0, 0, 1], "american"
+    )
+    market = jt.Market(
+        [90, 100, 90, 100, 100], [0.05, 0.01, 0.05, 0.05, 0.05], [0, 0.5, 0, 0, 0.01]
+    )
     found = jt.greeks(option, market, kind([0, 0, 0.2, 0.2, 0.2]))
     assert_allclose(found.price, [10, 108.9809, 10, 0, 100], atol=1e-4)
     assert np.isfinite(found[:6]).all()
@@ -103,7 +117,9 @@ def test_broadcasting_jit_and_vmap():
     assert plain.shape == (2, 3)
     assert_allclose(jax.jit(jt.price)(option, MARKET, tree), plain)
     assert_allclose(jax.jit(lambda: jt.price(option, MARKET, tree))(), plain)
-    mapped = jax.vmap(lambda strike: jt.price(dataclasses.replace(PUT, strike=strike), MARKET, tree))
+    mapped = jax.vmap(
+        lambda strike: jt.price(dataclasses.replace(PUT, strike=strike), MARKET, tree)
+    )
     assert_allclose(mapped(jnp.array([90.0, 100, 110])), plain[1])
     assert jt.price(jt.Option("put", [], 1), MARKET, tree).shape == (0,)
 

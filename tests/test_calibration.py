@@ -17,10 +17,14 @@ SAVED = ROOT / "tests" / "data" / "model_v1.json"
 
 
 def test_brogi_parameters_are_recovered_in_float64_whatever_the_setting():
-    frame = random_frame(1500).assign(exercise="european", spot=100.0, strike=np.linspace(85, 115, 1500))
+    frame = random_frame(1500).assign(
+        exercise="european", spot=100.0, strike=np.linspace(85, 115, 1500)
+    )
     quotes = np.asarray(jt.price(*contracts(frame), jt.Brogi(0.16, 0.04, 99.0)))
     with jax.enable_x64(False):
-        fit = jt.calibrate(jt.Brogi(0.05, 0.6, 99.0), quotes, *contracts(frame))  # not a valid start
+        fit = jt.calibrate(
+            jt.Brogi(0.05, 0.6, 99.0), quotes, *contracts(frame)
+        )  # not a valid start
     assert fit.converged
     assert_allclose([fit.tree.vol, fit.tree.alpha], [0.16, 0.04], atol=1e-6)
 
@@ -28,17 +32,27 @@ def test_brogi_parameters_are_recovered_in_float64_whatever_the_setting():
 def test_weights_bounds_errors_and_failure():
     strikes, market = np.linspace(80, 120, 41), jt.Market(100, 0.03)
     calls = jt.Option("call", strikes, 1)
-    quotes = black_scholes(1, 100, strikes, 1, 0.03, 0, 0.2) + np.random.default_rng(0).normal(0, 0.02, 41)
+    quotes = black_scholes(1, 100, strikes, 1, 0.03, 0, 0.2) + np.random.default_rng(0).normal(
+        0, 0.02, 41
+    )
     fit = jt.calibrate(jt.Auto(0.5), quotes, calls, market)
     vegas = np.asarray(jt.greeks(calls, market, fit.tree).vega)
     assert abs(vegas @ fit.residuals) < 1e-5
     assert_allclose(fit.standard_errors["vol"], np.sqrt(fit.mse * 41 / 40 / (vegas @ vegas)))
     vols = jt.implied_vol(quotes, calls, market).vol
-    assert_allclose(jt.calibrate(jt.Auto(0.5), quotes, calls, market, weights="vega").tree.vol, vols.mean(), atol=1e-5)
+    assert_allclose(
+        jt.calibrate(jt.Auto(0.5), quotes, calls, market, weights="vega").tree.vol,
+        vols.mean(),
+        atol=1e-5,
+    )
     half = np.where(strikes == 100, 1e-4, 1.0)
-    fit = jt.calibrate(jt.Auto(0.5), quotes, calls, market, weights="spread", bid=quotes - half, ask=quotes + half)
+    fit = jt.calibrate(
+        jt.Auto(0.5), quotes, calls, market, weights="spread", bid=quotes - half, ask=quotes + half
+    )
     assert_allclose(fit.tree.vol, vols[20], atol=1e-7)
-    assert_allclose(jt.calibrate(jt.Auto(0.5), quotes, calls, market, bounds={"vol": (0.3, 1)}).tree.vol, 0.3)
+    assert_allclose(
+        jt.calibrate(jt.Auto(0.5), quotes, calls, market, bounds={"vol": (0.3, 1)}).tree.vol, 0.3
+    )
     assert not jt.calibrate(jt.Auto(0.5), quotes, calls, market, max_iterations=2).converged
     assert not jt.calibrate(jt.Auto(0.5), quotes + 500, calls, market).converged
     with pytest.raises(ValueError, match="no alpha"):
@@ -79,7 +93,14 @@ def test_a_version_1_model_still_opens_and_prices():
     assert_allclose(found.price, exact, atol=5e-3)
     assert_allclose(found.delta, up - down, atol=2e-3)
     nodes = jt.lattice(jt.Option("put", 100, 0.8), market, tree)
-    european = finite_differences(lambda s: np.maximum(100 - s, 0), 100, 0.8, pace(market.rate), vol, pace(market.dividend_yield))
+    european = finite_differences(
+        lambda s: np.maximum(100 - s, 0),
+        100,
+        0.8,
+        pace(market.rate),
+        vol,
+        pace(market.dividend_yield),
+    )
     assert_allclose(nodes.price, european, atol=0.05)
 
 
@@ -88,7 +109,11 @@ def test_saving_and_damaged_models(tmp_path):
     jt.save_model(path, jt.Brogi(0.2, 0.03, 99, 50, "linear"), jt.Market(100, 0.01))
     assert vars(jt.load_model(path).tree) == vars(jt.Brogi(0.2, 0.03, 99, 50, "linear"))
     content = json.loads(path.read_text())
-    for damaged, words in [({**content, "version": 99}, "version 99"), ({**content, "tree": {}}, "type"), ([], "format")]:
+    for damaged, words in [
+        ({**content, "version": 99}, "version 99"),
+        ({**content, "tree": {}}, "type"),
+        ([], "format"),
+    ]:
         path.write_text(json.dumps(damaged))
         with pytest.raises(ValueError, match=words):
             jt.load_model(path)
@@ -98,17 +123,23 @@ def test_saving_and_damaged_models(tmp_path):
 def test_parity_finds_the_rate_and_a_stale_spot(style):
     chain = jt.read_chain(CHAIN, exercise=style)
     market = jt.Market(100, 0.05, 0.02)
-    price = np.asarray(jt.price(jt.Option(chain.kind, chain.strike, chain.expiry, style), market, jt.Auto(0.25)))
+    price = np.asarray(
+        jt.price(jt.Option(chain.kind, chain.strike, chain.expiry, style), market, jt.Auto(0.25))
+    )
     chain = chain.assign(price=price, bid=price - 0.01, ask=price + 0.01)
     found = jt.calibrate_chain(chain, "bs")
     assert_allclose(found.model.market.rate.zero_rates, 0.05, atol=3e-4)
     assert_allclose(found.fit.tree.vol, 0.25, atol=1e-4)
     assert not any("warning" in note for note in found.notes)
-    assert any("disagrees" in note for note in jt.calibrate_chain(chain.assign(spot=98.5), "bs").notes)
+    assert any(
+        "disagrees" in note for note in jt.calibrate_chain(chain.assign(spot=98.5), "bs").notes
+    )
 
 
 def test_unusable_quotes_are_counted_by_reason():
-    chain = jt.read_chain(CHAIN, rate=0.04, dividend_yield=0.01).query("bid > 0").reset_index(drop=True)
+    chain = (
+        jt.read_chain(CHAIN, rate=0.04, dividend_yield=0.01).query("bid > 0").reset_index(drop=True)
+    )
     chain.loc[40, "expiry"], chain.loc[41, "bid"], chain.loc[42, "bid"] = -0.1, 0, 99
     chain.loc[50, ["bid", "ask", "price"]] += 9
     counts = jt.calibrate_chain(chain, "bs").model.fit["left_out"]

@@ -19,7 +19,8 @@ def put_payoff(spots):
 
 
 @pytest.mark.parametrize(
-    ("name", "allowance"), [("dividends", 3e-5), ("bermudan", 3e-5), ("barriers", 5e-5), ("digitals", 5e-5)]
+    ("name", "allowance"),
+    [("dividends", 3e-5), ("bermudan", 3e-5), ("barriers", 5e-5), ("digitals", 5e-5)],
 )
 def test_published_values(reference, name, allowance):
     rows = reference(name)
@@ -47,7 +48,7 @@ def test_an_american_knock_out_with_dividends_on_curves():
     assert_allclose(found.price, middle, atol=3e-3)
     assert_allclose(found.delta, (up - down) / 2, atol=3e-4)
     assert_allclose(found.gamma, up - 2 * middle + down, atol=2e-4)
-    assert_allclose(found.vega, (solve(spots, 0.005) - solve(spots, -0.005)) / 0.01, atol=0.1)
+    assert_allclose(found.vega, (solve(spots, 0.005) - solve(spots, -0.005)) / 0.01, rtol=0.01)
 
 
 def test_dividend_edges_and_round_trip():
@@ -61,9 +62,13 @@ def test_dividend_edges_and_round_trip():
         return jt.Market(spots, 0.05, dividends=jt.Dividends(times, amounts))
 
     found = jt.price(option, market(spots), jt.Auto(0.25))
-    plain = jt.price(jt.Option(["put", "call"], 100, 1, "american"), jt.Market(100, 0.05), jt.Auto(0.25))
+    plain = jt.price(
+        jt.Option(["put", "call"], 100, 1, "american"), jt.Market(100, 0.05), jt.Auto(0.25)
+    )
     terms = {"spot": 100, "expiry": 1, "rate": 0.05, "vol": 0.25, "american": True, "nodes": 3000}
-    assert_allclose(found[0], finite_differences(put_payoff, **terms, dividends=DIVIDENDS), atol=2e-3)
+    assert_allclose(
+        found[0], finite_differences(put_payoff, **terms, dividends=DIVIDENDS), atol=2e-3
+    )
     assert_allclose(found[1:3], plain[0], atol=1e-12)
     assert_allclose(found[3], plain[1], atol=1e-3)  # it is exercised just before the drop
     assert_allclose(found[4], 100 * np.exp(-0.025), atol=1e-3)
@@ -83,7 +88,13 @@ def test_two_events_keep_their_order():
     found = jt.price(jt.Option("call", 80, 1, jt.Bermudan(exercise)), market, jt.Auto(0.25))
     for times, value in zip(exercise, found, strict=True):
         terms = {"exercise_times": times, "dividends": [(0.5, 10)]}
-        assert abs(value - finite_differences(lambda s: np.maximum(s - 80, 0), 100, 1, 0.05, 0.25, **terms)) < 3e-3
+        assert (
+            abs(
+                value
+                - finite_differences(lambda s: np.maximum(s - 80, 0), 100, 1, 0.05, 0.25, **terms)
+            )
+            < 3e-3
+        )
     assert found[0] > found[2] + 3
 
 
@@ -112,12 +123,30 @@ def test_payoff_functions():
         return jnp.where(spot > 1.13 * strike, 20.0, 0.0) + jnp.clip(spot - strike, 0, 7)
 
     strikes, market = np.linspace(90, 110, 9), jt.Market(100, 0.05)
-    found = jt.price(jt.Option(strike=strikes, expiry=1, exercise=[["european"], ["american"]], payoff=payoff), market, jt.Auto(0.3))
-    exact = jt.black_scholes(jt.Option("call", 1.13 * strikes, 1, payoff=jt.CashOrNothing(20)), market, 0.3)
-    exact += np.subtract(*(black_scholes(1, 100, k, 1, 0.05, 0, 0.3) for k in (strikes, strikes + 7)))
+    found = jt.price(
+        jt.Option(strike=strikes, expiry=1, exercise=[["european"], ["american"]], payoff=payoff),
+        market,
+        jt.Auto(0.3),
+    )
+    exact = jt.black_scholes(
+        jt.Option("call", 1.13 * strikes, 1, payoff=jt.CashOrNothing(20)), market, 0.3
+    )
+    exact += np.subtract(
+        *(black_scholes(1, 100, k, 1, 0.05, 0, 0.3) for k in (strikes, strikes + 7))
+    )
     assert_allclose(found[0], exact, atol=1e-3)
     # Held until it pays all 27, which makes it a rebate at that level plus a knock-out.
-    touch = finite_differences(lambda s: np.clip(s - 100, 0, 7), 100, 1, 0.05, 0.3, american=True, upper=113, rebate=27, nodes=3000)
+    touch = finite_differences(
+        lambda s: np.clip(s - 100, 0, 7),
+        100,
+        1,
+        0.05,
+        0.3,
+        american=True,
+        upper=113,
+        rebate=27,
+        nodes=3000,
+    )
     assert_allclose(found[1, 4], touch, atol=1e-2)
 
 
@@ -125,7 +154,9 @@ def test_bucketed_gradients_of_curves():
     times, option = [0.25, 0.5, 1.0, 2.0], jt.Option("put", 100, 0.8, "american")
 
     def price(rates, vols):
-        return jt.price(option, jt.Market(100, jt.Curve(times, rates)), jt.Auto(jt.VolCurve(times, vols)))
+        return jt.price(
+            option, jt.Market(100, jt.Curve(times, rates)), jt.Auto(jt.VolCurve(times, vols))
+        )
 
     point = np.array([[0.02, 0.03, 0.04, 0.05], [0.3, 0.27, 0.25, 0.24]])
     found = np.array(jax.grad(price, (0, 1))(*point))
@@ -142,7 +173,9 @@ def test_futures_and_escrow():
     assert_allclose(found.rho, -found.price)
     market = jt.Market(100, 0.05, dividends=jt.Dividends([0.2, 0.7], [2, 2.5], "escrowed"))
     put = jt.Option("put", 100, 1, "american")
-    exact = finite_differences(put_payoff, 100, 1, 0.05, 0.25, american=True, dividends=DIVIDENDS, escrowed=True)
+    exact = finite_differences(
+        put_payoff, 100, 1, 0.05, 0.25, american=True, dividends=DIVIDENDS, escrowed=True
+    )
     assert_allclose(jt.price(put, market, jt.Auto(0.25)), exact, atol=3e-3)
     assert_allclose(jt.price(put, market, jt.CRR(0.25, 500)), exact, atol=2e-2)
 
@@ -151,7 +184,9 @@ def test_named_trees_price_what_they_can_and_refuse_the_rest():
     market, tree = jt.Market(100, 0.05), jt.Trinomial(0.25, 300)
     dates = [0.25, 0.5, 0.75]
     exact = finite_differences(put_payoff, 100, 1, 0.05, 0.25, exercise_times=dates)
-    assert_allclose(jt.price(jt.Option("put", 100, 1, jt.Bermudan(dates)), market, tree), exact, atol=0.01)
+    assert_allclose(
+        jt.price(jt.Option("put", 100, 1, jt.Bermudan(dates)), market, tree), exact, atol=0.01
+    )
     on_a_node = 100 * np.exp(6 * 0.25 * np.sqrt(3 / 300))
     exact = finite_differences(put_payoff, 100, 1, 0.05, 0.25, upper=on_a_node, knock_in=True)
     option = jt.Option("put", 100, 1, barrier=jt.Barrier("in", upper=on_a_node))
@@ -176,7 +211,11 @@ def test_bad_schedules_and_barriers_are_named():
 def test_schedules_of_many_lengths_share_a_compilation(compilations):
     def price(count):
         dividends = jt.Dividends(np.arange(1, count + 1) / 5, np.ones(count))
-        return jt.price(jt.Option("put", [90, 100], 1, "american"), jt.Market(100, 0.02, dividends=dividends), jt.Auto(0.2))
+        return jt.price(
+            jt.Option("put", [90, 100], 1, "american"),
+            jt.Market(100, 0.02, dividends=dividends),
+            jt.Auto(0.2),
+        )
 
     first = price(1)
     with compilations() as seen:

@@ -46,15 +46,21 @@ def test_second_derivatives_on_auto():
 
     found = jt.greeks(PUT, MARKET, jt.Auto(0.2), extras="all")
     (gamma, vanna), (again, volga) = jax.hessian(price, (0, 1))(100.0, 0.2)
-    assert_allclose([gamma, vanna, again, volga], [found.gamma, found.vanna, found.vanna, found.volga])
-    assert_allclose(jax.grad(jax.grad(price))(100.0, 0.2), (price(102, 0.2) - 2 * price(100, 0.2) + price(98, 0.2)) / 4, atol=1e-4)
+    assert_allclose(
+        [gamma, vanna, again, volga], [found.gamma, found.vanna, found.vanna, found.volga]
+    )
+    assert_allclose(gamma, (price(102, 0.2) - 2 * price(100, 0.2) + price(98, 0.2)) / 4, atol=1e-4)
 
     def bumped(name, option=PUT, market=MARKET, vol=0.2):
         return getattr(jt.greeks(option, market, jt.Auto(vol), extras="all"), name)
 
     sooner, later = (dataclasses.replace(PUT, expiry=t) for t in (0.99, 1.01))
-    assert_allclose(found.charm, (bumped("delta", sooner) - bumped("delta", later)) / 0.02, rtol=0.02)
-    assert_allclose(found.vanna, (bumped("delta", vol=0.21) - bumped("delta", vol=0.19)) / 0.02, atol=3e-3)
+    assert_allclose(
+        found.charm, (bumped("delta", sooner) - bumped("delta", later)) / 0.02, rtol=0.02
+    )
+    assert_allclose(
+        found.vanna, (bumped("delta", vol=0.21) - bumped("delta", vol=0.19)) / 0.02, atol=3e-3
+    )
     higher, lower = (bumped("price", market=jt.Market(100.0, 0.05, q)) for q in (1e-3, -1e-3))
     assert_allclose(found.dividend_rho, (higher - lower) / 2e-3, rtol=1e-3)
 
@@ -106,7 +112,14 @@ def test_implied_vol_round_trips(kind):
 def test_implied_vol_statuses_under_jit_too():
     option = jt.Option("put", [100, 150, 150, 100, 100, -1], 1, "american")
     quotes = np.array([6.0, 49.0, 50.0, 101.0, np.nan, 5.0])
-    names = ["OK", "BELOW_INTRINSIC", "NOT_IDENTIFIABLE", "ABOVE_MAXIMUM", "INVALID_INPUT", "INVALID_INPUT"]
+    names = [
+        "OK",
+        "BELOW_INTRINSIC",
+        "NOT_IDENTIFIABLE",
+        "ABOVE_MAXIMUM",
+        "INVALID_INPUT",
+        "INVALID_INPUT",
+    ]
     for solve in (jt.implied_vol, jax.jit(jt.implied_vol)):
         vol, status = solve(quotes, option, MARKET, jt.CRR(0.2, 20))
         assert [jt.Status(code).name for code in status.tolist()] == names

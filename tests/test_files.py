@@ -35,10 +35,15 @@ SAVED = {
     "case and spaces": CLEAN.upper().replace(",", " , "),
     "titles and blanks": "Desk book, January\n\n" + CLEAN.replace("\n", "\r,,,\r"),
     "percent": CLEAN.replace("0.578", "57.8%").replace("0.04", "4 %"),
-    "percent in the header": CLEAN.replace("vol", "Vol (%)").replace("0.578", "57.8").replace("0.25", "25"),
+    "percent in the header": CLEAN.replace("vol", "Vol (%)")
+    .replace("0.578", "57.8")
+    .replace("0.25", "25"),
     "thousands": CLEAN.replace("1250.5", '"$1,250.50"').replace("1200", '"1,200"'),
     "vendor names": CLEAN.replace("kind,exercise,spot", "Call/Put,Style,Underlying Price"),
-    **{form: dates(form) for form in ("%m/%d/%y", "%d/%m/%Y", "%d.%m.%Y", "%d-%b-%Y", "%Y%m%d", '"%B %d, %Y"')},
+    **{
+        form: dates(form)
+        for form in ("%m/%d/%y", "%d/%m/%Y", "%d.%m.%Y", "%d-%b-%Y", "%Y%m%d", '"%B %d, %Y"')
+    },
 }
 
 
@@ -117,7 +122,9 @@ def test_bad_rows_stay_and_say_why(cli, book):
         (bytes(range(256)), [], "not text"),
     ],
 )
-def test_a_refusal_is_one_line_and_leaves_the_output_alone(cli, book, tmp_path, content, flags, words):
+def test_a_refusal_is_one_line_and_leaves_the_output_alone(
+    cli, book, tmp_path, content, flags, words
+):
     target = tmp_path / "out.csv"
     target.write_text("precious")
     code, _, err = cli("price", book(content), "-o", target, *flags)
@@ -146,15 +153,27 @@ def test_text_stays_text_in_a_spreadsheet(cli, book, tmp_path):
 
 
 def test_greeks_in_desk_units(cli, book):
-    plain, desk = (table(cli("price", book(), *flags)[1]) for flags in (["--greeks"], ["--greeks", "--desk-units"]))
+    plain, desk = (
+        table(cli("price", book(), *flags)[1])
+        for flags in (["--greeks"], ["--greeks", "--desk-units"])
+    )
     names = ["delta", "gamma", "theta", "vega", "rho"]
     assert_allclose(desk[names] * [1, 1, 365, 100, 100], plain[names])
 
 
 def test_schedules_by_underlying(cli, book, tmp_path):
-    (tmp_path / "d.csv").write_text("Ticker;Ex-Date;Amount\nMüller;01.04.2026;12,5\nOther;01.02.2026;3\n")
+    (tmp_path / "d.csv").write_text(
+        "Ticker;Ex-Date;Amount\nMüller;01.04.2026;12,5\nOther;01.02.2026;3\n"
+    )
     (tmp_path / "c.csv").write_text("underlying,time,rate\nZoë,0.1,0.01\nZoë,1,0.02\n")
-    flags = ["--dividends", tmp_path / "d.csv", "--curve", tmp_path / "c.csv", "--dividend-model", "escrowed"]
+    flags = [
+        "--dividends",
+        tmp_path / "d.csv",
+        "--curve",
+        tmp_path / "c.csv",
+        "--dividend-model",
+        "escrowed",
+    ]
     found = table(cli("price", book(CLEAN.replace("name", "underlying")), *flags)[1])
     spot = 1250.5 - 12.5 * np.exp(-0.04 * 86 / 365)
     assert_allclose(found.price[0], black_scholes(1, spot, 1200, 193 / 365, 0.04, 0, 0.25))
@@ -183,20 +202,29 @@ def test_the_vendor_book(cli, shared):
     code, out, _ = cli("iv", path, "--rate", 0.002)
     vols = table(out)
     assert (code, len(vols)) == (0, 1822)
-    assert (vols.iv - vols.iv_input).abs()[firm & (days >= 10) & found.strike.between(85, 105)].median() < 1e-3
+    assert (vols.iv - vols.iv_input).abs()[
+        firm & (days >= 10) & found.strike.between(85, 105)
+    ].median() < 1e-3
 
 
 def test_risk_equals_repricing(cli, tmp_path):
-    frame = random_frame(60).assign(quantity=np.arange(60) - 25, multiplier=10, underlying=["A", "B"] * 30)
+    frame = random_frame(60).assign(
+        quantity=np.arange(60) - 25, multiplier=10, underlying=["A", "B"] * 30
+    )
     found, size = jt.risk(frame), frame.quantity * 10
     base = jt.price_table(frame, greeks=True)
-    assert_allclose(found.total[["value", "delta", "vega"]], size @ base[["price", "delta", "vega"]])
+    assert_allclose(
+        found.total[["value", "delta", "vega"]], size @ base[["price", "delta", "vega"]]
+    )
     assert_allclose(found.by_underlying.value["A"], (size * base.price)[::2].sum())
     assert found.pnl.shape == (21, 5)
     assert found.pnl.loc[0.0, 0.0] == 0
     for spot, vol in [(-0.2, -0.1), (0.06, 0.0), (0.2, 0.1)]:
         shocked = jt.price_table(frame.assign(spot=frame.spot * (1 + spot), vol=frame.vol + vol))
-        assert abs(found.pnl.loc[spot, vol] - size @ (shocked.price - base.price)) < 5e-5 * size.abs().sum()
+        assert (
+            abs(found.pnl.loc[spot, vol] - size @ (shocked.price - base.price))
+            < 5e-5 * size.abs().sum()
+        )
 
     frame.loc[3, "vol"] = -1
     frame.to_csv(tmp_path / "book.csv", index=False)

@@ -16,7 +16,9 @@ PUT, MARKET = jt.Option("put", 105, 1, "american"), jt.Market(100, 0.06, 0.02)
 
 
 def test_the_textbook_put():
-    nodes = jt.lattice(jt.Option("put", 60, 3, "american"), jt.Market(65, 0.09531), jt.Binomial(1.25, 0.8, 3))
+    nodes = jt.lattice(
+        jt.Option("put", 60, 3, "american"), jt.Market(65, 0.09531), jt.Binomial(1.25, 0.8, 3)
+    )
     assert_allclose(nodes.price, 2.86947, atol=5e-6)
     assert_allclose(nodes.spot[:-1][nodes.exercised[:-1]], [52, 41.6])
     assert_allclose(nodes.boundary, [np.nan, 52, 41.6, 52])
@@ -37,7 +39,9 @@ def test_the_hedge_finances_itself_along_every_path(tree):
             shares, bond = nodes.shares[level, node], nodes.bond[level, node]
             assert_allclose(shares * nodes.spot[level, node] + bond, wealth, atol=1e-10)
             node += rise
-            wealth = shares * np.exp(0.02 * dt) * nodes.spot[level + 1, node] + bond * np.exp(0.06 * dt)
+            wealth = shares * np.exp(0.02 * dt) * nodes.spot[level + 1, node] + bond * np.exp(
+                0.06 * dt
+            )
             assert_allclose(wealth, nodes.value[level + 1, node], atol=1e-10)
 
 
@@ -54,11 +58,15 @@ def test_the_hedge_finances_itself_along_every_path(tree):
 def test_the_discounted_underlying_is_a_martingale(tree):
     nodes = jt.lattice(PUT, MARKET, tree)
     assert_allclose(np.nansum(nodes.state_price, axis=1), np.exp(-0.06 * nodes.time))
-    assert_allclose(np.nansum(nodes.state_price * nodes.spot, axis=1), 100 * np.exp(-0.02 * nodes.time))
+    assert_allclose(
+        np.nansum(nodes.state_price * nodes.spot, axis=1), 100 * np.exp(-0.02 * nodes.time)
+    )
 
 
 def test_brogi_has_negative_skew_and_fat_tails():
-    skewed, flat = (jt.lattice(PUT, MARKET, jt.Brogi(0.3, alpha, 98)).terminal for alpha in (0.05, 0))
+    skewed, flat = (
+        jt.lattice(PUT, MARKET, jt.Brogi(0.3, alpha, 98)).terminal for alpha in (0.05, 0)
+    )
     assert skewed.skew < -1 and skewed.kurtosis > 6
     assert_allclose([flat.skew, flat.kurtosis], [0, 3], atol=0.03)
 
@@ -79,7 +87,11 @@ def test_plots_draw_the_numbers_on_the_given_axis():
     deltas = jt.plot.greeks(PUT, MARKET, tree, "delta", ax=three).lines[0].get_ydata()
     assert (np.diff(deltas) > -1e-12).all() and -1 <= deltas[0] < -0.95
     call = jt.Option("call", 100, 1)
-    errors = jt.plot.convergence(call, MARKET, [jt.LeisenReimer(0.3)], [5, 25], ax=four).lines[0].get_ydata()
+    errors = (
+        jt.plot.convergence(call, MARKET, [jt.LeisenReimer(0.3)], [5, 25], ax=four)
+        .lines[0]
+        .get_ydata()
+    )
     assert errors[1] < errors[0] / 15
 
 

@@ -71,7 +71,9 @@ def test_docstrings():
     assert runner.failures == 0
 
 
-@pytest.mark.parametrize("command", ["price", "iv", "calibrate", "risk", "show", "converge", "bench"])
+@pytest.mark.parametrize(
+    "command", ["price", "iv", "calibrate", "risk", "show", "converge", "bench"]
+)
 def test_help(cli, command):
     code, out, _ = cli(command, "--help")
     assert code == 0

@@ -25,7 +25,9 @@ def total(*inputs):
     return jt.price(*inputs).sum()
 
 
-@pytest.mark.parametrize("tree", [jt.Auto(FRAME.vol, 64), jt.CRR(FRAME.vol, 130)], ids=["auto", "crr"])
+@pytest.mark.parametrize(
+    "tree", [jt.Auto(FRAME.vol, 48), jt.CRR(FRAME.vol, 130)], ids=["auto", "crr"]
+)
 def test_the_accelerator_plan_gives_the_same_prices_and_gradients(tree):
     inputs = (*contracts(FRAME), tree)
     expected = jt.price(*inputs), jax.grad(total, 2)(*inputs).vol
@@ -51,7 +53,9 @@ def test_everything_lowers_for_cuda_with_no_callback(double):
         jt.price,
         lambda *inputs: tuple(jt.greeks(*inputs)[:6]),
         lambda option, market, _: tuple(jt.implied_vol(5.0, option, market)),
-        lambda option, market, _: jax.jacfwd(lambda x: jt.price(option, market, jt.Brogi(*x, 99.0)))([0.2, 0.02]),
+        lambda option, market, _: jax.jacfwd(
+            lambda x: jt.price(option, market, jt.Brogi(*x, 99.0))
+        )([0.2, 0.02]),
     ]
     with jax.enable_x64(double), jt.use_devices(plan="accelerator"):
         leaves, structure = jax.tree.flatten(inputs)
@@ -65,7 +69,9 @@ def test_everything_lowers_for_cuda_with_no_callback(double):
 def run_script(*arguments, devices):
     environment = os.environ | {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}"}
     environment |= {"NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
-    return subprocess.Popen([sys.executable, ROOT / "tests" / "sharded.py", *arguments], env=environment)
+    return subprocess.Popen(
+        [sys.executable, ROOT / "tests" / "sharded.py", *arguments], env=environment
+    )
 
 
 def test_four_devices():
@@ -106,7 +112,9 @@ def test_a_failed_run_looks_unfinished_and_a_rerun_resumes(cli, folder, tmp_path
     (book / "part-7.parquet").write_bytes(whole)
     code, _, err = cli("price", book, "-o", out, *TREE)
     assert code == 0 and "skipped 7 of 12" in err
-    assert_allclose(pd.concat(pd.read_parquet(out / f"part-{n}.parquet") for n in range(12)).price, expected)
+    assert_allclose(
+        pd.concat(pd.read_parquet(out / f"part-{n}.parquet") for n in range(12)).price, expected
+    )
     assert "skipped 12 of 12" in cli("price", book, "-o", out, *TREE)[2]
     assert "skipped" not in cli("price", book, "-o", out, *TREE, "--rate", 0.01)[2]
     assert cli("price", book, "-o", ROOT / "tests", *TREE)[0] == 2

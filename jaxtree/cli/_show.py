@@ -54,7 +54,7 @@ def _as_text(nodes: Lattice) -> str:
     for level, node in zip(*np.nonzero(~np.isnan(nodes.spot)), strict=True):
         row = gap * ((nodes.steps + level) * (branches - 1) - 2 * node) // 2
         mark = "*" if nodes.exercised[level, node] else " "
-        lines[row][level] = f"{nodes.spot[level, node]:.2f}   "
+        lines[row][level] = f"{nodes.spot[level, node]:.2f} "
         lines[row + 1][level] = f"{nodes.value[level, node]:.4f}{mark}"
     lines = [[f"t={time:.3g} " for time in nodes.time], [], *lines]
     return "\n".join("".join(cell.rjust(width) for cell in line).rstrip() for line in lines)

@@ -10,7 +10,15 @@ from jax import lax
 
 from jaxtree._book import Book
 from jaxtree._contracts import CashOrNothing
-from jaxtree._formulas import as_good_as_perpetual, best_certain_time, black, black_odds, larger, perpetual_value, root
+from jaxtree._formulas import (
+    as_good_as_perpetual,
+    best_certain_time,
+    black,
+    black_odds,
+    larger,
+    perpetual_value,
+    root,
+)
 from jaxtree._market import VolCurve
 from jaxtree._pytree import Array, Function
 from jaxtree.engine._derivatives import jet_of
@@ -50,7 +58,9 @@ def _value(book: Book) -> Array:
         if hasattr(book.tree, "vol"):
             terms = (book.rate, book.carry, book.tree.vol)
             endless = as_good_as_perpetual(book.sign, book.expiry, *terms) & (book.spot > 0)
-            best = jnp.where(endless, perpetual_value(book.sign, book.spot, book.strike, *terms), best)
+            best = jnp.where(
+                endless, perpetual_value(book.sign, book.spot, book.strike, *terms), best
+            )
         value = jnp.where(book.american > 0, best, value)
     if book.barrier is None:
         return value

@@ -153,7 +153,11 @@ def run(plan: Plan, book: Shaped, leaves: Sequence[Array], active: Array = True)
 
 def sound(values: Array, notes: Array) -> Array:
     """Values with NaN for each contract that failed a check, and in place of an overflow."""
-    return _sound(np, values, notes) if isinstance(values, np.ndarray) else _sound_on_device(jnp, values, notes)
+    return (
+        _sound(np, values, notes)
+        if isinstance(values, np.ndarray)
+        else _sound_on_device(jnp, values, notes)
+    )
 
 
 def _sound(xp: Any, values: Array, notes: Array) -> Array:

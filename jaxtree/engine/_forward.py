@@ -28,11 +28,12 @@ def _onto(nodes: Nodes, spots: Array, masses: Array) -> Array:
 
 
 def european_prices(
-    book: Book, size: Size, expiries: Array, which: Array, call: Array, strike: Array
+    book: Book, size: Size, rough: bool, expiries: Array, which: Array, call: Array, strike: Array
 ) -> Array:
     """Prices of calls and puts that expire at `expiries[which]`; `expiries` rise.
 
-    `book` is one plain contract, of which only the market and the tree are read.
+    `book` is one plain contract, of which only the market and the tree are read. `rough` takes
+    the coarse mesh alone, which is good to about 1% and enough for a Jacobian.
     """
     dated = book._with(expiry=expiries[-1], bermudan=Bermudan(expiries))
     segments = timeline(dated)
@@ -67,4 +68,6 @@ def european_prices(
 
         return jnp.sum(state_prices[own] * jax.vmap(pays)(own, call, strike), axis=1)
 
+    if rough:
+        return one_mesh(jnp.array(SPLITS[0]))
     return extrapolated(lax.map(one_mesh, jnp.array(SPLITS)))

@@ -177,7 +177,12 @@ def _first_guess(grid: LocalVol, quotes: pd.DataFrame, vols: np.ndarray) -> np.n
     """Local vol is about twice as steep as implied vol (Derman, Kani and Zou, 1996)."""
     guess, spot = grid.vols.copy(), quotes["spot"].median()
     for row, time in zip(guess, grid.times, strict=True):
-        smile = quotes.assign(iv=vols)[quotes["expiry"] == time].groupby("strike")["iv"].median().dropna()
+        smile = (
+            quotes.assign(iv=vols)[quotes["expiry"] == time]
+            .groupby("strike")["iv"]
+            .median()
+            .dropna()
+        )
         if len(smile):
             smile = smile.rolling(3, center=True, min_periods=1).median()
             middle, along = (np.interp(x, smile.index, smile) for x in (spot, grid.spots))

@@ -59,8 +59,12 @@ def local_vol(tree: LocalVol, ax: Axes | None = None) -> Axes:
     vols = [100 * np.interp((edges[1:] + edges[:-1]) / 2, logs, row) for row in tree.vols]
     times = np.append(0.0, tree.times)
     image = ax.pcolormesh(times, np.exp(edges), np.transpose(vols), cmap="magma", norm="log")
-    ticks = [t for t in (2, 5, 10, 15, 20, 30, 50, 100, 200, 400) if np.min(vols) <= t <= np.max(vols)]
-    ax.figure.colorbar(image, ax=ax, label="local vol, %", format="{x:g}", ticks=ticks).minorticks_off()
+    ticks = [
+        t for t in (2, 5, 10, 15, 20, 30, 50, 100, 200, 400) if np.min(vols) <= t <= np.max(vols)
+    ]
+    ax.figure.colorbar(
+        image, ax=ax, label="local vol, %", format="{x:g}", ticks=ticks
+    ).minorticks_off()
     ax.set_xscale("function", functions=(lambda t: np.sqrt(np.abs(t)), np.square))
     ax.set(xlabel="years", ylabel="spot", title="Local vol", xlim=(0, times[-1]))
     return ax
@@ -70,7 +74,7 @@ def report(fit: Any) -> Any:
     """A whole figure of smiles, residuals and local vols, for a `jt.calibrate_chain` result."""
     expiries = np.unique(_fitted(fit)["expiry"])
     shown = expiries[np.unique(np.linspace(0, len(expiries) - 1, 6).round().astype(int))]
-    columns, rows = min(len(shown), 3), (len(shown) + 2) // 3
+    columns, rows = (len(shown), 1) if len(shown) <= 4 else (3, 2)
     drawn = figure(13, 3 * rows + 4)
     top, bottom = drawn.subfigures(2, height_ratios=[3 * rows, 4])
     for place, expiry in enumerate(shown, 1):

@@ -48,10 +48,9 @@ def lattice(nodes: Lattice, ax: Axes | None = None) -> Axes:
         ylabel="spot",
         title=f"{nodes.steps} steps: price {nodes.price:.4f}",
     )
-    ax.yaxis.set_major_formatter("{x:g}")
-    ax.yaxis.set_minor_formatter(
-        "{x:g}" if np.nanmax(nodes.spot) < 12 * np.nanmin(nodes.spot) else ""
-    )
+    ticks = np.geomspace(max(np.nanmin(nodes.spot), 1e-9), np.nanmax(nodes.spot), 7)
+    ax.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])
+    ax.minorticks_off()
     ax.margins(0.07)
     ax.legend(loc="upper left", frameon=False, markerscale=(45 / size) ** 0.5)
     return ax
