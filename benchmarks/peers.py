@@ -140,9 +140,8 @@ def plain() -> None:
     print("| Job | First call, s | Microseconds | Times its price |\n|---|---:|---:|---:|")
     for name, timing in timings.items():
         own = ratio(name, name.split(":")[0] + ": price")
-        print(
-            f"| {name} | {timing.first:.1f} | {timing.median / counts[name] * 1e6:.1f} | {own:.1f} |"
-        )
+        each = timing.median / counts[name] * 1e6
+        print(f"| {name} | {timing.first:.1f} | {each:.1f} | {own:.1f} |")
     print(
         f"CRR 512 takes {ratio('CRR 512: price', 'native CRR 512: price'):.2f} of the native time"
     )
@@ -192,10 +191,9 @@ def dividends() -> None:
         if (theirs := rms(on_grid(size) - exact)) <= error:
             break
     timings = race({"ours": ours, "theirs": lambda: recalculate(sample)}, 5)
-    print(f"Auto: {timings['ours'].median / 2000 * 1e6:.0f} microseconds, RMS error {error:.1e}")
-    print(
-        f"QuantLib on {size} by {size}: {timings['theirs'].median / 40 * 1e6:.0f} microseconds, {theirs:.1e}"
-    )
+    each = timings["ours"].median / 2000 * 1e6, timings["theirs"].median / 40 * 1e6
+    print(f"Auto: {each[0]:.0f} microseconds, RMS error {error:.1e}")
+    print(f"QuantLib on {size} by {size}: {each[1]:.0f} microseconds, RMS error {theirs:.1e}")
     print(f"throughput: {timings['theirs'].over(timings['ours']) * 2000 / 40:.0f} times")
 
 
@@ -252,9 +250,8 @@ def precision() -> None:
         for name in double:
             errors = np.abs(single[name] - double[name])
             lost = np.sum(np.isnan(single[name]) & ~np.isnan(double[name]))
-            print(
-                f"{type(tree).__name__} {name}: 95% {np.nanpercentile(errors, 95):.0e}, worst {np.nanmax(errors):.0e}, lost {lost}"
-            )
+            usual, worst = np.nanpercentile(errors, [95, 100])
+            print(f"{type(tree).__name__} {name}: 95% {usual:.0e}, worst {worst:.0e}, lost {lost}")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,7 @@
-"""Time and peak memory as books grow, each in a process of its own. Usage: python scale.py [CASE ...]"""
+"""Time and peak memory as books grow, each in a process of its own.
+
+Usage: python scale.py [CASE ...]
+"""
 
 import os
 import subprocess
@@ -86,7 +89,8 @@ def workers(count: int) -> str:
         for part in range(8):
             _write_book(Path(folder, "book", f"{part}.parquet"), 250_000, part)
         flags = ["--workers", str(count)] if count else []
-        return f"{seconds(lambda: main(['price', f'{folder}/book', '-o', f'{folder}/out', *flags])):.1f} s"
+        took = seconds(lambda: main(["price", f"{folder}/book", "-o", f"{folder}/out", *flags]))
+    return f"{took:.1f} s"
 
 
 CASES = {

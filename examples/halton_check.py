@@ -1,4 +1,4 @@
-"""Does a simulation on Halton points agree with the tree? Give two coprime bases, or take 2 and 7."""
+"""Does a simulation on Halton points agree with the tree? Give two coprime bases if you like."""
 
 import sys
 

@@ -14,6 +14,5 @@ spot = closes[-1]
 call = jt.Option("call", strike=10 * round(1.1 * spot / 10), expiry=1.1)
 market, quote = jt.Market(spot, rate=0.02), 0.11 * spot
 print(f"historical vol {historical:.1%} gives {jt.price(call, market, jt.CRR(historical)):.2f}")
-print(
-    f"the quote of {quote:.2f} implies {jt.implied_vol(quote, call, market, jt.CRR(historical)).vol:.1%}"
-)
+implied = jt.implied_vol(quote, call, market, jt.CRR(historical)).vol
+print(f"the quote of {quote:.2f} implies {implied:.1%}")

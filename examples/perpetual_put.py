@@ -16,7 +16,7 @@ def by_formula(spot: float) -> jax.Array:
 print(f"formula    {by_formula(spot):.2f}, with delta {jax.grad(by_formula)(spot):.3f}")
 print(f"lattice    {jt.price(put, jt.Market(spot, rate), jt.Auto(vol)):.2f}")
 
-# Exercise on first touching the boundary. A Brownian bridge gives the chance of a touch between dates.
+# Exercise on first touching the boundary. A Brownian bridge catches touches between dates.
 boundary, dt, draw = strike / (1 + vol**2 / (2 * rate)), 0.1, np.random.default_rng(0)
 height, alive, worth = np.full(50_000, np.log(spot / boundary)), 1.0, 0.0
 for time in np.arange(dt / 2, 80, dt):

@@ -10,13 +10,13 @@ from jaxtree._book import Book
 from jaxtree._checks import Check, contract_checks, vol_checks
 from jaxtree._contracts import Option
 from jaxtree._errors import Checks
-from jaxtree._formulas import larger, perpetual_value
+from jaxtree._formulas import perpetual_value
 from jaxtree._market import Market
 from jaxtree._pricing import book_of, results
 from jaxtree._pytree import Array, Function, Numbers
 from jaxtree.engine import _routing as routing
 from jaxtree.engine._closed import ClosedForm, european
-from jaxtree.engine._named import as_put
+from jaxtree.engine._named import SummedLattice
 from jaxtree.engine._plan import Bound, Kernel, Plan, Route
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import EvenTree
@@ -61,15 +61,7 @@ def black_scholes(
     return _by_formula(_black_scholes, _european_checks, option, book, errors)
 
 
-def _even_log_odds(steps: int) -> np.ndarray:
-    """log(steps choose k), less its largest value, summed outwards from the middle."""
-    ups = np.arange((steps + 1) // 2, steps)
-    upper = np.concatenate([[0.0], np.cumsum(np.log((steps - ups) / (ups + 1)))])
-    return np.concatenate([upper[::-1], upper[1 - steps % 2 :]])
-
-
 def _binomial_sum(book: Book) -> Array:
-    steps = book.tree._levels
     closed = jax.vmap(routing.needs_no_lattice)(book)
     one = jnp.ones_like(book.spot)
     stand_in = book._with(spot=one, strike=one, expiry=one, rate=0 * one, dividend_yield=0 * one)
@@ -78,18 +70,7 @@ def _binomial_sum(book: Book) -> Array:
     if book.dividend_yield is None:
         stand_in = stand_in._with(dividend_yield=None)
     safe = jax.tree.map(lambda a, b: jnp.where(closed, a, b), stand_in, book)
-    grid, moneyness = as_put(safe, steps)
-    # The log of each node's chance is its log at even odds, taken once in float64, plus a tilt.
-    # Both are small where the chance is not, so nothing large cancels.
-    offsets = np.arange(steps + 1.0)[:, None] - steps / 2
-    tiny = jnp.finfo(one.dtype).tiny
-    down, up = (jnp.log(larger(2 * chance, tiny)) for chance in grid.odds)
-    logs = _even_log_odds(steps)[:, None] + offsets * (up - down)
-    pays = -jnp.expm1(jnp.minimum(moneyness + grid.log_return(steps, offsets), 0.0))
-    value = jnp.sum(jax.nn.softmax(logs, axis=0) * pays, axis=0) * jnp.exp(
-        steps * grid.log_discount
-    )
-    value *= jnp.where(book.call > 0, book.spot, book.strike)
+    value = SummedLattice(book.tree._levels).price(safe)
     return jnp.where(closed, ClosedForm().price(book), value)[:, None]
 
 

@@ -97,9 +97,9 @@ def raise_for_bad(
     option: Option, book: Book, values: Array, notes: Array, checks: Checks = routing.checks
 ) -> None:
     """Raise a ValueError about the first bad contract, if there is one."""
-    xp: Any = np if isinstance(values, np.ndarray) else jnp
-    bad = xp.isnan(values).any(axis=-1)
-    if not jax.device_get(bad.any()):
+    on_host = isinstance(values, np.ndarray)
+    bad = (np if on_host else jnp).isnan(values).any(axis=-1)
+    if not (bad.any() if on_host else jax.device_get(bad.any())):
         return
     bad, notes = jax.device_get((bad, notes))
     index = np.unravel_index(np.argmax(bad), bad.shape)

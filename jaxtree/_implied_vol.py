@@ -121,6 +121,8 @@ def _solve(problem: _Problem, leaves: Sequence[Array]) -> tuple[Array, Array]:
     valid = notes[:, 0] == 0
 
     def price_at(vol: Array, which: Array) -> Array:
+        if host and len(vol) == 1 < len(quote):  # a lone contract would have its own compilation
+            return price_at(vol.repeat(2), np.arange(len(quote))[which].repeat(2))[:1]
         inputs = replaced([x[which] for x in flat] if host else flat, [problem.vol], [vol])
         book = problem.priced._replace(shape=vol.shape)
         return sound(*run(problem.plan, book, inputs, True if host else which))[:, 0]

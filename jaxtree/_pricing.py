@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
@@ -34,7 +35,12 @@ def _price(method: Method, book: Book) -> Array:
 
 
 def price_plan(book: Book) -> Plan:
-    return Plan(routing.survey, tuple(method.route(_price) for method in routing.methods(book)), 1)
+    return _price_plan(routing.methods(book))
+
+
+@functools.lru_cache(maxsize=64)
+def _price_plan(methods: tuple[Method, ...]) -> Plan:
+    return Plan(routing.survey, tuple(method.route(_price) for method in methods), 1)
 
 
 def results(
@@ -50,7 +56,12 @@ def results(
     if raises:
         raise_for_bad(option, book, values, notes, checks)
     if isinstance(values, np.ndarray):
-        return [jax.device_put(values[..., i], home_of(leaves)) for i in range(plan.outputs)]
+        home = home_of(leaves)
+        # `_columns` is quicker than `device_put`, but compiles for each shape.
+        if home is not None or values.size > plan.outputs or values.size == 0:
+            return [jax.device_put(values[..., i], home) for i in range(plan.outputs)]
+        with jax.transfer_guard_host_to_device("allow"):
+            return _columns(values)
     return _columns(values)
 
 

@@ -86,8 +86,8 @@ def test_a_version_1_model_still_opens_and_prices():
     paying = jt.Market(market.spot, market.rate, market.dividend_yield, jt.Dividends([0.4], [2]))
     down, exact, up = finite_differences(
         lambda s: np.maximum(100 - s, 0), np.array([99.5, 100, 100.5]), 0.8, pace(market.rate), vol,
-        pace(market.dividend_yield), american=True, upper=118, dividends=[(0.4, 2)], knots=tree.times,
-        nodes=3000,
+        pace(market.dividend_yield), american=True, upper=118, dividends=[(0.4, 2)],
+        knots=tree.times, nodes=3000,
     )  # fmt: skip
     found = jt.greeks(option, paying, tree)
     assert_allclose(found.price, exact, atol=5e-3)

@@ -211,10 +211,9 @@ def test_bad_schedules_and_barriers_are_named():
 def test_schedules_of_many_lengths_share_a_compilation(compilations):
     def price(count):
         dividends = jt.Dividends(np.arange(1, count + 1) / 5, np.ones(count))
-        return jt.price(
-            jt.Option("put", [90, 100], 1, "american"),
-            jt.Market(100, 0.02, dividends=dividends),
-            jt.Auto(0.2),
+        market = jt.Market(100, 0.02, dividends=dividends)
+        return np.asarray(
+            jt.price(jt.Option("put", [90, 100], 1, "american"), market, jt.Auto(0.2))
         )
 
     first = price(1)

@@ -96,7 +96,8 @@ def test_plots_draw_the_numbers_on_the_given_axis():
 
 
 def test_show_and_converge(cli, tmp_path):
-    flags = "--spot 65 --strike 60 --expiry 3 --rate 0.09531 --tree binomial --up 1.25 --down 0.8 --steps 3"
+    flags = "--spot 65 --strike 60 --expiry 3 --rate 0.09531"
+    flags += " --tree binomial --up 1.25 --down 0.8 --steps 3"
     code, out, _ = cli("show", *flags.split())
     assert code == 0
     assert "18.4000*" in out and "2.8695" in out

@@ -23,7 +23,7 @@ EXAMPLES = {
     "convergence": r"(off by [+-]0\.00\d+ at 500 steps\n.*){6}",
     "custom_payoff": r"worth 7\.20.*adds 0\.2",
     "greek_curves": r"delta is 0\.49",
-    "halton_check": r"Halton 3\.73\d, tree 3\.73",
+    "halton_check": r"Halton 3\.72\d, tree 3\.72",
     "historical_vol": r"historical vol 2\d\.\d%.*\n.*implies \d\d\.\d%",
     "make_chain": re.escape((ROOT / "examples" / "chain.csv").read_text()),
     "own_function": r"delta \[-0\.\d+ +-0\.\d+ +-0\.\d+ *\]",

@@ -34,8 +34,14 @@ class Shaped(NamedTuple):
 
 def take_apart(book: Book) -> tuple[Shaped, list[Array]]:
     leaves, structure = jax.tree.flatten(book)
-    names, axes = zip(*own_axes(book), strict=True)
-    shapes = [getattr(leaf, "shape", ()) for leaf in leaves]
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    return _shaped(structure, shapes), leaves
+
+
+@functools.lru_cache(maxsize=256)
+def _shaped(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Shaped:
+    blank = jax.tree.unflatten(structure, [np.broadcast_to(0.0, shape) for shape in shapes])
+    names, axes = zip(*own_axes(blank), strict=True)
     batches = [shape[: len(shape) - own] for shape, own in zip(shapes, axes, strict=True)]
     try:
         shape = np.broadcast_shapes(*set(batches))
@@ -44,7 +50,7 @@ def take_apart(book: Book) -> tuple[Shaped, list[Array]]:
         listed = ", ".join(f"{_SHOWN_AS.get(name, name)} {batch}" for name, batch in given if batch)
         raise ValueError(f"these shapes do not broadcast together: {listed}") from None
     own = tuple(full[len(batch) :] for full, batch in zip(shapes, batches, strict=True))
-    return Shaped(Layout(structure, own), shape, names), leaves
+    return Shaped(Layout(structure, own), shape, names)
 
 
 @jax.jit
@@ -54,9 +60,7 @@ def _probe() -> Array:
 
 def is_traced(leaves: Sequence[Array]) -> bool:
     """Whether a transformation is watching: through these leaves, or as an enclosing `jit`."""
-    return any(isinstance(x, jax.core.Tracer) for x in leaves) or isinstance(
-        _probe(), jax.core.Tracer
-    )
+    return any(isinstance(x, jax.core.Tracer) for x in (*leaves, _probe()))
 
 
 def on_host(leaves: Sequence[Array]) -> bool:

@@ -10,7 +10,7 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -34,11 +34,30 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="jaxtree")
 
 
+@functools.cache
+def _is_known(option: str) -> bool:
+    """Whether this release of XLA has a switch of this name."""
+    try:
+        jax.jit(lambda: 0).lower().compile({option: False})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _compiler_options(placement: Placement, tile: int) -> dict[str, Any] | None:
+    # JAX 0.10 still has an older code generator, which is quicker and makes quicker loops.
+    off = ["xla_cpu_use_fusion_emitters"]
+    if tile == 1:  # waking another thread would take longer than the work
+        off.append("xla_cpu_enable_concurrency_optimized_scheduler")
+    on_cpu = placement.devices[0].platform == "cpu"
+    return {option: False for option in off if on_cpu and _is_known(option)} or None
+
+
 class _Program:
     """A kernel compiled for a piece of `capacity` rows on each device."""
 
     def __init__(self, kernel: Kernel, layout: Layout, tile: int, placement: Placement, x64: bool):
-        self.capacity = max(min(32 * tile, _PIECE), tile)
+        self.capacity = max(min(32, _PIECE // tile), 1) * tile
         self.tile, self.shards, self.x64 = tile, len(placement.devices), x64
         self.compiling: Any = threading.Lock()
 
@@ -48,12 +67,13 @@ class _Program:
             return over_rows(kernel, layout, tile, piece[:-1], rows, count)
 
         self.target: Any = SingleDeviceSharding(placement.devices[0])
-        self.run = jax.jit(run, in_shardings=self.target)
+        jit = functools.partial(jax.jit, compiler_options=_compiler_options(placement, tile))
+        self.run = jit(run, in_shardings=self.target)
         if self.shards > 1:
             mesh, spec = placement.mesh, PartitionSpec(AXIS)
             self.target = NamedSharding(mesh, spec)
             sharded = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-            self.run = jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
+            self.run = jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         shares = np.array_split(rows, self.shards) if self.shards > 1 else [rows]
@@ -81,6 +101,16 @@ class _Program:
 _program = functools.lru_cache(maxsize=128)(_Program)
 
 
+def _shares(rows: np.ndarray, tile: int, most: int, workers: int) -> Iterator[np.ndarray]:
+    """Pieces of whole tiles that shrink towards the end, so that the workers finish together."""
+    least = min(4, math.ceil(len(rows) / (workers * tile)))
+    while len(rows):
+        tiles = max(len(rows) // (3 * workers * tile), least)
+        size = most if workers == 1 else min(tiles * tile, most)
+        yield rows[:size]
+        rows = rows[size:]
+
+
 def _run_routes(
     routes: Sequence[Route],
     chosen: Sequence[np.ndarray],
@@ -90,7 +120,8 @@ def _run_routes(
     placement: Placement,
 ) -> None:
     """Add to `out` what each route gives for its chosen rows of `matrix`."""
-    workers = cores() if len(placement.devices) == 1 and not placement.accelerator else 1
+    threaded = len(matrix) > 1 and len(placement.devices) == 1 and not placement.accelerator
+    workers = cores() if threaded else 1
     pieces = []
     for route, rows in zip(routes, chosen, strict=True):
         if len(rows) == 0:
@@ -99,12 +130,10 @@ def _run_routes(
         if len(matrix) == 1 and not route.ragged:  # a lone contract should not pay for a tile
             tile = 1
         program = _program(route.kernel, layout, tile, placement, matrix.dtype == np.float64)
-        tiles = math.ceil(len(rows) / (4 * workers * tile)) if workers > 1 else len(rows)
-        size = min(tiles * tile, program.capacity) * program.shards
-        pieces += [
-            (start, program, rows[start : start + size]) for start in range(0, len(rows), size)
-        ]
-    pieces.sort(key=lambda piece: piece[0])  # routes take turns, and so compile side by side
+        shares = _shares(rows, tile, program.capacity * program.shards, workers)
+        pieces += [(number, program, share) for number, share in enumerate(shares)]
+    # Each route's first piece leads, so that they compile side by side; the smallest come last.
+    pieces.sort(key=lambda piece: (piece[0] > 0, -len(piece[2])))
 
     def work(piece: tuple[int, _Program, np.ndarray]) -> np.ndarray:
         return piece[1](matrix[piece[2]])

@@ -29,6 +29,7 @@ from jaxtree.engine._timeline import Segment, drift_ratio, nth, risky_spot, time
 TILE_AXIS = "tile"
 SPLITS = (1.0, 2.0)
 _RUN = 16  # steps between two looks at whether a tile is done
+_BREAKS = 5  # kinks or jumps of a payoff function that are looked for in each cell
 REFINEMENTS = (1, 2, 4)  # of the spacing, for contracts that need more than the default
 
 
@@ -195,10 +196,12 @@ def last_values(book: Book, segment: Segment, nodes: Nodes, after: sampling.Func
     if isinstance(book.payoff, Function):
         fixed, spots = lax.stop_gradient((book, nodes.spots()))
         for shift, at_strike in zip(shifts, list(breaks), strict=True):
-            low, high = (x - lax.stop_gradient(shift) for x in (spots[2:-2], spots[3:-1]))
+            parts = jnp.linspace(spots[2:-2], spots[3:-1], _BREAKS + 1) - lax.stop_gradient(shift)
+            low, high = parts[:-1].ravel(), parts[1:].ravel()
             found = sampling.find_breaks(lambda s: fixed.pays(jnp.abs(s)), low, high) + shift
             # A break at the strike is known already, and moves with the strike.
-            breaks.append(jnp.where(jnp.abs(found - at_strike) < (high - low) * 1e-4, 0.0, found))
+            found = jnp.where(jnp.abs(found - at_strike) < (high - low) * 1e-4, 0.0, found)
+            breaks += list(found.reshape(_BREAKS, -1))
     return values_before(book, segment, nodes, after, breaks)
 
 

@@ -18,7 +18,7 @@ from jaxtree._pytree import Array
 from jaxtree.engine._closed import european
 from jaxtree.engine._derivatives import funnel, jet_of
 from jaxtree.engine._method import Method, parabola, step_of
-from jaxtree.engine._rollback import Band, Stepper, expectation, powers, rollback
+from jaxtree.engine._rollback import Band, Stepper, exp_tables, expectation, powers, rollback
 from jaxtree.trees._base import EvenGrid, NamedTree
 
 # A walk leaves six deviations with chance 4e-9, and the band's edge is then off by far less than
@@ -79,14 +79,39 @@ def as_put(book: Book, steps: int) -> tuple[EvenGrid, Array]:
     ), -book.sign * jnp.log(book.spot / book.strike)
 
 
+def _spots(grid: EvenGrid, moneyness: Array, level: Array, offsets: Array) -> Array:
+    return jnp.exp(jnp.minimum(moneyness + grid.log_return(level, offsets), _LARGEST_LOG))
+
+
+def _last_values(book: Book, grid: EvenGrid, moneyness: Array, band: Band) -> tuple[int, Array]:
+    """The level from which the puts of `as_put` are taken back, and their values on it."""
+    last = band.steps - 1 if book.tree.smooth else band.steps
+    ends = _spots(grid, moneyness, last, band.offsets(last))
+    values = larger(1 - ends, 0.0)
+    if not book.tree.smooth:
+        return last, values
+    dt, call = book.expiry / band.steps, book.call > 0
+    rate, carry = jnp.where(call, book.carry, book.rate), jnp.where(call, book.rate, book.carry)
+    spread = book.tree.vol * jnp.sqrt(dt)
+    held = black(-1.0, ends * jnp.exp(-carry * dt), jnp.exp(-rate * dt), spread)
+    return last, larger(lax.stop_gradient(book.american) * values, held)
+
+
+def _in_money(book: Book, grid: EvenGrid, values: Array) -> tuple[Array, Array]:
+    """From those puts' values around the root, the contracts' own spots and values there."""
+    places = np.arange(len(values), dtype=float)[:, None] - len(values) // 2
+    around = book.spot * jnp.exp(-book.sign * places * grid.spacing)
+    return around, values * jnp.where(book.call > 0, around, book.strike)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Tuned(Method):
     steps: int
 
     @property
     def tile(self) -> int:
-        # A long row keeps the vector units busy by itself, and 32 of them would leave the cache.
-        return 32 if self.steps <= 4096 else 1
+        # A long row fills the vector units by itself, and a tile of them would leave the cache.
+        return 24 if self.steps <= 4096 else 1
 
     @property
     def footprint(self) -> int:
@@ -117,7 +142,7 @@ class EvenLattice(_Tuned):
     stages: int
 
     def _band(self, tree: NamedTree, steps: int, margin: int = 0) -> Band:
-        stages = self.stages if steps >= 128 else 1
+        stages = min(self.stages, max(steps // 64, 1))
         if math.isinf(self.drift):
             return Band(tree._branches, steps, stages=stages, margin=margin)
         return Band(tree._branches, steps, _DEVIATIONS, self.drift, stages, margin)
@@ -160,13 +185,10 @@ class EvenLattice(_Tuned):
         band = self._band(book.tree, steps, margin)
         american = lax.stop_gradient(book.american)
 
-        def spots(level: Array, offsets: Array) -> Array:
-            return jnp.exp(jnp.minimum(moneyness + grid.log_return(level, offsets), _LARGEST_LOG))
-
         # Values are kept discounted to today, so that exercise pays cash - share * table[node].
         # A European's cash and share are 0, which no value falls below.
         def by_table(offsets: np.ndarray) -> Stepper:
-            table = jnp.exp(offsets * grid.spacing)
+            table = tables(offsets)
 
             def step(later: Array, row: Any) -> tuple[Array, Any]:
                 return larger(row[0] - row[1] * table, expectation(later, grid.odds)), ()
@@ -179,31 +201,55 @@ class EvenLattice(_Tuned):
             def step(later: Array, level: Array) -> tuple[Array, Any]:
                 held = expectation(later, grid.odds)
                 held += jnp.expm1(grid.log_discount) * held
-                return larger(american * (1 - spots(level, offsets)), held), ()
+                return larger(american * (1 - _spots(grid, moneyness, level, offsets)), held), ()
 
             return step
 
-        last = steps - 1 if book.tree.smooth else steps
-        ends = spots(last, band.offsets(last))
-        values = larger(1 - ends, 0.0)
-        if book.tree.smooth:
-            dt, call = book.expiry / steps, book.call > 0
-            rate, carry = (
-                jnp.where(call, *x) for x in [(book.carry, book.rate), (book.rate, book.carry)]
-            )
-            spread = book.tree.vol * jnp.sqrt(dt)
-            held = black(-1.0, ends * jnp.exp(-carry * dt), jnp.exp(-rate * dt), spread)
-            values = larger(american * values, held)
+        last, values = _last_values(book, grid, moneyness, band)
         if math.isinf(self.drift):
             values = rollback(band, values, last, by_node, jnp.arange(steps, dtype=values.dtype))
         else:
+            tables = exp_tables(band, grid.spacing)
             cash = american * powers(0.0, grid.log_discount, steps)
             share = american * powers(moneyness, grid.log_discount + grid.drift, steps)
             values *= jnp.exp(last * grid.log_discount)
             values = rollback(band, values, last, by_table, (cash, share))
-        places = np.arange(-margin, margin + 1.0)[:, None]
-        around = book.spot * jnp.exp(-book.sign * places * grid.spacing)
-        return around, values * jnp.where(book.call > 0, around, book.strike)
+        return _in_money(book, grid, values)
+
+
+@dataclasses.dataclass(frozen=True)
+class SummedLattice(_Tuned):
+    """A binomial tree's price as one sum over its last level, if nothing is exercised early."""
+
+    def holds(self, book: Book) -> Array:
+        """Whether one contract is European, or worth holding at every node."""
+        ok = jnp.array(True)
+        for steps in step_counts(book.tree):
+            grid, _ = as_put(book, steps)
+            growth = sum(p * jnp.expm1(x) for p, x in zip(grid.odds, grid.moves(), strict=True))
+            # Waiting costs nothing if the strike earns no interest and spot does not outgrow it.
+            loss = jnp.maximum(-grid.log_discount, jnp.log1p(growth) + grid.log_discount)
+            ok &= (book.american == 0) | (loss <= 4 * jnp.finfo(loss.dtype).eps * grid.spacing)
+            ok &= jnp.minimum(*grid.odds) > 1e-6  # the sum takes their logarithms
+        return ok
+
+    def _nodes(self, book: Book, steps: int, margin: int) -> tuple[Array, Array]:
+        grid, moneyness = as_put(book, steps)
+        last, values = _last_values(book, grid, moneyness, Band(2, steps, margin=margin))
+        # The log of each node's chance is its log at even odds, taken once in float64, plus a tilt.
+        # Both are small where the chance is not, so nothing large cancels.
+        down, up = (jnp.log(larger(2 * p, jnp.finfo(values.dtype).tiny)) for p in grid.odds)
+        tilt = (np.arange(last + 1.0)[:, None] - last / 2) * (up - down)
+        chances = jax.nn.softmax(_even_log_odds(last)[:, None] + tilt, axis=0)
+        means = [jnp.sum(chances * values[k : k + last + 1], axis=0) for k in range(2 * margin + 1)]
+        return _in_money(book, grid, jnp.stack(means) * jnp.exp(last * grid.log_discount))
+
+
+def _even_log_odds(steps: int) -> np.ndarray:
+    """log(steps choose k), less its largest value, summed outwards from the middle."""
+    ups = np.arange((steps + 1) // 2, steps)
+    upper = np.concatenate([[0.0], np.cumsum(np.log((steps - ups) / (ups + 1)))])
+    return np.concatenate([upper[::-1], upper[1 - steps % 2 :]])
 
 
 @dataclasses.dataclass(frozen=True)

@@ -21,7 +21,7 @@ from jaxtree._pytree import Array
 from jaxtree.engine._derivatives import funnel, jet_of
 from jaxtree.engine._exercise import corrected, corrected_for_tangents
 from jaxtree.engine._method import Method
-from jaxtree.engine._rollback import Band, Stepper, powers, rollback
+from jaxtree.engine._rollback import Band, Stepper, exp_tables, powers, rollback
 from jaxtree.engine._sampling import lagrange
 
 _DEVIATIONS = 4.8
@@ -80,6 +80,7 @@ def _lattice(put: UnitPut, band: Band, *, tables: bool, tangents: bool) -> tuple
     spacing, rate, carry = put.spread * (3 / steps) ** 0.5, put.rate / steps, put.carry / steps
     drift = rate - carry - jnp.log1p(2 / 3 * jnp.sinh(spacing / 2) ** 2)
     interest, income = -jnp.expm1(-rate), -jnp.expm1(-carry)
+    table_at = exp_tables(band, spacing)
     settle = corrected_for_tangents if tangents else corrected
 
     def spots(level: Array, offsets: np.ndarray) -> Array:
@@ -87,7 +88,7 @@ def _lattice(put: UnitPut, band: Band, *, tables: bool, tangents: bool) -> tuple
 
     # Values are kept discounted to today; `cash` and `share` are the strike and a spot, likewise.
     def stepper(offsets: np.ndarray) -> Stepper:
-        table = jnp.exp(offsets * spacing) if tables else None
+        table = table_at(offsets) if tables else None
 
         def step(later: Array, row: Any) -> tuple[Array, Any]:
             held = later[1:-1] + (later[:-2] + later[2:] - 2 * later[1:-1]) * (1 / 6)

@@ -55,58 +55,58 @@ def rollback(
 
     `stepper(offsets)` is called outside the loops, and may build tables for those nodes.
     """
+
+    def at_level(step: Stepper) -> Stepper:
+        return lambda later, level: step(later, jax.tree.map(lambda x: x[level], by_level))
+
     shrink = band.branches - 1
     offsets = band.offsets(level)
     if level % 2:
         level, offsets = level - 1, offsets[:-shrink] + shrink / 2
-        values, _ = stepper(offsets)(values, jax.tree.map(lambda x: x[level], by_level))
+        values, _ = at_level(stepper(offsets))(values, level)
     # A band's width grows as the root of its level, so the stages are shorter near the root.
     power = 1.0 if math.isinf(band.deviations) else 1.4
     ends = {2 * round(level / 2 * (s / band.stages) ** power) for s in range(band.stages + 1)}
     for last, first in itertools.pairwise(sorted(ends, reverse=True)):
         trim = max((len(offsets) - len(band.offsets(last))) // 2, 0)
         offsets, values = (x[trim : len(x) - trim] for x in (offsets, values))
-        pairs = jax.tree.map(
-            lambda x, span=slice(first, last): x[span].reshape(-1, 2, *x.shape[1:]), by_level
-        )
         odd, even = stepper(offsets[:-shrink] + shrink / 2), stepper(offsets[shrink:-shrink])
-        values = _stage(values, pairs, odd, even, shrink)
+        levels = np.arange(last - 2, first - 1, -2, dtype=np.uint32)
+        values = _stage(values, levels, at_level(odd), at_level(even), shrink)
     trim = len(values) // 2 - band.margin
     return values[trim : len(values) - trim]
 
 
-def _stage(values: Array, pairs: Any, odd: Stepper, even: Stepper, shrink: int) -> Array:
-    def two_levels(values: Array, pair: Any) -> tuple[Array, Any]:
-        between, first = odd(values, jax.tree.map(lambda x: x[1], pair))
+def _stage(values: Array, levels: Array, odd: Stepper, even: Stepper, shrink: int) -> Array:
+    """Roll back to each of the even `levels` in turn, through the odd one above it."""
+
+    def two_levels(values: Array, level: Array) -> tuple[Array, Any]:
+        between, first = odd(values, level + 1)
         between = lax.optimization_barrier(between)
-        inner, second = even(between, jax.tree.map(lambda x: x[0], pair))
+        inner, second = even(between, level)
         return lax.dynamic_update_slice(values, inner, (shrink, 0)), (between, first, second)
 
     if values.shape[1] >= LARGE_TILE:
-        return _fused_stage(values, pairs, odd, even, shrink)
+        return _fused_stage(values, levels, odd, even, shrink)
 
     # XLA would fuse the two levels, and then need a copy to write the second over its own input.
     # It stores the level between, and the steppers' extras, only if they are carried and read.
-    shapes = jax.eval_shape(two_levels, values, jax.tree.map(lambda x: x[0], pairs))[1]
+    shapes = jax.eval_shape(two_levels, values, levels[0])[1]
     stored = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     (values, stored), _ = lax.scan(
-        lambda carry, pair: (two_levels(carry[0], pair), None),
-        (values, stored),
-        pairs,
-        reverse=True,
+        lambda carry, level: (two_levels(carry[0], level), None), (values, stored), levels
     )
     return values + 0.0 * sum(x[0] for x in jax.tree.leaves(stored))
 
 
-def _fused_stage(values: Array, pairs: Any, odd: Stepper, even: Stepper, shrink: int) -> Array:
+def _fused_stage(values: Array, levels: Array, odd: Stepper, even: Stepper, shrink: int) -> Array:
     """For an accelerator, where a launch costs more than computing a level twice."""
 
-    def two_levels(values: Array, pair: Any) -> tuple[Array, None]:
-        between, _ = odd(values, jax.tree.map(lambda x: x[1], pair))
-        inner, _ = even(between, jax.tree.map(lambda x: x[0], pair))
+    def two_levels(values: Array, level: Array) -> tuple[Array, None]:
+        inner, _ = even(odd(values, level + 1)[0], level)
         return jnp.concatenate([values[:shrink], inner, values[-shrink:]]), None
 
-    return lax.scan(two_levels, values, pairs, reverse=True, unroll=2)[0]
+    return lax.scan(two_levels, values, levels, unroll=2)[0]
 
 
 def expectation(values: Array, odds: Any) -> Array:
@@ -122,5 +122,21 @@ def expectation(values: Array, odds: Any) -> Array:
 
 
 def powers(start: Array, pace: Array, count: int) -> Array:
-    """exp(start + pace * n) for n below `count`."""
-    return jnp.exp(start + pace * np.arange(count, dtype=float)[:, None])
+    """exp(start + pace * n) for n below `count`, as products, since exp costs ten nodes' work."""
+    fine = np.arange(math.isqrt(count) + 1.0)[:, None]
+    coarse = np.arange(0.0, count, len(fine))[:, None, None]
+    products = jnp.exp(start + pace * coarse) * jnp.exp(pace * fine)
+    return products.reshape(-1, products.shape[-1])[:count]
+
+
+def exp_tables(band: Band, spacing: Array) -> Callable[[np.ndarray], Array]:
+    """A function that gives exp(offsets * spacing) for any level, cut from the widest's table."""
+    reach = math.ceil(band.offsets(band.steps)[-1, 0]) + 1
+    whole = jnp.exp(np.arange(-reach, reach + 1.0)[:, None] * spacing)
+
+    def table(offsets: np.ndarray) -> Array:
+        first, between = divmod(offsets[0, 0].item() + reach, 1)
+        cut = whole[int(first) : int(first) + len(offsets)]
+        return cut * jnp.exp(spacing / 2) if between else cut
+
+    return table

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jaxtree._pytree import Array, Function
 from jaxtree.engine._closed import ClosedForm, spread_of
 from jaxtree.engine._mesh import REFINEMENTS, MeshLattice, refinement
 from jaxtree.engine._method import Method, step_of
-from jaxtree.engine._named import EvenLattice, UnevenLattice, step_counts
+from jaxtree.engine._named import EvenLattice, SummedLattice, UnevenLattice, step_counts
 from jaxtree.engine._nodes import Size
 from jaxtree.engine._plain import PlainLattice, grid_of
 from jaxtree.engine._premium import PremiumLattice
@@ -26,7 +27,7 @@ from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, VolTree
 _PREMIUM_STEPS = 160
 _PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
 _MESH_STEPS = 192
-_BANDS = ((0.9, 5), (8.0, 2))  # drift in deviations, stages
+_BANDS = ((0.9, 6), (8.0, 2))  # drift in deviations, stages
 
 UNSOUND = "the tree's odds or moves"  # the field of the check that more steps may cure
 
@@ -101,47 +102,56 @@ def mesh_size(steps: int | None, refinement: int = 1) -> Size:
     return Size(min(coarse * refinement**2, MAX_STEPS // 4))
 
 
-def _offers(book: Book) -> Iterator[Offer]:
-    """The lattices, in order of preference. Listing them computes nothing."""
-    tree = book.tree
-    calls_and_puts = book.payoff is None and not book.has_curves
-    if isinstance(tree, Diffusion):
-        steps = tree.steps  # type: ignore[attr-defined]
-        tuned = calls_and_puts and not hasattr(tree, "spots")
-        if tuned:
-            easiest = 0.0
-            for factor, hardest, stages in _PREMIUM_TIERS:
-                count = min(
-                    max(math.ceil((steps or _PREMIUM_STEPS) * factor / 4), 2) * 4, MAX_STEPS
-                )
-                tier = PremiumLattice(count, easiest, hardest, stages if count >= 64 else 1)
-                yield Offer(tier, lambda tier=tier: _is_vanilla(book) & (tier.weight(book) > 0))  # type: ignore[misc]
-                easiest = hardest
-        if not (tuned and book.is_plain):
-            found: list[Array] = []
+def _diffusion_offers(book: Book) -> Iterator[Offer]:
+    steps = book.tree.steps
+    tuned = book.payoff is None and not book.has_curves and not hasattr(book.tree, "spots")
 
-            def cost(index: int) -> Array:
-                found.extend(() if found else refinement(book))
-                return jnp.where((found[0] == index) & ~(tuned & _is_vanilla(book)), found[1], 0)
+    def in_tier(tier: PremiumLattice) -> Array:
+        return _is_vanilla(book) & (tier.weight(book) > 0)
 
-            for index, factor in enumerate(REFINEMENTS):
-                yield Offer(MeshLattice(mesh_size(steps, factor)), lambda index=index: cost(index))  # type: ignore[misc]
-        return
-    steps, tuned = tree._levels, calls_and_puts and tree._tuned
+    needs = functools.cache(lambda: refinement(book))
+
+    def on_mesh(index: int) -> Array:
+        needed, segments = needs()
+        return jnp.where((needed == index) & ~(tuned & _is_vanilla(book)), segments, 0)
+
+    easiest = 0.0
+    for factor, hardest, stages in _PREMIUM_TIERS if tuned else ():
+        count = min(max(math.ceil((steps or _PREMIUM_STEPS) * factor / 4), 2) * 4, MAX_STEPS)
+        tier = PremiumLattice(count, easiest, hardest, stages if count >= 64 else 1)
+        yield Offer(tier, functools.partial(in_tier, tier))
+        easiest = hardest
+    for index, factor in enumerate(() if tuned and book.is_plain else REFINEMENTS):
+        yield Offer(MeshLattice(mesh_size(steps, factor)), functools.partial(on_mesh, index))
+
+
+def _named_offers(book: Book) -> Iterator[Offer]:
+    tree, steps = book.tree, book.tree._levels
+    tuned = book.payoff is None and not book.has_curves and tree._tuned
     if tuned and isinstance(tree, EvenTree):
-        bands = [EvenLattice(steps, *band) for band in _BANDS[: 1 if steps < 32 else None]]
-        for index, band in enumerate([*bands, EvenLattice(steps, math.inf, 2)]):
+        long = steps >= 32  # a short tree is quick anyway, and each method costs a compilation
+        quick: list[Any] = [SummedLattice(steps)] if long and tree._branches == 2 else []
+        quick += [EvenLattice(steps, *band) for band in (_BANDS if long else _BANDS[:1])]
 
-            def first_fit(index: int = index) -> Array:
-                fits = [band.holds(book.stripped()) for band in bands]
-                return _is_vanilla(book) & (jnp.argmax(jnp.array([*fits, True])) == index)
+        @functools.cache
+        def first_fit() -> Array:
+            return jnp.argmax(jnp.array([*(m.holds(book.stripped()) for m in quick), True]))
 
-            yield Offer(band, first_fit)
+        def is_first(index: int) -> Array:
+            return _is_vanilla(book) & (first_fit() == index)
+
+        for index, method in enumerate([*quick, EvenLattice(steps, math.inf, 2)]):
+            yield Offer(method, functools.partial(is_first, index))
     elif tuned:
         yield Offer(UnevenLattice(steps, False), lambda: _is_vanilla(book) & (book.american == 0))
         yield Offer(UnevenLattice(steps, True), lambda: _is_vanilla(book) & (book.american > 0))
     if not (tuned and book.is_plain):
         yield Offer(PlainLattice(steps), lambda: ~(tuned & _is_vanilla(book)))
+
+
+def _offers(book: Book) -> Iterator[Offer]:
+    """The lattices, in order of preference. Listing them computes nothing."""
+    return (_diffusion_offers if isinstance(book.tree, Diffusion) else _named_offers)(book)
 
 
 def methods(book: Book) -> tuple[Method, ...]:

@@ -115,6 +115,8 @@ def lagrange(x: Array, knots: list[Array], chosen: int) -> Array:
 
 def _sorted(rows: Array) -> Array:
     """A few rows sorted by exchanges, which is far quicker here than a general sort."""
+    if len(rows) > 6:
+        return jnp.sort(rows, axis=0)
     items = list(rows)
     for last in range(len(items) - 1, 0, -1):
         for i in range(last):
