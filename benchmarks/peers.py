@@ -187,7 +187,7 @@ def dividends() -> None:
 
     exact = 2 * on_grid(3200) - on_grid(1600)  # its error on Americans is of first order
     error = rms(ours()[:40] - exact)
-    for size in (100, 141, 200, 283, 400, 566, 800, 1131, 1600):
+    for size in np.geomspace(200, 1600, 25).astype(int).tolist():
         if (theirs := rms(on_grid(size) - exact)) <= error:
             break
     timings = race({"ours": ours, "theirs": lambda: recalculate(sample)}, 5)

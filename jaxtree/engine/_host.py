@@ -35,10 +35,10 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
 
 
 @functools.cache
-def _is_known(option: str) -> bool:
-    """Whether this release of XLA has a switch of this name."""
+def _is_known(option: str, value: Any) -> bool:
+    """Whether this release of XLA takes this setting."""
     try:
-        jax.jit(lambda: 0).lower().compile({option: False})
+        jax.jit(lambda: 0).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -46,11 +46,11 @@ def _is_known(option: str) -> bool:
 
 def _compiler_options(placement: Placement, tile: int) -> dict[str, Any] | None:
     # JAX 0.10 still has an older code generator, which is quicker and makes quicker loops.
-    off = ["xla_cpu_use_fusion_emitters"]
-    if tile == 1:  # waking another thread would take longer than the work
-        off.append("xla_cpu_enable_concurrency_optimized_scheduler")
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+    if tile == 1:  # it keeps to one thread; waking another would take longer than the work
+        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
     on_cpu = placement.devices[0].platform == "cpu"
-    return {option: False for option in off if on_cpu and _is_known(option)} or None
+    return {name: x for name, x in options.items() if on_cpu and _is_known(name, x)} or None
 
 
 class _Program:
