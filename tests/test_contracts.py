@@ -110,6 +110,19 @@ def test_in_and_out_make_the_plain_option_and_crossed_barriers():
     assert_allclose(found, [plain[:2], [3, 3]], atol=1e-12)
 
 
+def test_a_corridor_of_few_nodes():
+    lower, upper = np.array([98.2, 97.3, 89.3]), np.array([101.4, 106.1, 109.8])
+    option = jt.Option("put", 102, 1, "american", barrier=jt.Barrier(["out"] * 3, lower, upper, 1))
+    exact = [
+        finite_differences(
+            lambda s: np.maximum(102 - s, 0), 100, 1, 0.05, 0.4,
+            american=True, lower=low, upper=high, rebate=1, nodes=4000, steps=500,
+        )
+        for low, high in zip(lower, upper, strict=True)
+    ]  # fmt: skip
+    assert_allclose(jt.price(option, jt.Market(100, 0.05), jt.Auto(0.4)), exact, atol=3e-3)
+
+
 def test_no_sawtooth_as_the_barrier_or_the_strike_moves():
     levels = np.linspace(80, 99.9, 60)
     call = jt.Option("call", 103, 1, barrier=jt.Barrier("in", lower=levels))

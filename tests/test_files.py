@@ -174,7 +174,9 @@ def test_schedules_by_underlying(cli, book, tmp_path):
         "--dividend-model",
         "escrowed",
     ]
-    found = table(cli("price", book(CLEAN.replace("name", "underlying")), *flags)[1])
+    _, out, err = cli("price", book(CLEAN.replace("name", "underlying")), *flags)
+    found = table(out)
+    assert "the dividends table has nothing for Zoë" in err
     spot = 1250.5 - 12.5 * np.exp(-0.04 * 86 / 365)
     assert_allclose(found.price[0], black_scholes(1, spot, 1200, 193 / 365, 0.04, 0, 0.25))
     rate = (0.001 + 0.019 / 0.9 * (58 / 365 - 0.1)) / (58 / 365)

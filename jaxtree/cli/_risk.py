@@ -92,7 +92,7 @@ def run(options: _options.Options) -> int:
         write_frames([found.positions], options.positions)
     if options.heatmap:
         save(plot.pnl(found, figure(8, 7).add_subplot()).figure, options.heatmap)
-    _terminal.say_notes(table.notes)
+    _terminal.say_notes([*table.notes, *found.positions.attrs.get("notes", ())])
     if failed := len(found.failed):
         _terminal.say(f"warning: the totals leave out {failed:,} positions, which failed:")
         for row, status in found.failed["status"].head(20).items():

@@ -64,8 +64,8 @@ def refinement(book: Book) -> tuple[Array, Array]:
             book.american > 0, jnp.sqrt(stake * (1 + jnp.minimum(ratio, 8.0) / 2) / 0.25), 0.0
         )
     )
-    choice = segments.may_exercise | dated
-    if len(live) > 1:  # a choice just before expiry meets a payoff that is barely smoothed
+    choice = segments.may_exercise | dated | (book.has_barrier() & (segments.drop > 0))
+    if len(live) > 1:  # a choice or a knock just before expiry meets a payoff that is barely smoothed
         awkward = book.has_barrier() | (book.payoff is not None)
         needs.append(jnp.where(_ends_soon(segments) & choice[1] & awkward, 2.0, 0.0))
     # A barrier puts jumps into a digital's or an American's values, and often close to a kink.
@@ -120,8 +120,8 @@ def anchor_levels(book: Book, whole: Segment) -> Array:
 def _peaks(book: Book, whole: Segment) -> list[Array]:
     """The two sharpest jumps or concave kinks of a user's payoff, or 0 where it has fewer."""
     fixed = lax.stop_gradient(book)
-    edges = fixed.spot * jnp.exp(whole.spread * (jnp.arange(-40.0, 41.0) + 0.37) / 10)
-    found = sampling.find_breaks(fixed.pays, edges[:-1], edges[1:])
+    edges = fixed.spot * jnp.exp(whole.spread * (jnp.arange(-80.0, 81.0) + 0.37) / 20)
+    found = sampling.find_breaks(fixed.pays, edges[:-1], edges[1:], jnp.negative)
     # A kink's second difference halves with the step, a smooth curve's quarters.
     step = jnp.diff(edges) / 16
     wide, close = (
@@ -198,7 +198,7 @@ def last_values(book: Book, segment: Segment, nodes: Nodes, after: sampling.Func
         for shift, at_strike in zip(shifts, list(breaks), strict=True):
             parts = jnp.linspace(spots[2:-2], spots[3:-1], _BREAKS + 1) - lax.stop_gradient(shift)
             low, high = parts[:-1].ravel(), parts[1:].ravel()
-            found = sampling.find_breaks(lambda s: fixed.pays(jnp.abs(s)), low, high) + shift
+            found = sampling.find_breaks(lambda s: fixed.pays(jnp.abs(s)), low, high, jnp.abs) + shift
             # A break at the strike is known already, and moves with the strike.
             found = jnp.where(jnp.abs(found - at_strike) < (high - low) * 1e-4, 0.0, found)
             breaks += list(found.reshape(_BREAKS, -1))

@@ -18,7 +18,7 @@ _GAUSS = np.array([0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5])
 
 
 def interpolant(nodes: Nodes, values: Array) -> Function:
-    """The polynomial through the six nearest nodes, which never reaches across an anchor.
+    """The polynomial through the six nearest nodes, or fewer so as not to cross an anchor.
 
     It is a polynomial in spot, so that the straight wings of a payoff are exact. Beyond the band it
     is a straight line.
@@ -33,20 +33,18 @@ def interpolant(nodes: Nodes, values: Array) -> Function:
     def at(spots: Array) -> Array:
         wanted = spots - nodes.escrow
         cell = jnp.clip(nodes.cell_of(jnp.maximum(wanted, risky[0])), 0, top)
-        first = cell - (_POINTS // 2 - 1)
+        lowest, highest = jnp.minimum(cell, 1), jnp.where(cell == 0, 1, top)
+        lowest = jnp.where(cell == top, top - 1, lowest)
         for pinned in nodes.pinned:
-            above = jnp.maximum(first, pinned)
-            first = jnp.where(cell >= pinned, above, jnp.minimum(first, pinned - (_POINTS - 1)))
-        straight = (cell == 0) | (cell == top)
-        first = jnp.where(
-            straight, jnp.minimum(cell, top - 1), jnp.clip(first, 1, top - _POINTS + 1)
-        )
+            lowest = jnp.where(cell >= pinned, jnp.clip(pinned, lowest, top - 1), lowest)
+            highest = jnp.where(cell < pinned, jnp.minimum(pinned, highest), highest)
+        first = jnp.maximum(jnp.minimum(cell - (_POINTS // 2 - 1), highest - (_POINTS - 1)), lowest)
         inverse, total = 1 / risky[first], 0.0
         for order in range(_POINTS - 1, -1, -1):
             step = (wanted - risky[jnp.minimum(first + order, top)]) * inverse
             term = tables[order][:, jnp.minimum(first, top - order)]
             if order > 1:
-                step, term = jnp.where(straight, 0.0, step), jnp.where(straight, 0.0, term)
+                step, term = (jnp.where(first + order > highest, 0.0, x) for x in (step, term))
             total = term + step * total
         return total
 
@@ -128,13 +126,18 @@ def _sorted(rows: Array) -> Array:
     return jnp.stack(items)
 
 
-def find_breaks(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """Within each interval, where a function's kink or jump is, if it has one. No derivative."""
+def find_breaks(
+    function: Callable[[Array], Array], low: Array, high: Array, size: Callable[[Array], Array]
+) -> Array:
+    """Within each interval, where a function's kink or jump is, if it has one. No derivative.
+
+    Of several, it finds the one whose second difference has the largest `size`.
+    """
 
     def narrow(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bounds
         quarter = (high - low) / 4
-        bends = jnp.abs(jnp.diff(function(low + quarter * jnp.arange(5.0)[:, None]), 2, axis=0))
+        bends = size(jnp.diff(function(low + quarter * jnp.arange(5.0)[:, None]), 2, axis=0))
         low = low + quarter * jnp.argmax(bends, axis=0)
         return low, low + 2 * quarter
 

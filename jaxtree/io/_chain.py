@@ -90,9 +90,8 @@ def _one_a_row(table: Table, notes: list[str]) -> pd.DataFrame:
         headings = lines.map(lambda line: next(iter(_DATE.findall(line)), None)).reindex(
             frame.index
         )
-        if ("expiry" not in found and headings.notna().any() and not remark[-1:].all()) or (
-            "expiry" not in found and headings.notna().sum() > 1
-        ):
+        # One dated line at the very end is a footer, not a heading.
+        if "expiry" not in found and headings.notna().sum() > int(remark[-1]):
             above = _DATE.findall(" ".join(cell for row in table.titles[-1:] for cell in row))
             frame = frame.assign(expiry=headings.ffill().fillna(above[-1] if above else ""))
         frame = frame[~remark]

@@ -56,6 +56,7 @@ class Columns:
         self.sources = names.match(frame.columns, known)
         self.problems = np.full(self.count, "", dtype=object)
         self.bad = np.zeros(self.count, bool)
+        self.notes: list[str] = []  # what is doubtful, but fails no row
         conventions.learn_numbers(frame[[*dict.fromkeys(self.sources.values())]])
         for name in self.sources.keys() & {"expiry", "quote_date", "time"}:
             if not pd.api.types.is_numeric_dtype(column := frame[self.sources[name]]):

@@ -140,15 +140,20 @@ class _Rows:
             self.barrier_times = self._dates("barrier_times", "monitoring_dates", False)
             self.watched = self._key(self.barred & (_lengths(self.barrier_times) > 0))
 
-    def _by_underlying(self) -> Iterator[tuple[str, Any, np.ndarray]]:
-        """Each underlying and quote date, with its rows."""
-        columns = self.columns
+    def _by_underlying(self, schedule: Schedule) -> Iterator[tuple[str, np.ndarray, Any]]:
+        """For each underlying and quote date: its name, its rows, and its part of `schedule`."""
+        columns, absent = self.columns, set()
         keys = pd.DataFrame({"name": columns.text("underlying"), "today": None})
         if "quote_date" in columns:
             keys["today"] = columns.conventions.dates(columns.cells("quote_date"), "quote_date")
         for rows in keys.groupby(["name", "today"], dropna=False).indices.values():
             name, today = keys.iloc[rows[0]]
-            yield name, None if pd.isna(today) else today, rows
+            found = schedule.of(name, None if pd.isna(today) else today)
+            absent |= set() if found else {name or "the book"}
+            yield name, rows, found
+        if absent:  # it may be right, or a misspelt name
+            listed = ", ".join(sorted(absent)[:10]) + (" and others" if len(absent) > 10 else "")
+            columns.notes.append(f"the {schedule.title} table has nothing for {listed}")
 
     def _read_dividends(self) -> None:
         columns = self.columns
@@ -164,21 +169,18 @@ class _Rows:
         columns.complain(uneven, "dividend_times and dividend_amounts differ in length")
         if self.recipe.dividends is not None:
             schedule = Schedule(self.recipe.dividends, "dividends", ["amount"], columns.conventions)
-            for name, today, rows in self._by_underlying():
-                if found := schedule.of(name, today):
-                    for row in rows[~own[rows] & ~self.futures[rows]]:
-                        due = (found["amount"][0] > 0) & (
-                            found["amount"][0] <= self.expiry[row] + 1e-9
-                        )
-                        self.times[row], self.amounts[row] = (x[due] for x in found["amount"])
+            for _, rows, found in self._by_underlying(schedule):
+                times, amounts = found.get("amount", (np.zeros(0),) * 2)
+                for row in rows[~own[rows] & ~self.futures[rows]]:
+                    due = (times > 0) & (times <= self.expiry[row] + 1e-9)
+                    self.times[row], self.amounts[row] = times[due], amounts[due]
         self.paying = self._key(_lengths(self.times) > 0)
         self.model = self._key(
             np.where(self.paying, columns.label("dividend_model", "spot_drop"), "")
         )
 
     def _read_curves(self, schedule: Schedule, needed: list[str]) -> None:
-        for name, today, rows in self._by_underlying():
-            found = schedule.of(name, today)
+        for name, rows, found in self._by_underlying(schedule):
             self.curve_of[rows] = len(self.curves)
             self.curves.append(
                 {n: (VolCurve if n == "vol" else Curve)(*c) for n, c in found.items()}

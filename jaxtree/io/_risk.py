@@ -130,7 +130,7 @@ def risk_of(
     pnl.attrs["failed"] = int(columns.bad.sum())
     total = table[["positions", "failed", *held]].sum(min_count=1)
     price = {"price": np.where(good, results["price"], np.nan)}
-    positions = with_results(frame, price | held, columns.problems)
+    positions = with_results(frame, price | held, columns)
     return Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
 
 

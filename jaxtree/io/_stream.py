@@ -60,18 +60,14 @@ class Job:
 
     def _needs_whole_chain(self, table: Table) -> bool:
         """Whether titles, symbols or put-call parity must supply what the rows lack."""
-        known = names.match(table.frame).keys() | self.recipe.given.keys()
-        known |= {"rate"} if self.recipe.curve is not None else set()
-        lacking = not {"rate", "spot", "exercise"} <= known
-        dates = (
-            table.frame[names.match(table.frame)["quote_date"]]
-            if "quote_date" in names.match(table.frame)
-            else []
-        )
-        several = len(set(dates)) > 1 and (
-            "quote_date" in self.recipe.given or "rate" not in table.frame
-        )
-        return self.implies and (is_chain(table) or lacking or several)
+        if not self.implies:
+            return False
+        sources, given = names.match(table.frame), self.recipe.given
+        known = {*sources, *given, *(() if self.recipe.curve is None else ["rate"])}
+        # A book with its own rates may mix quote dates; a chain needs one of them chosen.
+        several = "quote_date" in sources and table.frame[sources["quote_date"]].nunique() > 1
+        several &= "quote_date" in given or "rate" not in table.frame
+        return is_chain(table) or several or not {"rate", "spot", "exercise"} <= known
 
     def results(
         self, path: Path, tally: Tally, *, typed: bool, report: Callable[[float], None]
@@ -98,7 +94,8 @@ class Job:
                 report(done + (table.done - done) * min((start + step) / max(count, 1), 1))
             result = pd.concat(parts) if len(parts) > 1 else parts[0]
             problems = collections.Counter(result["status"][result["status"] != "ok"])
-            tally.add(Tally(count, problems, table.notes))
+            notes = [*table.notes, *(note for part in parts for note in part.attrs.get("notes", ()))]
+            tally.add(Tally(count, problems, list(dict.fromkeys(notes))))
             whole = done == 0 and table.done == 1
             yield tidied(result, conventions, typed=typed) if whole else result
             if table.done == 1 and whole:

@@ -91,11 +91,9 @@ def recipe_of(
     return Recipe(tree, settings, given, loaded(dividends), loaded(curve), model)
 
 
-def with_results(
-    frame: pd.DataFrame, results: Mapping[str, Any], problems: np.ndarray
-) -> pd.DataFrame:
+def with_results(frame: pd.DataFrame, results: Mapping[str, Any], columns: Columns) -> pd.DataFrame:
     """Append results and `status`. An input column in their way gets the suffix `_input`."""
-    results = {**results, "status": np.where(problems == "", "ok", problems)}
+    results = {**results, "status": np.where(columns.problems == "", "ok", columns.problems)}
     taken, renamed = {str(column).lower() for column in frame.columns}, {}
     for column in frame.columns:
         if str(column).lower() in results:
@@ -103,7 +101,10 @@ def with_results(
             while name.lower() in taken:
                 name += "_input"
             renamed[column] = name
-    return frame.rename(columns=renamed).assign(**results)
+    table = frame.rename(columns=renamed).assign(**results)
+    if columns.notes:
+        table.attrs["notes"] = [*frame.attrs.get("notes", ()), *columns.notes]
+    return table
 
 
 def priced(
@@ -132,7 +133,7 @@ def price_frame(
     results = priced(columns, groups(columns, recipe), extras)
     if desk_units:
         results = {name: values * DESK_UNITS.get(name, 1) for name, values in results.items()}
-    return with_results(frame, results, columns.problems)
+    return with_results(frame, results, columns)
 
 
 def price_table(
@@ -151,7 +152,8 @@ def price_table(
 ) -> pd.DataFrame:
     """Price each row of a table, as `jaxtree price` does.
 
-    A row that cannot be priced stays, and its `status` says why.
+    A row that cannot be priced stays, and its `status` says why. Other remarks, if any, are in
+    `attrs["notes"]`.
 
     Args:
         tree: A name such as `"crr"`, or a class, which takes its vol from the table; or a tree.
@@ -192,11 +194,8 @@ def implied_frame(frame: pd.DataFrame, recipe: Recipe, conventions: Conventions)
     usual |= {"expiry": columns.years("expiry"), "bid": bid, "ask": ask}
     columns.complain(usual["expiry"] < 0, "expired")
     columns.complain(reasons != "", "{}", reasons)
-    vols, words = (
-        np.full(columns.count, np.nan),
-        np.array(["", *(s.name.lower() for s in Status)][1:]),
-    )
-    words[Status.OK] = ""
+    vols = np.full(columns.count, np.nan)
+    words = np.array(["" if status is Status.OK else status.name.lower() for status in Status])
     for rows, option, market, tree in groups(columns, recipe, without_vol=True):
         vol, status = implied_vol(quote[rows], option, market, tree)
         vols[rows], columns.problems[rows] = vol, words[np.asarray(status)]
@@ -204,7 +203,7 @@ def implied_frame(frame: pd.DataFrame, recipe: Recipe, conventions: Conventions)
     added = {name: values for name, values in usual.items() if name not in frame.columns}
     spelled = {c: f"{c}_input" for c in frame.columns if str(c).lower() in added}
     return with_results(
-        frame.rename(columns=spelled).assign(**added), {"iv": vols}, columns.problems
+        frame.rename(columns=spelled).assign(**added), {"iv": vols}, columns
     )
 
 
