@@ -48,7 +48,7 @@ def test_an_american_knock_out_with_dividends_on_curves():
     assert_allclose(found.price, middle, atol=3e-3)
     assert_allclose(found.delta, (up - down) / 2, atol=3e-4)
     assert_allclose(found.gamma, up - 2 * middle + down, atol=2e-4)
-    assert_allclose(found.vega, (solve(spots, 0.005) - solve(spots, -0.005)) / 0.01, rtol=0.01)
+    assert_allclose(found.vega, (solve(spots, 0.005) - solve(spots, -0.005)) / 0.01, rtol=0.003)
 
 
 def test_dividend_edges_and_round_trip():

@@ -24,13 +24,13 @@ from jax import lax
 from jaxtree._formulas import larger
 from jaxtree._pytree import Array
 
-_NO_COST = 1e-18
+_NO_COST = 1e-16
 
 
 def corrected(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
     """The node's value at odds 1/6, 2/3, 1/6, with one square root and no division."""
     cost, gain = larger(cost, _NO_COST), held - exercise
-    root = jnp.sqrt(cost * larger(6 * cost + 10 * gain, 0.0))
+    root = jnp.sqrt(cost * larger(6 * cost + 10 * gain, cost))
     near = jnp.where(
         gain > -0.5 * cost, exercise + 0.12 * (7 * cost + 10 * gain - 2 * root), exercise
     )

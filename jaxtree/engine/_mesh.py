@@ -22,6 +22,7 @@ from jaxtree._pytree import Array, Function
 from jaxtree.engine import _rules as rules
 from jaxtree.engine import _sampling as sampling
 from jaxtree.engine._derivatives import jet_of
+from jaxtree.engine._exercise import corrected
 from jaxtree.engine._method import Method
 from jaxtree.engine._nodes import Nodes, Size, Strip, strip
 from jaxtree.engine._timeline import Segment, drift_ratio, nth, risky_spot, timeline
@@ -65,7 +66,9 @@ def refinement(book: Book) -> tuple[Array, Array]:
         )
     )
     choice = segments.may_exercise | dated | (book.has_barrier() & (segments.drop > 0))
-    if len(live) > 1:  # a choice or a knock just before expiry meets a payoff that is barely smoothed
+    if (
+        len(live) > 1
+    ):  # a choice or a knock just before expiry meets a payoff that is barely smoothed
         awkward = book.has_barrier() | (book.payoff is not None)
         needs.append(jnp.where(_ends_soon(segments) & choice[1] & awkward, 2.0, 0.0))
     # A barrier puts jumps into a digital's or an American's values, and often close to a kink.
@@ -198,7 +201,9 @@ def last_values(book: Book, segment: Segment, nodes: Nodes, after: sampling.Func
         for shift, at_strike in zip(shifts, list(breaks), strict=True):
             parts = jnp.linspace(spots[2:-2], spots[3:-1], _BREAKS + 1) - lax.stop_gradient(shift)
             low, high = parts[:-1].ravel(), parts[1:].ravel()
-            found = sampling.find_breaks(lambda s: fixed.pays(jnp.abs(s)), low, high, jnp.abs) + shift
+            found = (
+                sampling.find_breaks(lambda s: fixed.pays(jnp.abs(s)), low, high, jnp.abs) + shift
+            )
             # A break at the strike is known already, and moves with the strike.
             found = jnp.where(jnp.abs(found - at_strike) < (high - low) * 1e-4, 0.0, found)
             breaks += list(found.reshape(_BREAKS, -1))
@@ -236,30 +241,37 @@ def _roll(book: Book, segment: Segment, lattice: Strip, values: Array, size: Siz
     first, last, steps, (down, up) = lattice
     count = jnp.maximum(steps, 1)
     interest = -jnp.expm1(-segment.interest / count)
+    income = -jnp.expm1((segment.growth - segment.interest) / count)
     # Where nodes move at different paces, both barriers follow an escrow; it is then very slight.
     pace = jnp.log(first.risky[1:] / last.risky[1:]) / count
     uneven = book.escrowed and len(last.levels) > 0
     pace = jnp.pad(pace, (1, 0), mode="edge") if uneven else pace[len(pace) // 2]
 
-    # The carry has a spare node at each end, so that a step is slices and no more.
-    def step(around: Array, level: tuple[Array, ...]) -> tuple[Array, None]:
-        growth, escrow, live = level
+    # Values are copied between two spare nodes, so that a step is slices and vector arithmetic.
+    def step(state: tuple[Array, Array], level: tuple[Array, ...]) -> tuple[Any, None]:
+        (around, later), (growth, escrow, live) = state, level
+        around = lax.dynamic_update_slice(around, later, (0, 1))
         spots, later = last.spots(last.risky * growth, escrow), around[:, 1:-1]
         gain = down * (around[:, :-2] - later) + up * (around[:, 2:] - later)
         held = later + (gain - interest * (later + gain))
-        chosen = larger(_best_payoff(book, spots), held)
+        pays = _best_payoff(book, spots)
+        if book.payoff is None:
+            cost = book.sign * (last.risky * growth * income - book.strike * interest)
+            chosen, _ = corrected(held, pays, jnp.where(pays > 0, cost, 0.0))
+        else:
+            chosen = larger(pays, held)
         values = rules.exercised(book, held, chosen, book.american > 0)
         if _always_watched(book):
             values = _with_barrier(book, values, spots, True)
-        return jnp.pad(jnp.where(live, values, later), ((0, 0), (1, 1))), None
+        return (around, jnp.where(live, values, later)), None
 
-    def several(around: Array, numbers: Array) -> Array:
+    def several(state: Any, numbers: Array) -> Any:
         back = jnp.minimum(numbers + 1, count)
         escrow = last.escrow * jnp.exp(-back * segment.interest / count)
-        return lax.scan(step, around, (jnp.exp(back[:, None] * pace), escrow, numbers < steps))[0]
+        return lax.scan(step, state, (jnp.exp(back[:, None] * pace), escrow, numbers < steps))[0]
 
     most = size.steps * int(SPLITS[-1]) ** 2
-    return repeat(several, jnp.pad(values, ((0, 0), (1, 1))), steps, most)[:, 1:-1]
+    return repeat(several, (jnp.pad(values, ((0, 0), (1, 1))), values), steps, most)[1]
 
 
 def _first_values(book: Book, size: Size, split: Array) -> tuple[Nodes, Array]:

@@ -94,7 +94,10 @@ class Job:
                 report(done + (table.done - done) * min((start + step) / max(count, 1), 1))
             result = pd.concat(parts) if len(parts) > 1 else parts[0]
             problems = collections.Counter(result["status"][result["status"] != "ok"])
-            notes = [*table.notes, *(note for part in parts for note in part.attrs.get("notes", ()))]
+            notes = [
+                *table.notes,
+                *(note for part in parts for note in part.attrs.get("notes", ())),
+            ]
             tally.add(Tally(count, problems, list(dict.fromkeys(notes))))
             whole = done == 0 and table.done == 1
             yield tidied(result, conventions, typed=typed) if whole else result

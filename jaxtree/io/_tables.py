@@ -202,9 +202,7 @@ def implied_frame(frame: pd.DataFrame, recipe: Recipe, conventions: Conventions)
     # A column of ours is replaced by its clean form only where the table spells it another way.
     added = {name: values for name, values in usual.items() if name not in frame.columns}
     spelled = {c: f"{c}_input" for c in frame.columns if str(c).lower() in added}
-    return with_results(
-        frame.rename(columns=spelled).assign(**added), {"iv": vols}, columns
-    )
+    return with_results(frame.rename(columns=spelled).assign(**added), {"iv": vols}, columns)
 
 
 def lattice_frame(nodes: Any) -> pd.DataFrame:
