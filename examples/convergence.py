@@ -8,7 +8,7 @@ import jaxtree as jt
 jax.config.update("jax_enable_x64", True)
 
 call, market, vol = jt.Option("call", strike=30, expiry=0.5), jt.Market(spot=32, rate=0.05), 0.24
-counts = [10, 20, 70, 500]
+counts = [10, 70, 500]
 binomial = [jt.MomentMatched, jt.EqualProbability, jt.JarrowRudd, jt.LogCRR]
 exact = jt.black_scholes(call, market, vol)
 

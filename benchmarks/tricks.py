@@ -1,0 +1,62 @@
+"""What each trick of the tuned path buys: CRR at 512 steps, with one of them taken out."""
+
+import contextlib
+import os
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxtree as jt
+from jaxtree import _pricing
+from jaxtree._timing import race, random_book
+from jaxtree.engine import _host, _named, _rollback
+
+jax.config.update("jax_enable_x64", True)
+OPTION, MARKET, VOLS = random_book(4096)
+
+
+def exponentials(start: jax.Array, pace: jax.Array, count: int) -> jax.Array:
+    return jnp.exp(start + pace * np.arange(float(count))[:, None])
+
+
+WITHOUT = {
+    "nothing": [],
+    "threads": [mock.patch.dict(os.environ, JAXTREE_THREADS="1")],
+    "small tiles": [
+        mock.patch.object(_named.EvenLattice, "tile", 512),
+        mock.patch.object(_rollback, "LARGE_TILE", 1024),
+    ],
+    "two buffers": [mock.patch.object(_rollback, "LARGE_TILE", 1)],
+    "the band": [mock.patch.object(_named, "_DEVIATIONS", 25.0)],
+    "products for exp": [mock.patch.object(_named, "powers", exponentials)],
+}
+
+
+def entry(patches: list, option: jt.Option = OPTION) -> object:
+    """A pricing with these patches, and with compiled programs of its own."""
+    programs: dict = {}
+
+    def program(*key: object) -> object:
+        if key not in programs:
+            programs[key] = _host._Program(*key)
+        return programs[key]
+
+    def price() -> jax.Array:
+        with contextlib.ExitStack() as stack:
+            for patch in [*patches, mock.patch.object(_host, "_program", program)]:
+                stack.enter_context(patch)
+            _pricing._price_plan.cache_clear()
+            return jt.price(option, MARKET, jt.CRR(VOLS, 512))
+
+    return price
+
+
+if __name__ == "__main__":
+    entries = {name: entry(patches) for name, patches in WITHOUT.items()}
+    general = jt.Option("put", 100.0, OPTION.expiry, "american", lambda s, k: jnp.maximum(k - s, 0))
+    entries["all but threads and tiles (the plain induction)"] = entry([], general)
+    timings = race(entries, 5)
+    for name, timing in timings.items():
+        print(f"without {name}: {timing.over(timings['nothing']):.2f} times the time")
