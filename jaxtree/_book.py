@@ -158,11 +158,11 @@ class Book(Frozen):
             return self.beyond_barrier(self.spot)
         return self.beyond_barrier(self.spot) & jnp.any(self.barrier.times == 0)
 
-    def after_knock_in(self) -> Book:
-        """A knock-in that has knocked is the same option with no barrier."""
+    def after_knock_in(self, also: Array = False) -> Book:
+        """A knock-in that has knocked, or is `also` taken to, is the option with no barrier."""
         if self.barrier is None or self.barrier.knock is None:
             return self
-        done = self.knocked() & self.knocks_in
+        done = (self.knocked() | also) & self.knocks_in
         barrier = self.barrier._with(
             knock=jnp.where(done, 0.0, self.barrier.knock),
             lower=jnp.where(done, 0.0, self.barrier.lower),

@@ -120,7 +120,11 @@ def test_a_corridor_of_few_nodes():
         )
         for low, high in zip(lower, upper, strict=True)
     ]  # fmt: skip
-    assert_allclose(jt.price(option, jt.Market(100, 0.05), jt.Auto(0.4)), exact, atol=3e-3)
+    market, widths = jt.Market(100, 0.05), np.geomspace(1e-4, 5, 30)
+    assert_allclose(jt.price(option, market, jt.Auto(0.4)), exact, atol=3e-3)
+    sure = jt.Option("put", 102, 1, barrier=jt.Barrier("in", 100 - widths, 100 + widths / 2))
+    plain = black_scholes(-1, 100, 102, 1, 0.05, 0, 0.4)
+    assert_allclose(jt.price(sure, market, jt.Auto(0.4)), plain, atol=3e-3)
 
 
 def test_no_sawtooth_as_the_barrier_or_the_strike_moves():
@@ -150,17 +154,14 @@ def test_payoff_functions():
     assert_allclose(found[0], exact, atol=1e-3)
     # Held until it pays all 27, which makes it a rebate at that level plus a knock-out.
     touch = finite_differences(
-        lambda s: np.clip(s - 100, 0, 7),
-        100,
-        1,
-        0.05,
-        0.3,
-        american=True,
-        upper=113,
-        rebate=27,
-        nodes=3000,
-    )
+        lambda s: np.clip(s - 100, 0, 7), 100, 1, 0.05, 0.3,
+        american=True, upper=113, rebate=27, nodes=3000,
+    )  # fmt: skip
     assert_allclose(found[1, 4], touch, atol=1e-2)
+    # Wherever the jump falls among the nodes, a higher strike is worth a little less.
+    option = jt.Option(None, np.linspace(90, 110, 400), 1, "american", payoff)
+    falls = -np.diff(jt.price(option, market, jt.Auto(0.3)))
+    assert falls.min() > 0.02 and falls.max() < 0.07
 
 
 def test_bucketed_gradients_of_curves():

@@ -21,11 +21,13 @@ from jaxtree._formulas import black, larger, root
 from jaxtree._pytree import Array, Function
 from jaxtree.engine import _rules as rules
 from jaxtree.engine import _sampling as sampling
+from jaxtree.engine._anchors import always_watched, anchor_levels, corridor
 from jaxtree.engine._derivatives import jet_of
 from jaxtree.engine._exercise import corrected
 from jaxtree.engine._method import Method
 from jaxtree.engine._nodes import Nodes, Size, Strip, strip
 from jaxtree.engine._timeline import Segment, drift_ratio, nth, risky_spot, timeline
+from jaxtree.trees._trinomial import return_moments
 
 TILE_AXIS = "tile"
 SPLITS = (1.0, 2.0)
@@ -55,8 +57,9 @@ def refinement(book: Book) -> tuple[Array, Array]:
     levels = anchor_levels(book, whole)
     needs.append(jnp.where(jnp.any((levels > 0) & (levels < jnp.inf)), ratio / 1.5, 0.0))
     if book.barrier is not None:
-        corridor = jnp.log(book.barrier.upper) - jnp.log(book.barrier.lower)
-        needs.append(jnp.minimum(2 * whole.spread / corridor, 2.0))
+        # A knock-in goes on beyond its barriers, so the cell between them must be a whole one.
+        width = corridor(book, whole)
+        needs += [jnp.minimum(2 / width, 2.0), jnp.where(book.knocks_in, 0.3 / width, 0.0)]
     stake = jnp.sum(
         jnp.maximum(jnp.abs(segments.interest), jnp.abs(segments.interest - segments.growth))
     )
@@ -107,36 +110,6 @@ def _without_short_end(book: Book, segments: Segment) -> tuple[Segment, sampling
     return jax.tree.map(lambda a, b: jnp.where(skip, a, b), rest, segments), after
 
 
-def _always_watched(book: Book) -> bool:
-    return book.barrier is not None and book.barrier.times is None
-
-
-def anchor_levels(book: Book, whole: Segment) -> Array:
-    """The spots that need a node: continuous barriers, and where a payoff's peak is exercised."""
-    levels = [book.barrier.lower, book.barrier.upper] if _always_watched(book) else []  # type: ignore[union-attr]
-    if book.payoff is not None:
-        peaks = _peaks(book, whole) if isinstance(book.payoff, Function) else [book.strike]
-        levels += [jnp.where(book.american > 0, peak, 0.0) for peak in peaks]
-    return jnp.stack(levels) if levels else jnp.zeros(0)
-
-
-def _peaks(book: Book, whole: Segment) -> list[Array]:
-    """The two sharpest jumps or concave kinks of a user's payoff, or 0 where it has fewer."""
-    fixed = lax.stop_gradient(book)
-    edges = fixed.spot * jnp.exp(whole.spread * (jnp.arange(-80.0, 81.0) + 0.37) / 20)
-    found = sampling.find_breaks(fixed.pays, edges[:-1], edges[1:], jnp.negative)
-    # A kink's second difference halves with the step, a smooth curve's quarters.
-    step = jnp.diff(edges) / 16
-    wide, close = (
-        jnp.diff(fixed.pays(found + h * jnp.arange(-1.5, 2.0)[:, None]), 2, axis=0).min(axis=0)
-        for h in (step, step / 8)
-    )
-    noise = 64 * jnp.finfo(found.dtype).eps * (jnp.abs(fixed.pays(found)) + found)
-    sharpness, best = lax.top_k(jnp.where((close < wide / 24) & (close < -noise), -wide, 0.0), 2)
-    at_strike = jnp.abs(found[best] - fixed.strike) < step[best] / 64
-    return list(jnp.where(sharpness > 0, jnp.where(at_strike, book.strike, found[best]), 0.0))
-
-
 def _best_payoff(book: Book, spots: Array) -> Array:
     """What exercise pays. At a jump it is the better side, which spot touches at once."""
     if book.payoff is None:
@@ -176,11 +149,11 @@ def values_before(
 
     if (barrier := book.barrier) is not None:
         breaks = [*breaks, barrier.lower, barrier.upper]
-        if _always_watched(book) and book.dividends is not None:
+        if always_watched(book) and book.dividends is not None:
             breaks.append(barrier.lower + segment.drop)
     stacked = jnp.stack(jnp.broadcast_arrays(*breaks)) if breaks else jnp.zeros(0)
     values, correction = sampling.sample(on_the_date, undropped, nodes, stacked, smooth)
-    if not _always_watched(book):
+    if not always_watched(book):
         return values + correction
     # The density is odd about a barrier, so what spills across it comes back with its sign turned.
     spots, place = nodes.spots(), jnp.arange(len(nodes.risky))
@@ -242,10 +215,23 @@ def _roll(book: Book, segment: Segment, lattice: Strip, values: Array, size: Siz
     count = jnp.maximum(steps, 1)
     interest = -jnp.expm1(-segment.interest / count)
     income = -jnp.expm1((segment.growth - segment.interest) / count)
+    variance = book.tree._variance(segment.start, segment.end, jnp.log(last.risky))
+    moments = return_moments(segment.growth / count, variance / count)
     # Where nodes move at different paces, both barriers follow an escrow; it is then very slight.
     pace = jnp.log(first.risky[1:] / last.risky[1:]) / count
     uneven = book.escrowed and len(last.levels) > 0
     pace = jnp.pad(pace, (1, 0), mode="edge") if uneven else pace[len(pace) // 2]
+
+    def waiting_cost(spots: Array, risky: Array, pays: Array) -> Array:
+        """What holding the payoff for one step loses, where it is smooth."""
+        if book.payoff is None:
+            return jnp.where(pays > 0, book.sign * (risky * income - book.strike * interest), 0.0)
+        jet = lax.stop_gradient(jet_of(book.pays, spots))
+        _, slope, bend = jnp.where(jnp.isfinite(jet), jet, 0.0)
+        mean, square = (risky**n * moment for n, moment in enumerate(moments, 1))
+        gain = slope * (mean + (spots - risky) * jnp.expm1(segment.interest / count))
+        gain += bend * square / 2
+        return interest * (pays + gain) - gain
 
     # Values are copied between two spare nodes, so that a step is slices and vector arithmetic.
     def step(state: tuple[Array, Array], level: tuple[Array, ...]) -> tuple[Any, None]:
@@ -255,13 +241,9 @@ def _roll(book: Book, segment: Segment, lattice: Strip, values: Array, size: Siz
         gain = down * (around[:, :-2] - later) + up * (around[:, 2:] - later)
         held = later + (gain - interest * (later + gain))
         pays = _best_payoff(book, spots)
-        if book.payoff is None:
-            cost = book.sign * (last.risky * growth * income - book.strike * interest)
-            chosen, _ = corrected(held, pays, jnp.where(pays > 0, cost, 0.0))
-        else:
-            chosen = larger(pays, held)
+        chosen, _ = corrected(held, pays, waiting_cost(spots, last.risky * growth, pays))
         values = rules.exercised(book, held, chosen, book.american > 0)
-        if _always_watched(book):
+        if always_watched(book):
             values = _with_barrier(book, values, spots, True)
         return (around, jnp.where(live, values, later)), None
 
@@ -308,7 +290,12 @@ def _first_values(book: Book, size: Size, split: Array) -> tuple[Nodes, Array]:
 
 def _near_spot(book: Book, size: Size) -> Callable[[Array], Array]:
     """One contract's price as a function of spot, near today's."""
-    book = book.after_knock_in()
+    if always_watched(book):
+        # Spot leaves so narrow a corridor for sure, and for an American's purposes at once.
+        narrow = jnp.where((book.american > 0) | (book.bermudan is not None), 0.07, 0.3)
+        book = book.after_knock_in(also=corridor(book, nth(timeline(book), 0)) < narrow)
+    else:
+        book = book.after_knock_in()
     meshes = lax.map(lambda split: _first_values(book, size, split), jnp.array(SPLITS))
     nodes, values = jax.tree.map(lambda x: x[-1], meshes)
     # An American is exercised if the fine mesh exercises it at the nodes on both sides of spot.

@@ -81,7 +81,10 @@ def sample(
     shares = jnp.concatenate([edges[:-1] + lengths * x for x in _GAUSS.tolist()])
     weights = jnp.concatenate([lengths, lengths]) * (width / 2)
     knots = [(node - low) / width for node in stencil]
-    cubic = [lagrange(shares, knots, k) for k in range(4)]
+    # Beside a sliver of a cell, between two anchors, a cubic would swing wildly: a line serves.
+    even = (knots[0] < -0.2) & (knots[3] > 1.2)
+    line = (0.0, 1 - shares, shares, 0.0)
+    cubic = [jnp.where(even, lagrange(shares, knots, k), line[k]) for k in range(4)]
     points = low + shares * width
 
     def between(values: Array) -> Array:
