@@ -129,6 +129,10 @@ class Labels(Frozen):
         codes = np.nan_to_num(np.asarray(self.codes), nan=-1).astype(int)
         return np.asarray(np.array([*self.names, "?"])[codes], dtype)
 
+    def __repr__(self) -> str:
+        known = isinstance(self.codes, np.ndarray)
+        return repr(np.asarray(self)) if known else f"Labels({self.codes!r}, {self.names})"
+
     def __eq__(self, other: object) -> Any:
         return np.asarray(self) == other
 

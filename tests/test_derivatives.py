@@ -51,6 +51,9 @@ def test_second_derivatives_on_auto():
     )
     assert_allclose(gamma, (price(102, 0.2) - 2 * price(100, 0.2) + price(98, 0.2)) / 4, atol=1e-4)
 
+    by_spot = jax.grad(lambda spot: jt.greeks(PUT, jt.Market(spot, 0.05), jt.Auto(0.2)).delta)
+    assert_allclose(by_spot(100.0), gamma)
+
     def bumped(name, option=PUT, market=MARKET, vol=0.2):
         return getattr(jt.greeks(option, market, jt.Auto(vol), extras="all"), name)
 

@@ -58,6 +58,7 @@ def test_the_api_page_lists_every_public_name():
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
 def test_example(name, capsys):
+    sys.argv += ["20", "500"] if name == "convergence" else []
     runpy.run_path(f"examples/{name}.py")
     assert re.search(EXAMPLES[name], capsys.readouterr().out)
 

@@ -84,7 +84,11 @@ class _Program:
         piece = piece.reshape(-1, rows.shape[1])
         # These settings belong to a thread. The guard is lifted as the numbers are ours, not the
         # caller's device arrays, and a plain call sends them faster than `device_put` does.
-        with jax.enable_x64(self.x64), jax.transfer_guard_host_to_device("allow"):
+        with (
+            jax.enable_x64(self.x64),
+            jax.disable_jit(False),
+            jax.transfer_guard_host_to_device("allow"),
+        ):
             placed: Any = piece
             if self.shards > 1:
                 placed = jax.make_array_from_callback(piece.shape, self.target, piece.__getitem__)

@@ -101,7 +101,10 @@ def _in_money(book: Book, grid: EvenGrid, values: Array) -> tuple[Array, Array]:
     """From those puts' values around the root, the contracts' own spots and values there."""
     places = np.arange(len(values), dtype=float)[:, None] - len(values) // 2
     around = book.spot * jnp.exp(-book.sign * places * grid.spacing)
-    return around, values * jnp.where(book.call > 0, around, book.strike)
+    values *= jnp.where(book.call > 0, around, book.strike)
+    # Rounding must not leave an American below its exercise value.
+    shortfall = lax.stop_gradient(book.american * book.pays(around) - values)
+    return around, values + larger(shortfall, 0.0)
 
 
 @dataclasses.dataclass(frozen=True)

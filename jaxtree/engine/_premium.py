@@ -217,7 +217,8 @@ class PremiumLattice(Method):
         return _in_money(book, book.spot, *funnel(value, with_slopes)(*UnitPut.of(book)))
 
     def jet(self, book: Book) -> Array:
-        unit = self._unit_jet(True, *UnitPut.of(book))
+        moneyness, *others = UnitPut.of(book)
+        unit = self._unit_jet(True, lax.stop_gradient(moneyness), *others)  # `_near` moves with it
 
         def value(spot: Array) -> Array:
             return _in_money(book, spot, *_near(unit, -book.sign * jnp.log(spot / book.strike)))

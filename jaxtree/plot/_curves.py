@@ -54,6 +54,11 @@ def draw_convergence(found: Sequence[_timing.Convergence], against: str, ax: Axe
     ax.set(
         xlabel="steps" if against == "steps" else "microseconds a contract", ylabel="absolute error"
     )
+    low, high = ax.get_xlim()
+    ticks = [x for x in np.outer(10.0 ** np.arange(-2, 7), [1, 2, 5]).flat if low <= x <= high]
+    if 2 <= len(ticks) <= 12:  # matplotlib's labels for a short log axis run into one another
+        ax.set_xticks(ticks, [f"{x:g}" for x in ticks])
+        ax.set_xticks([], minor=True)
     ax.grid(alpha=0.3)
     ax.legend(fontsize=8)
     return ax
