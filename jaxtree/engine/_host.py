@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxtree._pytree import Array
 from jaxtree.engine._devices import AXIS, Placement, cores, is_double
@@ -66,14 +66,14 @@ class _Program:
             rows = jnp.arange(self.capacity)
             return over_rows(kernel, layout, tile, piece[:-1], rows, count)
 
-        self.target: Any = SingleDeviceSharding(placement.devices[0])
-        jit = functools.partial(jax.jit, compiler_options=_compiler_options(placement, tile))
-        self.run = jit(run, in_shardings=self.target)
+        mesh, spec = placement.mesh, PartitionSpec(AXIS)
+        self.target, whole = NamedSharding(mesh, spec), NamedSharding(mesh, PartitionSpec())
         if self.shards > 1:
-            mesh, spec = placement.mesh, PartitionSpec(AXIS)
-            self.target = NamedSharding(mesh, spec)
-            sharded = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-            self.run = jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
+            run = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        options = _compiler_options(placement, tile)
+        self.run = jax.jit(
+            run, in_shardings=self.target, out_shardings=whole, compiler_options=options
+        )
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         shares = np.array_split(rows, self.shards) if self.shards > 1 else [rows]
