@@ -63,8 +63,12 @@ def _by_expiry(chain: pd.DataFrame, name: str) -> Any:
 def market_of(chain: pd.DataFrame, notes: list[str]) -> Market:
     """The chain's own rate and yield, or else curves that put-call parity implies."""
     spot, good = _single(chain, "spot"), chain[_statuses(chain) == "ok"]
+    unread = ""
+    if PROBLEM in chain and len(problems := chain[PROBLEM][chain[PROBLEM] != ""]):
+        unread = f"{len(problems):,} of the rows cannot be read; in the first, {problems.iloc[0]}"
+        notes.append(f"warning: {unread}")
     if good.empty:
-        raise ValueError("no row has a usable quote: all are expired, crossed or without a bid")
+        raise ValueError(f"no usable quote: {unread or 'all are expired, crossed or have no bid'}")
     if good["spot"].max() > 1.05 * good["spot"].min():
         raise ValueError("the rows' spots differ by over 5%: a chain has one underlying and date")
     good = good.assign(doubt=((good["ask"] - good["bid"]) / 2).fillna(1e-4 * spot) + 1e-5 * spot)
@@ -89,7 +93,8 @@ def market_of(chain: pd.DataFrame, notes: list[str]) -> Market:
         implied, soonest = (shares.median(), time[0]) if len(first) else (spot, 0.0)
     else:
         if both.empty:
-            raise ValueError("no call and put share a strike, so parity gives no rate: give --rate")
+            cause = "no call and put share a strike, so parity gives no rate"
+            raise ValueError(f"{cause}: {unread or 'give --rate'}")
         found = forwards_from(pairs, spot)
         market = Market(
             spot, Curve(found.expiries, found.rates), Curve(found.expiries, found.yields(spot))

@@ -81,7 +81,7 @@ def load_model(path: FilePath) -> Model:
         if not isinstance(content, dict) or content.get("format") != _FORMAT:
             raise ValueError(f'it has no "format": "{_FORMAT}"')
         if content["version"] != _VERSION:
-            raise ValueError(f"it has format version {content['version']}; upgrade jaxtree")
+            raise ValueError(f"it has format version {content['version']!r}; upgrade jaxtree")
         tree, market = _decoded(content["tree"]), _decoded(content["market"])
         if not (isinstance(tree, Tree) and isinstance(market, Market)):
             raise ValueError("its tree or its market is something else")

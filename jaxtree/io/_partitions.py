@@ -155,6 +155,8 @@ def run_partitioned(
 
     Work is kept in a hidden folder beside it until every partition is done.
     """
+    if workers or scheduler:
+        extra("distributed", "dask")
     source, target = source.resolve(), target.resolve()
     one_file = target.suffix.lower() in FORMATS and not target.is_dir()
     if one_file:
