@@ -196,8 +196,9 @@ def test_real_chains(cli, shared, name, count, spot, style):
     chain = jt.read_chain(path)
     assert_allclose(chain.spot, spot, rtol=1e-6)
     assert set(chain.exercise) == {style}
-    code, out, _ = cli("iv", path)
+    code, out, err = cli("iv", path)
     found = table(out)
+    assert ("so short an American chain" in err) == name.startswith("spy")
     assert (code, len(found)) == (0, count)
     assert {"kind", "strike", "expiry", "bid", "ask", "iv", "status"} <= set(found)
     assert (found.status == "ok").mean() > 0.7

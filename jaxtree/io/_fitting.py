@@ -23,6 +23,7 @@ from jaxtree.trees._brogi import Brogi
 
 MODELS = ("bs", "brogi", "local-vol")
 _STALE = 0.003  # of spot: a gap to parity's spot that no ordinary dividend explains
+_SHORT_CHAIN = 0.25  # years, within which early exercise hides the rate from parity
 _LONE_PRICE_SLACK = 0.005  # of spot: a price with no bid and ask is an arbitrage only beyond it
 
 
@@ -105,6 +106,11 @@ def market_of(chain: pd.DataFrame, notes: list[str]) -> Market:
             f"{found.rates.max():.2%}"
             + (", allowing for early exercise" if pairs.american.any() else "")
         )
+        if pairs.american.any() and found.expiries[-1] < _SHORT_CHAIN:
+            notes.append(
+                "warning: so short an American chain gives sound forwards, but its rate and yield "
+                "may both be points off; give --rate if you have it"
+            )
         if "dividend_yield" in chain:
             notes.append("warning: dividend_yield is not used without a rate; parity gives both")
     if not -_STALE - 0.04 * soonest < implied / spot - 1 < _STALE + 0.01 * soonest:
