@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtree as jt
-from jaxtree import _pricing
 from jaxtree._timing import race, random_book
 from jaxtree.engine import _host, _named, _rollback
 
@@ -47,7 +46,6 @@ def entry(patches: list, option: jt.Option = OPTION) -> object:
         with contextlib.ExitStack() as stack:
             for patch in [*patches, mock.patch.object(_host, "_program", program)]:
                 stack.enter_context(patch)
-            _pricing._price_plan.cache_clear()
             return jt.price(option, MARKET, jt.CRR(VOLS, 512))
 
     return price

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any
 
 import jax
@@ -35,12 +34,7 @@ def _price(method: Method, book: Book) -> Array:
 
 
 def price_plan(book: Book) -> Plan:
-    return _price_plan(routing.methods(book))
-
-
-@functools.lru_cache(maxsize=64)
-def _price_plan(methods: tuple[Method, ...]) -> Plan:
-    return Plan(routing.survey, tuple(method.route(_price) for method in methods), 1)
+    return Plan(routing.survey, tuple(method.route(_price) for method in routing.methods(book)), 1)
 
 
 def results(

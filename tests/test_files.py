@@ -89,7 +89,9 @@ def test_ambiguity_names_the_flag_that_settles_it(cli, book):
 def test_bad_rows_stay_and_say_why(cli, book):
     rows = {
         "a,put,european,abc,100,2026-01-05,1,0.03,0.2": "spot is 'abc'",
-        "b,put,european,100,100,2026-01-05,1,0.03,57.8": "vol is 57.8, which looks like a percent",
+        "b,put,european,100,100,2026-01-05,1,0.03,57.8": (
+            "vol is 57.8, which looks like a percentage"
+        ),
         "c,put,european,100,100,2026-01-05,1,5,0.2": "rate is 5, which looks like a percentage",
         "d,swap,european,100,100,2026-01-05,1,0.03,0.2": "kind is 'swap'",
         "e,put,european,100,-5,2026-01-05,1,0.03,0.2": "strike is -5",

@@ -181,11 +181,13 @@ def test_binomial_sum_and_very_many_steps():
     frame.loc[0, "expiry"], frame.loc[1, "vol"] = 0, 0
     tree = jt.CRR(frame.vol, 101)
     found = jt.binomial_sum(*contracts(frame), tree)
+    assert_allclose(found, jt.price(*contracts(frame), tree), atol=1e-9)
     assert_allclose(found[:2], jt.price(*contracts(frame[:2]), jt.Auto(frame.vol[:2])), atol=1e-9)
     assert_allclose(found[2:], by_loop("CRR", frame[2:], 101), atol=1e-9)
     call, market = jt.Option("call", 100, 1), jt.Market(100, 0.05)
     exact = oracles.black_scholes(1, 100, 100, 1, 0.05, 0, 1)
     assert_allclose(jt.binomial_sum(call, market, jt.CRR(1.0, 100_000)), exact, atol=2e-4)
+    assert_allclose(jt.price(call, market, jt.CRR(1.0, 50_000)), exact, atol=4e-4)
     put = jt.Option("put", 100, 1, "american")
     found = jt.price(put, market, jt.CRR(1.0, 50_000))
     assert_allclose(found, jt.price(put, market, jt.Auto(1.0)), atol=1e-3)

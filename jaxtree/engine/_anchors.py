@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._book import Book
+from jaxtree._contracts import Barrier
 from jaxtree._pytree import Array, Function
 from jaxtree.engine import _sampling as sampling
 from jaxtree.engine._timeline import Segment
@@ -17,11 +18,9 @@ def always_watched(book: Book) -> bool:
     return book.barrier is not None and book.barrier.times is None
 
 
-def corridor(book: Book, whole: Segment) -> Array:
+def corridor(barrier: Barrier, whole: Segment) -> Array:
     """The distance between the barriers, in deviations at expiry; infinite unless there are two."""
-    if book.barrier is None:
-        return jnp.inf
-    lower, upper = lax.stop_gradient((book.barrier.lower, book.barrier.upper))
+    lower, upper = lax.stop_gradient((barrier.lower, barrier.upper))
     return (jnp.log(upper) - jnp.log(lower)) / whole.spread
 
 

@@ -58,7 +58,7 @@ def refinement(book: Book) -> tuple[Array, Array]:
     needs.append(jnp.where(jnp.any((levels > 0) & (levels < jnp.inf)), ratio / 1.5, 0.0))
     if book.barrier is not None:
         # A knock-in goes on beyond its barriers, so the cell between them must be a whole one.
-        width = corridor(book, whole)
+        width = corridor(book.barrier, whole)
         needs += [jnp.minimum(2 / width, 2.0), jnp.where(book.knocks_in, 0.3 / width, 0.0)]
     stake = jnp.sum(
         jnp.maximum(jnp.abs(segments.interest), jnp.abs(segments.interest - segments.growth))
@@ -69,9 +69,8 @@ def refinement(book: Book) -> tuple[Array, Array]:
         )
     )
     choice = segments.may_exercise | dated | (book.has_barrier() & (segments.drop > 0))
-    if (
-        len(live) > 1
-    ):  # a choice or a knock just before expiry meets a payoff that is barely smoothed
+    # A choice or a knock just before expiry meets a payoff that is barely smoothed.
+    if len(live) > 1:
         awkward = book.has_barrier() | (book.payoff is not None)
         needs.append(jnp.where(_ends_soon(segments) & choice[1] & awkward, 2.0, 0.0))
     # A barrier puts jumps into a digital's or an American's values, and often close to a kink.
@@ -290,12 +289,12 @@ def _first_values(book: Book, size: Size, split: Array) -> tuple[Nodes, Array]:
 
 def _near_spot(book: Book, size: Size) -> Callable[[Array], Array]:
     """One contract's price as a function of spot, near today's."""
-    if always_watched(book):
+    pinched = False
+    if book.barrier is not None and always_watched(book):
         # Spot leaves so narrow a corridor for sure, and for an American's purposes at once.
         narrow = jnp.where((book.american > 0) | (book.bermudan is not None), 0.07, 0.3)
-        book = book.after_knock_in(also=corridor(book, nth(timeline(book), 0)) < narrow)
-    else:
-        book = book.after_knock_in()
+        pinched = corridor(book.barrier, nth(timeline(book), 0)) < narrow
+    book = book.after_knock_in(also=pinched)
     meshes = lax.map(lambda split: _first_values(book, size, split), jnp.array(SPLITS))
     nodes, values = jax.tree.map(lambda x: x[-1], meshes)
     # An American is exercised if the fine mesh exercises it at the nodes on both sides of spot.

@@ -61,6 +61,11 @@ def accelerated(lattice: Callable[[Book, int], Array], book: Book, *, as_jet: bo
     return result
 
 
+def _mean_return(grid: EvenGrid) -> Array:
+    """Of spot, over one step."""
+    return sum(p * jnp.expm1(move) for p, move in zip(grid.odds, grid.moves(), strict=True))
+
+
 def as_put(book: Book, steps: int) -> tuple[EvenGrid, Array]:
     """The grid and log(spot / strike) of a put with strike 1 that prices each contract.
 
@@ -69,7 +74,7 @@ def as_put(book: Book, steps: int) -> tuple[EvenGrid, Array]:
     """
     grid = book.tree._grid(step_of(book, steps))
     call, moves = book.call > 0, grid.moves()
-    excess = sum(chance * jnp.expm1(move) for chance, move in zip(grid.odds, moves, strict=True))
+    excess = _mean_return(grid)
     by_share = [p * jnp.exp(move) / (1 + excess) for p, move in zip(grid.odds, moves, strict=True)]
     return EvenGrid(
         -book.sign * grid.drift,
@@ -229,7 +234,7 @@ class SummedLattice(_Tuned):
         ok = jnp.array(True)
         for steps in step_counts(book.tree):
             grid, _ = as_put(book, steps)
-            growth = sum(p * jnp.expm1(x) for p, x in zip(grid.odds, grid.moves(), strict=True))
+            growth = _mean_return(grid)
             # Waiting costs nothing if the strike earns no interest and spot does not outgrow it.
             loss = jnp.maximum(-grid.log_discount, jnp.log1p(growth) + grid.log_discount)
             ok &= (book.american == 0) | (loss <= 4 * jnp.finfo(loss.dtype).eps * grid.spacing)
