@@ -14,8 +14,8 @@ from native_crr import american_crr
 from scipy.optimize import brentq, minimize
 
 import jaxtree as jt
-from jaxtree._timing import race, random_book
-from jaxtree.engine._devices import cores
+from jaxtree.runtime._devices import cores
+from jaxtree.verbs._timing import race, random_book
 
 jax.config.update("jax_enable_x64", True)
 REFERENCE = Path(__file__).parents[2] / "shared" / "reference" / "american_book.csv"

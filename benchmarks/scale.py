@@ -16,9 +16,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 import jaxtree as jt
-from jaxtree._timing import race, random_book, seconds
 from jaxtree.cli import main
-from jaxtree.io import _stream
+from jaxtree.desk import _stream
+from jaxtree.verbs._timing import race, random_book, seconds
 
 jax.config.update("jax_enable_x64", True)
 

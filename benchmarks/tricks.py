@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtree as jt
-from jaxtree._timing import race, random_book
-from jaxtree.engine import _host, _named, _rollback
+from jaxtree.methods import _named, _rollback
+from jaxtree.runtime import _host
+from jaxtree.verbs._timing import race, random_book
 
 jax.config.update("jax_enable_x64", True)
 OPTION, MARKET, VOLS = random_book(4096)

@@ -6,16 +6,10 @@ The names here and in `jaxtree.plot` are the public interface; all other modules
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxtree._calibrate import Fit, calibrate
-from jaxtree._closed_forms import binomial_sum, black_scholes, perpetual
-from jaxtree._contracts import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
-from jaxtree._greeks import Greeks, greeks
-from jaxtree._implied_vol import ImpliedVol, implied_vol
-from jaxtree._lattice import Lattice, lattice
-from jaxtree._market import Curve, Dividends, Market, VolCurve
-from jaxtree._pricing import price
-from jaxtree._roots import Status
-from jaxtree.engine._devices import use_devices
+from jaxtree.calibration._calibrate import Fit, calibrate
+from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
+from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
+from jaxtree.runtime._devices import use_devices
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._base import Step
 from jaxtree.trees._binomial import (
@@ -35,24 +29,30 @@ from jaxtree.trees._binomial import (
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.trees._trinomial import LinearTrinomial, LogTrinomial, Trinomial
+from jaxtree.verbs._closed_forms import binomial_sum, black_scholes, perpetual
+from jaxtree.verbs._greeks import Greeks, greeks
+from jaxtree.verbs._implied_vol import ImpliedVol, implied_vol
+from jaxtree.verbs._lattice import Lattice, lattice
+from jaxtree.verbs._pricing import price
+from jaxtree.verbs._roots import Status
 
 if TYPE_CHECKING:
     from jaxtree import plot
+    from jaxtree.desk._fitting import ChainFit, calibrate_chain
+    from jaxtree.desk._risk import Risk, risk
+    from jaxtree.desk._tables import price_table, read_book
     from jaxtree.io._chain import read_chain
-    from jaxtree.io._fitting import ChainFit, calibrate_chain
     from jaxtree.io._model import Model, load_model, save_model
-    from jaxtree.io._risk import Risk, risk
-    from jaxtree.io._tables import price_table, read_book
 
 __version__ = "0.1.0"
 
 # These need pandas or matplotlib, which are slow to import.
 _ON_DEMAND = {
-    "_chain": ["read_chain"],
-    "_fitting": ["ChainFit", "calibrate_chain"],
-    "_model": ["Model", "load_model", "save_model"],
-    "_risk": ["Risk", "risk"],
-    "_tables": ["price_table", "read_book"],
+    "io._chain": ["read_chain"],
+    "desk._fitting": ["ChainFit", "calibrate_chain"],
+    "io._model": ["Model", "load_model", "save_model"],
+    "desk._risk": ["Risk", "risk"],
+    "desk._tables": ["price_table", "read_book"],
 }
 
 
@@ -61,7 +61,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("jaxtree.plot")
     for module, names in _ON_DEMAND.items():
         if name in names:
-            return getattr(importlib.import_module(f"jaxtree.io.{module}"), name)
+            return getattr(importlib.import_module(f"jaxtree.{module}"), name)
     raise AttributeError(f"module 'jaxtree' has no attribute {name!r}")
 
 

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 
 import jaxtree as jt
-from jaxtree._timing import race, random_book
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.engine._devices import cores, place
+from jaxtree.runtime._devices import cores, place
+from jaxtree.verbs._timing import race, random_book
 
 
 def describe(parser: argparse.ArgumentParser) -> None:

@@ -12,13 +12,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxtree._timing import convergence
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.cli._show import EXAMPLE, TITLE
 from jaxtree.io._writer import FORMATS, check_target, write_frames, write_text
 from jaxtree.plot._curves import STEPS, draw_convergence
 from jaxtree.plot._figures import PICTURES, check_picture, figure, save
+from jaxtree.verbs._timing import convergence
 
 
 def describe(parser: argparse.ArgumentParser) -> None:

@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import argparse
 
-from jaxtree._greeks import EXTRAS, chosen_extras
 from jaxtree.cli import _books, _options
 from jaxtree.cli._runtime import add_runtime
+from jaxtree.verbs._greeks import EXTRAS, chosen_extras
 
 
 def describe(parser: argparse.ArgumentParser) -> None:

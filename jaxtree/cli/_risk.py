@@ -15,9 +15,9 @@ import pandas as pd
 from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
+from jaxtree.desk._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
 from jaxtree.io._cells import Conventions
 from jaxtree.io._reader import read_table
-from jaxtree.io._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
 from jaxtree.io._writer import check_target, write_frames, write_text
 from jaxtree.plot._figures import check_picture, figure, save
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from jaxtree.engine._devices import use_devices
+from jaxtree.runtime._devices import use_devices
 
 
 def add_runtime(parser: argparse.ArgumentParser, *, precision: bool = True) -> None:

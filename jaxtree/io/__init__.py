@@ -1,1 +1,1 @@
-"""Files and tables. Import the public functions from `jaxtree`."""
+"""Files to tables, and back."""

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtree._market import Curve, Dividends, Market, VolCurve
 from jaxtree._pytree import Frozen
+from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.io._reader import FilePath
 from jaxtree.io._writer import whole_or_nothing
 from jaxtree.trees._auto import LocalVol

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree import _greeks, _timing
-from jaxtree._contracts import Option
-from jaxtree._market import Market
 from jaxtree._pytree import Numbers
+from jaxtree.contracts._market import Market
+from jaxtree.contracts._option import Option
 from jaxtree.plot._figures import Axes, axis
 from jaxtree.trees._base import Tree
+from jaxtree.verbs import _greeks, _timing
 
 STEPS = (10, 20, 40, 80, 160, 320, 640)
 

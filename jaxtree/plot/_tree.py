@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree._lattice import Lattice
 from jaxtree.plot._figures import BLUE, GREY, RED, Axes, axis
+from jaxtree.verbs._lattice import Lattice
 
 _MOST_DRAWN = 200
 

@@ -8,9 +8,9 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._checks import Check, every, knots, positive, vol_checks
-from jaxtree._market import VolCurve
 from jaxtree._pytree import WHOLE, Array, Numbers, numbers, static
+from jaxtree.contracts._checks import Check, every, knots, positive, vol_checks
+from jaxtree.contracts._market import VolCurve
 from jaxtree.trees._base import Step, Tree, whole_steps
 
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._checks import Check, finite, not_negative
-from jaxtree._market import VolCurve, aged, shifted
 from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, numbers, own_axes, static
+from jaxtree.contracts._checks import Check, finite, not_negative
+from jaxtree.contracts._market import VolCurve, aged, shifted
 
 MAX_STEPS = 100_000
 

@@ -1,0 +1,117 @@
+"""What an optimiser needs of a tree: its prices, and their Jacobian, as functions of a vector."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxtree._pytree import Array, own_axes
+from jaxtree.contracts._book import Book
+from jaxtree.methods._routing import mesh_size
+from jaxtree.methods.dated._forward import european_prices
+from jaxtree.methods.dated._nodes import Size
+from jaxtree.runtime._derivatives import replaced, with_partials
+from jaxtree.runtime._evaluate import flattened, run, sound, take_apart
+from jaxtree.trees._auto import LocalVol
+from jaxtree.trees._base import Tree
+from jaxtree.verbs._pricing import price_plan
+
+
+class Pricer:
+    """Each contract's own partial derivatives, from the engine, laid out as a Jacobian."""
+
+    def __init__(self, book: Book, names: Sequence[str]):
+        self.book, self.plan = book, price_plan(book)
+        self.shaped, self.leaves = take_apart(book)
+        own = [name for name, _ in own_axes(book.tree)]
+        if unknown := [name for name in names if name not in own]:
+            kind = type(book.tree).__name__
+            raise ValueError(f"{kind} has no {unknown[0]} to fit: choose from {', '.join(own)}")
+        first = len(
+            jax.tree.leaves([book.call, book.american, book.spot, book.strike, book.expiry])
+        )
+        first += len(jax.tree.leaves([book.rate, book.dividend_yield]))
+        self.first = first
+        self.places = tuple(first + i for i, name in enumerate(own) if name in names)
+        self.names = [own[place - first] for place in self.places]
+        self.shapes = [np.shape(self.leaves[place]) for place in self.places]
+        self.start = np.concatenate([np.ravel(self.leaves[place]) for place in self.places])
+        # For each contract, which entry of the vector each of its fitted numbers is.
+        numbered = flattened(self.shaped, self._leaves(np.arange(len(self.start))))
+        self.entries = np.concatenate(
+            [numbered[place].reshape(len(numbered[place]), -1) for place in self.places], axis=1
+        ).astype(int)
+
+    def split(self, vector: np.ndarray) -> list[Array]:
+        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
+        parts = zip(np.split(vector, ends[:-1]), self.shapes, strict=True)
+        return [part.reshape(shape) if shape else float(part[0]) for part, shape in parts]
+
+    def _leaves(self, vector: np.ndarray) -> list[Array]:
+        return replaced(self.leaves, self.places, self.split(vector))
+
+    def tree(self, vector: np.ndarray) -> Tree:
+        return jax.tree.unflatten(self.shaped.layout.structure, self._leaves(vector)).tree
+
+    def prices(self, vector: np.ndarray, rows: Array = True) -> np.ndarray:
+        """NaN where the tree is not valid; 0 outside `rows`."""
+        return sound(*run(self.plan, self.shaped, self._leaves(vector), rows)).ravel()
+
+    def jacobian(self, vector: np.ndarray, rows: Array = True) -> np.ndarray:
+        count = self.entries.shape[1]
+        plan = with_partials(self.plan, self.places, count)
+        partials = run(plan, self.shaped, self._leaves(vector), rows)[0].reshape(-1, 1 + count)
+        jacobian = np.zeros((len(partials), len(vector)))
+        np.put_along_axis(jacobian, self.entries, np.nan_to_num(partials[:, 1:]), axis=1)
+        return jacobian
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _forward(
+    size: Size, jacobian: bool, vols: Array, book: Book, quotes: tuple[Array, ...]
+) -> Array:
+    def prices(vols: Array) -> Array:
+        tree = book.tree._with(vols=vols.reshape(book.tree.vols.shape))
+        return european_prices(book._with(tree=tree), size, jacobian, *quotes)
+
+    return (jax.jacfwd(prices) if jacobian else prices)(vols)
+
+
+class ForwardPricer:
+    """The European prices of a `Pricer`'s contracts on a local-vol grid, from one forward pass."""
+
+    def __init__(self, pricer: Pricer):
+        book, shape = pricer.book, pricer.shaped.shape
+        call, strike, expiry = (
+            np.broadcast_to(x, shape).ravel() for x in (book.call, book.strike, book.expiry)
+        )
+        self.quotes = (*np.unique(expiry, return_inverse=True), call, strike)
+        first = [leaf[0] for leaf in flattened(pricer.shaped, pricer.leaves)]
+        self.book = jax.tree.unflatten(pricer.shaped.layout.structure, first)._with(american=0.0)
+        self.size = mesh_size(book.tree.steps)
+
+    @staticmethod
+    def suits(pricer: Pricer) -> bool:
+        """Whether these are calls and puts, of few expiries, in one market."""
+        book = pricer.book
+        if not isinstance(book.tree, LocalVol) or pricer.names != ["vols"]:
+            return False
+        market = [book.spot, book.rate, book.dividend_yield]
+        flat = flattened(pricer.shaped, pricer.leaves)
+        shared = [flat[2], *flat[pricer.first - len(jax.tree.leaves(market[1:])) : pricer.first]]
+        features = (book.payoff, book.bermudan, book.barrier, book.dividends)
+        return (
+            all(feature is None for feature in features)
+            and all(np.all(leaf == leaf[0]) for leaf in shared)
+            and np.min(book.expiry) > 0
+            and len(np.unique(book.expiry)) <= 200
+        )
+
+    def prices(self, vector: np.ndarray) -> np.ndarray:
+        return np.asarray(_forward(self.size, False, vector, self.book, self.quotes))
+
+    def jacobian(self, vector: np.ndarray) -> np.ndarray:
+        return np.asarray(_forward(self.size, True, vector, self.book, self.quotes))

@@ -1,0 +1,1 @@
+"""Options, markets and curves, and what makes them valid."""

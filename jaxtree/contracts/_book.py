@@ -1,0 +1,198 @@
+"""The engine's view of a contract: option, market and tree in one record of numbers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree._pytree import Array, Frozen, Function, is_label
+from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, accrued, aged
+from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
+
+
+def _padded(schedule: Any, **fills: float) -> Any:
+    """Lengthen a schedule to 4, 16, 32, 64... dates, so that few lengths are ever compiled."""
+    length = np.shape(schedule.times)[-1]
+    spare = (4 if length <= 4 else max(1 << (length - 1).bit_length(), 16)) - length
+    changes = {}
+    for name, fill in fills.items():
+        values = getattr(schedule, name)
+        pad: Any = np.pad if isinstance(values, np.ndarray) else jnp.pad
+        changes[name] = pad(
+            values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], constant_values=fill
+        )
+    return schedule._with(**changes)
+
+
+class Book(Frozen):
+    """Methods that read a schedule or a curve serve one contract; `vmap` them for many."""
+
+    call: Array  # 1.0 or 0.0, as are `american` and `barrier.knock` (1.0 for a knock-in)
+    american: Array
+    spot: Array
+    strike: Array
+    expiry: Array
+    rate: Array  # or a Curve
+    dividend_yield: Array  # likewise; None for a future, whose yield is the rate
+    tree: Any
+    payoff: CashOrNothing | AssetOrNothing | Function | None = None
+    bermudan: Bermudan | None = None
+    barrier: Barrier | None = None
+    dividends: Dividends | None = None
+    extra: Any = None  # one more number a contract, for a verb's own use
+
+    @classmethod
+    def of(cls, option: Option, market: Market, tree: Any) -> Book:
+        for name, value, kind in (("option", option, Option), ("market", market, Market)):
+            if not isinstance(value, kind):
+                raise TypeError(f"{name} must be a jt.{kind.__name__}, not {type(value).__name__}")
+        exercise, barrier, dividends = option.exercise, option.barrier, market.dividends
+        bermudan = exercise if isinstance(exercise, Bermudan) else None
+        if barrier is not None:
+            barrier = barrier._with(
+                knock=None if isinstance(barrier.knock, str) and barrier.knock == "out"
+                else is_label(barrier.knock, "in"),
+                lower=0.0 if barrier.lower is None else barrier.lower,
+                upper=np.inf if barrier.upper is None else barrier.upper,
+            )  # fmt: skip
+        yield_given = isinstance(market.dividend_yield, Curve) or (
+            isinstance(market.dividend_yield, float | np.ndarray) and np.any(market.dividend_yield)
+        )
+        if market.futures and yield_given:
+            raise ValueError("a futures price has no dividend_yield: leave it out")
+        return cls(
+            call=is_label(option.kind, "call"),
+            american=0.0 if bermudan else is_label(exercise, "american"),
+            spot=market.spot,
+            strike=option.strike,
+            expiry=option.expiry,
+            rate=market.rate,
+            dividend_yield=None if market.futures else market.dividend_yield,
+            tree=tree,
+            payoff=Function.of(option.payoff) if callable(option.payoff) else option.payoff,
+            bermudan=bermudan and _padded(bermudan, times=np.inf),
+            barrier=barrier
+            and (barrier if barrier.times is None else _padded(barrier, times=np.inf)),
+            dividends=dividends and _padded(dividends, times=np.inf, amounts=0.0),
+        )
+
+    @property
+    def sign(self) -> Array:
+        return jnp.where(self.call > 0, 1.0, -1.0)
+
+    @property
+    def carry(self) -> Array:
+        """The yield that the underlying pays."""
+        return self.rate if self.dividend_yield is None else self.dividend_yield
+
+    @property
+    def has_curves(self) -> bool:
+        levels = (self.rate, self.carry, getattr(self.tree, "vol", None))
+        return any(isinstance(level, Curve | VolCurve) for level in levels)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether these are calls and puts on flat rates, with no dates and no barrier."""
+        features = (self.payoff, self.bermudan, self.barrier, self.dividends)
+        return all(feature is None for feature in features) and not self.has_curves
+
+    @property
+    def knocks_in(self) -> Array:
+        no = self.barrier is None or self.barrier.knock is None
+        return jnp.zeros_like(self.spot, bool) if no else self.barrier.knock > 0  # type: ignore[union-attr]
+
+    @property
+    def escrowed(self) -> bool:
+        return self.dividends is not None and self.dividends.model == "escrowed"
+
+    @property
+    def instant(self) -> Array:
+        """Dates closer than this are one date; it absorbs the rounding in `linspace`."""
+        return 16 * jnp.finfo(self.expiry.dtype).eps * self.expiry
+
+    def stripped(self) -> Book:
+        """The plain options under these contracts."""
+        return self._with(payoff=None, bermudan=None, barrier=None, dividends=None)
+
+    def pays(self, spot: Array) -> Array:
+        """What exercise pays at `spot`."""
+        gain = self.sign * (spot - self.strike)
+        if isinstance(self.payoff, Function):
+            return self.payoff(spot, self.strike)
+        if isinstance(self.payoff, CashOrNothing):
+            return jnp.where(gain > 0, self.payoff.cash, 0.0)
+        return jnp.where(gain > 0, gain if self.payoff is None else spot, 0.0)
+
+    def ahead(self, times: Array) -> Array:
+        """Which of `times` fall in (0, expiry]."""
+        return (times > 0) & (times <= self.expiry + self.instant)
+
+    def dividends_due(self) -> tuple[Array, Array]:
+        """Times and amounts, with those that do not count set to expiry and 0."""
+        if self.dividends is None:
+            return jnp.zeros(0), jnp.zeros(0)
+        due = self.ahead(self.dividends.times) & (self.dividends.amounts > 0)
+        times = jnp.where(due, self.dividends.times, self.expiry)
+        return times, jnp.where(due, self.dividends.amounts, 0.0)
+
+    def escrow(self, time: Array) -> Array:
+        """The part of spot at `time`, before any drop then, that is set aside for dividends."""
+        if not self.escrowed:
+            return jnp.zeros_like(time)
+        times, amounts = self.dividends_due()
+        time = jnp.asarray(time)[..., None]
+        worth = amounts * jnp.exp(accrued(self.rate, time) - accrued(self.rate, times))
+        return jnp.sum(jnp.where(times >= time - self.instant, worth, 0.0), axis=-1)
+
+    def beyond_barrier(self, spot: Array) -> Array:
+        if self.barrier is None:
+            return jnp.zeros_like(spot, bool)
+        lower, upper = self.barrier.lower, self.barrier.upper
+        return ((spot <= lower) & (lower > 0)) | (spot >= upper)
+
+    def knocked(self) -> Array:
+        """Whether the barrier is watched now and spot is at or beyond it."""
+        if self.barrier is None or self.barrier.times is None:
+            return self.beyond_barrier(self.spot)
+        return self.beyond_barrier(self.spot) & jnp.any(self.barrier.times == 0)
+
+    def after_knock_in(self, also: Array = False) -> Book:
+        """A knock-in that has knocked, or is `also` taken to, is the option with no barrier."""
+        if self.barrier is None or self.barrier.knock is None:
+            return self
+        done = (self.knocked() | also) & self.knocks_in
+        barrier = self.barrier._with(
+            knock=jnp.where(done, 0.0, self.barrier.knock),
+            lower=jnp.where(done, 0.0, self.barrier.lower),
+            upper=jnp.where(done, jnp.inf, self.barrier.upper),
+        )
+        return self._with(barrier=barrier)
+
+    def has_barrier(self) -> Array:
+        if self.barrier is None:
+            return jnp.zeros_like(self.spot, bool)
+        return (self.barrier.lower > 0) | (self.barrier.upper < jnp.inf) | self.knocks_in
+
+    def exercisable_now(self) -> Array:
+        today = False if self.bermudan is None else jnp.any(self.bermudan.times == 0)
+        return ((self.american > 0) | today) & ~self.knocks_in
+
+    def aged(self, time: Array) -> Book:
+        """The same contract once a short `time` has passed."""
+
+        def sooner(dated: Any) -> Any:
+            if dated is None or dated.times is None:
+                return dated
+            return dated._with(times=dated.times - time)
+
+        return self._with(
+            expiry=self.expiry - time,
+            rate=aged(self.rate, time),
+            dividend_yield=aged(self.dividend_yield, time),
+            tree=self.tree._aged(time),
+            bermudan=sooner(self.bermudan),
+            barrier=sooner(self.barrier),
+            dividends=sooner(self.dividends),
+        )

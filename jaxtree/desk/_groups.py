@@ -1,0 +1,281 @@
+"""From a table's rows to options, markets and trees, in groups of one structure each."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, flattened_to
+from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
+from jaxtree.io._cells import Conventions
+from jaxtree.io._columns import Columns
+from jaxtree.io._model import Model
+from jaxtree.io._schedules import Schedule
+from jaxtree.trees._auto import Auto, LocalVol
+from jaxtree.trees._base import Tree
+from jaxtree.trees._catalogue import needed_numbers, tree_class
+from jaxtree.verbs._pricing import book_of
+
+_MOST_DATES = 10_000
+TREE_SETTINGS = ("steps", "smooth", "extrapolate", "control_variate", "probability", "compounding")
+
+
+class Recipe(NamedTuple):
+    """Everything about a pricing that is not in the table."""
+
+    tree: str | type[Tree] | Tree = "auto"
+    settings: Mapping[str, Any] = {}  # the tree's, from TREE_SETTINGS
+    given: Mapping[str, Any] = {}  # values that stand for whole columns
+    dividends: pd.DataFrame | None = None
+    curve: pd.DataFrame | None = None
+    model: Model | None = None
+
+    def columns(self, frame: pd.DataFrame, conventions: Conventions) -> Columns:
+        columns = Columns(frame, self.given, conventions)
+        if self.model and self.model.quote_date and "quote_date" not in columns:
+            columns.given["quote_date"] = self.model.quote_date
+        return columns
+
+
+class Group(NamedTuple):
+    rows: np.ndarray
+    option: Option
+    market: Market
+    tree: Tree
+
+
+def _stacked(lists: Sequence[np.ndarray], rows: np.ndarray, fill: float) -> np.ndarray:
+    table = np.full((len(rows), max(len(lists[row]) for row in rows)), fill)
+    for line, row in zip(table, rows, strict=True):
+        line[: len(lists[row])] = lists[row]
+    return table
+
+
+def _lengths(lists: Sequence[np.ndarray]) -> np.ndarray:
+    return np.fromiter(map(len, lists), int, len(lists))
+
+
+class _Rows:
+    """Every number and label that the rows give, and the structure that each row needs."""
+
+    def __init__(self, columns: Columns, recipe: Recipe, without_vol: bool):
+        self.columns, self.recipe = columns, recipe
+        self.keys: list[np.ndarray] = []
+        self.curves: list[dict[str, Any]] = [{}]
+        self.fixed_tree = recipe.model.tree if recipe.model else recipe.tree
+        self.numbers: dict[str, np.ndarray] = {}
+        needed = ["spot", "strike", "rate"]
+        if not isinstance(self.fixed_tree, Tree):
+            needed += [
+                n
+                for n in needed_numbers(tree_class(self.fixed_tree))
+                if not (without_vol and n == "vol")
+            ]
+        curve = None if recipe.curve is None else Schedule(
+            recipe.curve, "curve", ["rate", "dividend_yield", "vol"], columns.conventions
+        )  # fmt: skip
+        elsewhere = {*(curve.values if curve else ()), *(("spot", "rate") if recipe.model else ())}
+        columns.require(["kind", "exercise", "expiry", *(n for n in needed if n not in elsewhere)])
+        self.kind, self.exercise = columns.label("kind"), columns.label("exercise")
+        for name in [*needed, "dividend_yield"]:
+            if name in columns or (name == "dividend_yield" and not recipe.model):
+                default = 0.0 if name == "dividend_yield" else np.nan if name in elsewhere else None
+                self.numbers[name] = columns.number(name, default)
+        self.expiry = columns.years("expiry")
+        columns.complain(self.expiry < 0, "expiry is in the past: the option has expired")
+        self._read_terms()
+        self._read_dividends()
+        self.curve_of = np.zeros(columns.count, int)
+        if curve is not None:
+            self._read_curves(curve, needed)
+
+    def _key(self, values: np.ndarray) -> np.ndarray:
+        self.keys.append(values)
+        return values
+
+    def _dates(self, name: str, count_name: str, per_year: bool) -> list[np.ndarray]:
+        """Listed times, or else equally spaced ones up to expiry."""
+        times = self.columns.lists(name, of_times=True)
+        if count_name in self.columns:
+            counts = self.columns.number(count_name, 0.0)
+            counts = np.ceil(counts * self.expiry - 1e-6) if per_year else counts
+            wrong = ~((counts >= 0) & (counts <= _MOST_DATES) & (counts == np.round(counts)))
+            self.columns.complain(wrong, f"{count_name} must give from 0 to {_MOST_DATES:,} dates")
+            for row in np.flatnonzero((counts > 0) & ~self.columns.bad):
+                if not len(times[row]):
+                    times[row] = np.arange(1, counts[row] + 1) / counts[row] * self.expiry[row]
+        return times
+
+    def _read_terms(self) -> None:
+        columns = self.columns
+        no = np.zeros(columns.count, bool)
+        self.payoff = self._key(columns.label("payoff", "vanilla")) if "payoff" in columns else None
+        self.cash = columns.number("cash", np.nan)
+        if self.payoff is not None:
+            columns.complain((self.payoff == "cash") & np.isnan(self.cash), "cash is missing")
+        self.futures = (
+            self._key(columns.label("futures", "false") == "true") if "futures" in columns else no
+        )
+        self.bermudan = self._key(self.exercise == "bermudan")
+        if self.bermudan.any() or "exercise_times" in columns:
+            self.exercise_times = self._dates("exercise_times", "exercises_per_year", True)
+            dated = _lengths(self.exercise_times) > 0
+            columns.complain(self.bermudan & ~dated, "a Bermudan needs exercise_times")
+            columns.complain(
+                dated & ~self.bermudan, "exercise dates are given, but exercise is not bermudan"
+            )
+        self.barred = self.watched = no
+        if any(name in columns for name in ("knock", "lower", "upper")):
+            self.lower, self.upper = columns.number("lower", 0.0), columns.number("upper", np.inf)
+            self.knock, self.rebate = columns.label("knock", ""), columns.number("rebate", 0.0)
+            self.barred = self._key((self.lower != 0) | (self.upper != np.inf))
+            columns.complain(self.barred & (self.knock == ""), "a barrier needs knock: in or out")
+            columns.complain(
+                ~self.barred & (self.knock != ""), "knock is given, but no lower or upper"
+            )
+            self.barrier_times = self._dates("barrier_times", "monitoring_dates", False)
+            self.watched = self._key(self.barred & (_lengths(self.barrier_times) > 0))
+
+    def _by_underlying(self, schedule: Schedule) -> Iterator[tuple[str, np.ndarray, Any]]:
+        """For each underlying and quote date: its name, its rows, and its part of `schedule`."""
+        columns, absent = self.columns, set()
+        keys = pd.DataFrame({"name": columns.text("underlying"), "today": None})
+        if "quote_date" in columns:
+            keys["today"] = columns.conventions.dates(columns.cells("quote_date"), "quote_date")
+        for rows in keys.groupby(["name", "today"], dropna=False).indices.values():
+            name, today = keys.iloc[rows[0]]
+            found = schedule.of(name, None if pd.isna(today) else today)
+            absent |= set() if found else {name or "the book"}
+            yield name, rows, found
+        if absent:  # it may be right, or a misspelt name
+            listed = ", ".join(sorted(absent)[:10]) + (" and others" if len(absent) > 10 else "")
+            columns.notes.append(f"the {schedule.title} table has nothing for {listed}")
+
+    def _read_dividends(self) -> None:
+        columns = self.columns
+        self.paying = np.zeros(columns.count, bool)
+        if self.recipe.dividends is None and not (
+            "dividend_times" in columns or "dividend_amounts" in columns
+        ):
+            return
+        self.times = columns.lists("dividend_times", of_times=True)
+        self.amounts = columns.lists("dividend_amounts", of_times=False)
+        own = _lengths(self.times) > 0
+        uneven = _lengths(self.times) != _lengths(self.amounts)
+        columns.complain(uneven, "dividend_times and dividend_amounts differ in length")
+        if self.recipe.dividends is not None:
+            schedule = Schedule(self.recipe.dividends, "dividends", ["amount"], columns.conventions)
+            for _, rows, found in self._by_underlying(schedule):
+                times, amounts = found.get("amount", (np.zeros(0),) * 2)
+                for row in rows[~own[rows] & ~self.futures[rows]]:
+                    due = (times > 0) & (times <= self.expiry[row] + 1e-9)
+                    self.times[row], self.amounts[row] = times[due], amounts[due]
+        self.paying = self._key(_lengths(self.times) > 0)
+        self.model = self._key(
+            np.where(self.paying, columns.label("dividend_model", "spot_drop"), "")
+        )
+
+    def _read_curves(self, schedule: Schedule, needed: list[str]) -> None:
+        for name, rows, found in self._by_underlying(schedule):
+            self.curve_of[rows] = len(self.curves)
+            self.curves.append(
+                {n: (VolCurve if n == "vol" else Curve)(*c) for n, c in found.items()}
+            )
+            for missing in set(needed).intersection(schedule.values) - found.keys():
+                lacking = np.zeros(self.columns.count, bool)
+                lacking[rows] = (
+                    np.isnan(self.numbers[missing][rows]) if missing in self.numbers else True
+                )
+                self.columns.complain(
+                    lacking, f"{missing} is missing, and has no curve for '{name}'"
+                )
+        self._key(self.curve_of)
+
+    def _level(self, name: str, rows: np.ndarray) -> Any:
+        """From a curve, else the table, else the model."""
+        if curve := self.curves[self.curve_of[rows[0]]].get(name):
+            return curve
+        if name in self.numbers:
+            return self.numbers[name][rows]
+        if self.recipe.model is None:
+            return 0.2  # a vol that is about to be implied
+        level = getattr(self.recipe.model.market, name)
+        # Other models are fitted at each expiry's own zero rate.
+        return (
+            level
+            if isinstance(self.fixed_tree, LocalVol)
+            else flattened_to(level, self.expiry[rows])
+        )
+
+    def option(self, rows: np.ndarray) -> Option:
+        first, barrier = rows[0], None
+        exercise: Any = self.exercise[rows]
+        if self.bermudan[first]:
+            exercise = Bermudan(_stacked(self.exercise_times, rows, np.inf))
+        if self.barred[first]:
+            times = _stacked(self.barrier_times, rows, np.inf) if self.watched[first] else None
+            terms = (self.knock, self.lower, self.upper, self.rebate)
+            barrier = Barrier(*(x[rows] for x in terms), times=times)  # type: ignore[misc]
+        payoffs: Any = {"cash": CashOrNothing(self.cash[rows]), "asset": AssetOrNothing()}
+        payoff = None if self.payoff is None else payoffs.get(self.payoff[first])
+        strike = self.numbers["strike"][rows]
+        return Option(self.kind[rows], strike, self.expiry[rows], exercise, payoff, barrier)
+
+    def market(self, rows: np.ndarray) -> Market:
+        first, dividends = rows[0], None
+        if self.paying[first]:
+            times, amounts = _stacked(self.times, rows, np.inf), _stacked(self.amounts, rows, 0.0)
+            dividends = Dividends(times, amounts, str(self.model[first]))
+        levels = [self._level(name, rows) for name in ("spot", "rate", "dividend_yield")]
+        return Market(*levels, dividends=dividends, futures=bool(self.futures[first]))  # type: ignore[misc]
+
+    def tree(self, rows: np.ndarray) -> Tree:
+        if isinstance(self.fixed_tree, Tree):
+            return self.fixed_tree
+        kind: Any = tree_class(self.fixed_tree)
+        return kind(
+            **{n: self._level(n, rows) for n in needed_numbers(kind)}, **self.recipe.settings
+        )
+
+
+def check_settings(recipe: Recipe) -> None:
+    """Refuse settings that the tree does not take, before any row is read."""
+    if recipe.model or isinstance(recipe.tree, Tree):
+        if recipe.settings:
+            raise ValueError(
+                f"{next(iter(recipe.settings))} cannot be set on a ready-made tree or model"
+            )
+        return
+    kind: Any = tree_class(recipe.tree)
+    for name in recipe.settings.keys() - {field.name for field in dataclasses.fields(kind)}:
+        hint = "; name a tree, such as --tree crr" if kind is Auto else ""
+        raise ValueError(f"{kind.__name__} takes no {name}{hint}")
+    try:
+        kind(**dict.fromkeys(needed_numbers(kind), 1.0), **recipe.settings)
+    except TypeError:
+        raise ValueError(f"{kind.__name__} needs steps: give --steps") from None
+
+
+def groups(columns: Columns, recipe: Recipe, *, without_vol: bool = False) -> list[Group]:
+    """The good rows, in groups that one call can price. The others get a problem in `columns`."""
+    check_settings(recipe)
+    table, found = _Rows(columns, recipe, without_vol), []
+    structure = np.zeros(columns.count, int)
+    for key in table.keys:
+        codes, kinds = pd.factorize(key)
+        structure = structure * len(kinds) + codes
+    for code in pd.unique(structure[~columns.bad]):
+        chosen = (structure == code) & ~columns.bad
+        rows = np.flatnonzero(chosen)
+        try:
+            group = Group(rows, table.option(rows), table.market(rows), table.tree(rows))
+            book_of(*group[1:])
+        except ValueError as error:
+            columns.complain(chosen, str(error))
+        else:
+            found.append(group)
+    return found

@@ -1,0 +1,216 @@
+"""A folder of files through one job: here, or on a Dask cluster, and again after a failure."""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import json
+import os
+import pickle
+import re
+import shutil
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import pandas as pd
+
+import jaxtree
+from jaxtree.desk._stream import Job, Tally
+from jaxtree.io._reader import extra
+from jaxtree.io._writer import FORMATS, check_target, whole_or_nothing, write_frames
+from jaxtree.runtime._devices import cores, is_double
+
+_ENDINGS = (*FORMATS, ".pq", ".txt", ".dat")
+_RECEIPTS = "_receipts"
+FINISHED = "_SUCCESS"
+
+
+def partitions(source: Path) -> list[Path]:
+    """The data files under a folder, in natural order. Names starting with . or _ are not data."""
+    if not source.is_dir():
+        return [source]
+    found = [
+        path
+        for path in source.rglob("*")
+        if path.is_file()
+        and path.suffix.lower() in _ENDINGS
+        and not any(part[0] in "._" for part in path.relative_to(source).parts)
+    ]
+    if not found:
+        raise ValueError(f"{source} holds no files ending in {', '.join(_ENDINGS)}")
+    return sorted(found, key=lambda p: re.sub(r"\d+", lambda m: m[0].zfill(20), str(p)))
+
+
+def _run_partition(
+    job: Job, x64: bool, source: Path, target: Path, receipt: Path, key: str
+) -> Tally:
+    """Write one partition, and then a receipt that says from what it was made."""
+    tally = Tally()
+    try:
+        with jax.enable_x64(x64):
+            frames = job.results(
+                source, tally, typed=target.suffix != ".csv", report=lambda _: None
+            )
+            write_frames(frames, target)
+    except ValueError as error:
+        raise ValueError(f"{source.name}: {error}") from None
+    with whole_or_nothing(receipt) as scratch:
+        content = {"key": key, "rows": tally.rows, "problems": tally.problems, "notes": tally.notes}
+        scratch.write_text(json.dumps(content))
+    return tally
+
+
+def _finished(target: Path, receipt: Path, key: str) -> Tally | None:
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        content = json.loads(receipt.read_text())
+        if content["key"] == key and target.is_file():
+            return Tally(content["rows"], Counter(content["problems"]), content["notes"])
+    return None
+
+
+@contextlib.contextmanager
+def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+    distributed = extra("distributed", "dask")
+    with contextlib.ExitStack() as stack:
+        if scheduler is None:
+            assert workers
+            environment = {"JAXTREE_THREADS": str(max(cores() // workers, 1))}
+            if cache := jax.config.values["jax_compilation_cache_dir"]:
+                environment["JAX_COMPILATION_CACHE_DIR"] = cache
+            scheduler = stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+                    memory_limit=0,
+                    silence_logs=50,
+                    env=environment,
+                )
+            )
+        try:
+            client = stack.enter_context(distributed.Client(scheduler, timeout=20))
+        except OSError:
+            raise OSError(f"no Dask scheduler answers at {scheduler}") from None
+        try:
+            yield client
+        except distributed.KilledWorker as error:
+            raise OSError(f"workers keep dying, perhaps short of memory: {error}") from None
+
+
+def _tallies(
+    tasks: list[tuple[Any, ...]], workers: int | None, scheduler: str | None
+) -> Iterator[Tally]:
+    if not tasks or not (workers or scheduler):
+        yield from (_run_partition(*task) for task in tasks)
+        return
+    with _client(workers, scheduler) as client:
+        futures = [client.submit(_run_partition, *task, pure=False) for task in tasks]
+        # Dask runs a task again if its worker dies; a result is dropped as soon as it is read.
+        completed = extra("distributed", "dask").as_completed(futures)
+        del futures
+        yield from (future.result() for future in completed)
+
+
+def _joined(parts: list[Path]) -> Iterator[pd.DataFrame]:
+    parquet, columns = extra("pyarrow.parquet", "parquet"), None
+    for part in parts:
+        file = parquet.ParquetFile(part)
+        for batch in file.iter_batches(200_000) if file.metadata.num_rows else [file.read()]:
+            frame = batch.to_pandas(types_mapper=pd.ArrowDtype)
+            columns = list(frame.columns) if columns is None else columns
+            if set(frame.columns) != set(columns):
+                raise ValueError("the partitions have different columns: write to a folder instead")
+            yield frame[columns]
+
+
+def _publish(work: Path, target: Path, parts: list[Path]) -> None:
+    for path in list(work.rglob("*")):  # a killed worker's scraps, or an earlier run's partitions
+        if path.is_file() and path not in parts and _RECEIPTS not in path.relative_to(work).parts:
+            path.unlink()
+    (work / FINISHED).touch()
+    if target.exists():
+        old = work.with_suffix(".replaced")
+        shutil.rmtree(old, ignore_errors=True)
+        target.rename(old)
+        work.rename(target)
+        shutil.rmtree(old)
+    else:
+        work.rename(target)
+
+
+def run_partitioned(
+    job: Job,
+    source: Path,
+    target: Path,
+    workers: int | None,
+    scheduler: str | None,
+    report: Callable[[float], None],
+) -> Tally:
+    """Write `target`: one file if its name has a known ending, else a folder that mirrors `source`.
+
+    Work is kept in a hidden folder beside it until every partition is done.
+    """
+    if workers or scheduler:
+        extra("distributed", "dask")
+    source, target = source.resolve(), target.resolve()
+    one_file = target.suffix.lower() in FORMATS and not target.is_dir()
+    if one_file:
+        check_target(target)
+    elif (
+        target.exists()
+        and not (target / _RECEIPTS).is_dir()
+        and (target.is_file() or any(target.iterdir()))
+    ):
+        raise ValueError(f"{target} exists and is not an earlier output: choose another name")
+    if not source.exists():
+        raise FileNotFoundError(f"{source} does not exist")
+    if target.is_relative_to(source) or source.is_relative_to(target):
+        raise ValueError("the output and the input must not lie within one another")
+    sources, work = partitions(source), target.with_name(f".{target.name}.unfinished")
+    (work / _RECEIPTS).mkdir(parents=True, exist_ok=True)
+    x64, tally, tasks, parts = is_double(), Tally(), [], []
+    settings = pickle.dumps((jaxtree.__version__, x64, repr(job), job.recipe.model, [
+        table.to_csv() for table in (job.recipe.dividends, job.recipe.curve) if table is not None
+    ]))  # fmt: skip
+    for path in sources:
+        name = path.relative_to(source if source.is_dir() else source.parent)
+        ending = ".parquet" if one_file or name.suffix == ".pq" else name.suffix.lower()
+        name = (
+            name
+            if ending == name.suffix.lower() and ending in FORMATS
+            else Path(f"{name}{ending if ending in FORMATS else '.csv'}")
+        )
+        stamp = f"{name} {path.stat().st_size} {path.stat().st_mtime_ns}".encode()
+        key = hashlib.sha256(settings + stamp).hexdigest()
+        receipt = Path(_RECEIPTS, hashlib.sha256(str(name).encode()).hexdigest()[:24])
+        (work / name).parent.mkdir(parents=True, exist_ok=True)
+        parts.append(work / name)
+        done = _finished(work / name, work / receipt, key)
+        if done is None and (done := _finished(target / name, target / receipt, key)):
+            for kept in (name, receipt):
+                with whole_or_nothing(work / kept) as scratch:
+                    try:
+                        os.link(target / kept, scratch)
+                    except OSError:
+                        shutil.copy2(target / kept, scratch)
+        if done is None:
+            (work / receipt).unlink(missing_ok=True)
+            tasks.append((job, x64, path, work / name, work / receipt, key))
+        else:
+            tally.add(done)
+    if skipped := len(sources) - len(tasks):
+        tally.notes.append(f"skipped {skipped} of {len(sources)} partitions, which were finished")
+    for number, done in enumerate(_tallies(tasks, workers, scheduler), 1):
+        tally.add(done)
+        report((skipped + number) / len(sources))
+    if one_file:
+        write_frames(_joined(parts), target)
+        shutil.rmtree(work)
+    else:
+        _publish(work, target, parts)
+    return tally

@@ -1,1 +1,0 @@
-"""Backward induction, batching and devices. Nothing here is public."""

@@ -1,0 +1,1 @@
+"""The ways to value a contract, and the routing among them."""

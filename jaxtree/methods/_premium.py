@@ -1,0 +1,270 @@
+"""`Auto` for American calls and puts: Black-Scholes plus a lattice's early-exercise premium.
+
+The lattice is trinomial with odds 1/6, 2/3, 1/6, which match the normal law to its fifth moment, on
+nodes that follow the forward. Everything here is a put with strike 1 and expiry 1.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtree._pytree import Array
+from jaxtree.contracts._book import Book
+from jaxtree.methods._exercise import corrected, corrected_for_tangents
+from jaxtree.methods._formulas import larger, normal_cdf, root
+from jaxtree.methods._method import Method
+from jaxtree.methods._rollback import Band, Stepper, exp_tables, powers, rollback
+from jaxtree.methods.dated._sampling import lagrange
+from jaxtree.runtime._derivatives import funnel, jet_of
+
+_DEVIATIONS = 4.8
+_ORDER = 1.35  # at which the error falls with steps, as fitted; it tends to 1.5
+_MARGIN = 3
+_HANDOVER = 0.03  # the share of a tier's limit over which the next tier fades in
+
+
+class UnitPut(NamedTuple):
+    moneyness: Array  # log(spot / strike)
+    spread: Array  # vol * sqrt(expiry)
+    rate: Array  # times expiry, as is `carry`
+    carry: Array
+
+    @classmethod
+    def of(cls, book: Book) -> UnitPut:
+        """A call is the put with spot and strike, and rate and yield, exchanged."""
+        call, vol = book.call > 0, book.tree.vol
+        rate = jnp.where(call, book.carry, book.rate)
+        carry = jnp.where(call, book.rate, book.carry)
+        moneyness = -book.sign * jnp.log(book.spot / book.strike)
+        return cls(moneyness, vol * jnp.sqrt(book.expiry), rate * book.expiry, carry * book.expiry)
+
+    def difficulty(self) -> Array:
+        """A measure, fitted on random contracts, to which the lattice's error is proportional."""
+        drift = (self.rate - self.carry) / self.spread - self.spread / 2
+        stake = larger(self.rate, 0.0) + larger(-self.carry, self.carry / 50)
+        hurry = larger(drift / 2, jnp.minimum(-drift / 10, 20.0))
+        return stake * (1 + hurry + self.spread / 3) + self.spread**2 / 100
+
+    def european(self) -> tuple[Array, Array, Array]:
+        """Black-Scholes, and its first two derivatives in moneyness."""
+        score = (self.moneyness + self.rate - self.carry) / self.spread - self.spread / 2
+        by_share, by_cash = normal_cdf(-jnp.stack([score + self.spread, score]))
+        slope = -jnp.exp(self.moneyness - self.carry) * by_share
+        density = jnp.exp(-self.rate - score**2 / 2) / (2 * math.pi) ** 0.5
+        return jnp.exp(-self.rate) * by_cash + slope, slope, slope + density / self.spread
+
+
+@functools.cache
+def _european_weights(band: Band) -> np.ndarray:
+    """The chance of each node of the last level but one, from each node of the root's level."""
+    chances = np.ones(1)
+    for _ in range(band.steps - 1):
+        chances = np.convolve(chances, [1 / 6, 2 / 3, 1 / 6])
+    reach = int(band.offsets(band.steps - 1)[-1, 0])
+    moves = np.arange(1 - band.steps, band.steps)
+    starts = range(-band.margin, band.margin + 1)
+    ends = [np.clip(start + moves, -reach, reach) + reach for start in starts]
+    return np.array([np.bincount(end, chances, 2 * reach + 1) for end in ends])
+
+
+def _lattice(put: UnitPut, band: Band, *, tables: bool, tangents: bool) -> tuple[Array, Array]:
+    """American and European values at the root's level."""
+    steps = band.steps
+    spacing, rate, carry = put.spread * (3 / steps) ** 0.5, put.rate / steps, put.carry / steps
+    drift = rate - carry - jnp.log1p(2 / 3 * jnp.sinh(spacing / 2) ** 2)
+    interest, income = -jnp.expm1(-rate), -jnp.expm1(-carry)
+    table_at = exp_tables(band, spacing)
+    settle = corrected_for_tangents if tangents else corrected
+
+    def spots(level: Array, offsets: np.ndarray) -> Array:
+        return jnp.exp(jnp.minimum(put.moneyness + level * drift + offsets * spacing, 30.0))
+
+    # Values are kept discounted to today; `cash` and `share` are the strike and a spot, likewise.
+    def stepper(offsets: np.ndarray) -> Stepper:
+        table = table_at(offsets) if tables else None
+
+        def step(later: Array, row: Any) -> tuple[Array, Any]:
+            held = later[1:-1] + (later[:-2] + later[2:] - 2 * later[1:-1]) * (1 / 6)
+            cash, forgone, share, gained = row
+            if tables:
+                return settle(held, cash - share * table, forgone - gained * table)
+            share = cash * spots(share, offsets)
+            return settle(held, cash - share, forgone - share * income)
+
+        return step
+
+    cash = powers(0.0, -rate, steps)
+    levels = jnp.arange(steps, dtype=cash.dtype)
+    share = powers(put.moneyness, drift - rate, steps) if tables else levels[:, None]
+    by_level = (cash, cash * interest, share, share * income)
+    offsets = band.offsets(steps - 1)
+    ends = spots(steps - 1, offsets)
+    # The last step smooths the payoff's kink by a cubic B-spline, which has one step's variance
+    # and, unlike the normal law, leaves no trace of where the strike falls between nodes.
+    place = (put.moneyness + (steps - 1) * drift + rate - carry) / spacing + offsets
+    distance = jnp.where(place < 0, -place, place)
+    bump = (larger(2 - distance, 0.0) ** 5 - 4 * larger(1 - distance, 0.0) ** 5) / 120
+    forward = (1 - interest) - ends * (1 - income)
+    european = jnp.where(place < 0, forward, 0.0) + (1 - interest) * spacing * bump
+    american, _ = settle(european, 1 - ends, interest - ends * income)
+    weights = _european_weights(band).astype(cash.dtype)
+    return (
+        rollback(band, cash[-1] * american, steps - 1, stepper, by_level),
+        cash[-1] * jnp.dot(weights, european, precision=lax.Precision.HIGHEST),
+    )
+
+
+def _beside_boundary(put: UnitPut, excess: Array, here: Array, spacing: Array) -> Array:
+    """The first two derivatives of the time value, from the nodes on the side that is held.
+
+    Differences across the boundary would smear the jump in gamma. The root of the time value is
+    smooth, though, and the pricing equation gives its slope at the boundary; we interpolate that
+    slope as a function of the root itself. `excess` runs away from the boundary, `spacing` with it.
+    """
+    roots, at = root(excess), root(here)
+
+    def slope_at_boundary(moneyness: Array) -> Array:
+        cost = put.rate - put.carry * jnp.exp(moneyness)
+        return jnp.sqrt(larger(cost, 1e-12)) / put.spread
+
+    distance = jnp.minimum(at / slope_at_boundary(put.moneyness), 2 * jnp.abs(spacing))
+    first = slope_at_boundary(put.moneyness - jnp.sign(spacing) * distance)
+    places, slopes = (roots[2:] + roots[1:-1]) / 2, (roots[2:] - roots[1:-1]) / jnp.abs(spacing)
+    near, far = (slopes - first) / larger(places, 1e-12)
+    bend = (far - near) / larger(places[1] - places[0], 1e-12)
+    slope = first + at * (near + bend * (at - places[0]))
+    change = near + bend * (2 * at - places[0])
+    return jnp.stack([2 * at * slope * jnp.sign(spacing), 2 * slope * (slope + at * change)])
+
+
+@dataclasses.dataclass(frozen=True)
+class PremiumLattice(Method):
+    """One tier: it takes the contracts whose difficulty is between `easiest` and `hardest`."""
+
+    steps: int  # a multiple of 4
+    easiest: float
+    hardest: float
+    stages: int
+
+    @property
+    def footprint(self) -> int:
+        return 6 * self.steps
+
+    def weight(self, book: Book) -> Array:
+        put = UnitPut.of(book)
+        difficulty = put.difficulty()
+
+        def past(limit: float) -> Array:
+            if limit == 0 or math.isinf(limit):
+                return float(limit == 0)
+            share = jnp.clip((difficulty / limit - 1) / _HANDOVER, 0.0, 1.0)
+            return share * share * (3 - 2 * share)
+
+        return past(self.easiest) - past(self.hardest)
+
+    def _unit_jet(self, tangents: bool, *numbers: Array) -> tuple[Array, ...]:
+        """The value, 1 if it is exercised, and the first two derivatives in moneyness."""
+        put = UnitPut(*numbers)
+        tables = math.isfinite(self.hardest)  # the hardest contracts could overflow them
+        put = put._replace(
+            moneyness=jnp.clip(put.moneyness, -45.0, 45.0) if tables else put.moneyness
+        )
+        lattice = functools.partial(_lattice, put, tables=tables, tangents=tangents)
+        fine, held = lattice(Band(3, self.steps, _DEVIATIONS, 0.0, self.stages, _MARGIN))
+        coarse, coarse_held = lattice(Band(3, self.steps // 4, _DEVIATIONS))
+        spacing = put.spread * (3 / self.steps) ** 0.5
+        premium, european = fine - held, put.european()
+        value = european[0] + premium[_MARGIN]
+        value += (premium[_MARGIN] - (coarse - coarse_held)[0]) / (4**_ORDER - 1)
+
+        places = np.arange(-_MARGIN, _MARGIN + 1.0)[:, None]
+        spots = jnp.exp(jnp.minimum(put.moneyness + places * spacing, 45.0))
+        excess = fine - (1 - spots)
+        exercised = excess < 4 * jnp.finfo(fine.dtype).eps
+        # The corrections fade out towards the boundary, where the time value must reach 0.
+        here, correction = larger(excess[_MARGIN], 1e-18), value - fine[_MARGIN]
+        withheld = correction * jnp.abs(correction) / (here + jnp.abs(correction))
+        value = larger(european[0], value - withheld)
+
+        odd, even = premium[4:6] - premium[2:0:-1], premium[4:6] + premium[2:0:-1] - 2 * premium[3]
+        slopes = jnp.stack(european[1:]) + jnp.stack(
+            [(8 * odd[0] - odd[1]) / (12 * spacing), (16 * even[0] - even[1]) / (12 * spacing**2)]
+        )
+        below, above = exercised[1] | exercised[2], exercised[4] | exercised[5]
+        one_sided = below != above
+        outward = jnp.where(below, excess[_MARGIN:], excess[_MARGIN::-1])
+        outward = jnp.where(one_sided, outward, np.arange(1.0, 5.0)[:, None])
+        here = jnp.where(one_sided, here + correction - withheld, 1.0)
+        beside = _beside_boundary(put, outward, here, jnp.where(below, spacing, -spacing))
+        slopes = jnp.where(one_sided, beside - spots[_MARGIN], slopes)
+        return value, exercised[_MARGIN].astype(value.dtype), slopes[0], slopes[1]
+
+    def price(self, book: Book) -> Array:
+        def value(*numbers: Array) -> tuple[Array, ...]:
+            return self._unit_jet(False, *numbers)[:2]
+
+        def with_slopes(moneyness: Array, *others: Array) -> tuple[Array, ...]:
+            unit_jet = funnel(*(functools.partial(self._unit_jet, flag) for flag in (False, True)))
+            return _near(unit_jet(lax.stop_gradient(moneyness), *others), moneyness)
+
+        return _in_money(book, book.spot, *funnel(value, with_slopes)(*UnitPut.of(book)))
+
+    def jet(self, book: Book) -> Array:
+        moneyness, *others = UnitPut.of(book)
+        unit = self._unit_jet(True, lax.stop_gradient(moneyness), *others)  # `_near` moves with it
+
+        def value(spot: Array) -> Array:
+            return _in_money(book, spot, *_near(unit, -book.sign * jnp.log(spot / book.strike)))
+
+        return jet_of(value, book.spot)
+
+    def ladder(self, book: Book, factors: np.ndarray) -> Array:
+        """Prices at spot times a column of factors, read from one widened lattice.
+
+        It gives 0 where that would be less accurate than a lattice of the spot's own: beyond the
+        nodes, or next to the exercise boundary.
+        """
+        put = UnitPut.of(book)
+        spacing = put.spread * (3 / self.steps) ** 0.5
+        margin = 2 * math.ceil(self.steps**0.5)
+        wide = _DEVIATIONS + margin / (self.steps / 3) ** 0.5
+        lattice = functools.partial(_lattice, put, tables=True, tangents=False)
+        fine, held = lattice(Band(3, self.steps, wide, margin=margin))
+        coarse, coarse_held = lattice(Band(3, self.steps // 4, wide, margin=margin // 2))
+        shift = -book.sign * np.log(factors)
+        place = shift / spacing + margin
+
+        def around(values: Array, place: Array) -> tuple[list[Array], Array]:
+            """The four nearest nodes' values, and the cubic through them."""
+            first = jnp.clip(jnp.floor(place) - 1, 0, len(values) - 4)
+            rows = [jnp.take_along_axis(values, first.astype(int) + k, axis=0) for k in range(4)]
+            knots = [0.0, 1.0, 2.0, 3.0]
+            return rows, sum(row * lagrange(place - first, knots, k) for k, row in enumerate(rows))
+
+        _, premium = around(fine - held, place)
+        premium += (premium - around(coarse - coarse_held, place / 2)[1]) / (4**_ORDER - 1)
+        spots = jnp.exp(put.moneyness + np.arange(-margin, margin + 1.0)[:, None] * spacing)
+        exercised = fine - (1 - spots) < 4 * jnp.finfo(fine.dtype).eps
+        count = sum(around(exercised.astype(fine.dtype), place)[0])
+        value = put._replace(moneyness=put.moneyness + shift).european()[0] + larger(premium, 0.0)
+        price = _in_money(book, book.spot * factors, value, count)
+        return jnp.where((jnp.abs(place - margin) <= margin - 2) & (count % 4 == 0), price, 0.0)
+
+
+def _near(unit: tuple[Array, ...], moneyness: Array) -> tuple[Array, Array]:
+    """The value as a parabola around this moneyness, so that autodiff finds a true gamma."""
+    value, exercised, slope, bend = unit
+    shift = moneyness - lax.stop_gradient(moneyness)
+    return value + shift * (slope + shift * bend / 2), exercised
+
+
+def _in_money(book: Book, spot: Array, value: Array, exercised: Array) -> Array:
+    held = value * jnp.where(book.call > 0, spot, book.strike)
+    return jnp.where(exercised > 0, book.sign * (spot - book.strike), held)

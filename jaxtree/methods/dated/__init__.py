@@ -1,0 +1,1 @@
+"""The lattice for contracts with dates, barriers, curves or local vol."""

@@ -1,0 +1,62 @@
+"""The spots at which a mesh must have a node."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxtree._pytree import Array, Function
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._option import Barrier
+from jaxtree.methods.dated import _sampling as sampling
+from jaxtree.methods.dated._timeline import Segment
+
+
+def always_watched(book: Book) -> bool:
+    return book.barrier is not None and book.barrier.times is None
+
+
+def corridor(barrier: Barrier, whole: Segment) -> Array:
+    """The distance between the barriers, in deviations at expiry; infinite unless there are two."""
+    lower, upper = lax.stop_gradient((barrier.lower, barrier.upper))
+    return (jnp.log(upper) - jnp.log(lower)) / whole.spread
+
+
+def anchor_levels(book: Book, whole: Segment) -> Array:
+    """The spots that need a node: continuous barriers, and where a payoff's peak is exercised."""
+    levels = [book.barrier.lower, book.barrier.upper] if always_watched(book) else []  # type: ignore[union-attr]
+    if book.payoff is not None:
+        peaks = _peaks(book, whole) if isinstance(book.payoff, Function) else [book.strike]
+        levels += [jnp.where(book.american > 0, peak, 0.0) for peak in peaks]
+    return jnp.stack(levels) if levels else jnp.zeros(0)
+
+
+def _peaks(book: Book, whole: Segment) -> list[Array]:
+    """The two sharpest jumps or concave kinks of a user's payoff, or 0 where it has fewer."""
+    fixed = lax.stop_gradient(book)
+    edges = fixed.spot * jnp.exp(whole.spread * (jnp.arange(-80.0, 81.0) + 0.37) / 20)
+    step = jnp.diff(edges) / 16
+
+    def candidates(size: Callable[[Array], Array]) -> Array:
+        found = sampling.find_breaks(fixed.pays, edges[:-1], edges[1:], size)
+        # A kink's second difference halves with the step, a smooth curve's quarters.
+        wide, close = (
+            jnp.diff(fixed.pays(found + h * jnp.arange(-1.5, 2.0)[:, None]), 2, axis=0).min(axis=0)
+            for h in (step, step / 8)
+        )
+        noise = 64 * jnp.finfo(found.dtype).eps * (jnp.abs(fixed.pays(found)) + found)
+        return jnp.stack([found, jnp.where((close < wide / 24) & (close < -noise), -close, 0.0)])
+
+    # The first search finds a jump; the second, a peak that lies beside a sharper trough.
+    first, second = candidates(jnp.abs), candidates(jnp.negative)
+    found, sharpness = jnp.where(first[1] > 0, first, second)
+    # A peak at the edge of an interval is seen from the next one too, though less exactly.
+    inside = jnp.minimum(found - edges[:-1], edges[1:] - found) > step / 1024
+    sharpness *= jnp.where(inside, 1.0, 1e-3)
+    best = jnp.argmax(sharpness)
+    others = jnp.where(jnp.abs(found - found[best]) > step, sharpness, 0.0)
+    sharpness, best = jnp.stack([sharpness[best], others.max()]), jnp.stack([best, others.argmax()])
+    at_strike = jnp.abs(found[best] - fixed.strike) < step[best] / 64
+    return list(jnp.where(sharpness > 0, jnp.where(at_strike, book.strike, found[best]), 0.0))

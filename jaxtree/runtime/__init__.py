@@ -1,0 +1,1 @@
+"""Tiles, threads, devices and derivatives. Nothing here knows what an option is."""

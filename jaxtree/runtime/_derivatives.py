@@ -1,0 +1,109 @@
+"""Derivatives of functions that treat each contract on its own.
+
+One forward tangent for each input, taken for all contracts at once, gives every contract's partial
+derivatives. Multiplying them into the caller's tangents is linear, so reverse mode follows, and
+never has to store a lattice.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
+
+from jaxtree._pytree import Array
+from jaxtree.contracts._book import Book
+from jaxtree.runtime._plan import Bound, Kernel, Layout, Plan
+
+_MOST_TANGENTS = 4  # beyond it, reverse mode is cheaper where a route allows it
+
+
+def along(function: Callable[..., Any], points: Sequence[Array]) -> tuple[Any, Any]:
+    """An elementwise function's value, and its derivative in each argument, stacked."""
+    if not points:
+        value = function()
+        return value, jax.tree.map(lambda x: jnp.zeros((0, *x.shape), x.dtype), value)
+
+    def push(direction: Array) -> Any:
+        tangents = [jnp.full_like(point, direction[i]) for i, point in enumerate(points)]
+        return jax.jvp(function, list(points), tangents)
+
+    return jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(points)))
+
+
+def moving(tangents: Sequence[Any]) -> list[int]:
+    return [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+
+def replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any]) -> list[Any]:
+    changes = dict(zip(places, values, strict=True))
+    return [changes.get(place, item) for place, item in enumerate(items)]
+
+
+def funnel(
+    function: Callable[..., Array], for_tangents: Callable[..., Array] | None = None
+) -> Callable[..., Array]:
+    """Carry at most one tangent for each argument through `function`, however many arrive.
+
+    `for_tangents` is the same function in a form that differentiates faster.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        places = moving(tangents)
+        value, slopes = along(
+            lambda *points: (for_tangents or function)(*replaced(primals, places, points)),
+            [primals[place] for place in places],
+        )
+
+        def change(slope: Array) -> Array:
+            return sum(slope[index] * tangents[place] for index, place in enumerate(places))
+
+        return value, jax.tree.map(change, slopes)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def jet_of(function: Callable[[Array], Array], spot: Array) -> Array:
+    """An elementwise function's value and first two derivatives, stacked."""
+    one = jnp.ones_like(spot)
+    (value, delta), (_, gamma) = jax.jvp(lambda s: jax.jvp(function, (s,), (one,)), (spot,), (one,))
+    return jnp.stack([value, delta, gamma])
+
+
+def _with_partials(kernel: Kernel, places: tuple[int, ...], reverse: bool, book: Book) -> Array:
+    """The kernel's outputs, then for each output its derivative in every number of some leaves."""
+    leaves, structure = jax.tree.flatten(book)
+    chosen = Layout(None, tuple(leaves[place].shape[1:] for place in places))
+    point = jnp.concatenate([leaves[place].reshape(len(book.spot), -1) for place in places], axis=1)
+
+    def function(point: Array) -> Array:
+        return kernel(jax.tree.unflatten(structure, replaced(leaves, places, chosen.split(point))))
+
+    if reverse:
+        value, pull = jax.vjp(function, point)
+        (partials,) = pull(jnp.ones_like(value))
+    else:
+        value, partials = jax.vmap(
+            lambda row: jax.jvp(function, (point,), (jnp.broadcast_to(row, point.shape),)),
+            out_axes=(None, 2),
+        )(jnp.eye(chosen.columns))
+    return jnp.concatenate([value, partials.reshape(len(value), -1)], axis=1)
+
+
+def with_partials(plan: Plan, places: tuple[int, ...], numbers: int) -> Plan:
+    """The plan that also gives derivatives in the `numbers` numbers of the leaves at `places`."""
+    routes = []
+    for route in plan.routes:
+        reverse = route.reversible and plan.outputs == 1 and numbers > _MOST_TANGENTS
+        routes.append(
+            route._replace(
+                kernel=Bound(_with_partials, (route.kernel, places, reverse)),
+                footprint=route.footprint * (64 if reverse else 1 + numbers),
+            )
+        )
+    return Plan(plan.survey, tuple(routes), plan.outputs * (1 + numbers))

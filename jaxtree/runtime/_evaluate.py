@@ -1,0 +1,227 @@
+"""Apply a plan to a book of any shape, under any of JAX's transformations."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtree._pytree import Array, own_axes
+from jaxtree.contracts._book import Book
+from jaxtree.runtime._derivatives import moving, with_partials
+from jaxtree.runtime._devices import Placement, place
+from jaxtree.runtime._host import run_on_host
+from jaxtree.runtime._plan import NOTES, Layout, Plan
+from jaxtree.runtime._staged import staged
+
+_LABELS = ("call", "american", "knock")  # held as numbers, but with no derivative
+_SHOWN_AS = {"call": "kind", "american": "exercise", "extra": "quotes"}
+
+
+class Shaped(NamedTuple):
+    """A book taken apart: its leaves broadcast to `shape`, followed by each leaf's own axes."""
+
+    layout: Layout
+    shape: tuple[int, ...]
+    names: tuple[str, ...]
+
+
+def take_apart(book: Book) -> tuple[Shaped, list[Array]]:
+    leaves, structure = jax.tree.flatten(book)
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    return _shaped(structure, shapes), leaves
+
+
+@functools.lru_cache(maxsize=256)
+def _shaped(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Shaped:
+    blank = jax.tree.unflatten(structure, [np.broadcast_to(0.0, shape) for shape in shapes])
+    names, axes = zip(*own_axes(blank), strict=True)
+    batches = [shape[: len(shape) - own] for shape, own in zip(shapes, axes, strict=True)]
+    try:
+        shape = np.broadcast_shapes(*set(batches))
+    except ValueError:
+        given = zip(names, batches, strict=True)
+        listed = ", ".join(f"{_SHOWN_AS.get(name, name)} {batch}" for name, batch in given if batch)
+        raise ValueError(f"these shapes do not broadcast together: {listed}") from None
+    own = tuple(full[len(batch) :] for full, batch in zip(shapes, batches, strict=True))
+    return Shaped(Layout(structure, own), shape, names)
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros(())
+
+
+def is_traced(leaves: Sequence[Array]) -> bool:
+    """Whether a transformation is watching: through these leaves, or as an enclosing `jit`."""
+    return any(isinstance(x, jax.core.Tracer) for x in (*leaves, _probe()))
+
+
+def on_host(leaves: Sequence[Array]) -> bool:
+    """Whether these leaves are concrete and go through NumPy, as all do on one CPU device."""
+    if is_traced(leaves):
+        return False
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    if arrays and place(leaves, staging=False).accelerator:
+        return False
+    return all(len(array.devices()) == 1 for array in arrays)
+
+
+def _run_matrix(
+    plan: Plan, layout: Layout, placement: Placement, matrix: Array, active: Array
+) -> tuple[Array, Array]:
+    count = len(matrix)
+    if not is_traced([matrix, active]):
+        if on_host([matrix]):
+            host = layout.split(np.asarray(matrix))
+            results = run_on_host(plan, layout, host, np.asarray(active) > 0, placement)
+            return jax.device_put(results)
+        # Sizes go up in powers of two, so that few are ever compiled.
+        padded = _padded(max(1 << (count - 1).bit_length(), 256), matrix, active)
+        return _cut(count, staged(plan, layout, placement)(*padded))
+
+    # vmap would turn our loops over tiles into masks, so its axis becomes more contracts instead.
+    run = jax.custom_batching.custom_vmap(lambda *inputs: staged(plan, layout, placement)(*inputs))
+
+    @run.def_vmap
+    def as_more_contracts(size: int, batched: Sequence[bool], *inputs: Array) -> Any:
+        full = [
+            x if mapped else jnp.broadcast_to(x, (size, *x.shape))
+            for x, mapped in zip(inputs, batched, strict=True)
+        ]
+        flat = [x.reshape(size * count, *x.shape[2:]) for x in full]
+        results = _run_matrix(plan, layout, placement, *flat)
+        return tuple(x.reshape(size, count, x.shape[-1]) for x in results), (True, True)
+
+    return run(matrix, active)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _padded(size: int, *arrays: Array) -> list[Array]:
+    return [jnp.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in arrays]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _cut(size: int, arrays: Sequence[Array]) -> Any:
+    return tuple(x[:size] for x in arrays)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _packed(layout: Layout, shape: tuple[int, ...], leaves: Sequence[Array], active: Array) -> Any:
+    count, dtype = math.prod(shape), jnp.result_type(float)
+    columns = [
+        jnp.broadcast_to(leaf, shape + own).reshape(count, -1).astype(dtype)
+        for leaf, own in zip(leaves, layout.shapes, strict=True)
+    ]
+    return jnp.concatenate(columns, axis=1), jnp.broadcast_to(active, shape).ravel().astype(dtype)
+
+
+def _flat(leaf: Array, shape: tuple[int, ...], own: tuple[int, ...], xp: Any = np) -> Array:
+    leaf = xp.asarray(leaf)
+    full = leaf if leaf.shape == shape + own else xp.broadcast_to(leaf, shape + own)
+    return full.reshape(math.prod(shape), *own)
+
+
+def flattened(book: Shaped, leaves: Sequence[Array], xp: Any = np) -> list[Array]:
+    """The leaves, each with one leading axis that runs over all contracts."""
+    pairs = zip(leaves, book.layout.shapes, strict=True)
+    return [_flat(leaf, book.shape, own, xp) for leaf, own in pairs]
+
+
+def run(plan: Plan, book: Shaped, leaves: Sequence[Array], active: Array = True) -> Any:
+    """Values and notes, as NumPy arrays if the leaves are `on_host`. It has no derivative."""
+    layout, shape, _ = book
+    count = math.prod(shape)
+    if count == 0:
+        dtype = jnp.result_type(float)
+        return np.zeros((*shape, plan.outputs), dtype), np.zeros((*shape, NOTES), dtype)
+    inputs = [*leaves, active]
+    if on_host(inputs):
+        flat, chosen = flattened(book, leaves), _flat(active, shape, ())
+        results = run_on_host(plan, layout, flat, chosen, place(inputs, staging=False))
+    else:
+        traced = is_traced(inputs)
+        placement = place(inputs, staging=traced)
+        if not traced:  # constants go to the device by name, so that a transfer guard allows it
+            inputs = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in inputs]
+        packed = _packed(layout, shape, inputs[:-1], inputs[-1])
+        results = _run_matrix(plan, layout, placement, *packed)
+    return tuple(x.reshape(*shape, x.shape[-1]) for x in results)
+
+
+def sound(values: Array, notes: Array) -> Array:
+    """Values with NaN for each contract that failed a check, and in place of an overflow."""
+    return (
+        _sound(np, values, notes)
+        if isinstance(values, np.ndarray)
+        else _sound_on_device(jnp, values, notes)
+    )
+
+
+def _sound(xp: Any, values: Array, notes: Array) -> Array:
+    return xp.where((notes[..., :1] > 0) | xp.isinf(values), np.nan, values)
+
+
+_sound_on_device = jax.jit(_sound, static_argnums=0)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def differentiable(plan: Plan, book: Shaped, *leaves: Array) -> tuple[Array, Array]:
+    """`run`, with derivatives of any order in either mode, and NaN for bad contracts."""
+    values, notes = run(plan, book, leaves)
+    return jnp.asarray(sound(values, notes)), jnp.asarray(notes)
+
+
+def _nan_if_moved(bad: Array, change: Array) -> Array:
+    """NaN where a bad contract's tangent, or its cotangent, is not zero; else zero.
+
+    A product with NaN would also spoil a zero cotangent, as `nansum` or a mask sends.
+    """
+
+    def mark(_: Any, x: Array) -> Array:
+        return jnp.where(bad & (x != 0), jnp.nan, 0.0).astype(x.dtype)
+
+    return lax.custom_linear_solve(lambda x: x, change, mark, mark)
+
+
+def _rule(plan: Plan, book: Shaped, leaves: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    places = tuple(place for place in moving(tangents) if book.names[place] not in _LABELS)
+    if not places:
+        results = differentiable(plan, book, *leaves)
+        return results, tuple(map(jnp.zeros_like, results))
+    moved = Layout(None, tuple(book.layout.shapes[place] for place in places))
+    both, notes = differentiable(with_partials(plan, places, moved.columns), book, *leaves)
+    values, bad, partials = _unpacked(plan.outputs, moved, both, notes)
+    change = _chained(values, bad, partials, [tangents[place] for place in places])
+    return (values, notes), (change, jnp.zeros_like(notes))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _unpacked(outputs: int, moved: Layout, both: Array, notes: Array) -> Any:
+    values = both[..., :outputs]
+    bad = (notes[..., 0] > 0) | jnp.isnan(values[..., 0])
+    partials = jnp.where(bad[..., None], 0.0, both[..., outputs:])
+    return values, bad, moved.split(partials.reshape(*values.shape, moved.columns))
+
+
+@jax.jit
+def _chained(values: Array, bad: Array, partials: list[Array], tangents: list[Array]) -> Array:
+    change, own_change = jnp.zeros_like(values), jnp.zeros_like(values[..., 0])
+    for partial, tangent in zip(partials, tangents, strict=True):
+        own = partial.ndim - values.ndim
+        tangent = jnp.asarray(tangent, values.dtype)
+        spread = jnp.expand_dims(tangent, tangent.ndim - own)
+        change += jnp.sum(partial * spread, axis=tuple(range(values.ndim, partial.ndim)))
+        # An input that contracts share must not hear of a bad one among them.
+        if own == 0 and tangent.size == bad.size:
+            own_change += tangent.reshape(bad.shape)
+    return change + _nan_if_moved(bad, own_change)[..., None]
+
+
+differentiable.defjvp(_rule, symbolic_zeros=True)

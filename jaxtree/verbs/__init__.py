@@ -1,0 +1,1 @@
+"""Price, Greeks, implied vol and the visible lattice."""

@@ -1,0 +1,116 @@
+"""Turn the engine's notes on bad contracts into words."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtree._pytree import Array
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._checks import Check
+from jaxtree.contracts._option import Option
+from jaxtree.methods import _routing as routing
+from jaxtree.methods._plain import grid_of
+from jaxtree.runtime._evaluate import run, take_apart
+from jaxtree.runtime._plan import Bound, Plan, Route
+from jaxtree.trees._base import MAX_STEPS
+
+Checks = Callable[[Book], list[Check]]
+
+_BROKEN = (
+    "the lattice gave no finite value: a payoff returned NaN, or the numbers are too large "
+    "for this precision or this tree"
+)
+
+
+def wants_errors(errors: str) -> bool:
+    if errors not in ("raise", "nan"):
+        raise ValueError(f"errors is {errors!r}: use 'raise' or 'nan'")
+    return errors == "raise"
+
+
+def _no_checks(book: Book) -> list[Check]:
+    return []
+
+
+def _least_steps(book: Book) -> Array:
+    """The fewest steps, above the tree's own, at which it is sound; 0 if none are."""
+
+    def one(book: Book) -> Array:
+        def sound(steps: Array) -> Array:
+            counts = [steps, 2 * jnp.floor(steps / 4)] if book.tree.extrapolate else [steps]
+            return jnp.all(jnp.array([grid_of(book, n).is_sound() for n in counts]))
+
+        def halve(_: Array, bounds: Any) -> Any:
+            middle = jnp.ceil(sum(bounds) / 2)
+            ok = sound(middle)
+            return jnp.where(ok, bounds[0], middle), jnp.where(ok, middle, bounds[1])
+
+        low, high = (jnp.full_like(book.spot, x) for x in (book.tree._levels, MAX_STEPS))
+        return jnp.where(sound(high), lax.fori_loop(0, 17, halve, (low, high))[1], 0.0)
+
+    return jax.vmap(one)(book)[:, None]
+
+
+def _unsound(book: Book, vol: float, steps: float) -> str:
+    cure = f"use at least {steps:.0f} steps, or" if steps else "no number of steps cures it; use"
+    return (
+        f"vol is {vol:g}: with it {type(book.tree).__name__} at {book.tree.steps} steps has an "
+        f"arbitrage (a probability outside 0 to 1, or no valid move); {cure} Auto"
+    )
+
+
+def reasons(
+    book: Book, notes: np.ndarray, bad: np.ndarray, checks: Checks = routing.checks
+) -> list[tuple[str, str]]:
+    """For each contract marked `bad`, in flat order, the field at fault and the whole reason."""
+    shaped, leaves = take_apart(book)
+    leaves = jax.device_get(leaves)
+    rules: list[tuple[str, str]] = []
+
+    def collect(one: Array) -> None:
+        rules.extend((check.field, check.rule) for check in checks(shaped.layout.book(one)))
+
+    jax.eval_shape(collect, jax.ShapeDtypeStruct((shaped.layout.columns,), jnp.result_type(float)))
+    rules = [("", ""), *rules, ("", "")]
+    codes, values = notes[bad][:, 0].astype(int), notes[bad][:, 1]
+    steps = np.zeros(len(codes))
+    if any(rules[code][0] == routing.UNSOUND for code in set(codes)):
+        plan = Plan(Bound(routing.one_route, (_no_checks,)), (Route(_least_steps, 32),), 1)
+        steps = run(plan, shaped, leaves, bad)[0][bad][:, 0]
+
+    def words(code: int, value: float, steps: float) -> tuple[str, str]:
+        field, rule = rules[code]
+        if field == routing.UNSOUND:
+            return "vol", _unsound(book, value, steps)
+        return field, f"{field} is {value:g}: {rule}" if field else _BROKEN
+
+    return [words(*found) for found in zip(codes, values, steps, strict=True)]
+
+
+def raise_for_bad(
+    option: Option, book: Book, values: Array, notes: Array, checks: Checks = routing.checks
+) -> None:
+    """Raise a ValueError about the first bad contract, if there is one."""
+    on_host = isinstance(values, np.ndarray)
+    bad = (np if on_host else jnp).isnan(values).any(axis=-1)
+    if not (bad.any() if on_host else jax.device_get(bad.any())):
+        return
+    bad, notes = jax.device_get((bad, notes))
+    index = np.unravel_index(np.argmax(bad), bad.shape)
+    first = np.zeros_like(bad)
+    first[index] = True
+    ((field, reason),) = reasons(book, notes, first, checks)
+    if field in ("kind", "exercise", "knock"):
+        labels = np.asarray(getattr(option.barrier if field == "knock" else option, field))
+        reason = reason.replace("nan", repr(str(np.broadcast_to(labels, bad.shape)[index])), 1)
+    if index:
+        where = int(index[0]) if len(index) == 1 else tuple(map(int, index))
+        others = f", the first of {bad.sum():,} bad contracts" if bad.sum() > 1 else ""
+        reason = f"at index {where}{others}, {reason}"
+    raise ValueError(f"{reason}. (errors='nan' gives NaN for bad contracts instead.)")

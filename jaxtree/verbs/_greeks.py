@@ -1,0 +1,152 @@
+"""The verb `greeks`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxtree._pytree import Array
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._market import Market, shifted, short_rate
+from jaxtree.contracts._option import Option
+from jaxtree.methods import _routing as routing
+from jaxtree.methods._method import Method
+from jaxtree.methods._plain import grid_of
+from jaxtree.runtime._derivatives import along
+from jaxtree.runtime._plan import Plan
+from jaxtree.trees._auto import Diffusion
+from jaxtree.trees._base import EvenTree, Tree
+from jaxtree.verbs._pricing import book_of, results
+
+USUAL = ("price", "delta", "gamma", "theta", "vega", "rho")
+EXTRAS = ("dividend_rho", "vanna", "volga", "charm")
+
+
+class Greeks(NamedTuple):
+    """Theta and charm are per year of passing time; the others are per unit of their input."""
+
+    price: jax.Array
+    delta: jax.Array
+    gamma: jax.Array
+    theta: jax.Array
+    vega: jax.Array
+    rho: jax.Array
+    dividend_rho: jax.Array | None = None
+    vanna: jax.Array | None = None
+    volga: jax.Array | None = None
+    charm: jax.Array | None = None
+
+
+def _moved(book: Book, moves: dict[str, Array]) -> Book:
+    if "time" in moves:
+        book = jax.vmap(Book.aged)(book, moves["time"])
+    if "vol" in moves:
+        book = book._with(tree=book.tree._bumped(moves["vol"], book.expiry))
+    if "rate" in moves:
+        book = book._with(rate=shifted(book.rate, moves["rate"]))
+    if "yield" in moves and book.dividend_yield is not None:
+        book = book._with(dividend_yield=shifted(book.dividend_yield, moves["yield"]))
+    return book
+
+
+def _variance_now(book: Book, risky: Array) -> Array:
+    tree = book.tree
+    if isinstance(tree, Diffusion):
+        return tree._variance_now(jnp.log(jnp.maximum(risky, 1e-30)))
+    if hasattr(tree, "vol"):
+        return tree.vol**2
+    grid = grid_of(book._with(expiry=jnp.where(book.expiry > 0, book.expiry, 1.0)), tree._levels)
+    step_variance = grid.odds[0] * grid.odds[1] * grid.spacing**2  # type: ignore[attr-defined]
+    return step_variance * tree._levels / jnp.where(book.expiry > 0, book.expiry, jnp.inf)
+
+
+def _theta(book: Book, jet: Array) -> Array:
+    """From the pricing equation, which is smoother than the lattice's own change with expiry."""
+    price, delta, gamma = jet
+    book = book.after_knock_in()
+    rate, escrow = short_rate(book.rate), book.escrow(jnp.zeros_like(book.spot))
+    risky = book.spot - escrow
+    drift = (rate - short_rate(book.carry)) * risky + rate * escrow
+    theta = rate * price - drift * delta - _variance_now(book, risky) * risky * (risky * gamma) / 2
+    # The equation does not hold where the contract has ended.
+    rounding = 16 * jnp.finfo(price.dtype).eps * jnp.maximum(book.spot, book.strike)
+    pays = book.pays(book.spot)
+    ended = book.exercisable_now() & (pays != 0) & (price <= pays + rounding)
+    ended &= (book.expiry > 0) | (theta > 0)
+    return jnp.where(ended | book.knocked(), 0.0, theta)
+
+
+def _greeks(method: Method, extras: tuple[str, ...], book: Book) -> Array:
+    by_equation = isinstance(book.tree, Diffusion | EvenTree)
+    names = ["vol", "rate"] + ["yield"] * ("dividend_rho" in extras)
+    names += ["time"] * ("charm" in extras or not by_equation)
+    zero = jnp.zeros_like(book.spot)
+
+    def jets(*amounts: Array) -> Any:
+        moved = _moved(book, dict(zip(names, amounts, strict=True)))
+        jet = method.jet(moved)
+        return [method.weight(moved) * part for part in jet], jet
+
+    def with_slopes(vol: Array) -> Any:
+        return along(jets, [vol] + [zero] * (len(names) - 1))
+
+    found = {}
+    if "volga" in extras:
+        (both, slopes), (_, bends) = jax.jvp(with_slopes, (zero,), (jnp.ones_like(zero),))
+        found["volga"] = bends[0][0][0]
+    else:
+        both, slopes = with_slopes(zero)
+    by = {name: [slope[i] for slope in slopes[0]] for i, name in enumerate(names)}
+    found |= dict(zip(USUAL, both[0], strict=False))
+    found |= {"vega": by["vol"][0], "vanna": by["vol"][1], "rho": by["rate"][0]}
+    if "yield" in by:
+        found["dividend_rho"] = by["yield"][0]
+    if "time" in by:
+        found |= {"theta": by["time"][0], "charm": by["time"][1]}
+    if by_equation:
+        found["theta"] = method.weight(book) * jax.vmap(_theta, (0, 1))(book, both[1])
+    return jnp.stack([found[name] for name in USUAL + extras], axis=1)
+
+
+def chosen_extras(extras: Sequence[str] | str) -> tuple[str, ...]:
+    names = EXTRAS if extras == "all" else [extras] if isinstance(extras, str) else extras
+    for name in names:
+        if name not in EXTRAS:
+            raise ValueError(f"extras has {name!r}: choose from {', '.join(EXTRAS)}, or 'all'")
+    return tuple(name for name in EXTRAS if name in names)
+
+
+def greeks_plan(book: Book, extras: tuple[str, ...]) -> Plan:
+    tangents = 3 + 2 * len(extras)
+    routes = tuple(m.route(_greeks, extras, tangents=tangents) for m in routing.methods(book))
+    return Plan(routing.survey, routes, len(USUAL + extras))
+
+
+def greeks(
+    option: Option,
+    market: Market,
+    tree: Tree,
+    *,
+    extras: Sequence[str] | str = (),
+    errors: str = "raise",
+) -> Greeks:
+    """Price, delta, gamma, theta, vega and rho in one pass, on any tree.
+
+    Delta and gamma are read from the nodes beside the root, so they are smoother than a named
+    tree's own derivatives. Vega and rho move a curve or a surface in parallel.
+
+    Args:
+        extras: Any of `"dividend_rho"`, `"vanna"`, `"volga"` and `"charm"`, or `"all"`.
+        errors: As in `price`.
+
+    >>> import jaxtree as jt
+    >>> put = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.greeks(put, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)).delta:.3f}")
+    -0.411
+    """
+    book, chosen = book_of(option, market, tree), chosen_extras(extras)
+    columns = results(greeks_plan(book, chosen), option, book, errors)
+    return Greeks(**dict(zip(USUAL + chosen, columns, strict=True)))

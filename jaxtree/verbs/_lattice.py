@@ -1,0 +1,237 @@
+"""The whole lattice of one contract, node by node."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._market import Market
+from jaxtree.contracts._option import Option
+from jaxtree.methods._plain import dates_at, grid_of, induct, last_values, node_spots
+from jaxtree.methods._unrolled import unrolled_grid
+from jaxtree.runtime._evaluate import take_apart
+from jaxtree.trees._auto import Diffusion
+from jaxtree.trees._base import Tree
+from jaxtree.verbs._pricing import book_of, price
+
+MOST_STEPS = 2000
+
+
+class Distribution(NamedTuple):
+    """Spot at expiry under the tree's probabilities, and the moments of its log return."""
+
+    spot: np.ndarray
+    probability: np.ndarray
+    mean: float
+    deviation: float
+    skew: float
+    kurtosis: float  # 3 for the normal law
+
+    @property
+    def excess_kurtosis(self) -> float:
+        return self.kurtosis - 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Lattice:
+    """Arrays indexed `[level, node]`, the lowest node first, with NaN past a level's last node.
+
+    Node `j` leads to nodes `j`, `j + 1` and, on a trinomial tree, `j + 2` of the next level.
+    """
+
+    time: np.ndarray  # [level]
+    spot: np.ndarray
+    value: np.ndarray
+    continuation: np.ndarray  # NaN at expiry
+    exercise_value: np.ndarray
+    exercised: np.ndarray  # early, or in the money at expiry
+    probabilities: np.ndarray  # [level, node, branch], the lowest branch first
+    state_price: np.ndarray  # today's value of 1 paid at the node
+    shares: np.ndarray | None  # with `bond`, the holding that replicates the next level
+    bond: np.ndarray | None
+    local_vol: np.ndarray  # the next spot's deviation over its mean, per root year
+    repaired: np.ndarray  # where the odds that the model asked for were not probabilities
+
+    def __repr__(self) -> str:
+        kind = "binomial" if self.probabilities.shape[-1] == 2 else "trinomial"
+        return f"Lattice({kind}, steps={self.steps}, price={self.price:.6g})"
+
+    @property
+    def steps(self) -> int:
+        return len(self.time) - 1
+
+    @property
+    def price(self) -> float:
+        return float(self.value[0, 0])
+
+    @property
+    def boundary(self) -> np.ndarray:
+        """At each level, the exercised spot next to one that is held; NaN where there is none.
+
+        Of two boundaries, as negative rates can give, it is the one nearer the money.
+        """
+        held = ~self.exercised & ~np.isnan(self.spot)
+        around = np.pad(held, ((0, 0), (1, 1)))
+        edge = self.exercised & (around[:, :-2] | around[:, 2:])
+        nearest = np.argmin(np.where(edge, self.exercise_value, np.inf), axis=1)
+        return np.where(edge.any(axis=1), self.spot[np.arange(len(edge)), nearest], np.nan)
+
+    @property
+    def terminal(self) -> Distribution:
+        spot, chance = self.spot[-1], self.state_price[-1] / self.state_price[-1].sum()
+        returns = np.log(np.maximum(spot / self.spot[0, 0], np.finfo(spot.dtype).tiny))
+        mean = chance @ returns
+        second, third, fourth = (chance @ (returns - mean) ** power for power in (2, 3, 4))
+        moments = (mean, second**0.5, third / second**1.5, fourth / second**2)
+        return Distribution(spot, chance, *map(float, moments))
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with one row a node."""
+        from jaxtree.desk._tables import lattice_frame
+
+        return lattice_frame(self)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _levels(book: Book, steps: int) -> Any:
+    book = book.after_knock_in()
+    grid: Any
+    if isinstance(book.tree, Diffusion):
+        grid, book = unrolled_grid(book, steps)
+    else:
+        grid = grid_of(book, steps)
+    levels = induct(book, grid, steps)
+    width, wide = levels.spots.shape[1], book.tree._branches - 1
+    last = node_spots(book, grid, steps, jnp.arange(width) - steps * wide / 2, book.expiry / steps)
+    spots = jnp.concatenate([levels.spots, last[None]])
+    values = jnp.concatenate([levels.values, last_values(book, last, steps)[:1]])
+    numbers = jnp.arange(steps + 1.0)
+    allowed, watched = jax.vmap(lambda n: tuple(map(jnp.asarray, dates_at(book, n, steps))))(
+        numbers
+    )
+    free = (allowed.at[-1].set(True) & ~book.knocks_in)[:, None]
+    free &= ~(watched[:, None] & book.beyond_barrier(spots))
+    repaired = jnp.zeros(levels.spots.shape, bool)
+    if hasattr(grid, "was_repaired"):
+        repaired = jax.vmap(lambda n: grid.was_repaired(n, jnp.arange(width) - n))(numbers[:-1])
+    discounts = jnp.broadcast_to(jnp.exp(grid.log_discount), steps)
+    escrow = book.escrow(numbers * book.expiry / steps)
+    return (
+        spots,
+        values,
+        levels.held,
+        book.pays(spots),
+        free,
+        levels.odds,
+        repaired,
+        discounts,
+        escrow,
+    )
+
+
+def _hedge(book: Book, spots: Any, values: Any, discounts: Any, escrow: Any) -> tuple[Any, Any]:
+    """Shares and bond. Over a step a share earns its yield, in shares, and any cash dividend."""
+    dt, risky = book.expiry / len(discounts), spots - escrow[:, None]
+    with np.errstate(all="ignore"):
+        slope = np.diff(values[1:], axis=1, append=np.nan) / np.diff(
+            risky[1:], axis=1, append=np.nan
+        )
+    slope = np.where(np.isfinite(slope), slope, 0.0)  # between two nodes at a spot of 0
+    income = np.exp(-book.carry * dt)
+    if getattr(book.tree, "compounding", None) == "simple":
+        income = (1 + (book.rate - book.carry) * dt) / (1 + book.rate * dt)
+    shares = slope * income
+    return shares, discounts[:, None] * (values[1:] - slope * risky[1:]) - shares * escrow[
+        :-1, None
+    ]
+
+
+def lattice(option: Option, market: Market, tree: Tree) -> Lattice:
+    """Every node of one contract's tree, as NumPy arrays.
+
+    On a named tree the root's value is `price`. `Auto` and `LocalVol` price on several lattices at
+    once; for them this shows one plain trinomial tree of their `steps`, or of 200.
+
+    >>> import jaxtree as jt
+    >>> tree = jt.Binomial(up=1.5, down=0.5, steps=1, compounding="simple")
+    >>> nodes = jt.lattice(jt.Option("call", 9, 1), jt.Market(10, 0.25), tree)
+    >>> print(f"{nodes.price:.1f} with {nodes.shares[0, 0]:.1f} shares")
+    3.6 with 0.6 shares
+    """
+    book = book_of(option, market, tree)
+    steps = getattr(tree, "_levels", None) or tree.steps or 200  # type: ignore[attr-defined]
+    if steps > MOST_STEPS:
+        raise ValueError(f"steps is {steps:,}: a whole lattice is held up to {MOST_STEPS:,} steps")
+    shaped, leaves = take_apart(book)
+    if np.prod(shaped.shape) != 1:
+        raise ValueError(f"lattice shows one contract, but these have the shape {shaped.shape}")
+    if getattr(tree, "extrapolate", False) or getattr(tree, "control_variate", False):
+        raise ValueError("extrapolate and control_variate combine two lattices: leave them out")
+    if book.dividends is not None and not book.escrowed:
+        raise ValueError("spot_drop dividends need a lattice for each period: use model='escrowed'")
+    own = zip(leaves, shaped.layout.shapes, strict=True)
+    book = jax.tree.unflatten(shaped.layout.structure, [np.reshape(x, s) * 1.0 for x, s in own])
+    # Raises for bad input. A diffusion's checks are the same at expiry 0, which needs no lattice.
+    price(
+        option._with(expiry=np.minimum(option.expiry, 0.0))
+        if isinstance(tree, Diffusion)
+        else option,
+        market,
+        tree,
+    )
+    if not (
+        book.expiry > 0
+        and book.spot > 0
+        and np.all(jax.tree.leaves(getattr(book.tree, "vol", 1))[-1] > 0)
+    ):
+        raise ValueError("with an expiry, spot or vol of 0 there is no lattice to show")
+    found = jax.device_get(_levels(book, steps))
+    spots, values, held, pays, free, odds, repaired, discounts, escrow = found
+
+    branches, width = odds.shape[1:]
+    exists = np.arange(width) <= np.arange(steps + 1)[:, None] * (branches - 1)
+    state = np.zeros_like(spots)
+    state[0, 0] = 1.0
+    for level in range(steps):
+        flows = discounts[level] * state[level] * np.where(exists[level], odds[level], 0.0)
+        state[level + 1] = sum(np.roll(flow, branch) for branch, flow in enumerate(flows))
+    with np.errstate(all="ignore"):
+        returns = np.stack(
+            [np.roll(spots[1:], -b, axis=1) / spots[:-1] for b in range(branches)], 1
+        )
+        variance = np.sum(odds * (returns / np.sum(odds * returns, 1, keepdims=True) - 1) ** 2, 1)
+
+    def shown(array: Any) -> Any:
+        """With a row for expiry, and NaN where there is no node."""
+        spare = [(0, steps + 1 - len(array))] + [(0, 0)] * (array.ndim - 1)
+        padded = np.pad(array, spare, constant_values=np.nan)
+        return np.where(exists.reshape(exists.shape + (1,) * (array.ndim - 2)), padded, np.nan)
+
+    margin = 64 * np.finfo(spots.dtype).eps * np.maximum(spots, book.strike)
+    exercised = exists & free & (pays > 0) & (pays > np.pad(held, ((0, 1), (0, 0))) + margin)
+    hedge = (
+        map(shown, _hedge(book, spots, values, discounts, escrow))
+        if branches == 2
+        else (None, None)
+    )
+    shares, bond = hedge
+    return Lattice(
+        time=np.linspace(0, book.expiry, steps + 1),
+        spot=shown(spots),
+        value=shown(values),
+        continuation=shown(held),
+        exercise_value=shown(pays),
+        exercised=exercised,
+        probabilities=shown(odds.transpose(0, 2, 1)),
+        state_price=shown(state),
+        shares=shares,
+        bond=bond,
+        local_vol=shown(np.sqrt(variance * steps / book.expiry)),
+        repaired=exists & np.pad(repaired, ((0, 1), (0, 0))),
+    )

@@ -1,0 +1,95 @@
+"""The verb `price`, and what the other verbs share with it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree._pytree import Array
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._market import Market
+from jaxtree.contracts._option import Option
+from jaxtree.methods import _routing as routing
+from jaxtree.methods._method import Method
+from jaxtree.runtime._devices import home_of
+from jaxtree.runtime._evaluate import differentiable, is_traced, run, sound, take_apart
+from jaxtree.runtime._plan import Plan
+from jaxtree.trees._base import Tree
+from jaxtree.verbs._errors import Checks, raise_for_bad, reasons, wants_errors
+
+
+def book_of(option: Option, market: Market, tree: Tree) -> Book:
+    if not isinstance(tree, Tree):
+        raise TypeError(f"tree must be a tree, such as jt.Auto(vol=0.2), not {tree!r}")
+    book = Book.of(option, market, tree._prepared())
+    routing.refuse_unsupported(book)
+    return book
+
+
+def _price(method: Method, book: Book) -> Array:
+    return (method.weight(book) * method.price(book))[:, None]
+
+
+def price_plan(book: Book) -> Plan:
+    return Plan(routing.survey, tuple(method.route(_price) for method in routing.methods(book)), 1)
+
+
+def results(
+    plan: Plan, option: Option, book: Book, errors: str, checks: Checks = routing.checks
+) -> list[jax.Array]:
+    """Each of a plan's outputs as a JAX array, with bad contracts handled as `errors` says."""
+    raises = wants_errors(errors)
+    shaped, leaves = take_apart(book)
+    if is_traced(leaves):
+        return _columns(differentiable(plan, shaped, *leaves)[0])
+    values, notes = run(plan, shaped, leaves)
+    values = sound(values, notes)
+    if raises:
+        raise_for_bad(option, book, values, notes, checks)
+    if isinstance(values, np.ndarray):
+        home = home_of(leaves)
+        # `_columns` is quicker than `device_put`, but compiles for each shape.
+        if home is not None or values.size > plan.outputs or values.size == 0:
+            return [jax.device_put(values[..., i], home) for i in range(plan.outputs)]
+        with jax.transfer_guard_host_to_device("allow"):
+            return _columns(values)
+    return _columns(values)
+
+
+def outcomes(plan: Plan, book: Book, active: Array = True) -> tuple[np.ndarray, np.ndarray]:
+    """For a flat, concrete book: a row of outputs for each contract, and "" or why it failed."""
+    values, notes = jax.device_get(run(plan, *take_apart(book), active))
+    values = sound(values, notes)
+    bad = np.isnan(values).any(axis=-1)
+    problems = np.full(bad.shape, "", dtype=object)
+    if bad.any():
+        problems[bad] = [reason for _, reason in reasons(book, notes, bad)]
+    return values, problems
+
+
+@jax.jit
+def _columns(values: Array) -> Any:
+    return list(jnp.unstack(values, axis=-1))
+
+
+def price(option: Option, market: Market, tree: Tree, *, errors: str = "raise") -> jax.Array:
+    """Price options on a tree.
+
+    It works under `jax.jit`, `vmap`, `grad`, `jvp` and `hessian`, where a bad contract gives NaN.
+
+    Args:
+        errors: `"raise"` for a ValueError that names the first bad contract, or `"nan"`.
+
+    Returns:
+        An array of the shape that the option, market and tree broadcast to.
+
+    >>> import jaxtree as jt
+    >>> put = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(put, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.3f}")
+    6.090
+    """
+    book = book_of(option, market, tree)
+    return results(price_plan(book), option, book, errors)[0]
