@@ -40,7 +40,8 @@ if TYPE_CHECKING:
     from jaxtree import plot
     from jaxtree.desk._fitting import ChainFit, calibrate_chain
     from jaxtree.desk._risk import Risk, risk
-    from jaxtree.desk._tables import price_table, read_book
+    from jaxtree.desk._tables import price_table
+    from jaxtree.io._book import read_book
     from jaxtree.io._chain import read_chain
     from jaxtree.io._model import Model, load_model, save_model
 
@@ -52,7 +53,8 @@ _ON_DEMAND = {
     "desk._fitting": ["ChainFit", "calibrate_chain"],
     "io._model": ["Model", "load_model", "save_model"],
     "desk._risk": ["Risk", "risk"],
-    "desk._tables": ["price_table", "read_book"],
+    "desk._tables": ["price_table"],
+    "io._book": ["read_book"],
 }
 
 

@@ -12,7 +12,7 @@ from jaxtree.calibration._calibrate import Fit, calibrate
 from jaxtree.calibration._parity import Pairs, forwards_from
 from jaxtree.contracts._market import Curve, Market, flattened_to
 from jaxtree.contracts._option import Option
-from jaxtree.desk._tables import quotes_of
+from jaxtree.io._book import quotes_of
 from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._model import Model

@@ -1,4 +1,4 @@
-"""Books as tables: read them, price them, imply their vols."""
+"""Books as tables: price them, or imply their vols."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.desk._groups import TREE_SETTINGS, Group, Recipe, groups
-from jaxtree.io import _names as names
-from jaxtree.io._cells import Conventions, is_blank
-from jaxtree.io._columns import LABELS, PROBLEM, Columns
+from jaxtree.io._book import quotes_of
+from jaxtree.io._cells import Conventions
+from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model, load_model
-from jaxtree.io._reader import FilePath, read_table
+from jaxtree.io._reader import FilePath
 from jaxtree.io._schedules import Source, loaded
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._greeks import USUAL, chosen_extras, greeks_plan
@@ -27,54 +27,6 @@ DESK_UNITS = {
     **dict.fromkeys(("vega", "rho", "dividend_rho", "vanna"), 0.01),
     "volga": 1e-4,
 }
-_NEEDED = ("spot", "strike", "rate", "vol")
-_NUMBERS = (
-    *_NEEDED,
-    *("dividend_yield", "quantity", "multiplier", "previous_spot", "price", "bid", "ask"),
-    *("alpha", "up", "down", "cash", "lower", "upper", "rebate"),
-)
-
-
-def read_book(
-    path: FilePath,
-    *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    **given: Any,
-) -> pd.DataFrame:
-    """Read a CSV, xlsx or Parquet book, with the columns that we know under our names.
-
-    Numbers are parsed, and `expiry` is in years if the quote date is known. No row is dropped: if
-    any cannot be read, a `problem` column says why, and `price_table` passes that on.
-
-    Args:
-        encoding: Of a text file, if it is not Unicode or Windows-1252.
-        decimal: `"."` or `","`, where the file does not show which.
-        date_order: `"mdy"` or `"dmy"`, likewise.
-        **given: Values for whole columns, such as `rate=0.04` or `quote_date="2026-01-05"`.
-    """
-    frame = read_table(path, encoding).frame
-    columns = Columns(frame, given, Conventions(decimal, date_order))
-    read: dict[str, Any] = {}
-    for name in names.BOOK:
-        if name not in columns:
-            continue
-        if name in LABELS:
-            read[name] = columns.label(name, None if name in ("kind", "exercise") else "")
-        elif name in _NUMBERS:
-            read[name] = columns.number(name, np.nan)
-        elif name == "quote_date":
-            read[name] = columns.conventions.dates(columns.cells(name), name)
-        elif name == "expiry":
-            dates = columns.conventions.dates(columns.cells(name), name)
-            undated = "quote_date" not in columns and not np.isnat(dates).all()
-            read[name] = columns.date(name) if undated else columns.years(name)
-        elif name in columns.given or name == "underlying":
-            read[name] = columns.text(name)
-    renamed = {source: name for name, source in columns.sources.items() if name in read}
-    book = frame.rename(columns=renamed).assign(**read)
-    return book.assign(**{PROBLEM: columns.problems}) if columns.bad.any() else book
 
 
 def recipe_of(
@@ -170,21 +122,6 @@ def price_table(
     return price_frame(frame, recipe, Conventions(decimal, date_order), chosen, desk_units)
 
 
-def quotes_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's quote (its `price`, else the mid), bid, ask, and "" or why it is no use."""
-    sided = "bid" in columns and "ask" in columns
-    if not (sided or "price" in columns or "last" in columns):
-        raise ValueError("there are no quotes: add a price column, or bid and ask")
-    bid, ask = columns.number("bid", np.nan), columns.number("ask", np.nan)
-    price = columns.number("price" if sided or "price" in columns else "last", np.nan)
-    quote = np.where(np.isnan(price), (bid + ask) / 2, price)
-    reasons = np.full(columns.count, "", dtype=object)
-    reasons[np.isnan(quote)] = "no_quote"
-    reasons[(bid <= 0) | (np.isnan(bid) & np.isnan(price) & (ask > 0))] = "zero_bid"
-    reasons[bid > ask] = "crossed"
-    return quote, bid, ask, reasons
-
-
 def implied_frame(frame: pd.DataFrame, recipe: Recipe, conventions: Conventions) -> pd.DataFrame:
     """Append each row's implied vol and status, and the usual columns that the table lacks."""
     columns = recipe.columns(frame, conventions)
@@ -203,30 +140,3 @@ def implied_frame(frame: pd.DataFrame, recipe: Recipe, conventions: Conventions)
     added = {name: values for name, values in usual.items() if name not in frame.columns}
     spelled = {c: f"{c}_input" for c in frame.columns if str(c).lower() in added}
     return with_results(frame.rename(columns=spelled).assign(**added), {"iv": vols}, columns)
-
-
-def lattice_frame(nodes: Any) -> pd.DataFrame:
-    levels, places = np.nonzero(~np.isnan(nodes.spot))
-    columns = {"level": levels, "node": places, "time": nodes.time[levels]}
-    fields = ["spot", "value", "continuation", "exercise_value", "exercised", "state_price"]
-    fields += ["local_vol", "repaired"] if nodes.shares is None else ["shares", "bond", "local_vol"]
-    columns |= {name: getattr(nodes, name)[levels, places] for name in fields}
-    branches = ("p_down", "p_middle", "p_up") if nodes.shares is None else ("p_down", "p_up")
-    return pd.DataFrame(
-        columns | dict(zip(branches, nodes.probabilities[levels, places].T, strict=True))
-    )
-
-
-def tidied(frame: pd.DataFrame, conventions: Conventions, *, typed: bool) -> pd.DataFrame:
-    """Text columns of numbers as numbers: all if `typed`, else those with decimal commas."""
-    if not typed and "," not in conventions._marks and conventions.decimal != ",":
-        return frame
-    sources = names.match(frame.columns)
-    changes = {}
-    for name in (*_NUMBERS, "expiry", "days"):
-        if name in sources and frame[sources[name]].dtype == object:
-            cells = frame[sources[name]]
-            values = conventions.numbers(cells, name)
-            if np.array_equal(np.isnan(values), is_blank(cells)) and "%" not in str(sources[name]):
-                changes[sources[name]] = values
-    return frame.assign(**changes)

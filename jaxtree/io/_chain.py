@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.desk._tables import quotes_of
 from jaxtree.io import _names as names
+from jaxtree.io._book import quotes_of
 from jaxtree.io._cells import Conventions, is_blank, text_of
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._reader import OVERFLOW, FilePath, Table, read_table

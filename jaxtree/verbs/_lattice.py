@@ -93,9 +93,19 @@ class Lattice:
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with one row a node."""
-        from jaxtree.desk._tables import lattice_frame
+        import pandas as pd
 
-        return lattice_frame(self)
+        levels, places = np.nonzero(~np.isnan(self.spot))
+        columns = {"level": levels, "node": places, "time": self.time[levels]}
+        fields = ["spot", "value", "continuation", "exercise_value", "exercised", "state_price"]
+        fields += (
+            ["local_vol", "repaired"] if self.shares is None else ["shares", "bond", "local_vol"]
+        )
+        columns |= {name: getattr(self, name)[levels, places] for name in fields}
+        branches = ("p_down", "p_middle", "p_up") if self.shares is None else ("p_down", "p_up")
+        return pd.DataFrame(
+            columns | dict(zip(branches, self.probabilities[levels, places].T, strict=True))
+        )
 
 
 @functools.partial(jax.jit, static_argnums=1)
