@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +22,30 @@ def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-def numbers(*, default: Any = dataclasses.MISSING, axes: int = 0, pad: float = np.nan) -> Any:
+def numbers(
+    *,
+    default: Any = dataclasses.MISSING,
+    axes: int = 0,
+    pad: float = np.nan,
+    bounds: tuple[float, float] | None = None,
+) -> Any:
     """A numeric field whose last `axes` axes belong to one contract, as a schedule's dates do.
 
-    `pad` stands in for None, and fills out schedules of unequal length.
+    `pad` stands in for None, and fills out schedules of unequal length. A fit keeps the
+    field within `bounds` unless told otherwise.
     """
-    return dataclasses.field(default=default, metadata={"axes": axes, "pad": pad})
+    return dataclasses.field(default=default, metadata={"axes": axes, "pad": pad, "bounds": bounds})
+
+
+def label(*, default: Any = dataclasses.MISSING, shown: str | None = None) -> Any:
+    """A choice that is held as a number but has no derivative. Messages call it `shown`."""
+    return dataclasses.field(default=default, metadata={"label": True, "shown": shown})
 
 
 @dataclass_transform(
-    frozen_default=True, eq_default=False, field_specifiers=(dataclasses.field, static, numbers)
+    frozen_default=True,
+    eq_default=False,
+    field_specifiers=(dataclasses.field, static, numbers, label),
 )
 class Frozen:
     """Subclasses are frozen dataclasses and pytrees. Strings and functions in them are static."""
@@ -65,7 +79,8 @@ class Frozen:
             value = getattr(self, field.name)
             ready = value is None or isinstance(value, Frozen)
             if "axes" in field.metadata and not ready:
-                self.__dict__[field.name] = as_numbers(value, field.name, **field.metadata)
+                axes, pad = field.metadata["axes"], field.metadata["pad"]
+                self.__dict__[field.name] = as_numbers(value, field.name, axes, pad)
 
     def _with(self, **changes: Any) -> Self:
         """A copy with some fields changed, taken as they are."""
@@ -78,19 +93,34 @@ def _is_function(value: Any) -> bool:
     return callable(value) and not isinstance(value, Frozen | jax.tree_util.Partial)
 
 
-def own_axes(node: Any) -> list[tuple[str, int]]:
-    """For each leaf of `node`, its name and how many trailing axes are not batch axes."""
+class Leaf(NamedTuple):
+    """What the field that holds a leaf says of it."""
+
+    path: tuple[str, ...]  # of field names, from the root
+    axes: int  # how many trailing axes are not batch axes
+    shown: str
+    is_label: bool
+    bounds: tuple[float, float] | None
+
+    @property
+    def name(self) -> str:
+        return self.path[-1]
+
+
+def described(node: Frozen, within: tuple[str, ...] = ()) -> list[Leaf]:
+    """One entry for each of `jax.tree.leaves(node)`."""
     found = []
     for field in dataclasses.fields(node):
-        value = getattr(node, field.name)
-        if field.metadata.get("static") or isinstance(value, str) or _is_function(value):
+        value, about, path = getattr(node, field.name), field.metadata, (*within, field.name)
+        if about.get("static") or isinstance(value, str) or _is_function(value):
             continue
         if isinstance(value, Frozen):
-            found += own_axes(value)
+            found += described(value, path)
             continue
-        axes = field.metadata.get("axes", 0)
+        axes, shown = about.get("axes", 0), about.get("shown") or field.name
         for leaf in jax.tree.leaves(value):
-            found.append((field.name, np.ndim(leaf) if axes == WHOLE else axes))
+            own = np.ndim(leaf) if axes == WHOLE else axes
+            found.append(Leaf(path, own, shown, "label" in about, about.get("bounds")))
     return found
 
 

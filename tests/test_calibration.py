@@ -221,3 +221,16 @@ def test_brogi_on_spx_calls(cli, shared):
     for vol, alpha in [(0.05, 0.0), (0.5, 0.2), (0.3, 0.001)]:
         fit = jt.calibrate(jt.Brogi(vol, alpha, 1271.87), rows.price, *contracts(rows))
         assert_allclose([fit.tree.vol, fit.tree.alpha], [0.15170, 0.02188], atol=1e-5)
+
+
+def test_a_field_is_not_bounded_for_its_name():
+    class Skewed(jt.CRR):
+        vol_offset: float = 0.0
+
+        def moves(self, step):
+            return jt.CRR(self.vol + self.vol_offset).moves(step)
+
+    calls, market = jt.Option("call", [90, 100, 110], 1), jt.Market(100, 0.03)
+    quotes = jt.price(calls, market, jt.CRR(0.2, 20))
+    fit = jt.calibrate(Skewed(0.3, 20), quotes, calls, market, fit="vol_offset")
+    assert_allclose(fit.tree.vol_offset, -0.1, atol=1e-8)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtree._pytree import Numbers, as_numbers
 from jaxtree.calibration._objective import ForwardPricer, Pricer
-from jaxtree.contracts._market import Market, flattened_to
+from jaxtree.contracts._market import VOL_BOUNDS, Market, flattened_to
 from jaxtree.contracts._option import Option
 from jaxtree.runtime._evaluate import take_apart
 from jaxtree.trees._auto import Auto, LocalVol
@@ -178,13 +178,13 @@ def _fit_surface(problem: _Problem, pricer: Pricer, start: np.ndarray) -> tuple[
     return result, steps
 
 
-def _valid_start(pricer: Pricer, low: np.ndarray, high: np.ndarray, names: np.ndarray) -> Any:
+def _valid_start(pricer: Pricer, low: np.ndarray, high: np.ndarray, is_vol: np.ndarray) -> Any:
     """The given start; or, if the tree is not valid there, one with more vol and less else."""
     start = np.clip(pricer.start, low, high)
     for _ in range(8):
         if np.isfinite(pricer.prices(start)).all():
             return start
-        start = np.clip(start * np.where(np.char.find(names, "vol") >= 0, 1.3, 0.5), low, high)
+        start = np.clip(start * np.where(is_vol, 1.3, 0.5), low, high)
     return None
 
 
@@ -222,9 +222,7 @@ def _calibrate(tree: Tree, pricer: Pricer, problem: _Problem, start: Any, limite
     if len(start) <= _SMALL_MODEL and problem.penalty is None:
         found = pricer.split(_standard_errors(result, len(problem.quotes)))
         errors = dict(zip(pricer.names, found, strict=True))
-    fitted = pricer.tree(result.x)
-    if hasattr(tree, "smile"):
-        fitted = fitted._with(smile=tree.smile)
+    fitted = pricer.fitted(tree, result.x)
     mse = float(np.mean(residuals**2))
     return Fit(fitted, residuals, mse, steps, failure is None, failure or "converged", errors)
 
@@ -266,10 +264,9 @@ def calibrate(
             (tree, option, market, as_numbers(quotes, "quotes")),
         )
         book = book_of(option, market, tree)
-        shape = take_apart(book._with(extra=quotes))[0].shape
+        shape = take_apart(book._with(quotes=quotes))[0].shape
         book = book._with(strike=np.broadcast_to(book.strike, shape))
-        usual = tree._fitted()
-        pricer = Pricer(book, [fit] if isinstance(fit, str) else list(fit or usual))
+        pricer = Pricer(book, [fit] if isinstance(fit, str) else list(fit or tree.fitted_fields()))
         quotes = np.broadcast_to(quotes, pricer.shaped.shape)
         if quotes.size == 0:
             raise ValueError("there are no quotes to fit")
@@ -284,9 +281,10 @@ def calibrate(
                     f"bounds for {name} are {pair}: give (low, high) for one of {pricer.names}"
                 )
         sizes = [int(np.prod(shape)) for shape in pricer.shapes]
-        pairs = [{**usual, **bounds}.get(name, (-np.inf, np.inf)) for name in pricer.names]
+        pairs = [bounds.get(*usual) for usual in zip(pricer.names, pricer.bounds, strict=True)]
         low, high = np.repeat(np.array(pairs, float), sizes, axis=0).T
-        start = _valid_start(pricer, low, high, np.repeat(pricer.names, sizes))
+        is_vol = np.repeat([pair == VOL_BOUNDS for pair in pricer.bounds], sizes)
+        start = _valid_start(pricer, low, high, is_vol)
         if start is None:
             price(option, market, tree)  # raises, and names the cause
             raise ValueError("the tree is not valid anywhere near its start, within these bounds")

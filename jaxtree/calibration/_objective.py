@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxtree._pytree import Array, own_axes
+from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.methods._routing import mesh_size
 from jaxtree.methods.dated._forward import european_prices
@@ -26,17 +26,14 @@ class Pricer:
     def __init__(self, book: Book, names: Sequence[str]):
         self.book, self.plan = book, price_plan(book)
         self.shaped, self.leaves = take_apart(book)
-        own = [name for name, _ in own_axes(book.tree)]
-        if unknown := [name for name in names if name not in own]:
+        own = {place: self.shaped.about[place] for place in self.shaped.places("tree")}
+        known = [leaf.name for leaf in own.values()]
+        if unknown := [name for name in names if name not in known]:
             kind = type(book.tree).__name__
-            raise ValueError(f"{kind} has no {unknown[0]} to fit: choose from {', '.join(own)}")
-        first = len(
-            jax.tree.leaves([book.call, book.american, book.spot, book.strike, book.expiry])
-        )
-        first += len(jax.tree.leaves([book.rate, book.dividend_yield]))
-        self.first = first
-        self.places = tuple(first + i for i, name in enumerate(own) if name in names)
-        self.names = [own[place - first] for place in self.places]
+            raise ValueError(f"{kind} has no {unknown[0]} to fit: choose from {', '.join(known)}")
+        self.places = tuple(place for place, leaf in own.items() if leaf.name in names)
+        self.names = [own[place].name for place in self.places]
+        self.bounds = [own[place].bounds or (-np.inf, np.inf) for place in self.places]
         self.shapes = [np.shape(self.leaves[place]) for place in self.places]
         self.start = np.concatenate([np.ravel(self.leaves[place]) for place in self.places])
         # For each contract, which entry of the vector each of its fitted numbers is.
@@ -53,8 +50,12 @@ class Pricer:
     def _leaves(self, vector: np.ndarray) -> list[Array]:
         return replaced(self.leaves, self.places, self.split(vector))
 
-    def tree(self, vector: np.ndarray) -> Tree:
-        return jax.tree.unflatten(self.shaped.layout.structure, self._leaves(vector)).tree
+    def fitted(self, tree: Tree, vector: np.ndarray) -> Tree:
+        """The user's `tree` with these numbers."""
+        leaves = self._leaves(vector)
+        return jax.tree.unflatten(
+            jax.tree.structure(tree), [leaves[i] for i in self.shaped.places("tree")]
+        )
 
     def prices(self, vector: np.ndarray, rows: Array = True) -> np.ndarray:
         """NaN where the tree is not valid; 0 outside `rows`."""
@@ -99,9 +100,9 @@ class ForwardPricer:
         book = pricer.book
         if not isinstance(book.tree, LocalVol) or pricer.names != ["vols"]:
             return False
-        market = [book.spot, book.rate, book.dividend_yield]
         flat = flattened(pricer.shaped, pricer.leaves)
-        shared = [flat[2], *flat[pricer.first - len(jax.tree.leaves(market[1:])) : pricer.first]]
+        market = ("spot", "rate", "dividend_yield")
+        shared = [flat[place] for name in market for place in pricer.shaped.places(name)]
         features = (book.payoff, book.bermudan, book.barrier, book.dividends)
         return (
             all(feature is None for feature in features)

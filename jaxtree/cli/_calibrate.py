@@ -18,6 +18,7 @@ from jaxtree.io._chain import read_chain
 from jaxtree.io._model import save_model
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
+from jaxtree.trees._auto import LocalVol
 
 _CHAIN = (
     "exercise",
@@ -82,12 +83,11 @@ def _summary(found: ChainFit) -> list[str]:
     left_out = ", ".join(f"{count:,} {why}" for why, count in record["left_out"].items())
     lines = [f"model       {record['model']}", f"quotes      {record['quotes']:,} fitted"]
     lines.append(f"left out    {left_out or 'none'}")
-    for name in ("vol", "alpha"):
-        if hasattr(tree, name):
-            error = record["standard_errors"].get(name)
-            doubt = "" if error is None else f" (standard error {error:.2g})"
-            lines.append(f"{name:<12}{getattr(tree, name):.5f}{doubt}")
-    if hasattr(tree, "vols"):
+    for name in () if isinstance(tree, LocalVol) else tree.fitted_fields():
+        error = record["standard_errors"].get(name)
+        doubt = "" if error is None else f" (standard error {error:.2g})"
+        lines.append(f"{name:<12}{vars(tree)[name]:.5f}{doubt}")
+    if isinstance(tree, LocalVol):
         grid = " by ".join(map(str, tree.vols.shape))
         lines.append(f"local vols  {grid}, from {tree.vols.min():.1%} to {tree.vols.max():.1%}")
     lines.append(f"MSE         {record['mse']:.4g}")

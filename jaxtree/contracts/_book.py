@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Frozen, Function, is_label
+from jaxtree._pytree import Array, Frozen, Function, is_label, label
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, accrued, aged
 from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
 
@@ -29,8 +29,8 @@ def _padded(schedule: Any, **fills: float) -> Any:
 class Book(Frozen):
     """Methods that read a schedule or a curve serve one contract; `vmap` them for many."""
 
-    call: Array  # 1.0 or 0.0, as are `american` and `barrier.knock` (1.0 for a knock-in)
-    american: Array
+    call: Array = label(shown="kind")  # 1.0 or 0.0, as is `barrier.knock` (1.0 for a knock-in)
+    american: Array = label(shown="exercise")
     spot: Array
     strike: Array
     expiry: Array
@@ -41,7 +41,7 @@ class Book(Frozen):
     bermudan: Bermudan | None = None
     barrier: Barrier | None = None
     dividends: Dividends | None = None
-    extra: Any = None  # one more number a contract, for a verb's own use
+    quotes: Array = None  # for the verbs that take them
 
     @classmethod
     def of(cls, option: Option, market: Market, tree: Any) -> Book:
@@ -89,7 +89,7 @@ class Book(Frozen):
 
     @property
     def has_curves(self) -> bool:
-        levels = (self.rate, self.carry, getattr(self.tree, "vol", None))
+        levels = (self.rate, self.carry, self.tree.single_vol)
         return any(isinstance(level, Curve | VolCurve) for level in levels)
 
     @property
@@ -191,7 +191,7 @@ class Book(Frozen):
             expiry=self.expiry - time,
             rate=aged(self.rate, time),
             dividend_yield=aged(self.dividend_yield, time),
-            tree=self.tree._aged(time),
+            tree=self.tree.after_time(time),
             bermudan=sooner(self.bermudan),
             barrier=sooner(self.barrier),
             dividends=sooner(self.dividends),

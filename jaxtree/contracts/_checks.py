@@ -21,6 +21,7 @@ class Check(NamedTuple):
     field: str
     value: Array
     rule: str
+    on_vol: bool = False  # whether another vol might pass it
 
 
 def every(ok: Array, field: str, values: Array, rule: str) -> Check:

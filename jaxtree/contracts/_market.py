@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxtree._pytree import Array, Frozen, Numbers, numbers, static
 
+VOL_BOUNDS = (1e-4, 10.0)  # within which a fit looks for a vol
+
 
 def _require_pairs(owner: Frozen, values: str, *, may_be_empty: bool = False) -> None:
     """Refuse a schedule whose `times` and values differ in length."""
@@ -18,7 +20,7 @@ def _require_pairs(owner: Frozen, values: str, *, may_be_empty: bool = False) ->
         raise ValueError(f"{name} has no times: give at least one")
 
 
-class _Term(Frozen):
+class _TermStructure(Frozen):
     """A quantity that accumulates at a constant pace between knots, and keeps its last pace."""
 
     times: Numbers = numbers(axes=1)
@@ -54,7 +56,7 @@ class _Term(Frozen):
         return jnp.where(ahead, times, 0.0), jnp.where(ahead, levels, self._levels())
 
 
-class Curve(_Term):
+class Curve(_TermStructure):
     """Continuously compounded zero rates, as a `rate` or a `dividend_yield`.
 
     Forward rates are flat between knots (log-linear discount factors) and after the last.
@@ -70,13 +72,13 @@ class Curve(_Term):
         return self.zero_rates
 
 
-class VolCurve(_Term):
+class VolCurve(_TermStructure):
     """Implied vols by expiry, as the `vol` of `Auto`.
 
     Total variance is linear in time between knots; the last forward vol continues after them.
     """
 
-    vols: Numbers = numbers(axes=1)
+    vols: Numbers = numbers(axes=1, bounds=VOL_BOUNDS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -146,6 +148,20 @@ class Market(Frozen):
 def accrued(rate: Array | Curve, time: Array) -> Array:
     """The integral of a short rate from now to `time`."""
     return rate._integral(time) if isinstance(rate, Curve) else rate * time
+
+
+def total_variance(vol: Array | VolCurve, time: Array) -> Array:
+    """The integral of vol**2 from now to `time`."""
+    return vol._integral(time) if isinstance(vol, VolCurve) else vol**2 * time
+
+
+def short_variance(vol: Array | VolCurve) -> Array:
+    return vol._pace_now() if isinstance(vol, VolCurve) else vol**2
+
+
+def knot_times(level: Array | Curve | VolCurve | None) -> Array:
+    """The times at which a rate or a vol changes."""
+    return level.times[:-1] if isinstance(level, _TermStructure) else jnp.zeros(0)
 
 
 def short_rate(rate: Array | Curve) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree._pytree import Array, Frozen, Numbers, as_labels, numbers
+from jaxtree._pytree import Array, Frozen, Numbers, as_labels, label, numbers
 
 _KINDS = {"put": "put", "call": "call", "p": "put", "c": "call"}
 _EXERCISES = {"european": "european", "american": "american", "e": "european", "a": "american"}
@@ -42,7 +42,7 @@ class Barrier(Frozen):
     infinity means that the contract has no such barrier.
     """
 
-    knock: Any = "out"
+    knock: Any = label(default="out")
     lower: Numbers = numbers(default=None, pad=0.0)
     upper: Numbers = numbers(default=None, pad=np.inf)
     rebate: Numbers = numbers(default=0.0)

@@ -38,24 +38,6 @@ class Risk(NamedTuple):
         return self.positions[self.positions["status"] != "ok"]
 
 
-def _shocked(group: Group, shock: float) -> Tree:
-    tree = group.tree
-    if shock >= 0:
-        return tree._bumped(np.float64(shock), group.option.expiry) if shock else tree
-
-    def lowered(vols: Any) -> Any:
-        return np.maximum(vols + shock, np.minimum(vols, _LEAST_VOL))
-
-    if hasattr(tree, "vols"):
-        return tree._with(vols=lowered(tree.vols))
-    if not hasattr(tree, "vol"):
-        return tree._bumped(np.float64(shock), group.option.expiry)
-    vol = tree.vol
-    return tree._with(
-        vol=vol._with(vols=lowered(vol.vols)) if hasattr(vol, "vols") else lowered(vol)
-    )
-
-
 def _shocks(name: str, values: Sequence[float], least: float) -> np.ndarray:
     shocks = np.atleast_1d(np.asarray(values, float))
     if not (
@@ -79,7 +61,8 @@ def _profits(
     profits, done = np.zeros((columns.count, len(spots), len(vols))), 0
     for group in found:
         for column, shock in enumerate(vols):
-            book = book_of(group.option, group.market, _shocked(group, shock))
+            tree = group.tree.with_vol_shock(shock, group.option.expiry, _LEAST_VOL)
+            book = book_of(group.option, group.market, tree)
             shocked, problems = spot_ladder(book, 1 + spots)
             profits[group.rows, :, column] = shocked - prices[group.rows, None]
             if shock == 0:

@@ -79,7 +79,7 @@ def quotes_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
 
 def tidied(frame: pd.DataFrame, conventions: Conventions, *, typed: bool) -> pd.DataFrame:
     """Text columns of numbers as numbers: all if `typed`, else those with decimal commas."""
-    if not typed and "," not in conventions._marks and conventions.decimal != ",":
+    if not typed and not conventions.decimal_commas:
         return frame
     sources = names.match(frame.columns)
     changes = {}

@@ -87,13 +87,17 @@ class Conventions:
     decimal: str | None = None
     date_order: str | None = None
     _marks: set[str] = dataclasses.field(default_factory=set)
-    _orders: set[str] = dataclasses.field(default_factory=set)
+    error_orders: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal is {self.decimal!r}: use '.' or ','")
         if self.date_order not in (None, "mdy", "dmy"):
             raise ValueError(f"date_order is {self.date_order!r}: use 'mdy' or 'dmy'")
+
+    @property
+    def decimal_commas(self) -> bool:
+        return self.decimal == "," or "," in self._marks
 
     def learn_numbers(self, frame: pd.DataFrame) -> None:
         for _, column in frame.head(500).items():
@@ -105,9 +109,9 @@ class Conventions:
             if isinstance(cell, str) and (found := _NUMERIC_DATE.match(text_of(cell))):
                 first, second = int(found[1]), int(found[3])
                 if first <= 12 < second <= 31:
-                    self._orders.add("mdy")
+                    self.error_orders.add("mdy")
                 elif second <= 12 < first <= 31:
-                    self._orders.add("dmy")
+                    self.error_orders.add("dmy")
 
     def number(self, cell: Any, name: str, marks: set[str] | None = None) -> float:
         """NaN if the cell is empty or no number."""
@@ -134,7 +138,7 @@ class Conventions:
         if pd.api.types.is_numeric_dtype(column):
             return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         codes, cells = distinct(column)
-        if self.decimal != "," and "," not in self._marks:
+        if not self.decimal_commas:
             try:  # most columns are plain
                 if not any("_" in cell for cell in cells):
                     return np.array([cell or "nan" for cell in cells], dtype=float)[codes]
@@ -188,9 +192,9 @@ class Conventions:
             return self.date_order
         if max(first, second) > 12 or first == second:
             return "dmy" if first > 12 else "mdy"
-        if len(self._orders) == 1:
-            return next(iter(self._orders))
-        if separator == "." and not self._orders:
+        if len(self.error_orders) == 1:
+            return next(iter(self.error_orders))
+        if separator == "." and not self.error_orders:
             return "dmy"
         raise ValueError(
             f"{name} is {text!r}, which is ambiguous: nothing settles whether the day or the month "

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxtree._pytree import Array, Function
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import VolCurve
+from jaxtree.contracts._market import VolCurve, total_variance
 from jaxtree.contracts._option import CashOrNothing
 from jaxtree.methods._formulas import (
     as_good_as_perpetual,
@@ -27,10 +27,10 @@ from jaxtree.runtime._derivatives import jet_of
 
 def spread_of(book: Book) -> Array:
     """vol * sqrt(expiry), or 0 on a tree that has no vol."""
-    vol = getattr(book.tree, "vol", 0.0)
-    return (
-        root(vol._integral(book.expiry)) if isinstance(vol, VolCurve) else vol * root(book.expiry)
-    )
+    vol = 0.0 if book.tree.single_vol is None else book.tree.single_vol
+    if isinstance(vol, VolCurve):
+        return root(total_variance(vol, book.expiry))
+    return vol * root(book.expiry)
 
 
 def european(book: Book) -> Array:
@@ -55,7 +55,7 @@ def _value(book: Book) -> Array:
         time = best_certain_time(book.spot, book.strike, book.rate, book.carry, book.expiry)
         early = european(plain._with(expiry=lax.stop_gradient(time)))
         best = larger(larger(early, now), value)
-        if hasattr(book.tree, "vol"):
+        if book.tree.single_vol is not None:
             terms = (book.rate, book.carry, book.tree.vol)
             endless = as_good_as_perpetual(book.sign, book.expiry, *terms) & (book.spot > 0)
             best = jnp.where(

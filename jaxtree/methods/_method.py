@@ -49,8 +49,9 @@ class Method:
         return Route(bound, self.tile, footprint, self.ragged, self.reversible)
 
 
-def step_of(book: Book, steps: Any) -> Step:
-    """One of `steps` equal steps, for a book on flat rates."""
+def step_of(book: Book, steps: Any = None) -> Step:
+    """One of `steps` equal steps, by default the tree's own, for a book on flat rates."""
+    steps = book.tree.level_count or 1 if steps is None else steps
     rate = short_rate(book.rate)
     count = steps * jnp.ones_like(book.expiry)
     growth = rate - short_rate(book.carry)

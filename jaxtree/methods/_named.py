@@ -29,10 +29,10 @@ _LARGEST_LOG = 60.0  # float32 overflows at 88
 
 def step_counts(tree: NamedTree) -> list[int]:
     """The lattices that make up a price on this tree."""
-    half = max(tree._levels // 2, 1) | tree._odd_steps
-    if tree._levels % 2 == 0 and half > 1:
+    half = max(tree.level_count // 2, 1) | tree.odd_steps_only
+    if tree.level_count % 2 == 0 and half > 1:
         half -= half % 2  # errors swing between odd and even counts, so keep to one kind
-    return [tree._levels, half] if tree.extrapolate else [tree._levels]
+    return [tree.level_count, half] if tree.extrapolate else [tree.level_count]
 
 
 def accelerated(lattice: Callable[[Book, int], Array], book: Book, *, as_jet: bool) -> Array:
@@ -47,9 +47,9 @@ def accelerated(lattice: Callable[[Book, int], Array], book: Book, *, as_jet: bo
         results = [x - lattice(held, n) + known for x, n in zip(results, counts, strict=True)]
     result = results[0]
     if tree.extrapolate:
-        order = jnp.where(book.american > 0, tree._orders[1], tree._orders[0])
+        order = jnp.where(book.american > 0, tree.error_orders[1], tree.error_orders[0])
         if tree.smooth or book.bermudan is not None:
-            order = tree._orders[1]
+            order = tree.error_orders[1]
         result += (result - results[1]) / ((counts[0] / counts[1]) ** order - 1)
     if book.payoff is None and book.barrier is None and (tree.control_variate or tree.extrapolate):
         # Both can overshoot to below what the option is plainly worth.
@@ -72,7 +72,7 @@ def as_put(book: Book, steps: int) -> tuple[EvenGrid, Array]:
     A call, counted in shares, is a put on strike / spot. That holds whatever the odds are, and it
     keeps every value below 1, so that far nodes neither matter nor overflow.
     """
-    grid = book.tree._grid(step_of(book, steps))
+    grid = book.tree.grid_for(step_of(book, steps))
     call, moves = book.call > 0, grid.moves()
     excess = _mean_return(grid)
     by_share = [p * jnp.exp(move) / (1 + excess) for p, move in zip(grid.odds, moves, strict=True)]
@@ -152,8 +152,8 @@ class EvenLattice(_Tuned):
     def _band(self, tree: NamedTree, steps: int, margin: int = 0) -> Band:
         stages = min(self.stages, max(steps // 64, 1))
         if math.isinf(self.drift):
-            return Band(tree._branches, steps, stages=stages, margin=margin)
-        return Band(tree._branches, steps, _DEVIATIONS, self.drift, stages, margin)
+            return Band(tree.branch_count, steps, stages=stages, margin=margin)
+        return Band(tree.branch_count, steps, _DEVIATIONS, self.drift, stages, margin)
 
     def holds(self, book: Book) -> Array:
         """Whether one contract's walk stays in the band, and its tables within range."""
@@ -172,7 +172,7 @@ class EvenLattice(_Tuned):
         return ok
 
     def price(self, book: Book) -> Array:
-        if not book.tree._scale_free:
+        if not book.tree.is_scale_free:
             return super().price(book)
         # The price depends on the six inputs only through these four, so four tangents will do.
         one, structure = jnp.ones_like(book.spot), jax.tree.structure(book.tree)
@@ -267,8 +267,8 @@ class UnevenLattice(_Tuned):
     early: bool  # whether the contracts are American; the others need no spots before expiry
 
     def _nodes(self, book: Book, steps: int, margin: int) -> tuple[Array, Array]:
-        grid = book.tree._grid(step_of(book, steps))
-        band = Band(book.tree._branches, steps, stages=4 if steps >= 32 else 1, margin=margin)
+        grid = book.tree.grid_for(step_of(book, steps))
+        band = Band(book.tree.branch_count, steps, stages=4 if steps >= 32 else 1, margin=margin)
         decay = jnp.expm1(grid.log_discount)
 
         def spots(level: Array, offsets: Array) -> Array:

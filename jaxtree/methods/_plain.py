@@ -32,7 +32,7 @@ class Level(NamedTuple):
 
 def induct(book: Book, grid: Grid, steps: int) -> Level:
     """Every level but the last, stacked."""
-    branches, dt = book.tree._branches, book.expiry / steps
+    branches, dt = book.tree.branch_count, book.expiry / steps
     nodes = jnp.arange(steps * (branches - 1) + 1)
 
     decay = jnp.broadcast_to(jnp.expm1(grid.log_discount), steps)
@@ -46,7 +46,7 @@ def induct(book: Book, grid: Grid, steps: int) -> Level:
         gain = sum(p * (jnp.roll(later, -b, axis=1) - later) for b, p in enumerate(odds))
         held = later + (gain + decay[level.astype(int)] * (later + gain))
         spots = node_spots(book, grid, level, offsets(level), dt)
-        if book.tree.smooth:
+        if "smooth" in book.tree.accelerations:
             held = jnp.where(level == steps - 1, _last_step(book, spots, dt), held)
         values = rules.settle(book, held, spots, *dates_at(book, level, steps))
         return values, Level(spots, held[0], values[0], jnp.stack(odds))
@@ -93,7 +93,7 @@ def _last_step(book: Book, spots: Array, dt: Array) -> Array:
 
 def grid_of(book: Book, steps: Any) -> Any:
     step = step_of(book, steps)
-    return book.tree._grid(step._replace(spot=book.spot - book.escrow(jnp.zeros_like(step.dt))))
+    return book.tree.grid_for(step._replace(spot=book.spot - book.escrow(jnp.zeros_like(step.dt))))
 
 
 def _root_value(book: Book, steps: int) -> Array:
@@ -104,7 +104,7 @@ def _root_value(book: Book, steps: int) -> Array:
 def _root_jet(book: Book, steps: int) -> Array:
     """From the prices one node to each side: a smaller bump would find the price linear."""
     grid, escrow = grid_of(book, steps), book.escrow(jnp.zeros_like(book.spot))
-    half = (book.tree._branches - 1) / 2
+    half = (book.tree.branch_count - 1) / 2
     spacing = grid.log_return(1, half) - grid.log_return(1, half - 1)
     spots = book.spot + (book.spot - escrow) * jnp.expm1(spacing * jnp.arange(-1, 2))
     book = book.after_knock_in()

@@ -21,7 +21,7 @@ from jaxtree.methods._plain import PlainLattice, grid_of
 from jaxtree.methods._premium import PremiumLattice
 from jaxtree.methods.dated._mesh import REFINEMENTS, MeshLattice, refinement
 from jaxtree.methods.dated._nodes import Size
-from jaxtree.trees._auto import Diffusion
+from jaxtree.trees._auto import Diffusion, LocalVol
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, VolTree
 
 _PREMIUM_STEPS = 160
@@ -81,9 +81,9 @@ def needs_no_lattice(book: Book) -> Array:
     closed = (book.expiry == 0) | book.knocked()
     degenerate = (book.spot == 0) | (book.strike == 0)
     if isinstance(tree, NamedTree):
-        certain = hasattr(tree, "vol") and (tree.vol == 0) & (getattr(tree, "alpha", 0) == 0)  # type: ignore[attr-defined]
+        certain = tree.is_certain()
         return closed | (vanilla & (degenerate | certain))
-    if tree._log_spots() is not None or isinstance(book.payoff, Function):
+    if tree.log_spot_knots() is not None or isinstance(book.payoff, Function):
         return closed
     one_date = (book.american == 0) & ~(book.has_barrier() | _has_dates(book))
     closed |= one_date & (book.escrowed | ~_has_dividends(book))
@@ -104,7 +104,7 @@ def mesh_size(steps: int | None, refinement: int = 1) -> Size:
 
 def _diffusion_offers(book: Book) -> Iterator[Offer]:
     steps = book.tree.steps
-    tuned = book.payoff is None and not book.has_curves and not hasattr(book.tree, "spots")
+    tuned = book.payoff is None and not book.has_curves and not isinstance(book.tree, LocalVol)
 
     def in_tier(tier: PremiumLattice) -> Array:
         return _is_vanilla(book) & (tier.weight(book) > 0)
@@ -126,11 +126,11 @@ def _diffusion_offers(book: Book) -> Iterator[Offer]:
 
 
 def _named_offers(book: Book) -> Iterator[Offer]:
-    tree, steps = book.tree, book.tree._levels
-    tuned = book.payoff is None and not book.has_curves and tree._tuned
+    tree, steps = book.tree, book.tree.level_count
+    tuned = book.payoff is None and not book.has_curves and tree.grid_is_formula
     if tuned and isinstance(tree, EvenTree):
         long = steps >= 32  # a short tree is quick anyway, and each method costs a compilation
-        quick: list[Any] = [SummedLattice(steps)] if long and tree._branches == 2 else []
+        quick: list[Any] = [SummedLattice(steps)] if long and tree.branch_count == 2 else []
         quick += [EvenLattice(steps, *band) for band in (_BANDS if long else _BANDS[:1])]
 
         @functools.cache
@@ -162,7 +162,7 @@ def methods(book: Book) -> tuple[Method, ...]:
 def checks(book: Book) -> list[Check]:
     """Every condition on one contract, the most basic first."""
     tree = book.tree
-    found = [*contract_checks(book), *tree._checks(step_of(book, getattr(tree, "_levels", 1)))]
+    found = [*contract_checks(book), *tree.checks_for(step_of(book))]
     if isinstance(tree, VolTree):
         ok = needs_no_lattice(book.after_knock_in())
         ok |= jnp.all(jnp.array([grid_of(book, n).is_sound() for n in step_counts(tree)]))

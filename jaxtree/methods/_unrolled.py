@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -11,26 +9,19 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
-from jaxtree.trees._base import TabulatedGrid, Tree
+from jaxtree.trees._base import TabulatedGrid
 from jaxtree.trees._trinomial import matching_odds
 
 
-class _Shape(Tree):
-    """What the plain induction asks of a tree, once it has the grid."""
-
-    _branches: ClassVar[int] = 3
-    smooth: ClassVar[bool] = False
-
-
-def unrolled_grid(book: Book, steps: int) -> tuple[TabulatedGrid, Book]:
-    """The grid, and the book to induct on it. Rows are spaced by the highest vol that they meet."""
+def unrolled_grid(book: Book, steps: int) -> TabulatedGrid:
+    """Rows are spaced by the highest vol that they meet."""
     times = book.expiry * jnp.arange(steps + 1) / steps
     interest = accrued(book.rate, times)
     forward = interest - accrued(book.carry, times)
     logs = jnp.log(book.spot - book.escrow(jnp.zeros_like(book.spot))) + forward[:-1]
 
     def variances(place: Array) -> Array:
-        return jax.vmap(book.tree._variance)(times[:-1], times[1:], logs + place)
+        return jax.vmap(book.tree.variance_between)(times[:-1], times[1:], logs + place)
 
     def outwards(places: Array, _: None) -> tuple[Array, Array]:
         highest = jax.vmap(variances)(places).max(axis=1)
@@ -43,5 +34,4 @@ def unrolled_grid(book: Book, steps: int) -> tuple[TabulatedGrid, Book]:
     down, up = matching_odds(jnp.expm1(gaps[1:]), jnp.expm1(-gaps[:-1]), 0.0, square)
     moving = jnp.maximum(down + up, 1.0)
     odds = jnp.stack([down / moving, 1 - (down + up) / moving, up / moving], axis=1)
-    grid = TabulatedGrid(forward, places[1:-1], odds, moving > 1, -jnp.diff(interest))
-    return grid, book._with(tree=_Shape())
+    return TabulatedGrid(forward, places[1:-1], odds, moving > 1, -jnp.diff(interest))

@@ -78,12 +78,8 @@ def convergence(
         raise ValueError(f"against is {against!r}: use 'steps' or 'time'")
     makers = {}
     for tree in trees:
-        switches = [
-            s for s in ("smooth", "extrapolate", "control_variate") if getattr(tree, s, False)
-        ]
-        makers[", ".join([type(tree).__name__, *switches])] = lambda n, t=tree: dataclasses.replace(
-            t, steps=n
-        )
+        name = ", ".join([type(tree).__name__, *tree.accelerations])
+        makers[name] = lambda steps, tree=tree: dataclasses.replace(tree, steps=steps)
     return draw_convergence(_timing.convergence(option, market, makers, steps), against, axis(ax))
 
 

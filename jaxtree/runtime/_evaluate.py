@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array, own_axes
+from jaxtree._pytree import Array, Leaf, described
 from jaxtree.contracts._book import Book
 from jaxtree.runtime._derivatives import moving, with_partials
 from jaxtree.runtime._devices import Placement, place
@@ -20,16 +20,17 @@ from jaxtree.runtime._host import run_on_host
 from jaxtree.runtime._plan import NOTES, Layout, Plan
 from jaxtree.runtime._staged import staged
 
-_LABELS = ("call", "american", "knock")  # held as numbers, but with no derivative
-_SHOWN_AS = {"call": "kind", "american": "exercise", "extra": "quotes"}
-
 
 class Shaped(NamedTuple):
     """A book taken apart: its leaves broadcast to `shape`, followed by each leaf's own axes."""
 
     layout: Layout
     shape: tuple[int, ...]
-    names: tuple[str, ...]
+    about: tuple[Leaf, ...]
+
+    def places(self, *path: str) -> list[int]:
+        """Where, among the leaves, those under this path of fields are."""
+        return [i for i, leaf in enumerate(self.about) if leaf.path[: len(path)] == path]
 
 
 def take_apart(book: Book) -> tuple[Shaped, list[Array]]:
@@ -41,16 +42,16 @@ def take_apart(book: Book) -> tuple[Shaped, list[Array]]:
 @functools.lru_cache(maxsize=256)
 def _shaped(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Shaped:
     blank = jax.tree.unflatten(structure, [np.broadcast_to(0.0, shape) for shape in shapes])
-    names, axes = zip(*own_axes(blank), strict=True)
-    batches = [shape[: len(shape) - own] for shape, own in zip(shapes, axes, strict=True)]
+    about = tuple(described(blank))
+    batches = [shape[: len(shape) - leaf.axes] for shape, leaf in zip(shapes, about, strict=True)]
     try:
         shape = np.broadcast_shapes(*set(batches))
     except ValueError:
-        given = zip(names, batches, strict=True)
-        listed = ", ".join(f"{_SHOWN_AS.get(name, name)} {batch}" for name, batch in given if batch)
+        given = zip(about, batches, strict=True)
+        listed = ", ".join(f"{leaf.shown} {batch}" for leaf, batch in given if batch)
         raise ValueError(f"these shapes do not broadcast together: {listed}") from None
     own = tuple(full[len(batch) :] for full, batch in zip(shapes, batches, strict=True))
-    return Shaped(Layout(structure, own), shape, names)
+    return Shaped(Layout(structure, own), shape, about)
 
 
 @jax.jit
@@ -191,7 +192,7 @@ def _nan_if_moved(bad: Array, change: Array) -> Array:
 
 
 def _rule(plan: Plan, book: Shaped, leaves: Sequence[Array], tangents: Sequence[Any]) -> Any:
-    places = tuple(place for place in moving(tangents) if book.names[place] not in _LABELS)
+    places = tuple(place for place in moving(tangents) if not book.about[place].is_label)
     if not places:
         results = differentiable(plan, book, *leaves)
         return results, tuple(map(jnp.zeros_like, results))

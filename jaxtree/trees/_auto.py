@@ -3,41 +3,50 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import WHOLE, Array, Numbers, numbers, static
 from jaxtree.contracts._checks import Check, every, knots, positive, vol_checks
-from jaxtree.contracts._market import VolCurve
-from jaxtree.trees._base import Step, Tree, whole_steps
+from jaxtree.contracts._market import (
+    VOL_BOUNDS,
+    VolCurve,
+    knot_times,
+    short_variance,
+    total_variance,
+)
+from jaxtree.trees._base import Step, Tree, shocked, whole_steps
 
 
 class Diffusion(Tree):
-    """Spot diffuses with a vol that is constant in time between `_knots`.
+    """Spot diffuses with a vol that is constant in time between `vol_knots`.
 
     The methods serve one contract.
     """
+
+    branch_count: ClassVar[int] = 3  # of the tree that `jt.lattice` shows
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.__dict__["steps"] is not None:
             self.__dict__["steps"] = whole_steps(self.__dict__["steps"])
 
-    def _knots(self) -> Array:
+    def vol_knots(self) -> Array:
         """The times at which the vol changes."""
         raise NotImplementedError
 
-    def _log_spots(self) -> Array | None:
+    def log_spot_knots(self) -> Array | None:
         """The log spots between which the vol varies, or None if it ignores spot."""
         return None
 
-    def _variance(self, start: Array, end: Array, log_spot: Array) -> Array:
+    def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
         """The integral of vol**2 between two times, at fixed spots."""
         raise NotImplementedError
 
-    def _variance_now(self, log_spot: Array) -> Array:
+    def variance_now(self, log_spot: Array) -> Array:
+        """Today's vol**2."""
         raise NotImplementedError
 
 
@@ -52,22 +61,22 @@ class Auto(Diffusion):
             Leave it out unless you want to trade speed against accuracy.
     """
 
-    vol: Numbers | VolCurve = numbers()
+    vol: Numbers | VolCurve = numbers(bounds=VOL_BOUNDS)
     steps: int | None = static(default=None)
 
-    def _checks(self, step: Step) -> Iterator[Check]:
+    def checks_for(self, step: Step) -> Iterator[Check]:
         return vol_checks(self.vol)
 
-    def _knots(self) -> Array:
-        return self.vol.times[:-1] if isinstance(self.vol, VolCurve) else jnp.zeros(0)
+    def vol_knots(self) -> Array:
+        return knot_times(self.vol)
 
-    def _variance(self, start: Array, end: Array, log_spot: Array) -> Array:
+    def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
         if isinstance(self.vol, VolCurve):
-            return jnp.maximum(self.vol._integral(end) - self.vol._integral(start), 0.0)
-        return self.vol**2 * (end - start)
+            return jnp.maximum(total_variance(self.vol, end) - total_variance(self.vol, start), 0.0)
+        return total_variance(self.vol, end - start)
 
-    def _variance_now(self, log_spot: Array) -> Array:
-        return self.vol._pace_now() if isinstance(self.vol, VolCurve) else self.vol**2
+    def variance_now(self, log_spot: Array) -> Array:
+        return short_variance(self.vol)
 
 
 class LocalVol(Diffusion):
@@ -79,7 +88,7 @@ class LocalVol(Diffusion):
 
     times: Numbers = numbers(axes=WHOLE)
     spots: Numbers = numbers(axes=WHOLE)
-    vols: Numbers = numbers(axes=WHOLE)
+    vols: Numbers = numbers(axes=WHOLE, bounds=(0.01, 5.0))
     steps: int | None = static(default=None)
 
     def __post_init__(self) -> None:
@@ -103,34 +112,37 @@ class LocalVol(Diffusion):
         places = np.linspace(min(reach[0], -0.5), max(reach[1], 0.5), 29)
         return cls(times, spot * np.exp(scale * np.sinh(places)), np.full((len(times), 29), vol))
 
-    def _checks(self, step: Step) -> Iterator[Check]:
+    def checks_for(self, step: Step) -> Iterator[Check]:
         yield knots("local vol times", self.times)
         ok = jnp.isfinite(self.spots) & (jnp.diff(self.spots, prepend=0.0) > 0)
         yield every(ok, "local vol spots", self.spots, "they must be above 0, strictly increasing")
         yield positive("local vols", self.vols)
 
-    def _knots(self) -> Array:
+    def vol_knots(self) -> Array:
         return self.times[:-1]
 
-    def _log_spots(self) -> Array:
+    def log_spot_knots(self) -> Array:
         return jnp.log(self.spots)
 
-    def _variance(self, start: Array, end: Array, log_spot: Array) -> Array:
-        edges = jnp.concatenate([jnp.zeros(1), self._knots(), jnp.full(1, jnp.inf)])
+    def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
+        edges = jnp.concatenate([jnp.zeros(1), self.vol_knots(), jnp.full(1, jnp.inf)])
         elapsed = [jnp.diff(jnp.where(edges < time, edges, time)) for time in (start, end)]
         variances = jnp.sum((elapsed[1] - elapsed[0])[:, None] * self.vols**2, axis=0)
         spreads = jnp.sqrt(jnp.maximum(variances, 1e-30))
-        return jnp.interp(log_spot, self._log_spots(), spreads) ** 2
+        return jnp.interp(log_spot, self.log_spot_knots(), spreads) ** 2
 
-    def _variance_now(self, log_spot: Array) -> Array:
-        row = jnp.sum(self._knots() <= 0)
-        return jnp.interp(log_spot, self._log_spots(), self.vols[row]) ** 2
+    def variance_now(self, log_spot: Array) -> Array:
+        row = jnp.sum(self.vol_knots() <= 0)
+        return jnp.interp(log_spot, self.log_spot_knots(), self.vols[row]) ** 2
 
-    def _fitted(self) -> dict[str, tuple[float, float]]:
-        return {"vols": (0.01, 5.0)}
+    def fitted_fields(self) -> list[str]:
+        return ["vols"]
 
-    def _bumped(self, amount: Array, expiry: Array) -> Self:
+    def with_vol_shock(self, amount: float, expiry: Array, least: float) -> Self:
+        return self._with(vols=shocked(self.vols, amount, least))
+
+    def with_vol_shift(self, amount: Array, expiry: Array) -> Self:
         return self._with(vols=self.vols + jnp.asarray(amount)[..., None, None])
 
-    def _aged(self, time: Array) -> Self:
+    def after_time(self, time: Array) -> Self:
         return self._with(times=jnp.where(self.times > 0, self.times - time, 0.0))

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, numbers, own_axes, static
+from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 from jaxtree.contracts._checks import Check, finite, not_negative
-from jaxtree.contracts._market import VolCurve, aged, shifted
+from jaxtree.contracts._market import VOL_BOUNDS, VolCurve, aged, shifted
 
 MAX_STEPS = 100_000
 
@@ -99,9 +99,14 @@ class TabulatedGrid(NamedTuple):
 
 
 class Tree(Frozen):
-    """The base of every tree."""
+    """The base of every tree.
 
-    _branches: ClassVar[int] = 2
+    This class, `NamedTree` and `Diffusion` state all that the rest of the package may ask of a
+    tree. Their members are for the engine and may change; users rely on the fields alone.
+    """
+
+    branch_count: ClassVar[int] = 2
+    why_no_limit: ClassVar[str | None] = None  # set if it does not tend to Black-Scholes
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,28 +115,60 @@ class Tree(Frozen):
             if not field.metadata and not isinstance(value, str | None) and not callable(value):
                 self.__dict__[field.name] = as_numbers(value, field.name)
 
-    def _prepared(self) -> Self:
-        """The tree as the engine takes it."""
+    @property
+    def level_count(self) -> int | None:
+        """The steps really taken, or None if the engine is to choose."""
+        return self.__dict__["steps"]
+
+    @property
+    def single_vol(self) -> Array | VolCurve | None:
+        """The field `vol`, which a quote can imply; None on a tree that has no such field."""
+        return self.__dict__.get("vol")
+
+    @property
+    def accelerations(self) -> tuple[str, ...]:
+        """The names of those that are switched on."""
+        return ()
+
+    def is_certain(self) -> Array:
+        """Whether spot cannot leave its forward."""
+        return False if self.single_vol is None else self.single_vol == 0
+
+    def for_engine(self) -> Self:
+        """The tree with any function of the user's wrapped as a `Function`."""
         return self
 
-    def _checks(self, step: Step) -> Iterator[Check]:
+    def checks_for(self, step: Step) -> Iterator[Check]:
         """What must hold of the tree's numbers, for one contract."""
         for path, leaf in jax.tree.leaves_with_path(self):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
             yield (not_negative if name == "vol" else finite)(name, leaf)
 
-    def _bumped(self, amount: Array, expiry: Array) -> Self:
+    def with_vol_shift(self, amount: Array, expiry: Array) -> Self:
         """The tree with its vol higher by `amount`: what vega means for it."""
-        return self._with(vol=shifted(self.vol, amount))  # type: ignore[attr-defined]
+        return self._with(vol=shifted(self.single_vol, amount))
 
-    def _fitted(self) -> dict[str, tuple[float, float]]:
-        """The numbers that `calibrate` fits unless told otherwise, and their bounds."""
-        names = [name for name, _ in own_axes(self) if name != "times"]
-        return {name: (1e-4, 10.0) if "vol" in name else (-np.inf, np.inf) for name in names}
+    def with_vol_shock(self, amount: float, expiry: Array, least: float) -> Self:
+        """The same on concrete numbers, but taking no vol below `least`."""
+        vol = self.single_vol
+        if vol is None:
+            return self.with_vol_shift(np.float64(amount), expiry)
+        if isinstance(vol, VolCurve):
+            return self._with(vol=vol._with(vols=shocked(vol.vols, amount, least)))
+        return self._with(vol=shocked(vol, amount, least))
 
-    def _aged(self, time: Array) -> Self:
-        vol = getattr(self, "vol", None)
+    def after_time(self, time: Array) -> Self:
+        """The tree once a short `time` has passed."""
+        vol = self.single_vol
         return self._with(vol=aged(vol, time)) if isinstance(vol, VolCurve) else self
+
+    def fitted_fields(self) -> list[str]:
+        """The numbers that `calibrate` fits unless told otherwise."""
+        return [leaf.name for leaf in described(self) if leaf.name != "times"]
+
+
+def shocked(vols: np.ndarray, amount: float, least: float) -> np.ndarray:
+    return np.maximum(vols + amount, np.minimum(vols, least))
 
 
 def whole_steps(steps: Any, least: int = 1, most: int = MAX_STEPS) -> int:
@@ -153,39 +190,48 @@ class NamedTree(Tree):
     extrapolate: bool = static(default=False, kw_only=True)
     control_variate: bool = static(default=False, kw_only=True)
 
-    # Why the accelerations, which lean on Black-Scholes, are refused; None where they are not.
-    _no_limit: ClassVar[str | None] = None
-    _odd_steps: ClassVar[bool] = False
-    _tuned: ClassVar[bool] = True  # whether its grid is a formula that holds for any offset
+    odd_steps_only: ClassVar[bool] = False
+    grid_is_formula: ClassVar[bool] = (
+        True  # whether its grid is a formula that holds for any offset
+    )
     # The error falls as steps**-order, for European and for American options.
-    _orders: ClassVar[tuple[float, float]] = (1.0, 1.0)
+    error_orders: ClassVar[tuple[float, float]] = (1.0, 1.0)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.__dict__["steps"] = whole_steps(self.__dict__["steps"])
-        for name in ("smooth", "extrapolate", "control_variate"):
-            if getattr(self, name) and self._no_limit:
-                raise ValueError(f"{type(self).__name__} refuses {name}=True: {self._no_limit}")
-        if self.extrapolate and self._levels < 2:
+        if self.accelerations and self.why_no_limit:  # they lean on Black-Scholes
+            refusal = f"refuses {self.accelerations[0]}=True"
+            raise ValueError(f"{type(self).__name__} {refusal}: {self.why_no_limit}")
+        if self.extrapolate and self.level_count < 2:
             raise ValueError("steps is 1: extrapolate=True needs at least 2")
 
     @property
-    def _levels(self) -> int:
-        """The steps really taken."""
-        return self.__dict__["steps"] | self._odd_steps
+    def level_count(self) -> int:
+        return self.__dict__["steps"] | self.odd_steps_only
 
-    def _grid(self, step: Step) -> Grid:
+    @property
+    def accelerations(self) -> tuple[str, ...]:
+        switches = ("smooth", "extrapolate", "control_variate")
+        return tuple(name for name in switches if self.__dict__[name])
+
+    def yield_factor(self, step: Step) -> Array:
+        """The shares to hold now for each share held after one step, its yield reinvested."""
+        return jnp.exp((step.growth - step.rate) * step.dt)
+
+    def grid_for(self, step: Step) -> Grid:
+        """The nodes and odds for these contracts."""
         raise NotImplementedError
 
 
 class EvenTree(NamedTree):
     """A tree whose grid is an `EvenGrid`."""
 
-    def _grid(self, step: Step) -> EvenGrid:
+    def grid_for(self, step: Step) -> EvenGrid:
         raise NotImplementedError
 
     @property
-    def _scale_free(self) -> bool:
+    def is_scale_free(self) -> bool:
         """Whether time matters only through vol**2 * dt and rate * dt. We know it of ours."""
         return isinstance(self, VolTree) and type(self).__module__.startswith("jaxtree.trees.")
 
@@ -193,5 +239,5 @@ class EvenTree(NamedTree):
 class VolTree(EvenTree):
     """An even tree that tends to Black-Scholes at `vol`."""
 
-    vol: Numbers = numbers()
+    vol: Numbers = numbers(bounds=VOL_BOUNDS)
     steps: int = static(default=512)

@@ -41,7 +41,7 @@ class BinomialTree(VolTree):
         """The log of the up factor, the log of the down factor, and the probability of up."""
         raise NotImplementedError(f"{type(self).__name__} must define moves(self, step)")
 
-    def _grid(self, step: Step) -> EvenGrid:
+    def grid_for(self, step: Step) -> EvenGrid:
         return _binomial_grid(*self.moves(step), -step.rate * step.dt)
 
     def _log_moments(self, step: Step) -> tuple[Array, Array]:
@@ -109,7 +109,7 @@ class AdditiveEQP(BinomialTree):
     same equations exactly.
     """
 
-    _orders: ClassVar[tuple[float, float]] = (0.5, 0.5)
+    error_orders: ClassVar[tuple[float, float]] = (0.5, 0.5)
 
     def moves(self, step: Step) -> Moves:
         mean, deviation = self._log_moments(step)
@@ -130,8 +130,8 @@ class Tian(BinomialTree):
 class LeisenReimer(BinomialTree):
     """Leisen and Reimer (1996): centred on the strike. An even `steps` is raised by one."""
 
-    _odd_steps: ClassVar[bool] = True
-    _orders: ClassVar[tuple[float, float]] = (2.0, 1.0)
+    odd_steps_only: ClassVar[bool] = True
+    error_orders: ClassVar[tuple[float, float]] = (2.0, 1.0)
 
     def moves(self, step: Step) -> Moves:
         expiry = step.dt * step.steps
@@ -168,7 +168,7 @@ class Joshi4(LeisenReimer):
     Far from the money, where the series gives no probability, it is `LeisenReimer`.
     """
 
-    _orders: ClassVar[tuple[float, float]] = (4.0, 1.0)
+    error_orders: ClassVar[tuple[float, float]] = (4.0, 1.0)
 
     def _log_odds(self, middle: Array, spread: Array, steps: Array) -> Array:
         half = jnp.maximum((steps - 1) / 2, 1.0)
@@ -192,20 +192,20 @@ class Binomial(EvenTree):
     up, overrides the risk-neutral one.
     """
 
-    up: Numbers = numbers()
-    down: Numbers = numbers()
+    up: Numbers = numbers(bounds=(1e-6, 1e6))
+    down: Numbers = numbers(bounds=(1e-6, 1e6))
     steps: int = static()
     compounding: str = static(default="continuous")
     probability: Numbers = numbers(default=None)
 
-    _no_limit: ClassVar[str | None] = "its factors do not shrink with the step; use CRR"
+    why_no_limit: ClassVar[str | None] = "its factors do not shrink with the step; use CRR"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.compounding not in ("continuous", "simple"):
             raise ValueError(f"compounding is {self.compounding!r}: use 'continuous' or 'simple'")
 
-    def _grid(self, step: Step) -> EvenGrid:
+    def grid_for(self, step: Step) -> EvenGrid:
         money, growth = step.rate * step.dt, step.growth * step.dt
         if self.compounding == "simple":
             money, growth = jnp.log1p(money), jnp.log1p(growth)
@@ -213,19 +213,24 @@ class Binomial(EvenTree):
         given = self.probability
         return _binomial_grid(log_up, log_down, chance if given is None else given, -money)
 
-    def _checks(self, step: Step) -> Iterator[Check]:
+    def checks_for(self, step: Step) -> Iterator[Check]:
         yield positive("down", self.down)
         ok = jnp.isfinite(self.up) & (self.up > self.down)
         yield Check(ok, "up", self.up, "it must be finite and above down")
         if (given := self.probability) is not None:
             yield Check((given >= 0) & (given <= 1), "probability", given, "it must be from 0 to 1")
-        grid = self._grid(step)
+        grid = self.grid_for(step)
         rule = "that is an arbitrage: one step's growth must lie between down and up"
         yield Check(grid.is_sound() | (step.dt == 0), "the probability of up", grid.odds[1], rule)
 
-    def _fitted(self) -> dict[str, tuple[float, float]]:
-        return {"up": (1e-6, 1e6), "down": (1e-6, 1e6)}
+    def fitted_fields(self) -> list[str]:
+        return ["up", "down"]
 
-    def _bumped(self, amount: Array, expiry: Array) -> Self:
+    def yield_factor(self, step: Step) -> Array:
+        if self.compounding == "simple":
+            return (1 + step.growth * step.dt) / (1 + step.rate * step.dt)
+        return super().yield_factor(step)
+
+    def with_vol_shift(self, amount: Array, expiry: Array) -> Self:
         stretch = jnp.exp(amount * jnp.sqrt(expiry / self.steps))
         return self._with(up=self.up * stretch, down=self.down / stretch)

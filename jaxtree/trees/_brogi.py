@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxtree._pytree import Array, Frozen, Numbers, numbers, static
 from jaxtree.contracts._checks import Check, not_negative, positive
+from jaxtree.contracts._market import VOL_BOUNDS
 from jaxtree.trees._base import NamedTree, Step
 
 # A node whose move has grown by more than e**30 has spot 0 and never rises, to every digit.
@@ -64,37 +65,40 @@ class Brogi(NamedTree):
     limit as `steps` grows, so `steps` is a parameter of the model.
     """
 
-    vol: Numbers = numbers()
-    alpha: Numbers = numbers()
+    vol: Numbers = numbers(bounds=VOL_BOUNDS)
+    alpha: Numbers = numbers(bounds=(0.0, 0.999))
     previous_spot: Numbers = numbers()
     steps: int = static(default=100)
     probability: str = static(default="exact")
 
-    _no_limit: ClassVar[str | None] = "the tree has no limit as steps grow; steps is a parameter"
+    why_no_limit: ClassVar[str | None] = "the tree has no limit as steps grow; steps is a parameter"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.probability not in ("exact", "linear"):
             raise ValueError(f"probability is {self.probability!r}: use 'exact' or 'linear'")
 
-    def _grid(self, step: Step) -> BrogiGrid:
+    def grid_for(self, step: Step) -> BrogiGrid:
         drift = step.growth * step.dt
         surprise = jnp.log(step.spot / self.previous_spot) - drift
         move = self.vol * jnp.sqrt(step.dt) - self.alpha * surprise
         return BrogiGrid(move, self.alpha, drift, -step.rate * step.dt, self.probability == "exact")
 
-    def _fitted(self) -> dict[str, tuple[float, float]]:
-        return {"vol": (1e-4, 10.0), "alpha": (0.0, 0.999)}
+    def fitted_fields(self) -> list[str]:
+        return ["vol", "alpha"]
 
-    def _checks(self, step: Step) -> Iterator[Check]:
+    def is_certain(self) -> Array:
+        return (self.vol == 0) & (self.alpha == 0)
+
+    def checks_for(self, step: Step) -> Iterator[Check]:
         yield not_negative("vol", self.vol)
         ok = (self.alpha >= 0) & (self.alpha < 1)
         yield Check(ok, "alpha", self.alpha, "it must be 0 or more, and below 1")
         yield positive("previous_spot", self.previous_spot)
-        move, field = self._grid(step).move, "the first step's vol * sqrt(dt)"
-        certain = (step.dt == 0) | (step.spot == 0) | ((self.vol == 0) & (self.alpha == 0))
+        move, field = self.grid_for(step).move, "the first step's vol * sqrt(dt)"
+        certain = (step.dt == 0) | (step.spot == 0) | self.is_certain()
         rule = "it must be above 0; raise vol, or lower alpha or steps, or check previous_spot"
-        yield Check((move > 0) | certain, field, move, rule)
+        yield Check((move > 0) | certain, field, move, rule, on_vol=True)
         if self.probability == "linear":
             rule = "the linear probability needs it below 2; use probability='exact'"
-            yield Check((move < 2) | certain, field, move, rule)
+            yield Check((move < 2) | certain, field, move, rule, on_vol=True)

@@ -52,11 +52,11 @@ class ImpliedTrinomial(NamedTree):
     smile: Callable[[Array, Array], Array]
     steps: int = static(default=50)
     spacing_vol: Numbers = numbers(default=None)
-    shift: Numbers = numbers(default=0.0)
+    shift: Numbers = numbers(default=0.0, bounds=(-10.0, 10.0))
 
-    _branches: ClassVar[int] = 3
-    _tuned: ClassVar[bool] = False
-    _no_limit: ClassVar[str | None] = "it has no single vol; fit a LocalVol instead"
+    branch_count: ClassVar[int] = 3
+    grid_is_formula: ClassVar[bool] = False
+    why_no_limit: ClassVar[str | None] = "it has no single vol; fit a LocalVol instead"
 
     def __post_init__(self) -> None:
         if not callable(self.smile):
@@ -65,7 +65,7 @@ class ImpliedTrinomial(NamedTree):
         if self.steps > 1000:
             raise ValueError(f"steps is {self.steps}: an ImpliedTrinomial takes at most 1,000")
 
-    def _prepared(self) -> Self:
+    def for_engine(self) -> Self:
         return self._with(smile=Function.of(self.smile))
 
     def _spacing(self, step: Step) -> Array:
@@ -74,7 +74,7 @@ class ImpliedTrinomial(NamedTree):
             vol = self.smile(step.spot, step.dt * step.steps) + self.shift
         return vol * jnp.sqrt(2 * step.dt)
 
-    def _checks(self, step: Step) -> Iterator[Check]:
+    def checks_for(self, step: Step) -> Iterator[Check]:
         yield finite("shift", self.shift)
         yield positive(
             "the smile at spot", self.smile(step.spot, step.dt * step.steps) + self.shift
@@ -84,13 +84,13 @@ class ImpliedTrinomial(NamedTree):
         ok = (spacing > jnp.abs(step.growth * step.dt)) | (step.dt == 0)
         yield Check(ok, "the spacing of nodes", spacing, rule)
 
-    def _fitted(self) -> dict[str, tuple[float, float]]:
-        return {"shift": (-10.0, 10.0)}
+    def fitted_fields(self) -> list[str]:
+        return ["shift"]
 
-    def _bumped(self, amount: Array, expiry: Array) -> Self:
+    def with_vol_shift(self, amount: Array, expiry: Array) -> Self:
         return self._with(shift=self.shift + amount)
 
-    def _grid(self, step: Step) -> TabulatedGrid:
+    def grid_for(self, step: Step) -> TabulatedGrid:
         spacing, offsets = self._spacing(step), np.arange(-self.steps, self.steps + 1.0)
         spots, upper = jnp.exp(offsets * spacing), offsets >= 0
         sign = np.where(upper, 1.0, -1.0)

@@ -22,12 +22,12 @@ def return_moments(log_growth: Array, variance: Array) -> tuple[Array, Array]:
 
 
 class _TrinomialTree(VolTree):
-    _branches: ClassVar[int] = 3
+    branch_count: ClassVar[int] = 3
 
     def _odds(self, step: Step, jump: Array) -> tuple[Array, Array]:
         raise NotImplementedError
 
-    def _grid(self, step: Step) -> EvenGrid:
+    def grid_for(self, step: Step) -> EvenGrid:
         jump = self.vol * jnp.sqrt(3 * step.dt)
         down, up = self._odds(step, jump)
         return EvenGrid(jnp.zeros_like(jump), jump, (down, 1 - down - up, up), -step.rate * step.dt)

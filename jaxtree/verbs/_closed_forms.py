@@ -65,12 +65,12 @@ def _binomial_sum(book: Book) -> Array:
     closed = jax.vmap(routing.needs_no_lattice)(book)
     one = jnp.ones_like(book.spot)
     stand_in = book._with(spot=one, strike=one, expiry=one, rate=0 * one, dividend_yield=0 * one)
-    if hasattr(book.tree, "vol"):
+    if book.tree.single_vol is not None:
         stand_in = stand_in._with(tree=book.tree._with(vol=one / 10))
     if book.dividend_yield is None:
         stand_in = stand_in._with(dividend_yield=None)
     safe = jax.tree.map(lambda a, b: jnp.where(closed, a, b), stand_in, book)
-    value = SummedLattice(book.tree._levels).price(safe)
+    value = SummedLattice(book.tree.level_count).price(safe)
     return jnp.where(closed, ClosedForm().price(book), value)[:, None]
 
 
@@ -82,7 +82,7 @@ def binomial_sum(
     It equals `price` on the same tree, in time linear in the steps. `errors` is as in `price`.
     """
     book = book_of(option, market, tree)
-    if not isinstance(tree, EvenTree) or tree._branches != 2:
+    if not isinstance(tree, EvenTree) or tree.branch_count != 2:
         raise ValueError(
             "binomial_sum needs a binomial tree with the same moves at every node, such as CRR; "
             f"use jt.price for {type(tree).__name__}"
@@ -91,7 +91,7 @@ def binomial_sum(
         raise ValueError(
             "binomial_sum is for plain European calls and puts, with no acceleration: use jt.price"
         )
-    tile = 32 if tree._levels <= 4096 else 1
+    tile = 32 if tree.level_count <= 4096 else 1
     return _by_formula(_binomial_sum, _european_checks, option, book, errors, tile)
 
 

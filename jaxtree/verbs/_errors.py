@@ -51,7 +51,7 @@ def _least_steps(book: Book) -> Array:
             ok = sound(middle)
             return jnp.where(ok, bounds[0], middle), jnp.where(ok, middle, bounds[1])
 
-        low, high = (jnp.full_like(book.spot, x) for x in (book.tree._levels, MAX_STEPS))
+        low, high = (jnp.full_like(book.spot, x) for x in (book.tree.level_count, MAX_STEPS))
         return jnp.where(sound(high), lax.fori_loop(0, 17, halve, (low, high))[1], 0.0)
 
     return jax.vmap(one)(book)[:, None]

@@ -44,7 +44,7 @@ def _moved(book: Book, moves: dict[str, Array]) -> Book:
     if "time" in moves:
         book = jax.vmap(Book.aged)(book, moves["time"])
     if "vol" in moves:
-        book = book._with(tree=book.tree._bumped(moves["vol"], book.expiry))
+        book = book._with(tree=book.tree.with_vol_shift(moves["vol"], book.expiry))
     if "rate" in moves:
         book = book._with(rate=shifted(book.rate, moves["rate"]))
     if "yield" in moves and book.dividend_yield is not None:
@@ -55,12 +55,14 @@ def _moved(book: Book, moves: dict[str, Array]) -> Book:
 def _variance_now(book: Book, risky: Array) -> Array:
     tree = book.tree
     if isinstance(tree, Diffusion):
-        return tree._variance_now(jnp.log(jnp.maximum(risky, 1e-30)))
-    if hasattr(tree, "vol"):
-        return tree.vol**2
-    grid = grid_of(book._with(expiry=jnp.where(book.expiry > 0, book.expiry, 1.0)), tree._levels)
+        return tree.variance_now(jnp.log(jnp.maximum(risky, 1e-30)))
+    if tree.single_vol is not None:
+        return tree.single_vol**2
+    grid = grid_of(
+        book._with(expiry=jnp.where(book.expiry > 0, book.expiry, 1.0)), tree.level_count
+    )
     step_variance = grid.odds[0] * grid.odds[1] * grid.spacing**2  # type: ignore[attr-defined]
-    return step_variance * tree._levels / jnp.where(book.expiry > 0, book.expiry, jnp.inf)
+    return step_variance * tree.level_count / jnp.where(book.expiry > 0, book.expiry, jnp.inf)
 
 
 def _theta(book: Book, jet: Array) -> Array:

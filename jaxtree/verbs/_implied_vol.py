@@ -49,9 +49,9 @@ class ImpliedVol(NamedTuple):
 
 def _quote_checks(book: Book) -> list[Check]:
     """What must hold whatever the vol."""
-    tree = book.tree._checks(step_of(book, getattr(book.tree, "_levels", 1)))
-    found = [*contract_checks(book), *(check for check in tree if "vol" not in check.field)]
-    return [*found, Check(jnp.isfinite(book.extra), "quote", book.extra, "")]
+    tree = book.tree.checks_for(step_of(book))
+    found = [*contract_checks(book), *(check for check in tree if not check.on_vol)]
+    return [*found, Check(jnp.isfinite(book.quotes), "quote", book.quotes, "")]
 
 
 def _black_spread(time_value: Array, asset: Array, cash: Array) -> tuple[Array, Array]:
@@ -88,7 +88,7 @@ def _estimates(book: Book) -> Array:
             times, amounts = book.dividends_due()
             dropped = jnp.sum(amounts * jnp.exp(-accrued(book.rate, times)))
             asset = jnp.maximum(asset - dropped, asset / 100)
-        time_value = book.extra - jnp.maximum(book.sign * (asset - cash), 0.0)
+        time_value = book.quotes - jnp.maximum(book.sign * (asset - cash), 0.0)
         spread, slope = _black_spread(jnp.maximum(time_value, 1e-14 * cash), asset, cash)
         guess = jnp.where(spread > 1e-6, spread / root(book.expiry), 0.2)
         fixed = (book.expiry == 0) | book.knocked()  # no vol can change the price
@@ -199,13 +199,13 @@ def implied_vol(
     """
     tree = Auto(vol=0.2) if tree is None else tree
     if isinstance(tree, Tree):
-        if not hasattr(tree, "vol"):
+        if tree.single_vol is None:
             raise ValueError(f"{type(tree).__name__} has no one vol to imply: use Auto or CRR")
         tree = tree._with(vol=0.2)
     book = book_of(option, market, tree)
-    quoted, leaves = take_apart(book._with(extra=as_numbers(quotes, "quotes")))
+    quoted, leaves = take_apart(book._with(quotes=as_numbers(quotes, "quotes")))
     scans = book.barrier is not None or book.payoff is not None
     problem = _Problem(
-        price_plan(book), take_apart(book)[0], quoted, quoted.names.index("vol"), scans
+        price_plan(book), take_apart(book)[0], quoted, *quoted.places("tree", "vol"), scans
     )
     return ImpliedVol(*_implied(problem, *leaves))

@@ -13,11 +13,12 @@ import numpy as np
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.methods._method import step_of
 from jaxtree.methods._plain import dates_at, grid_of, induct, last_values, node_spots
 from jaxtree.methods._unrolled import unrolled_grid
 from jaxtree.runtime._evaluate import take_apart
 from jaxtree.trees._auto import Diffusion
-from jaxtree.trees._base import Tree
+from jaxtree.trees._base import TabulatedGrid, Tree
 from jaxtree.verbs._pricing import book_of, price
 
 MOST_STEPS = 2000
@@ -111,13 +112,9 @@ class Lattice:
 @functools.partial(jax.jit, static_argnums=1)
 def _levels(book: Book, steps: int) -> Any:
     book = book.after_knock_in()
-    grid: Any
-    if isinstance(book.tree, Diffusion):
-        grid, book = unrolled_grid(book, steps)
-    else:
-        grid = grid_of(book, steps)
+    grid: Any = (unrolled_grid if isinstance(book.tree, Diffusion) else grid_of)(book, steps)
     levels = induct(book, grid, steps)
-    width, wide = levels.spots.shape[1], book.tree._branches - 1
+    width, wide = levels.spots.shape[1], book.tree.branch_count - 1
     last = node_spots(book, grid, steps, jnp.arange(width) - steps * wide / 2, book.expiry / steps)
     spots = jnp.concatenate([levels.spots, last[None]])
     values = jnp.concatenate([levels.values, last_values(book, last, steps)[:1]])
@@ -128,7 +125,7 @@ def _levels(book: Book, steps: int) -> Any:
     free = (allowed.at[-1].set(True) & ~book.knocks_in)[:, None]
     free &= ~(watched[:, None] & book.beyond_barrier(spots))
     repaired = jnp.zeros(levels.spots.shape, bool)
-    if hasattr(grid, "was_repaired"):
+    if isinstance(grid, TabulatedGrid):
         repaired = jax.vmap(lambda n: grid.was_repaired(n, jnp.arange(width) - n))(numbers[:-1])
     discounts = jnp.broadcast_to(jnp.exp(grid.log_discount), steps)
     escrow = book.escrow(numbers * book.expiry / steps)
@@ -147,16 +144,13 @@ def _levels(book: Book, steps: int) -> Any:
 
 def _hedge(book: Book, spots: Any, values: Any, discounts: Any, escrow: Any) -> tuple[Any, Any]:
     """Shares and bond. Over a step a share earns its yield, in shares, and any cash dividend."""
-    dt, risky = book.expiry / len(discounts), spots - escrow[:, None]
+    risky = spots - escrow[:, None]
     with np.errstate(all="ignore"):
         slope = np.diff(values[1:], axis=1, append=np.nan) / np.diff(
             risky[1:], axis=1, append=np.nan
         )
     slope = np.where(np.isfinite(slope), slope, 0.0)  # between two nodes at a spot of 0
-    income = np.exp(-book.carry * dt)
-    if getattr(book.tree, "compounding", None) == "simple":
-        income = (1 + (book.rate - book.carry) * dt) / (1 + book.rate * dt)
-    shares = slope * income
+    shares = slope * float(book.tree.yield_factor(step_of(book)))
     return shares, discounts[:, None] * (values[1:] - slope * risky[1:]) - shares * escrow[
         :-1, None
     ]
@@ -175,13 +169,13 @@ def lattice(option: Option, market: Market, tree: Tree) -> Lattice:
     3.6 with 0.6 shares
     """
     book = book_of(option, market, tree)
-    steps = getattr(tree, "_levels", None) or tree.steps or 200  # type: ignore[attr-defined]
+    steps = tree.level_count or 200
     if steps > MOST_STEPS:
         raise ValueError(f"steps is {steps:,}: a whole lattice is held up to {MOST_STEPS:,} steps")
     shaped, leaves = take_apart(book)
     if np.prod(shaped.shape) != 1:
         raise ValueError(f"lattice shows one contract, but these have the shape {shaped.shape}")
-    if getattr(tree, "extrapolate", False) or getattr(tree, "control_variate", False):
+    if {"extrapolate", "control_variate"} & set(tree.accelerations):
         raise ValueError("extrapolate and control_variate combine two lattices: leave them out")
     if book.dividends is not None and not book.escrowed:
         raise ValueError("spot_drop dividends need a lattice for each period: use model='escrowed'")
@@ -195,11 +189,8 @@ def lattice(option: Option, market: Market, tree: Tree) -> Lattice:
         market,
         tree,
     )
-    if not (
-        book.expiry > 0
-        and book.spot > 0
-        and np.all(jax.tree.leaves(getattr(book.tree, "vol", 1))[-1] > 0)
-    ):
+    vols = 1.0 if tree.single_vol is None else jax.tree.leaves(tree.single_vol)[-1]
+    if not (book.expiry > 0 and book.spot > 0 and np.all(vols > 0)):
         raise ValueError("with an expiry, spot or vol of 0 there is no lattice to show")
     found = jax.device_get(_levels(book, steps))
     spots, values, held, pays, free, odds, repaired, discounts, escrow = found

@@ -24,7 +24,7 @@ from jaxtree.verbs._errors import Checks, raise_for_bad, reasons, wants_errors
 def book_of(option: Option, market: Market, tree: Tree) -> Book:
     if not isinstance(tree, Tree):
         raise TypeError(f"tree must be a tree, such as jt.Auto(vol=0.2), not {tree!r}")
-    book = Book.of(option, market, tree._prepared())
+    book = Book.of(option, market, tree.for_engine())
     routing.refuse_unsupported(book)
     return book
 

@@ -70,9 +70,9 @@ def convergence(
 ) -> list[Convergence]:
     """Each tree's error at each step count, against `Auto` on a far finer lattice."""
     sample = next(iter(trees.values()))(max(steps))
-    if getattr(sample, "_no_limit", None) or not hasattr(sample, "vol"):
+    if sample.why_no_limit or sample.single_vol is None:
         raise ValueError(f"{type(sample).__name__} has no limit to converge to")
-    exact = price(option, market, Auto(sample.vol, steps=4000))
+    exact = price(option, market, Auto(sample.single_vol, steps=4000))
     if exact.size != 1:
         raise ValueError(f"convergence is for one contract, but these have the shape {exact.shape}")
     # Enough copies that a call's fixed cost does not hide the lattice's.
@@ -81,7 +81,7 @@ def convergence(
     for name, make in trees.items():
         for count in steps:
             tree = make(count)
-            if getattr(tree, "_no_limit", None):
+            if tree.why_no_limit:
                 raise ValueError(f"{type(tree).__name__} has no limit to converge to")
             work = functools.partial(price, option, batch, tree, errors="nan")
             value, took = float(work().ravel()[0]), min(seconds(work) for _ in range(3))

@@ -18,6 +18,7 @@ from jax import lax
 
 from jaxtree._pytree import Array, Function
 from jaxtree.contracts._book import Book
+from jaxtree.contracts._option import CashOrNothing
 from jaxtree.methods import _rules as rules
 from jaxtree.methods._exercise import corrected
 from jaxtree.methods._formulas import black, larger, root
@@ -91,12 +92,12 @@ def _without_short_end(book: Book, segments: Segment) -> tuple[Segment, sampling
     A call's or put's short last segment is left to Black-Scholes: a dividend a few days before
     expiry is common, and whether to exercise before it depends on fine detail.
     """
-    if len(segments.end) == 1 or book.payoff is not None or book.tree._log_spots() is not None:
+    if len(segments.end) == 1 or book.payoff is not None or book.tree.log_spot_knots() is not None:
         return segments, lambda spots: rules.at_expiry(book, spots)
     last = nth(segments, 0)
     skip = _ends_soon(segments) & ~book.has_barrier() & (last.drop == 0)
     skip &= (book.american == 0) | (book.call > 0)
-    variance = book.tree._variance(last.start, last.end, last.centre)
+    variance = book.tree.variance_between(last.start, last.end, last.centre)
 
     def after(spots: Array) -> Array:
         asset, discount = spots * jnp.exp(last.growth - last.interest), jnp.exp(-last.interest)
@@ -214,7 +215,7 @@ def _roll(book: Book, segment: Segment, lattice: Strip, values: Array, size: Siz
     count = jnp.maximum(steps, 1)
     interest = -jnp.expm1(-segment.interest / count)
     income = -jnp.expm1((segment.growth - segment.interest) / count)
-    variance = book.tree._variance(segment.start, segment.end, jnp.log(last.risky))
+    variance = book.tree.variance_between(segment.start, segment.end, jnp.log(last.risky))
     moments = return_moments(segment.growth / count, variance / count)
     # Where nodes move at different paces, both barriers follow an escrow; it is then very slight.
     pace = jnp.log(first.risky[1:] / last.risky[1:]) / count
@@ -309,7 +310,7 @@ def _near_spot(book: Book, size: Size) -> Callable[[Array], Array]:
         )
         pays = book.pays(spot)
         if not isinstance(book.payoff, Function):  # extrapolation can overshoot a worthless price
-            owes = getattr(book.payoff, "cash", 0) < 0
+            owes = isinstance(book.payoff, CashOrNothing) and book.payoff.cash < 0
             owes |= False if book.barrier is None else book.barrier.rebate < 0
             held = jnp.where(owes, held, larger(0.0, held))
         exercise = book.exercisable_now() & ((pays > held) | (at_once & (pays != 0)))

@@ -102,19 +102,23 @@ def _ruler(book: Book, segment: Segment, size: Size, centre: Array, cell: Array)
     tree, start, end = lax.stop_gradient((book.tree, segment.start, segment.end))
     share = (end - start) / jnp.where(end > 0, end, 1.0)
     floor = least_spread(cell) ** 2
-    knots = tree._log_spots()
+    knots = tree.log_spot_knots()
     if knots is None:
-        fresh = tree._variance(start, end, centre) / jnp.maximum(segment.variance, floor)
+        fresh = tree.variance_between(start, end, centre) / jnp.maximum(segment.variance, floor)
         return centre + jnp.arange(2.0), jnp.arange(2.0) / cell, jnp.maximum(fresh, share)
     # Cells are as wide as the local vol so far, so that one step size suits them all.
     knots = jnp.concatenate([knots[:1] - 1, knots, knots[-1:] + 1])
     knots = jnp.interp(jnp.arange(2 * len(knots) - 1) / 2, jnp.arange(len(knots)), knots)
     middles = (knots[1:] + knots[:-1]) / 2
-    so_far = jnp.maximum(tree._variance(0.0, end, middles), floor)
+    so_far = jnp.maximum(tree.variance_between(0.0, end, middles), floor)
     widths = cell * jnp.sqrt(so_far / jnp.maximum(segment.variance, floor))
     cells = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.diff(knots) / widths)])
     cells -= _line(centre, knots, cells, extend=True)
-    return knots, cells, jnp.maximum(jnp.max(tree._variance(start, end, middles) / so_far), share)
+    return (
+        knots,
+        cells,
+        jnp.maximum(jnp.max(tree.variance_between(start, end, middles) / so_far), share),
+    )
 
 
 def strip(book: Book, segment: Segment, levels: Array, size: Size, split: Array) -> Strip:
@@ -122,7 +126,7 @@ def strip(book: Book, segment: Segment, levels: Array, size: Size, split: Array)
     growth = lax.stop_gradient(segment.growth)
     # Nodes follow the forward, unless something is tied to a level of spot.
     applies = (levels > segment.escrow) & (levels < jnp.inf)
-    tied = jnp.any(applies) | (book.tree._log_spots() is not None)
+    tied = jnp.any(applies) | (book.tree.log_spot_knots() is not None)
     still = tied & (drift_ratio(segment) <= MOST_DRIFT)
     applies &= still
     centre = segment.centre + jnp.where(still, growth / 2, 0.0)
@@ -162,7 +166,7 @@ def strip(book: Book, segment: Segment, levels: Array, size: Size, split: Array)
     last, after = nodes(anchors[1], escrows[1], jnp.where(still, 0.0, growth))
 
     count, middle = jnp.maximum(steps, 1), (before + after) / 2
-    variance = book.tree._variance(segment.start, segment.end, middle[2:-1])
+    variance = book.tree.variance_between(segment.start, segment.end, middle[2:-1])
     moments = return_moments((segment.growth - (after - before)[2:-1]) / count, variance / count)
     gaps = jnp.maximum(jnp.diff(middle[1:]), 1e-12)
     down, up = matching_odds(jnp.expm1(gaps[1:]), jnp.expm1(-gaps[:-1]), *moments)

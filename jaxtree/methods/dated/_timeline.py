@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import accrued
+from jaxtree.contracts._market import accrued, knot_times
 
 _LEAST_FORWARD = 0.05  # a dividend leaves the mesh's centre at least this share of itself
 
@@ -36,10 +36,8 @@ class Segment(NamedTuple):
 
 def _dates(book: Book) -> Array:
     """Expiry, then the distinct dates before it in falling order, then zeros."""
-    found = [book.dividends_due()[0], book.tree._knots()]
-    found += [
-        level.times[:-1] for level in (book.rate, book.dividend_yield) if hasattr(level, "times")
-    ]
+    found = [book.dividends_due()[0], book.tree.vol_knots()]
+    found += [knot_times(book.rate), knot_times(book.dividend_yield)]
     found += [
         x.times for x in (book.bermudan, book.barrier) if x is not None and x.times is not None
     ]
@@ -84,7 +82,7 @@ def timeline(book: Book) -> Segment:
 
     def forwards(state: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[Array, Array]:
         (centre, spread, variance), (start, end, growth, drop) = state, step
-        gained = tree._variance(start, end, centre)
+        gained = tree.variance_between(start, end, centre)
         spread, variance = jnp.sqrt(spread**2 + gained), variance + gained
         # A drop leaves the same doubt in cash about a smaller spot.
         kept = jnp.maximum(1 - drop * jnp.exp(-centre - growth), _LEAST_FORWARD)
