@@ -1,5 +1,7 @@
 """Dividends, curves, Bermudans, barriers and payoffs, against published values and a PDE."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from oracles import black_scholes, finite_differences
 
 import jaxtree as jt
+from jaxtree.contracts._option import Payoff
 
 DIVIDENDS = [(0.2, 2.0), (0.7, 2.5)]
 PAYING = jt.Dividends(*zip(*DIVIDENDS, strict=True))
@@ -234,3 +237,16 @@ def test_schedules_of_many_lengths_share_a_compilation(compilations):
     with compilations() as seen:
         assert all((price(count) > first).all() for count in (2, 3, 4))
     assert not seen
+
+
+@pytest.mark.parametrize("tree", [jt.Auto(0.2), jt.CRR(0.2, 20)])
+def test_a_term_that_no_method_names_is_refused_by_every_verb(tree):
+    class Chooser(Payoff):
+        pass
+
+    option, market = jt.Option("call", 100, 1, payoff=Chooser()), jt.Market(100, 0.05)
+    for verb in (jt.price, jt.greeks, jt.lattice, functools.partial(jt.implied_vol, 5.0)):
+        with pytest.raises(ValueError, match="no method for a Chooser"):
+            verb(option, market, tree)
+    with pytest.raises(ValueError, match="Chooser"):
+        jt.black_scholes(option, market, 0.2)

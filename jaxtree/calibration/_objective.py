@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxtree._pytree import Array
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.methods._routing import mesh_size
 from jaxtree.methods.dated._forward import european_prices
@@ -103,9 +104,8 @@ class ForwardPricer:
         flat = flattened(pricer.shaped, pricer.leaves)
         market = ("spot", "rate", "dividend_yield")
         shared = [flat[place] for name in market for place in pricer.shaped.places(name)]
-        features = (book.payoff, book.bermudan, book.barrier, book.dividends)
         return (
-            all(feature is None for feature in features)
+            book.features <= {has.EARLY_EXERCISE, has.RATE_CURVE, has.LOCAL_VOL}
             and all(np.all(leaf == leaf[0]) for leaf in shared)
             and np.min(book.expiry) > 0
             and len(np.unique(book.expiry)) <= 200

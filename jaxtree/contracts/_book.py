@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Set
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import Array, Frozen, Function, is_label, label
-from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, accrued, aged
-from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
+from jaxtree.contracts import _features as has
+from jaxtree.contracts._market import Curve, Dividends, Market, accrued, aged
+from jaxtree.contracts._option import (
+    Barrier,
+    Bermudan,
+    CashOrNothing,
+    Option,
+    Payoff,
+)
 
 
 def _padded(schedule: Any, **fills: float) -> Any:
@@ -37,7 +45,7 @@ class Book(Frozen):
     rate: Array  # or a Curve
     dividend_yield: Array  # likewise; None for a future, whose yield is the rate
     tree: Any
-    payoff: CashOrNothing | AssetOrNothing | Function | None = None
+    payoff: Payoff | Function | None = None
     bermudan: Bermudan | None = None
     barrier: Barrier | None = None
     dividends: Dividends | None = None
@@ -88,15 +96,40 @@ class Book(Frozen):
         return self.rate if self.dividend_yield is None else self.dividend_yield
 
     @property
+    def features(self) -> frozenset[has.Feature]:
+        """Those that any of these contracts may have."""
+        found = {has.EARLY_EXERCISE, *self.tree.model_features()}
+        found |= {term._feature for term in vars(self).values() if isinstance(term, has.Term)}
+        return frozenset(
+            found | {has.PAYOFF_FUNCTION} if isinstance(self.payoff, Function) else found
+        )
+
+    @property
     def has_curves(self) -> bool:
-        levels = (self.rate, self.carry, self.tree.single_vol)
-        return any(isinstance(level, Curve | VolCurve) for level in levels)
+        return bool(self.features & has.CURVES)
 
     @property
     def is_plain(self) -> bool:
-        """Whether these are calls and puts on flat rates, with no dates and no barrier."""
-        features = (self.payoff, self.bermudan, self.barrier, self.dividends)
-        return all(feature is None for feature in features) and not self.has_curves
+        """Whether these are all calls and puts with no feature but, perhaps, American exercise."""
+        return self.features == {has.EARLY_EXERCISE}
+
+    def uses(self, feature: has.Feature) -> Array:
+        """Whether one of `features` counts for one contract."""
+        if feature == has.EARLY_EXERCISE:
+            return self.american > 0
+        if feature == has.EXERCISE_DATES and self.bermudan is not None:
+            times = self.bermudan.times
+            return jnp.any((times >= 0) & (times < self.expiry - self.instant))
+        if feature in has.DIVIDENDS:
+            return jnp.any(self.dividends_due()[1] > 0)
+        return self.has_barrier() if feature in has.BARRIERS else True
+
+    def uses_only(self, features: Set[has.Feature]) -> Array:
+        """Whether no other feature counts for one contract."""
+        within = jnp.array(True)
+        for feature in sorted(self.features - features):
+            within &= jnp.logical_not(self.uses(feature))
+        return within
 
     @property
     def knocks_in(self) -> Array:

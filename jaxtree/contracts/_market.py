@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import Array, Frozen, Numbers, numbers, static
+from jaxtree.contracts import _features as has
+from jaxtree.contracts._features import Term
 
 VOL_BOUNDS = (1e-4, 10.0)  # within which a fit looks for a vol
 
@@ -20,7 +22,7 @@ def _require_pairs(owner: Frozen, values: str, *, may_be_empty: bool = False) ->
         raise ValueError(f"{name} has no times: give at least one")
 
 
-class _TermStructure(Frozen):
+class _TermStructure(Term):
     """A quantity that accumulates at a constant pace between knots, and keeps its last pace."""
 
     times: Numbers = numbers(axes=1)
@@ -68,6 +70,10 @@ class Curve(_TermStructure):
         super().__post_init__()
         _require_pairs(self, "zero_rates")
 
+    @property
+    def _feature(self) -> has.Feature:
+        return has.RATE_CURVE
+
     def _levels(self) -> Array:
         return self.zero_rates
 
@@ -88,7 +94,7 @@ class VolCurve(_TermStructure):
         return self.vols**2
 
 
-class Dividends(Frozen):
+class Dividends(Term):
     """Cash dividends. Those with a time in (0, expiry] and an amount above 0 count.
 
     Under `"spot_drop"` spot falls by each amount, floored at zero. Under `"escrowed"` spot less the
@@ -112,6 +118,10 @@ class Dividends(Frozen):
         _require_pairs(self, "amounts", may_be_empty=True)
         if self.model not in ("spot_drop", "escrowed"):
             raise ValueError(f"dividend model is {self.model!r}: use 'spot_drop' or 'escrowed'")
+
+    @property
+    def _feature(self) -> has.Feature:
+        return has.ESCROW if self.model == "escrowed" else has.SPOT_DROP
 
 
 class Market(Frozen):

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxtree._pytree import Array, Frozen, Numbers, as_labels, label, numbers
+from jaxtree.contracts import _features as has
+from jaxtree.contracts._features import Term
 
 _KINDS = {"put": "put", "call": "call", "p": "put", "c": "call"}
 _EXERCISES = {"european": "european", "american": "american", "e": "european", "a": "american"}
 _KNOCKS = {"out": "out", "in": "in"}
 
 
-class Bermudan(Frozen):
+class Bermudan(Term):
     """Exercise on the given dates, in years, and at expiry.
 
     The last axis of `times` runs over dates; any before it run over contracts. Dates in the past
@@ -23,18 +25,32 @@ class Bermudan(Frozen):
 
     times: Numbers = numbers(axes=1, pad=np.inf)
 
+    @property
+    def _feature(self) -> has.Feature:
+        return has.EXERCISE_DATES
 
-class CashOrNothing(Frozen):
+
+class Payoff(Term):
+    """What is paid in place of a call's or a put's gain."""
+
+
+class _Digital(Payoff):
+    @property
+    def _feature(self) -> has.Feature:
+        return has.DIGITAL
+
+
+class CashOrNothing(_Digital):
     """Pays `cash` if the option is in the money."""
 
     cash: Numbers = numbers(default=1.0)
 
 
-class AssetOrNothing(Frozen):
+class AssetOrNothing(_Digital):
     """Pays the underlying if the option is in the money."""
 
 
-class Barrier(Frozen):
+class Barrier(Term):
     """Knocks the option `"out"` or `"in"` when spot touches `lower` or `upper`.
 
     It is watched continuously, or on `times`. A knock-out pays its `rebate` at the hit; a knock-in
@@ -54,6 +70,10 @@ class Barrier(Frozen):
             raise ValueError("a Barrier needs lower, upper or both")
         self.__dict__["knock"] = as_labels(self.knock, "knock", _KNOCKS)
 
+    @property
+    def _feature(self) -> has.Feature:
+        return has.BARRIER if self.times is None else has.BARRIER_DATES
+
 
 class Option(Frozen):
     """One option or a book of them. Numbers broadcast, and so do `kind` and `exercise`.
@@ -71,7 +91,7 @@ class Option(Frozen):
     strike: Numbers = numbers(default=None)
     expiry: Numbers = numbers(default=None)
     exercise: Any = "european"
-    payoff: CashOrNothing | AssetOrNothing | Callable[[Array, Array], Array] | None = None
+    payoff: Payoff | Callable[[Array, Array], Array] | None = None
     barrier: Barrier | None = None
 
     def __post_init__(self) -> None:
@@ -80,7 +100,7 @@ class Option(Frozen):
             if getattr(self, name) is None:
                 raise TypeError(f"an Option needs its {name}")
         if isinstance(self.payoff, type) or not (
-            callable(self.payoff) or isinstance(self.payoff, CashOrNothing | AssetOrNothing | None)
+            callable(self.payoff) or isinstance(self.payoff, Payoff | None)
         ):
             raise ValueError(
                 f"payoff is {self.payoff!r}: use jt.CashOrNothing(cash), jt.AssetOrNothing() "

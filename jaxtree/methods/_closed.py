@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._pytree import Array, Function
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import VolCurve, total_variance
 from jaxtree.contracts._option import CashOrNothing
@@ -22,7 +23,11 @@ from jaxtree.methods._formulas import (
     root,
 )
 from jaxtree.methods._method import Method, present_values
-from jaxtree.runtime._derivatives import jet_of
+from jaxtree.runtime._derivatives import taylor_terms
+from jaxtree.trees._auto import Diffusion
+
+# Below this vol * sqrt(expiry), rounding would cost a lattice more than ignoring the vol does.
+_CERTAIN = {"float64": 2e-5, "float32": 1e-4}
 
 
 def spread_of(book: Book) -> Array:
@@ -68,15 +73,58 @@ def _value(book: Book) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class ClosedForm(Method):
-    """For contracts that are European, certain, endless, expired or knocked out."""
+class Formula(Method):
+    """A method whose price is a smooth enough function of spot to be differentiated twice."""
 
     @property
     def tile(self) -> int:
         return 128
 
+    @property
+    def takes_all(self) -> bool:
+        return False
+
+    def with_spot_greeks(self, book: Book) -> Array:
+        return taylor_terms(lambda spot: self.price(book._with(spot=spot)), book.spot)
+
+
+@dataclasses.dataclass(frozen=True)
+class BlackScholes(Formula):
+    """For Europeans, and for Americans that are never exercised early."""
+
+    supports = has.CURVES | {has.EARLY_EXERCISE, has.DIGITAL, has.ESCROW}
+
+    def share(self, book: Book) -> Array:
+        if book.features - has.OPTIONAL:
+            return book.american == 0
+        # Exercising a put early earns the rate and gives up the yield; a call, the reverse.
+        earned = jnp.where(book.call > 0, book.carry, book.rate)
+        never_early = (earned <= 0) & (book.sign * (book.rate - book.carry) >= 0)
+        return (book.american == 0) | (never_early & book.uses_only({has.EARLY_EXERCISE}))
+
+    def price(self, book: Book) -> Array:
+        floor = lax.stop_gradient(book.american) * book.pays(book.spot)
+        value = jax.vmap(european)(book)
+        return larger(floor, value) if book.payoff is None else value
+
+
+@dataclasses.dataclass(frozen=True)
+class Limits(Formula):
+    """For contracts that have ended, and plain ones with no doubt left or no end in sight."""
+
+    supports = has.ONE_FACTOR
+
+    def share(self, book: Book) -> Array:
+        ended, tree = (book.expiry == 0) | book.knocked(), book.tree
+        if book.features - has.OPTIONAL:
+            return ended
+        known = (book.spot == 0) | (book.strike == 0) | tree.is_certain()
+        if isinstance(tree, Diffusion):
+            known |= spread_of(book) < _CERTAIN[book.spot.dtype.name]
+            known |= as_good_as_perpetual(
+                book.sign, book.expiry, book.rate, book.carry, tree.single_vol
+            )
+        return ended | (known & book.uses_only({has.EARLY_EXERCISE}))
+
     def price(self, book: Book) -> Array:
         return jax.vmap(_value)(book)
-
-    def jet(self, book: Book) -> Array:
-        return jet_of(lambda spot: self.price(book._with(spot=spot)), book.spot)

@@ -22,6 +22,12 @@ def larger(a: Array, b: Array) -> Array:
     return jnp.where(a > b, a, b)
 
 
+def fade_out(x: Array) -> Array:
+    """1 up to 0, and 0 from 1 on, with a continuous slope."""
+    x = jnp.clip(x, 0.0, 1.0)
+    return 1 - x * x * (3 - 2 * x)
+
+
 def black_odds(sign: Array, asset: Array, cash: Array, spread: Array) -> tuple[Array, Array]:
     """The chance of ending in the money under the share measure and the risk-neutral one.
 

@@ -8,17 +8,22 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from jaxtree._pytree import Array
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued, short_rate
-from jaxtree.runtime._plan import Bound, Route
-from jaxtree.trees._base import Step
+from jaxtree.trees._base import Step, Tree
 
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """`price` and `jet` take a tile of contracts: a `Book` whose leaves have a leading axis."""
+    """One way to value contracts.
 
-    ragged: ClassVar[bool] = False
+    `price` and `with_spot_greeks` take a tile: a `Book` whose leaves have a leading axis.
+    """
+
+    supports: ClassVar[frozenset[has.Feature]] = frozenset({has.EARLY_EXERCISE})
+    fades: ClassVar[bool] = False  # whether `share` can lie between 0 and 1
+    ragged: ClassVar[bool] = False  # whether `cost` varies
     reversible: ClassVar[bool] = False
 
     @property
@@ -31,22 +36,29 @@ class Method:
         """Numbers of scratch for one contract."""
         return 64
 
+    @property
+    def takes_all(self) -> bool:
+        """Whether `share` is always 1."""
+        return True
+
+    def supported(self, tree: Tree) -> frozenset[has.Feature]:
+        """The features that it can price on this tree."""
+        return self.supports
+
+    def share(self, book: Book) -> Array:
+        """How much of one supported contract it takes, from 0 to 1. Later methods get the rest."""
+        return 1.0
+
+    def cost(self, book: Book) -> Array:
+        """A number above 0 by which contracts are sorted, so that like ones share a tile."""
+        return 1.0
+
     def price(self, book: Book) -> Array:
         raise NotImplementedError
 
-    def jet(self, book: Book) -> Array:
+    def with_spot_greeks(self, book: Book) -> Array:
         """The price, and a delta and a gamma that are fit to hedge with, stacked."""
         raise NotImplementedError
-
-    def weight(self, book: Book) -> Array:
-        """This method's share of each result, where two methods hand over smoothly."""
-        return 1.0
-
-    def route(self, kernel: Any, *arguments: Any, tangents: int = 0) -> Route:
-        """The route whose kernel is `kernel(self, *arguments, book)`."""
-        bound = Bound(kernel, (self, *arguments))
-        footprint = self.footprint * (1 + tangents)
-        return Route(bound, self.tile, footprint, self.ragged, self.reversible)
 
 
 def step_of(book: Book, steps: Any = None) -> Step:

@@ -18,7 +18,7 @@ from jaxtree.methods._closed import european
 from jaxtree.methods._formulas import black, larger
 from jaxtree.methods._method import Method, parabola, step_of
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, expectation, powers, rollback
-from jaxtree.runtime._derivatives import funnel, jet_of
+from jaxtree.runtime._derivatives import few_tangents, taylor_terms
 from jaxtree.trees._base import EvenGrid, NamedTree
 
 # A walk leaves six deviations with chance 4e-9, and the band's edge is then off by far less than
@@ -35,7 +35,7 @@ def step_counts(tree: NamedTree) -> list[int]:
     return [tree.level_count, half] if tree.extrapolate else [tree.level_count]
 
 
-def accelerated(lattice: Callable[[Book, int], Array], book: Book, *, as_jet: bool) -> Array:
+def accelerated(lattice: Callable[[Book, int], Array], book: Book, *, greeks: bool) -> Array:
     """Apply the tree's control variate and extrapolation to `lattice(book, steps)`."""
     tree = book.tree
     counts = step_counts(tree)
@@ -43,7 +43,9 @@ def accelerated(lattice: Callable[[Book, int], Array], book: Book, *, as_jet: bo
     if tree.control_variate:
         held = book._with(american=jnp.zeros_like(book.american), bermudan=None)
         exact = jax.vmap(european)
-        known = jet_of(lambda s: exact(held._with(spot=s)), book.spot) if as_jet else exact(held)
+        known = (
+            taylor_terms(lambda s: exact(held._with(spot=s)), book.spot) if greeks else exact(held)
+        )
         results = [x - lattice(held, n) + known for x, n in zip(results, counts, strict=True)]
     result = results[0]
     if tree.extrapolate:
@@ -56,8 +58,8 @@ def accelerated(lattice: Callable[[Book, int], Array], book: Book, *, as_jet: bo
         def least(spot: Array) -> Array:
             return book.american * book.pays(spot)
 
-        floor = jet_of(least, book.spot) if as_jet else least(book.spot)
-        result = jnp.where(floor[0] > result[0] if as_jet else floor > result, floor, result)
+        floor = taylor_terms(least, book.spot) if greeks else least(book.spot)
+        result = jnp.where(floor[0] > result[0] if greeks else floor > result, floor, result)
     return result
 
 
@@ -133,13 +135,13 @@ class _Tuned(Method):
         def lattice(book: Book, steps: int) -> Array:
             return self._nodes(book, steps, margin=0)[1][0]
 
-        return accelerated(lattice, book.stripped(), as_jet=False)
+        return accelerated(lattice, book.stripped(), greeks=False)
 
-    def jet(self, book: Book) -> Array:
+    def with_spot_greeks(self, book: Book) -> Array:
         def lattice(book: Book, steps: int) -> Array:
             return parabola(*self._nodes(book, steps, margin=1))
 
-        return accelerated(lattice, book.stripped(), as_jet=True)
+        return accelerated(lattice, book.stripped(), greeks=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -155,9 +157,15 @@ class EvenLattice(_Tuned):
             return Band(tree.branch_count, steps, stages=stages, margin=margin)
         return Band(tree.branch_count, steps, _DEVIATIONS, self.drift, stages, margin)
 
-    def holds(self, book: Book) -> Array:
+    @property
+    def takes_all(self) -> bool:
+        return math.isinf(self.drift)
+
+    def share(self, book: Book) -> Array:
         """Whether one contract's walk stays in the band, and its tables within range."""
-        ok = jnp.array(True)
+        ok, book = jnp.array(True), book.stripped()
+        if self.takes_all:
+            return ok
         for steps in step_counts(book.tree):
             band = self._band(book.tree, steps)
             grid, moneyness = as_put(book, steps)
@@ -186,7 +194,7 @@ class EvenLattice(_Tuned):
         labels = lax.stop_gradient((book.call, book.american * one))
         rates = (book.rate * book.expiry, book.carry * book.expiry)
         spread = book.tree.vol * jnp.sqrt(book.expiry)
-        return book.strike * funnel(scaled)(*labels, book.spot / book.strike, *rates, spread)
+        return book.strike * few_tangents(scaled)(*labels, book.spot / book.strike, *rates, spread)
 
     def _nodes(self, book: Book, steps: int, margin: int) -> tuple[Array, Array]:
         grid, moneyness = as_put(book, steps)
@@ -229,9 +237,13 @@ class EvenLattice(_Tuned):
 class SummedLattice(_Tuned):
     """A binomial tree's price as one sum over its last level, if nothing is exercised early."""
 
-    def holds(self, book: Book) -> Array:
+    @property
+    def takes_all(self) -> bool:
+        return False
+
+    def share(self, book: Book) -> Array:
         """Whether one contract is European, or worth holding at every node."""
-        ok = jnp.array(True)
+        ok, book = jnp.array(True), book.stripped()
         for steps in step_counts(book.tree):
             grid, _ = as_put(book, steps)
             growth = _mean_return(grid)
@@ -265,6 +277,13 @@ class UnevenLattice(_Tuned):
     """For trees whose grid is a formula that varies from node to node."""
 
     early: bool  # whether the contracts are American; the others need no spots before expiry
+
+    @property
+    def takes_all(self) -> bool:
+        return self.early
+
+    def share(self, book: Book) -> Array:
+        return self.early | (book.american == 0)
 
     def _nodes(self, book: Book, steps: int, margin: int) -> tuple[Array, Array]:
         grid = book.tree.grid_for(step_of(book, steps))

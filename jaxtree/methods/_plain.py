@@ -13,12 +13,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._pytree import Array
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.methods import _rules as rules
 from jaxtree.methods._formulas import black
 from jaxtree.methods._method import Method, parabola, step_of
 from jaxtree.methods._named import accelerated
-from jaxtree.trees._base import Grid
+from jaxtree.trees._base import EvenTree, Grid, Tree
 
 
 class Level(NamedTuple):
@@ -101,7 +102,7 @@ def _root_value(book: Book, steps: int) -> Array:
     return induct(book, grid_of(book, steps), steps).values[0, 0]
 
 
-def _root_jet(book: Book, steps: int) -> Array:
+def _root_greeks(book: Book, steps: int) -> Array:
     """From the prices one node to each side: a smaller bump would find the price linear."""
     grid, escrow = grid_of(book, steps), book.escrow(jnp.zeros_like(book.spot))
     half = (book.tree.branch_count - 1) / 2
@@ -115,6 +116,11 @@ def _root_jet(book: Book, steps: int) -> Array:
 class PlainLattice(Method):
     steps: int
 
+    def supported(self, tree: Tree) -> frozenset[has.Feature]:
+        found = has.EXERCISE | ({has.ESCROW} if isinstance(tree, EvenTree) else set())
+        # The accelerations lean on the Black-Scholes price of a call or a put.
+        return found if tree.accelerations else found | has.BARRIERS | has.PAYOFFS
+
     @property
     def tile(self) -> int:
         return 8 if self.steps <= 512 else 1
@@ -127,10 +133,10 @@ class PlainLattice(Method):
         def lattice(book: Book, steps: int) -> Array:
             return jax.vmap(lambda one: _root_value(one, steps))(book)
 
-        return accelerated(lattice, book, as_jet=False)
+        return accelerated(lattice, book, greeks=False)
 
-    def jet(self, book: Book) -> Array:
+    def with_spot_greeks(self, book: Book) -> Array:
         def lattice(book: Book, steps: int) -> Array:
-            return jax.vmap(lambda one: _root_jet(one, steps), out_axes=1)(book)
+            return jax.vmap(lambda one: _root_greeks(one, steps), out_axes=1)(book)
 
-        return accelerated(lattice, book, as_jet=True)
+        return accelerated(lattice, book, greeks=True)

@@ -18,11 +18,11 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.methods._exercise import corrected, corrected_for_tangents
-from jaxtree.methods._formulas import larger, normal_cdf, root
+from jaxtree.methods._formulas import fade_out, larger, normal_cdf, root
 from jaxtree.methods._method import Method
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, powers, rollback
 from jaxtree.methods.dated._sampling import lagrange
-from jaxtree.runtime._derivatives import funnel, jet_of
+from jaxtree.runtime._derivatives import few_tangents, taylor_terms
 
 _DEVIATIONS = 4.8
 _ORDER = 1.35  # at which the error falls with steps, as fitted; it tends to 1.5
@@ -48,9 +48,9 @@ class UnitPut(NamedTuple):
     def difficulty(self) -> Array:
         """A measure, fitted on random contracts, to which the lattice's error is proportional."""
         drift = (self.rate - self.carry) / self.spread - self.spread / 2
-        stake = larger(self.rate, 0.0) + larger(-self.carry, self.carry / 50)
-        hurry = larger(drift / 2, jnp.minimum(-drift / 10, 20.0))
-        return stake * (1 + hurry + self.spread / 3) + self.spread**2 / 100
+        interest = larger(self.rate, 0.0) + larger(-self.carry, self.carry / 50)
+        drift_term = larger(drift / 2, jnp.minimum(-drift / 10, 20.0))
+        return interest * (1 + drift_term + self.spread / 3) + self.spread**2 / 100
 
     def european(self) -> tuple[Array, Array, Array]:
         """Black-Scholes, and its first two derivatives in moneyness."""
@@ -146,30 +146,28 @@ def _beside_boundary(put: UnitPut, excess: Array, here: Array, spacing: Array) -
 
 @dataclasses.dataclass(frozen=True)
 class PremiumLattice(Method):
-    """One tier: it takes the contracts whose difficulty is between `easiest` and `hardest`."""
+    """One tier: it takes the contracts whose difficulty is below `hardest`."""
 
     steps: int  # a multiple of 4
-    easiest: float
     hardest: float
     stages: int
+
+    fades = True
 
     @property
     def footprint(self) -> int:
         return 6 * self.steps
 
-    def weight(self, book: Book) -> Array:
-        put = UnitPut.of(book)
-        difficulty = put.difficulty()
+    @property
+    def takes_all(self) -> bool:
+        return math.isinf(self.hardest)
 
-        def past(limit: float) -> Array:
-            if limit == 0 or math.isinf(limit):
-                return float(limit == 0)
-            share = jnp.clip((difficulty / limit - 1) / _HANDOVER, 0.0, 1.0)
-            return share * share * (3 - 2 * share)
+    def share(self, book: Book) -> Array:
+        if self.takes_all:
+            return 1.0
+        return fade_out((UnitPut.of(book).difficulty() / self.hardest - 1) / _HANDOVER)
 
-        return past(self.easiest) - past(self.hardest)
-
-    def _unit_jet(self, tangents: bool, *numbers: Array) -> tuple[Array, ...]:
+    def _unit_terms(self, tangents: bool, *numbers: Array) -> tuple[Array, ...]:
         """The value, 1 if it is exercised, and the first two derivatives in moneyness."""
         put = UnitPut(*numbers)
         tables = math.isfinite(self.hardest)  # the hardest contracts could overflow them
@@ -208,22 +206,26 @@ class PremiumLattice(Method):
 
     def price(self, book: Book) -> Array:
         def value(*numbers: Array) -> tuple[Array, ...]:
-            return self._unit_jet(False, *numbers)[:2]
+            return self._unit_terms(False, *numbers)[:2]
 
         def with_slopes(moneyness: Array, *others: Array) -> tuple[Array, ...]:
-            unit_jet = funnel(*(functools.partial(self._unit_jet, flag) for flag in (False, True)))
-            return _near(unit_jet(lax.stop_gradient(moneyness), *others), moneyness)
+            unit_terms = few_tangents(
+                *(functools.partial(self._unit_terms, flag) for flag in (False, True))
+            )
+            return _near(unit_terms(lax.stop_gradient(moneyness), *others), moneyness)
 
-        return _in_money(book, book.spot, *funnel(value, with_slopes)(*UnitPut.of(book)))
+        return _in_money(book, book.spot, *few_tangents(value, with_slopes)(*UnitPut.of(book)))
 
-    def jet(self, book: Book) -> Array:
+    def with_spot_greeks(self, book: Book) -> Array:
         moneyness, *others = UnitPut.of(book)
-        unit = self._unit_jet(True, lax.stop_gradient(moneyness), *others)  # `_near` moves with it
+        unit = self._unit_terms(
+            True, lax.stop_gradient(moneyness), *others
+        )  # `_near` moves with it
 
         def value(spot: Array) -> Array:
             return _in_money(book, spot, *_near(unit, -book.sign * jnp.log(spot / book.strike)))
 
-        return jet_of(value, book.spot)
+        return taylor_terms(value, book.spot)
 
     def ladder(self, book: Book, factors: np.ndarray) -> Array:
         """Prices at spot times a column of factors, read from one widened lattice.

@@ -43,7 +43,7 @@ def replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any])
     return [changes.get(place, item) for place, item in enumerate(items)]
 
 
-def funnel(
+def few_tangents(
     function: Callable[..., Array], for_tangents: Callable[..., Array] | None = None
 ) -> Callable[..., Array]:
     """Carry at most one tangent for each argument through `function`, however many arrive.
@@ -68,7 +68,7 @@ def funnel(
     return wrapped
 
 
-def jet_of(function: Callable[[Array], Array], spot: Array) -> Array:
+def taylor_terms(function: Callable[[Array], Array], spot: Array) -> Array:
     """An elementwise function's value and first two derivatives, stacked."""
     one = jnp.ones_like(spot)
     (value, delta), (_, gamma) = jax.jvp(lambda s: jax.jvp(function, (s,), (one,)), (spot,), (one,))
@@ -106,4 +106,4 @@ def with_partials(plan: Plan, places: tuple[int, ...], numbers: int) -> Plan:
                 footprint=route.footprint * (64 if reverse else 1 + numbers),
             )
         )
-    return Plan(plan.survey, tuple(routes), plan.outputs * (1 + numbers))
+    return Plan(plan.router, tuple(routes), plan.outputs * (1 + numbers))

@@ -22,7 +22,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtree._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement, cores, is_double
 from jaxtree.runtime._plan import NOTES, Kernel, Layout, Plan, Route
-from jaxtree.runtime._staged import SURVEY_TILE, over_rows
+from jaxtree.runtime._staged import ROUTER_TILE, over_rows
 
 _PIECE = 1024  # contracts in one call, at most
 _BLOCK = 2**20  # input numbers held at once
@@ -164,13 +164,13 @@ def run_on_host(
         columns = [leaf[span].reshape(len(active[span]), -1) for leaf in leaves]
         with np.errstate(over="ignore"):  # too large for float32: the checks report it
             matrix = np.concatenate(columns, axis=1, dtype=dtype)
-        survey = np.zeros((len(matrix), NOTES + len(plan.routes)), dtype)
+        router = np.zeros((len(matrix), NOTES + len(plan.routes)), dtype)
         everyone = [np.flatnonzero(active[span])]
-        _run_routes([Route(plan.survey, SURVEY_TILE)], everyone, matrix, survey, layout, placement)
+        _run_routes([Route(plan.router, ROUTER_TILE)], everyone, matrix, router, layout, placement)
         chosen = []
-        for route, costs in zip(plan.routes, survey[:, NOTES:].T, strict=True):
+        for route, costs in zip(plan.routes, router[:, NOTES:].T, strict=True):
             rows = np.flatnonzero(costs)
             chosen.append(rows[np.argsort(-costs[rows], kind="stable")] if route.ragged else rows)
         _run_routes(plan.routes, chosen, matrix, values[span], layout, placement)
-        notes[span] = survey[:, :NOTES]
+        notes[span] = router[:, :NOTES]
     return values, notes

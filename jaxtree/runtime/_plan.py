@@ -35,13 +35,13 @@ class Route(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A contract's result is the sum over the routes that the survey sends it down.
+    """A contract's result is the sum over the routes that the router sends it down.
 
-    The survey gives, for each contract, NOTES numbers for the verb and then one for each route:
+    The router gives, for each contract, NOTES numbers for the verb and then one for each route:
     0 if the contract does not take it, else its relative cost.
     """
 
-    survey: Kernel
+    router: Kernel
     routes: tuple[Route, ...]
     outputs: int
 

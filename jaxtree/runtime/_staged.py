@@ -14,7 +14,7 @@ from jaxtree._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement
 from jaxtree.runtime._plan import NOTES, Kernel, Layout, Plan, Route
 
-SURVEY_TILE = 256
+ROUTER_TILE = 256
 
 
 def over_rows(
@@ -50,11 +50,11 @@ def _run(plan: Plan, layout: Layout, placement: Placement, matrix: Array, active
         tile = placement.tile(route.tile, route.footprint, len(matrix))
         return over_rows(route.kernel, layout, tile, matrix, order, chosen.sum(dtype=jnp.int32))
 
-    survey = take(Route(plan.survey, SURVEY_TILE), active)
+    router = take(Route(plan.router, ROUTER_TILE), active)
     values = jnp.zeros((len(matrix), plan.outputs), matrix.dtype)
     for index, route in enumerate(plan.routes):
-        values += take(route, survey[:, NOTES + index])
-    return values, survey[:, :NOTES]
+        values += take(route, router[:, NOTES + index])
+    return values, router[:, :NOTES]
 
 
 @functools.lru_cache(maxsize=64)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import WHOLE, Array, Numbers, numbers, static
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, every, knots, positive, vol_checks
 from jaxtree.contracts._market import (
     VOL_BOUNDS,
@@ -134,6 +135,9 @@ class LocalVol(Diffusion):
     def variance_now(self, log_spot: Array) -> Array:
         row = jnp.sum(self.vol_knots() <= 0)
         return jnp.interp(log_spot, self.log_spot_knots(), self.vols[row]) ** 2
+
+    def model_features(self) -> set[has.Feature]:
+        return {has.LOCAL_VOL}
 
     def fitted_fields(self) -> list[str]:
         return ["vols"]

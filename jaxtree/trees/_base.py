@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, finite, not_negative
 from jaxtree.contracts._market import VOL_BOUNDS, VolCurve, aged, shifted
 
@@ -129,6 +130,10 @@ class Tree(Frozen):
     def accelerations(self) -> tuple[str, ...]:
         """The names of those that are switched on."""
         return ()
+
+    def model_features(self) -> set[has.Feature]:
+        """What a method must support to price on this tree."""
+        return {has.VOL_CURVE} if isinstance(self.single_vol, VolCurve) else set()
 
     def is_certain(self) -> Array:
         """Whether spot cannot leave its forward."""

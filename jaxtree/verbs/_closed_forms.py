@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Function, Numbers
+from jaxtree._pytree import Array, Numbers
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks, vol_checks
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._closed import ClosedForm, european
+from jaxtree.methods._closed import BlackScholes, Limits, european
 from jaxtree.methods._formulas import perpetual_value
 from jaxtree.methods._named import SummedLattice
 from jaxtree.runtime._plan import Bound, Kernel, Plan, Route
@@ -52,17 +52,15 @@ def black_scholes(
     5.5871
     """
     book = book_of(option, market, Auto(vol))
-    drops = book.dividends is not None and not book.escrowed
-    if book.barrier or book.bermudan or drops or isinstance(book.payoff, Function):
+    for feature in sorted(book.features - BlackScholes.supports):
         raise ValueError(
-            "black_scholes has no formula for a barrier, Bermudan exercise, spot_drop dividends "
-            "or a payoff function: use jt.price with jt.Auto"
+            f"black_scholes has no formula for {feature.words}: use jt.price with jt.Auto"
         )
     return _by_formula(_black_scholes, _european_checks, option, book, errors)
 
 
 def _binomial_sum(book: Book) -> Array:
-    closed = jax.vmap(routing.needs_no_lattice)(book)
+    closed = jax.vmap(Limits().share)(book)
     one = jnp.ones_like(book.spot)
     stand_in = book._with(spot=one, strike=one, expiry=one, rate=0 * one, dividend_yield=0 * one)
     if book.tree.single_vol is not None:
@@ -71,7 +69,7 @@ def _binomial_sum(book: Book) -> Array:
         stand_in = stand_in._with(dividend_yield=None)
     safe = jax.tree.map(lambda a, b: jnp.where(closed, a, b), stand_in, book)
     value = SummedLattice(book.tree.level_count).price(safe)
-    return jnp.where(closed, ClosedForm().price(book), value)[:, None]
+    return jnp.where(closed, Limits().price(book), value)[:, None]
 
 
 def binomial_sum(
@@ -87,7 +85,7 @@ def binomial_sum(
             "binomial_sum needs a binomial tree with the same moves at every node, such as CRR; "
             f"use jt.price for {type(tree).__name__}"
         )
-    if not book.is_plain or tree.smooth or tree.extrapolate or tree.control_variate:
+    if not book.is_plain or tree.accelerations:
         raise ValueError(
             "binomial_sum is for plain European calls and puts, with no acceleration: use jt.price"
         )

@@ -13,7 +13,6 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market, shifted, short_rate
 from jaxtree.contracts._option import Option
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._method import Method
 from jaxtree.methods._plain import grid_of
 from jaxtree.runtime._derivatives import along
 from jaxtree.runtime._plan import Plan
@@ -65,9 +64,9 @@ def _variance_now(book: Book, risky: Array) -> Array:
     return step_variance * tree.level_count / jnp.where(book.expiry > 0, book.expiry, jnp.inf)
 
 
-def _theta(book: Book, jet: Array) -> Array:
+def _theta(book: Book, terms: Array) -> Array:
     """From the pricing equation, which is smoother than the lattice's own change with expiry."""
-    price, delta, gamma = jet
+    price, delta, gamma = terms
     book = book.after_knock_in()
     rate, escrow = short_rate(book.rate), book.escrow(jnp.zeros_like(book.spot))
     risky = book.spot - escrow
@@ -81,19 +80,19 @@ def _theta(book: Book, jet: Array) -> Array:
     return jnp.where(ended | book.knocked(), 0.0, theta)
 
 
-def _greeks(method: Method, extras: tuple[str, ...], book: Book) -> Array:
+def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Array:
     by_equation = isinstance(book.tree, Diffusion | EvenTree)
     names = ["vol", "rate"] + ["yield"] * ("dividend_rho" in extras)
     names += ["time"] * ("charm" in extras or not by_equation)
     zero = jnp.zeros_like(book.spot)
 
-    def jets(*amounts: Array) -> Any:
+    def weighted(*amounts: Array) -> Any:
         moved = _moved(book, dict(zip(names, amounts, strict=True)))
-        jet = method.jet(moved)
-        return [method.weight(moved) * part for part in jet], jet
+        terms = choice.method.with_spot_greeks(moved)
+        return [choice.weight(moved) * part for part in terms], terms
 
     def with_slopes(vol: Array) -> Any:
-        return along(jets, [vol] + [zero] * (len(names) - 1))
+        return along(weighted, [vol] + [zero] * (len(names) - 1))
 
     found = {}
     if "volga" in extras:
@@ -109,7 +108,7 @@ def _greeks(method: Method, extras: tuple[str, ...], book: Book) -> Array:
     if "time" in by:
         found |= {"theta": by["time"][0], "charm": by["time"][1]}
     if by_equation:
-        found["theta"] = method.weight(book) * jax.vmap(_theta, (0, 1))(book, both[1])
+        found["theta"] = choice.weight(book) * jax.vmap(_theta, (0, 1))(book, both[1])
     return jnp.stack([found[name] for name in USUAL + extras], axis=1)
 
 
@@ -122,9 +121,7 @@ def chosen_extras(extras: Sequence[str] | str) -> tuple[str, ...]:
 
 
 def greeks_plan(book: Book, extras: tuple[str, ...]) -> Plan:
-    tangents = 3 + 2 * len(extras)
-    routes = tuple(m.route(_greeks, extras, tangents=tangents) for m in routing.methods(book))
-    return Plan(routing.survey, routes, len(USUAL + extras))
+    return routing.plan(book, len(USUAL + extras), _greeks, extras, tangents=3 + 2 * len(extras))
 
 
 def greeks(

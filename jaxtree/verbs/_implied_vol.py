@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array, Numbers, as_numbers
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.contracts._market import Market, accrued
@@ -38,6 +39,9 @@ from jaxtree.trees._base import Tree
 from jaxtree.verbs import _roots as roots
 from jaxtree.verbs._pricing import book_of, price_plan
 from jaxtree.verbs._roots import Status
+
+# With no other features than these, a price rises with vol.
+_RISING = has.EXERCISE | has.DIVIDENDS | has.CURVES
 
 
 class ImpliedVol(NamedTuple):
@@ -92,7 +96,7 @@ def _estimates(book: Book) -> Array:
         spread, slope = _black_spread(jnp.maximum(time_value, 1e-14 * cash), asset, cash)
         guess = jnp.where(spread > 1e-6, spread / root(book.expiry), 0.2)
         fixed = (book.expiry == 0) | book.knocked()  # no vol can change the price
-        rises = fixed | ((book.payoff is None) & ~book.has_barrier())
+        rises = fixed | book.uses_only(_RISING)
         scale = jnp.maximum(book.spot, book.strike)
         ceiling = jnp.where(fixed, -jnp.inf, ceiling)
         found = (guess, slope * root(book.expiry), ceiling, scale, book.strike, book.expiry, rises)
@@ -204,7 +208,7 @@ def implied_vol(
         tree = tree._with(vol=0.2)
     book = book_of(option, market, tree)
     quoted, leaves = take_apart(book._with(quotes=as_numbers(quotes, "quotes")))
-    scans = book.barrier is not None or book.payoff is not None
+    scans = not book.features <= _RISING
     problem = _Problem(
         price_plan(book), take_apart(book)[0], quoted, *quoted.places("tree", "vol"), scans
     )

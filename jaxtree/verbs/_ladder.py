@@ -14,9 +14,9 @@ from jaxtree.runtime._plan import NOTES, Bound, Plan, Route
 from jaxtree.verbs._pricing import outcomes, price_plan
 
 
-def _survey(index: int, book: Book) -> Array:
+def _router(index: int, book: Book) -> Array:
     """Only the contracts that the method at `index` prices alone."""
-    found = routing.survey(book)
+    found = routing.choose(book)
     alone = (found[:, NOTES + index] > 0) & (jnp.sum(found[:, NOTES:] > 0, axis=1) == 1)
     return jnp.concatenate([found[:, :NOTES], alone[:, None]], axis=1)
 
@@ -29,11 +29,14 @@ def spot_ladder(book: Book, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """For a flat book, prices [contract, factor] at spot times each factor, and each problem."""
     shaped, leaves = take_apart(book)
     prices = np.full((*shaped.shape, len(factors)), np.nan)
-    if isinstance(method := routing.methods(book)[1], PremiumLattice) and len(factors) > 3:
+    laddered = [
+        (i, m) for i, m in enumerate(routing.methods(book)) if isinstance(m, PremiumLattice)
+    ]
+    for index, method in laddered[:1] if len(factors) > 3 else ():
         route = Route(
             Bound(_ladder, (method, tuple(factors.tolist()))), method.tile, method.footprint
         )
-        found = run(Plan(Bound(_survey, (1,)), (route,), len(factors)), shaped, leaves)[0]
+        found = run(Plan(Bound(_router, (index,)), (route,), len(factors)), shaped, leaves)[0]
         prices = np.where(found > 0, found, np.nan).astype(float)
         prices[:, factors == 1] = np.nan  # no shock must give no profit, to the last digit
     problems = np.full(len(prices), "", dtype=object)

@@ -13,7 +13,6 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._method import Method
 from jaxtree.runtime._devices import home_of
 from jaxtree.runtime._evaluate import differentiable, is_traced, run, sound, take_apart
 from jaxtree.runtime._plan import Plan
@@ -29,12 +28,12 @@ def book_of(option: Option, market: Market, tree: Tree) -> Book:
     return book
 
 
-def _price(method: Method, book: Book) -> Array:
-    return (method.weight(book) * method.price(book))[:, None]
+def _price(choice: routing.Choice, book: Book) -> Array:
+    return (choice.weight(book) * choice.method.price(book))[:, None]
 
 
 def price_plan(book: Book) -> Plan:
-    return Plan(routing.survey, tuple(method.route(_price) for method in routing.methods(book)), 1)
+    return routing.plan(book, 1, _price)
 
 
 def results(

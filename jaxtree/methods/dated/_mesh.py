@@ -10,13 +10,14 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._pytree import Array, Function
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._option import CashOrNothing
 from jaxtree.methods import _rules as rules
@@ -27,7 +28,7 @@ from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._anchors import always_watched, anchor_levels, corridor
 from jaxtree.methods.dated._nodes import Nodes, Size, Strip, strip
 from jaxtree.methods.dated._timeline import Segment, drift_ratio, nth, risky_spot, timeline
-from jaxtree.runtime._derivatives import jet_of
+from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.trees._trinomial import return_moments
 
 TILE_AXIS = "tile"
@@ -61,12 +62,12 @@ def refinement(book: Book) -> tuple[Array, Array]:
         # A knock-in goes on beyond its barriers, so the cell between them must be a whole one.
         width = corridor(book.barrier, whole)
         needs += [jnp.minimum(2 / width, 2.0), jnp.where(book.knocks_in, 0.3 / width, 0.0)]
-    stake = jnp.sum(
+    interest = jnp.sum(
         jnp.maximum(jnp.abs(segments.interest), jnp.abs(segments.interest - segments.growth))
     )
     needs.append(
         jnp.where(
-            book.american > 0, jnp.sqrt(stake * (1 + jnp.minimum(ratio, 8.0) / 2) / 0.25), 0.0
+            book.american > 0, jnp.sqrt(interest * (1 + jnp.minimum(ratio, 8.0) / 2) / 0.25), 0.0
         )
     )
     choice = segments.may_exercise | dated | (book.has_barrier() & (segments.drop > 0))
@@ -226,8 +227,8 @@ def _roll(book: Book, segment: Segment, lattice: Strip, values: Array, size: Siz
         """What holding the payoff for one step loses, where it is smooth."""
         if book.payoff is None:
             return jnp.where(pays > 0, book.sign * (risky * income - book.strike * interest), 0.0)
-        jet = lax.stop_gradient(jet_of(book.pays, spots))
-        _, slope, bend = jnp.where(jnp.isfinite(jet), jet, 0.0)
+        terms = lax.stop_gradient(taylor_terms(book.pays, spots))
+        _, slope, bend = jnp.where(jnp.isfinite(terms), terms, 0.0)
         mean, square = (risky**n * moment for n, moment in enumerate(moments, 1))
         gain = slope * (mean + (spots - risky) * jnp.expm1(segment.interest / count))
         gain += bend * square / 2
@@ -322,9 +323,21 @@ def _near_spot(book: Book, size: Size) -> Callable[[Array], Array]:
 @dataclasses.dataclass(frozen=True)
 class MeshLattice(Method):
     size: Size
+    tier: int  # its place in REFINEMENTS
 
-    ragged: ClassVar[bool] = True
-    reversible: ClassVar[bool] = True
+    supports = has.ONE_FACTOR
+    ragged = True
+    reversible = True
+
+    @property
+    def takes_all(self) -> bool:
+        return self.tier == len(REFINEMENTS) - 1
+
+    def share(self, book: Book) -> Array:
+        return self.takes_all or refinement(book)[0] <= self.tier
+
+    def cost(self, book: Book) -> Array:
+        return jnp.sum(timeline(book).end > 0)
 
     @property
     def tile(self) -> int:
@@ -337,8 +350,8 @@ class MeshLattice(Method):
     def price(self, book: Book) -> Array:
         return jax.vmap(lambda one: _near_spot(one, self.size)(one.spot), axis_name=TILE_AXIS)(book)
 
-    def jet(self, book: Book) -> Array:
-        def one_jet(one: Book) -> Array:
-            return jet_of(_near_spot(one, self.size), one.spot)
+    def with_spot_greeks(self, book: Book) -> Array:
+        def one_contract(one: Book) -> Array:
+            return taylor_terms(_near_spot(one, self.size), one.spot)
 
-        return jax.vmap(one_jet, out_axes=1, axis_name=TILE_AXIS)(book)
+        return jax.vmap(one_contract, out_axes=1, axis_name=TILE_AXIS)(book)

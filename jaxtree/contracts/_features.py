@@ -1,0 +1,46 @@
+"""What sets a contract apart from a European call or put on flat rates and one vol.
+
+A book says which features it has, and a method says which it supports. Nothing is defined by what
+it lacks, so a new kind of term is refused until some method names it.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from jaxtree._pytree import Frozen
+
+
+class Feature(NamedTuple):
+    words: str  # as a refusal names it
+
+
+EARLY_EXERCISE = Feature("American exercise")
+EXERCISE_DATES = Feature("Bermudan exercise")
+DIGITAL = Feature("a digital payoff")
+PAYOFF_FUNCTION = Feature("a payoff function")
+BARRIER = Feature("a barrier")
+BARRIER_DATES = Feature("a barrier that is watched on dates")
+SPOT_DROP = Feature("cash dividends of the spot_drop model")
+ESCROW = Feature("escrowed cash dividends")
+RATE_CURVE = Feature("a curve of rates or yields")
+VOL_CURVE = Feature("a curve of vols")
+LOCAL_VOL = Feature("local vol")
+
+CURVES = frozenset({RATE_CURVE, VOL_CURVE})
+BARRIERS = frozenset({BARRIER, BARRIER_DATES})
+PAYOFFS = frozenset({DIGITAL, PAYOFF_FUNCTION})
+EXERCISE = frozenset({EARLY_EXERCISE, EXERCISE_DATES})
+DIVIDENDS = frozenset({SPOT_DROP, ESCROW})
+# With any of these, a contract's value is still a function of spot and time alone.
+ONE_FACTOR = CURVES | BARRIERS | PAYOFFS | EXERCISE | DIVIDENDS | {LOCAL_VOL}
+# A book that has one of these may hold contracts for which it does not count.
+OPTIONAL = EXERCISE | BARRIERS | DIVIDENDS
+
+
+class Term(Frozen):
+    """A part of a contract or a market that a method must know about."""
+
+    @property
+    def _feature(self) -> Feature:
+        return Feature(f"a {type(self).__name__}")
