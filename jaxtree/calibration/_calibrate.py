@@ -14,7 +14,7 @@ from jaxtree._pytree import Numbers, as_numbers
 from jaxtree.calibration._objective import ForwardPricer, Pricer
 from jaxtree.contracts._market import VOL_BOUNDS, Market, flattened_to
 from jaxtree.contracts._option import Option
-from jaxtree.runtime._evaluate import take_apart
+from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._implied_vol import implied_vol

@@ -15,7 +15,8 @@ from jaxtree.methods._routing import mesh_size
 from jaxtree.methods.dated._forward import european_prices
 from jaxtree.methods.dated._nodes import Size
 from jaxtree.runtime._derivatives import replaced, with_partials
-from jaxtree.runtime._evaluate import flattened, run, sound, take_apart
+from jaxtree.runtime._evaluate import run, sound
+from jaxtree.runtime._plan import flattened, take_apart
 from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._pricing import price_plan

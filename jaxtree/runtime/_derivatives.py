@@ -1,6 +1,6 @@
-"""Derivatives of functions that treat each contract on its own.
+"""Derivatives of functions that treat each row on its own.
 
-One forward tangent for each input, taken for all contracts at once, gives every contract's partial
+One forward tangent for each input, taken for all rows at once, gives every row's partial
 derivatives. Multiplying them into the caller's tangents is linear, so reverse mode follows, and
 never has to store a lattice.
 """
@@ -15,7 +15,6 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxtree._pytree import Array
-from jaxtree.contracts._book import Book
 from jaxtree.runtime._plan import Bound, Kernel, Layout, Plan
 
 _MOST_TANGENTS = 4  # beyond it, reverse mode is cheaper where a route allows it
@@ -75,11 +74,11 @@ def taylor_terms(function: Callable[[Array], Array], spot: Array) -> Array:
     return jnp.stack([value, delta, gamma])
 
 
-def _with_partials(kernel: Kernel, places: tuple[int, ...], reverse: bool, book: Book) -> Array:
+def _with_partials(kernel: Kernel, places: tuple[int, ...], reverse: bool, batch: Any) -> Array:
     """The kernel's outputs, then for each output its derivative in every number of some leaves."""
-    leaves, structure = jax.tree.flatten(book)
+    leaves, structure = jax.tree.flatten(batch)
     chosen = Layout(None, tuple(leaves[place].shape[1:] for place in places))
-    point = jnp.concatenate([leaves[place].reshape(len(book.spot), -1) for place in places], axis=1)
+    point = jnp.concatenate([leaves[place].reshape(len(leaves[0]), -1) for place in places], axis=1)
 
     def function(point: Array) -> Array:
         return kernel(jax.tree.unflatten(structure, replaced(leaves, places, chosen.split(point))))

@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxtree._pytree import Array
+from jaxtree.runtime._plan import Route
 
 AXIS = "contracts"
 LARGE_TILE = 128  # tiles from this size up are an accelerator's, and fuse their levels
@@ -34,11 +35,13 @@ class Placement(NamedTuple):
     def mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), (AXIS,))
 
-    def tile(self, cpu_tile: int, footprint: int, count: int) -> int:
-        """Contracts in one tile, of `count` in all, each needing `footprint` numbers of scratch."""
+    def tile(self, route: Route, count: int, whole: int) -> int:
+        """Rows in one tile, where `count` of a batch's `whole` rows take this route."""
+        if whole == 1 and not route.ragged:  # a lone row should not pay for a tile
+            return 1
         if not self.accelerator:
-            return cpu_tile
-        fits = max(_scratch_bytes(self.devices[0]) // (8 * footprint), 1)
+            return route.tile
+        fits = max(_scratch_bytes(self.devices[0]) // (8 * route.footprint), 1)
         wanted = max(1 << (count - 1).bit_length(), LARGE_TILE)
         return min(wanted, 1 << (fits.bit_length() - 1))
 

@@ -1,57 +1,23 @@
-"""Apply a plan to a book of any shape, under any of JAX's transformations."""
+"""Apply a plan to a batch of any shape, under any of JAX's transformations."""
 
 from __future__ import annotations
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array, Leaf, described
-from jaxtree.contracts._book import Book
+from jaxtree._pytree import Array
 from jaxtree.runtime._derivatives import moving, with_partials
-from jaxtree.runtime._devices import Placement, place
+from jaxtree.runtime._devices import Placement, home_of, place
 from jaxtree.runtime._host import run_on_host
-from jaxtree.runtime._plan import NOTES, Layout, Plan
+from jaxtree.runtime._plan import NOTES, Layout, Plan, Shaped, flat, flattened
 from jaxtree.runtime._staged import staged
-
-
-class Shaped(NamedTuple):
-    """A book taken apart: its leaves broadcast to `shape`, followed by each leaf's own axes."""
-
-    layout: Layout
-    shape: tuple[int, ...]
-    about: tuple[Leaf, ...]
-
-    def places(self, *path: str) -> list[int]:
-        """Where, among the leaves, those under this path of fields are."""
-        return [i for i, leaf in enumerate(self.about) if leaf.path[: len(path)] == path]
-
-
-def take_apart(book: Book) -> tuple[Shaped, list[Array]]:
-    leaves, structure = jax.tree.flatten(book)
-    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-    return _shaped(structure, shapes), leaves
-
-
-@functools.lru_cache(maxsize=256)
-def _shaped(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Shaped:
-    blank = jax.tree.unflatten(structure, [np.broadcast_to(0.0, shape) for shape in shapes])
-    about = tuple(described(blank))
-    batches = [shape[: len(shape) - leaf.axes] for shape, leaf in zip(shapes, about, strict=True)]
-    try:
-        shape = np.broadcast_shapes(*set(batches))
-    except ValueError:
-        given = zip(about, batches, strict=True)
-        listed = ", ".join(f"{leaf.shown} {batch}" for leaf, batch in given if batch)
-        raise ValueError(f"these shapes do not broadcast together: {listed}") from None
-    own = tuple(full[len(batch) :] for full, batch in zip(shapes, batches, strict=True))
-    return Shaped(Layout(structure, own), shape, about)
 
 
 @jax.jit
@@ -81,13 +47,13 @@ def _run_matrix(
     if not is_traced([matrix, active]):
         if on_host([matrix]):
             host = layout.split(np.asarray(matrix))
-            results = run_on_host(plan, layout, host, np.asarray(active) > 0, placement)
+            results = run_on_host(plan, layout, host, np.asarray(active) > 0, placement, count)
             return jax.device_put(results)
         # Sizes go up in powers of two, so that few are ever compiled.
         padded = _padded(max(1 << (count - 1).bit_length(), 256), matrix, active)
         return _cut(count, staged(plan, layout, placement)(*padded))
 
-    # vmap would turn our loops over tiles into masks, so its axis becomes more contracts instead.
+    # vmap would turn our loops over tiles into masks, so its axis becomes more rows instead.
     run = jax.custom_batching.custom_vmap(lambda *inputs: staged(plan, layout, placement)(*inputs))
 
     @run.def_vmap
@@ -96,8 +62,8 @@ def _run_matrix(
             x if mapped else jnp.broadcast_to(x, (size, *x.shape))
             for x, mapped in zip(inputs, batched, strict=True)
         ]
-        flat = [x.reshape(size * count, *x.shape[2:]) for x in full]
-        results = _run_matrix(plan, layout, placement, *flat)
+        rows = [x.reshape(size * count, *x.shape[2:]) for x in full]
+        results = _run_matrix(plan, layout, placement, *rows)
         return tuple(x.reshape(size, count, x.shape[-1]) for x in results), (True, True)
 
     return run(matrix, active)
@@ -123,29 +89,24 @@ def _packed(layout: Layout, shape: tuple[int, ...], leaves: Sequence[Array], act
     return jnp.concatenate(columns, axis=1), jnp.broadcast_to(active, shape).ravel().astype(dtype)
 
 
-def _flat(leaf: Array, shape: tuple[int, ...], own: tuple[int, ...], xp: Any = np) -> Array:
-    leaf = xp.asarray(leaf)
-    full = leaf if leaf.shape == shape + own else xp.broadcast_to(leaf, shape + own)
-    return full.reshape(math.prod(shape), *own)
+def run(
+    plan: Plan, shaped: Shaped, leaves: Sequence[Array], active: Array = True, whole: int = 0
+) -> Any:
+    """Values and notes, as NumPy arrays if the leaves are `on_host`. It has no derivative.
 
-
-def flattened(book: Shaped, leaves: Sequence[Array], xp: Any = np) -> list[Array]:
-    """The leaves, each with one leading axis that runs over all contracts."""
-    pairs = zip(leaves, book.layout.shapes, strict=True)
-    return [_flat(leaf, book.shape, own, xp) for leaf, own in pairs]
-
-
-def run(plan: Plan, book: Shaped, leaves: Sequence[Array], active: Array = True) -> Any:
-    """Values and notes, as NumPy arrays if the leaves are `on_host`. It has no derivative."""
-    layout, shape, _ = book
+    `whole` is the size of the batch that these rows were taken from, if they were.
+    """
+    layout, shape, _ = shaped
     count = math.prod(shape)
     if count == 0:
         dtype = jnp.result_type(float)
         return np.zeros((*shape, plan.outputs), dtype), np.zeros((*shape, NOTES), dtype)
     inputs = [*leaves, active]
     if on_host(inputs):
-        flat, chosen = flattened(book, leaves), _flat(active, shape, ())
-        results = run_on_host(plan, layout, flat, chosen, place(inputs, staging=False))
+        rows, chosen = flattened(shaped, leaves), flat(active, shape, ())
+        results = run_on_host(
+            plan, layout, rows, chosen, place(inputs, staging=False), whole or count
+        )
     else:
         traced = is_traced(inputs)
         placement = place(inputs, staging=traced)
@@ -157,7 +118,7 @@ def run(plan: Plan, book: Shaped, leaves: Sequence[Array], active: Array = True)
 
 
 def sound(values: Array, notes: Array) -> Array:
-    """Values with NaN for each contract that failed a check, and in place of an overflow."""
+    """Values with NaN for each row that failed a check, and in place of an overflow."""
     return (
         _sound(np, values, notes)
         if isinstance(values, np.ndarray)
@@ -173,14 +134,14 @@ _sound_on_device = jax.jit(_sound, static_argnums=0)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def differentiable(plan: Plan, book: Shaped, *leaves: Array) -> tuple[Array, Array]:
-    """`run`, with derivatives of any order in either mode, and NaN for bad contracts."""
-    values, notes = run(plan, book, leaves)
+def differentiable(plan: Plan, shaped: Shaped, *leaves: Array) -> tuple[Array, Array]:
+    """`run`, with derivatives of any order in either mode, and NaN for bad rows."""
+    values, notes = run(plan, shaped, leaves)
     return jnp.asarray(sound(values, notes)), jnp.asarray(notes)
 
 
 def _nan_if_moved(bad: Array, change: Array) -> Array:
-    """NaN where a bad contract's tangent, or its cotangent, is not zero; else zero.
+    """NaN where a bad row's tangent, or its cotangent, is not zero; else zero.
 
     A product with NaN would also spoil a zero cotangent, as `nansum` or a mask sends.
     """
@@ -191,13 +152,13 @@ def _nan_if_moved(bad: Array, change: Array) -> Array:
     return lax.custom_linear_solve(lambda x: x, change, mark, mark)
 
 
-def _rule(plan: Plan, book: Shaped, leaves: Sequence[Array], tangents: Sequence[Any]) -> Any:
-    places = tuple(place for place in moving(tangents) if not book.about[place].is_label)
+def _rule(plan: Plan, shaped: Shaped, leaves: Sequence[Array], tangents: Sequence[Any]) -> Any:
+    places = tuple(place for place in moving(tangents) if not shaped.about[place].is_label)
     if not places:
-        results = differentiable(plan, book, *leaves)
+        results = differentiable(plan, shaped, *leaves)
         return results, tuple(map(jnp.zeros_like, results))
-    moved = Layout(None, tuple(book.layout.shapes[place] for place in places))
-    both, notes = differentiable(with_partials(plan, places, moved.columns), book, *leaves)
+    moved = Layout(None, tuple(shaped.layout.shapes[place] for place in places))
+    both, notes = differentiable(with_partials(plan, places, moved.columns), shaped, *leaves)
     values, bad, partials = _unpacked(plan.outputs, moved, both, notes)
     change = _chained(values, bad, partials, [tangents[place] for place in places])
     return (values, notes), (change, jnp.zeros_like(notes))
@@ -219,10 +180,35 @@ def _chained(values: Array, bad: Array, partials: list[Array], tangents: list[Ar
         tangent = jnp.asarray(tangent, values.dtype)
         spread = jnp.expand_dims(tangent, tangent.ndim - own)
         change += jnp.sum(partial * spread, axis=tuple(range(values.ndim, partial.ndim)))
-        # An input that contracts share must not hear of a bad one among them.
+        # An input that rows share must not hear of a bad one among them.
         if own == 0 and tangent.size == bad.size:
             own_change += tangent.reshape(bad.shape)
     return change + _nan_if_moved(bad, own_change)[..., None]
 
 
 differentiable.defjvp(_rule, symbolic_zeros=True)
+
+
+def any_nan(values: Array) -> bool:
+    return bool(
+        np.isnan(values).any()
+        if isinstance(values, np.ndarray)
+        else jax.device_get(jnp.isnan(values).any())
+    )
+
+
+@jax.jit
+def _unstacked(values: Array) -> Any:
+    return list(jnp.unstack(values, axis=-1))
+
+
+def columns(values: Array, leaves: Sequence[Array]) -> list[jax.Array]:
+    """Each output as a JAX array, on the device of the leaves that it was computed from."""
+    if not isinstance(values, np.ndarray):
+        return _unstacked(values)
+    home, outputs = home_of(leaves), values.shape[-1]
+    # `_unstacked` is quicker than `device_put`, but compiles for each shape.
+    if home is not None or values.size != outputs:
+        return [jax.device_put(values[..., i], home) for i in range(outputs)]
+    with jax.transfer_guard_host_to_device("allow"):
+        return _unstacked(values)

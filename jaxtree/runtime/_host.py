@@ -1,7 +1,7 @@
 """Run a plan on concrete numbers, in pieces of one fixed shape, on all cores.
 
 XLA runs a loop of small levels on one core, so the pieces go to a thread pool. Their fixed shape
-lets one compilation serve a book of any size.
+lets one compilation serve a batch of any size.
 """
 
 from __future__ import annotations
@@ -22,9 +22,9 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtree._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement, cores, is_double
 from jaxtree.runtime._plan import NOTES, Kernel, Layout, Plan, Route
-from jaxtree.runtime._staged import ROUTER_TILE, over_rows
+from jaxtree.runtime._staged import over_rows
 
-_PIECE = 1024  # contracts in one call, at most
+_PIECE = 1024  # rows in one call, at most
 _BLOCK = 2**20  # input numbers held at once
 
 
@@ -122,6 +122,7 @@ def _run_routes(
     out: np.ndarray,
     layout: Layout,
     placement: Placement,
+    whole: int,
 ) -> None:
     """Add to `out` what each route gives for its chosen rows of `matrix`."""
     threaded = len(matrix) > 1 and len(placement.devices) == 1 and not placement.accelerator
@@ -130,9 +131,7 @@ def _run_routes(
     for route, rows in zip(routes, chosen, strict=True):
         if len(rows) == 0:
             continue
-        tile = placement.tile(route.tile, route.footprint, len(rows))
-        if len(matrix) == 1 and not route.ragged:  # a lone contract should not pay for a tile
-            tile = 1
+        tile = placement.tile(route, len(rows), whole)
         program = _program(route.kernel, layout, tile, placement, matrix.dtype == np.float64)
         shares = _shares(rows, tile, program.capacity * program.shards, workers)
         pieces += [(number, program, share) for number, share in enumerate(shares)]
@@ -154,6 +153,7 @@ def run_on_host(
     leaves: Sequence[np.ndarray],
     active: np.ndarray,
     placement: Placement,
+    whole: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Values and notes for the `active` rows of flat `leaves`, and zeros for the others."""
     dtype = np.float64 if is_double() else np.float32
@@ -164,13 +164,13 @@ def run_on_host(
         columns = [leaf[span].reshape(len(active[span]), -1) for leaf in leaves]
         with np.errstate(over="ignore"):  # too large for float32: the checks report it
             matrix = np.concatenate(columns, axis=1, dtype=dtype)
-        router = np.zeros((len(matrix), NOTES + len(plan.routes)), dtype)
+        costs = np.zeros((len(matrix), NOTES + len(plan.routes)), dtype)
         everyone = [np.flatnonzero(active[span])]
-        _run_routes([Route(plan.router, ROUTER_TILE)], everyone, matrix, router, layout, placement)
+        _run_routes([plan.routing], everyone, matrix, costs, layout, placement, whole)
         chosen = []
-        for route, costs in zip(plan.routes, router[:, NOTES:].T, strict=True):
-            rows = np.flatnonzero(costs)
-            chosen.append(rows[np.argsort(-costs[rows], kind="stable")] if route.ragged else rows)
-        _run_routes(plan.routes, chosen, matrix, values[span], layout, placement)
-        notes[span] = router[:, :NOTES]
+        for route, cost in zip(plan.routes, costs[:, NOTES:].T, strict=True):
+            rows = np.flatnonzero(cost)
+            chosen.append(rows[np.argsort(-cost[rows], kind="stable")] if route.ragged else rows)
+        _run_routes(plan.routes, chosen, matrix, values[span], layout, placement, whole)
+        notes[span] = costs[:, :NOTES]
     return values, notes

@@ -1,17 +1,24 @@
-"""How a verb describes its work: kernels over tiles of contracts, and who takes which."""
+"""How a caller describes its work: kernels over tiles of rows, and which row takes which.
+
+A batch is any `Frozen` pytree whose leaves broadcast. Each entry of that shape is a row.
+"""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
+import numpy as np
 
-from jaxtree._pytree import Array
-from jaxtree.contracts._book import Book
+from jaxtree._pytree import Array, Leaf, described
 
-Kernel: TypeAlias = Any  # a hashable function from a Book of leaves [tile, ...] to [tile, outputs]
+Kernel: TypeAlias = Any  # a hashable function from a batch of leaves [tile, ...] to [tile, outputs]
+
+NOTES = 2  # the number of the first check that failed, counted from 1, and the value at fault
+_ROUTER_TILE = 256
 
 
 class Bound(NamedTuple):
@@ -20,37 +27,38 @@ class Bound(NamedTuple):
     function: Callable[..., Array]
     arguments: tuple[Any, ...] = ()
 
-    def __call__(self, book: Book) -> Array:
-        return self.function(*self.arguments, book)
+    def __call__(self, batch: Any) -> Array:
+        return self.function(*self.arguments, batch)
 
 
 class Route(NamedTuple):
-    """One way to value contracts. It is compiled when a contract first needs it."""
+    """One way to evaluate rows. It is compiled when a row first needs it."""
 
     kernel: Kernel
-    tile: int  # contracts in a CPU tile
-    footprint: int = 64  # numbers of scratch that one contract needs
-    ragged: bool = False  # whether the cost varies, so that like contracts should share a tile
+    tile: int  # rows in a CPU tile
+    footprint: int = 64  # numbers of scratch that one row needs
+    ragged: bool = False  # whether the cost varies, so that like rows should share a tile
     reversible: bool = False  # whether reverse mode needs little memory
 
 
 class Plan(NamedTuple):
-    """A contract's result is the sum over the routes that the router sends it down.
+    """A row's result is the sum over the routes that the router sends it down.
 
-    The router gives, for each contract, NOTES numbers for the verb and then one for each route:
-    0 if the contract does not take it, else its relative cost.
+    The router gives, for each row, NOTES numbers for the caller and then one for each route:
+    0 if the row does not take it, else its relative cost.
     """
 
     router: Kernel
     routes: tuple[Route, ...]
     outputs: int
 
-
-NOTES = 2  # the number of the first check that failed, counted from 1, and the value at fault
+    @property
+    def routing(self) -> Route:
+        return Route(self.router, _ROUTER_TILE)
 
 
 class Layout(NamedTuple):
-    """How a book's leaves lie side by side in a matrix with one row a contract."""
+    """How a batch's leaves lie side by side in a matrix."""
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
@@ -67,5 +75,50 @@ class Layout(NamedTuple):
             start = stop
         return leaves
 
-    def book(self, matrix: Array) -> Book:
-        return jax.tree.unflatten(self.structure, self.split(matrix))
+    def batch(self, leaves: Sequence[Array]) -> Any:
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+class Shaped(NamedTuple):
+    """A batch taken apart: its leaves broadcast to `shape`, followed by each leaf's own axes."""
+
+    layout: Layout
+    shape: tuple[int, ...]
+    about: tuple[Leaf, ...]
+
+    def places(self, *path: str) -> list[int]:
+        """Where, among the leaves, those under this path of fields are."""
+        return [i for i, leaf in enumerate(self.about) if leaf.path[: len(path)] == path]
+
+
+def take_apart(batch: Any) -> tuple[Shaped, list[Array]]:
+    leaves, structure = jax.tree.flatten(batch)
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    return _shaped(structure, shapes), leaves
+
+
+@functools.lru_cache(maxsize=256)
+def _shaped(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Shaped:
+    blank = jax.tree.unflatten(structure, [np.broadcast_to(0.0, shape) for shape in shapes])
+    about = tuple(described(blank))
+    batches = [shape[: len(shape) - leaf.axes] for shape, leaf in zip(shapes, about, strict=True)]
+    try:
+        shape = np.broadcast_shapes(*set(batches))
+    except ValueError:
+        given = zip(about, batches, strict=True)
+        listed = ", ".join(f"{leaf.shown} {batch}" for leaf, batch in given if batch)
+        raise ValueError(f"these shapes do not broadcast together: {listed}") from None
+    own = tuple(full[len(batch) :] for full, batch in zip(shapes, batches, strict=True))
+    return Shaped(Layout(structure, own), shape, about)
+
+
+def flat(leaf: Array, shape: tuple[int, ...], own: tuple[int, ...], xp: Any = np) -> Array:
+    leaf = xp.asarray(leaf)
+    full = leaf if leaf.shape == shape + own else xp.broadcast_to(leaf, shape + own)
+    return full.reshape(math.prod(shape), *own)
+
+
+def flattened(shaped: Shaped, leaves: Sequence[Array], xp: Any = np) -> list[Array]:
+    """The leaves, each with one leading axis that runs over all rows."""
+    pairs = zip(leaves, shaped.layout.shapes, strict=True)
+    return [flat(leaf, shaped.shape, own, xp) for leaf, own in pairs]

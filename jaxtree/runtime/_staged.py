@@ -14,20 +14,18 @@ from jaxtree._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement
 from jaxtree.runtime._plan import NOTES, Kernel, Layout, Plan, Route
 
-ROUTER_TILE = 256
-
 
 def over_rows(
     kernel: Kernel, layout: Layout, tile: int, matrix: Array, order: Array, count: Array
 ) -> Array:
     """Apply `kernel`, a tile at a time, to the first `count` rows of `order`; others give zeros.
 
-    A short last tile is filled with copies of its last row, so a kernel never sees a contract that
+    A short last tile is filled with copies of its last row, so a kernel never sees a row that
     was not sent to it.
     """
 
     def apply(places: Array) -> Array:
-        return kernel(layout.book(matrix[order[jnp.minimum(places, count - 1)]]))
+        return kernel(layout.batch(layout.split(matrix[order[jnp.minimum(places, count - 1)]])))
 
     # Traced once: it gives the output's shape here, and is inlined in the loop below.
     apply = jax.jit(apply, inline=True)
@@ -47,19 +45,19 @@ def _run(plan: Plan, layout: Layout, placement: Placement, matrix: Array, active
     def take(route: Route, costs: Array) -> Array:
         chosen = costs > 0
         order = jnp.argsort(-costs) if route.ragged else jnp.flatnonzero(chosen, size=len(costs))
-        tile = placement.tile(route.tile, route.footprint, len(matrix))
+        tile = placement.tile(route, len(matrix), len(matrix))
         return over_rows(route.kernel, layout, tile, matrix, order, chosen.sum(dtype=jnp.int32))
 
-    router = take(Route(plan.router, ROUTER_TILE), active)
+    costs = take(plan.routing, active)
     values = jnp.zeros((len(matrix), plan.outputs), matrix.dtype)
     for index, route in enumerate(plan.routes):
-        values += take(route, router[:, NOTES + index])
-    return values, router[:, :NOTES]
+        values += take(route, costs[:, NOTES + index])
+    return values, costs[:, :NOTES]
 
 
 @functools.lru_cache(maxsize=64)
 def staged(plan: Plan, layout: Layout, placement: Placement) -> Callable[..., Array]:
-    """A function from a matrix of contracts, and which are active, to values and notes."""
+    """A function from a matrix of rows, and which are active, to values and notes."""
     shards = len(placement.devices)
 
     @jax.jit

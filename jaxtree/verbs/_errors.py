@@ -16,8 +16,8 @@ from jaxtree.contracts._checks import Check
 from jaxtree.contracts._option import Option
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._plain import grid_of
-from jaxtree.runtime._evaluate import run, take_apart
-from jaxtree.runtime._plan import Bound, Plan, Route
+from jaxtree.runtime._evaluate import any_nan, run
+from jaxtree.runtime._plan import Bound, Plan, Route, take_apart
 from jaxtree.trees._base import MAX_STEPS
 
 Checks = Callable[[Book], list[Check]]
@@ -74,7 +74,10 @@ def reasons(
     rules: list[tuple[str, str]] = []
 
     def collect(one: Array) -> None:
-        rules.extend((check.field, check.rule) for check in checks(shaped.layout.book(one)))
+        rules.extend(
+            (check.field, check.rule)
+            for check in checks(shaped.layout.batch(shaped.layout.split(one)))
+        )
 
     jax.eval_shape(collect, jax.ShapeDtypeStruct((shaped.layout.columns,), jnp.result_type(float)))
     rules = [("", ""), *rules, ("", "")]
@@ -97,11 +100,10 @@ def raise_for_bad(
     option: Option, book: Book, values: Array, notes: Array, checks: Checks = routing.checks
 ) -> None:
     """Raise a ValueError about the first bad contract, if there is one."""
-    on_host = isinstance(values, np.ndarray)
-    bad = (np if on_host else jnp).isnan(values).any(axis=-1)
-    if not (bad.any() if on_host else jax.device_get(bad.any())):
+    if not any_nan(values):
         return
-    bad, notes = jax.device_get((bad, notes))
+    values, notes = jax.device_get((values, notes))
+    bad = np.isnan(values).any(axis=-1)
     index = np.unravel_index(np.argmax(bad), bad.shape)
     first = np.zeros_like(bad)
     first[index] = True

@@ -22,18 +22,9 @@ from jaxtree.methods import _routing as routing
 from jaxtree.methods._formulas import black, root
 from jaxtree.methods._method import present_values, step_of
 from jaxtree.runtime._derivatives import moving, replaced
-from jaxtree.runtime._devices import Placement, home_of, place, use_devices
-from jaxtree.runtime._evaluate import (
-    Shaped,
-    differentiable,
-    flattened,
-    is_traced,
-    on_host,
-    run,
-    sound,
-    take_apart,
-)
-from jaxtree.runtime._plan import Bound, Plan, Route
+from jaxtree.runtime._evaluate import differentiable
+from jaxtree.runtime._iteration import Rows, namespace, solve
+from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.verbs import _roots as roots
@@ -98,7 +89,7 @@ def _estimates(book: Book) -> Array:
         fixed = (book.expiry == 0) | book.knocked()  # no vol can change the price
         rises = fixed | book.uses_only(_RISING)
         scale = jnp.maximum(book.spot, book.strike)
-        ceiling = jnp.where(fixed, -jnp.inf, ceiling)
+        ceiling = jnp.where(fixed, -1.0, ceiling)
         found = (guess, slope * root(book.expiry), ceiling, scale, book.strike, book.expiry, rises)
         return jnp.stack(found)
 
@@ -108,78 +99,51 @@ def _estimates(book: Book) -> Array:
 _ESTIMATES = Plan(Bound(routing.one_route, (_quote_checks,)), (Route(_estimates, 128),), 7)
 
 
-class _Problem(NamedTuple):
-    plan: Plan
-    priced: Shaped  # the book without its quotes, which are the last leaf of `quoted`
-    quoted: Shaped
-    vol: int  # the vol's place among the leaves
-    scans: bool  # whether some price may not rise with vol
+def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
+    def price(rows: Rows, vol: Array, where: Array = True) -> Array:
+        book = rows.batch._with(quotes=None, tree=rows.batch.tree._with(vol=vol))
+        return rows.evaluate(plan, book, where)[0][:, 0]
+
+    def run_phase(phase: int, step: Any, search: roots.Search) -> roots.Search:
+        def once(rows: Rows, search: roots.Search, number: Array) -> roots.Search:
+            return step(search, price(rows, search.vol), number)
+
+        return rows.repeat(once, search, lambda search: search.status == phase)
+
+    estimates, notes = rows.evaluate(_ESTIMATES, rows.batch)
+    xp, valid = namespace(notes), notes[:, 0] == 0
+    floor = price(rows, xp.zeros_like(estimates[:, 0]), valid & (estimates[:, -1] > 0))
+    search = roots.start(rows.batch.quotes.astype(floor.dtype), floor, estimates, valid)
+    if not rows.batch.features <= _RISING:
+        search = run_phase(roots.SCANNING, roots.scan_step, search)
+    search = run_phase(roots.SEARCHING, roots.search_step, search)
+    return xp.where(search.status == int(Status.OK), search.vol, np.nan), search.status
 
 
-def _solve(problem: _Problem, leaves: Sequence[Array]) -> tuple[Array, Array]:
-    """Vols, which mean nothing where the search failed, and statuses."""
-    shape, host = problem.quoted.shape, on_host(leaves)
-    xp: Any = np if host else jnp
-    estimates, notes = (x.reshape(-1, x.shape[-1]) for x in run(_ESTIMATES, problem.quoted, leaves))
-    *flat, quote = flattened(problem.quoted, leaves, xp)
-    valid = notes[:, 0] == 0
-
-    def price_at(vol: Array, which: Array) -> Array:
-        if host and len(vol) == 1 < len(quote):  # a lone contract would have its own compilation
-            return price_at(vol.repeat(2), np.arange(len(quote))[which].repeat(2))[:1]
-        inputs = replaced([x[which] for x in flat] if host else flat, [problem.vol], [vol])
-        book = problem.priced._replace(shape=vol.shape)
-        return sound(*run(problem.plan, book, inputs, True if host else which))[:, 0]
-
-    bounded = valid & (estimates[:, -1] > 0)
-    floor = xp.zeros_like(estimates[:, 0])
-    if host:
-        floor[bounded] = price_at(floor[bounded], bounded)
-    else:
-        floor = price_at(floor, bounded)
-    with np.errstate(all="ignore"):
-        search = roots.start(quote.astype(floor.dtype), floor, estimates, valid)
-    if problem.scans:
-        search = roots.iterate(roots.scan_step, roots.SCANNING, search, price_at)
-    search = roots.iterate(roots.search_step, roots.SEARCHING, search, price_at)
-    return search.vol.reshape(shape), search.status.reshape(shape)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implied(plan: Plan, shaped: Shaped, *leaves: Array) -> tuple[Array, Array]:
+    return solve(Bound(_solve, (plan,)), shaped, leaves)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _solve_staged(problem: _Problem, placement: Placement, leaves: Sequence[Array]) -> Any:
-    with use_devices(placement.devices, plan="accelerator" if placement.accelerator else "cpu"):
-        vol, status = _solve(problem, leaves)
-    return jnp.where(status == Status.OK, vol, jnp.nan), status
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implied(problem: _Problem, *leaves: Array) -> tuple[Array, Array]:
-    if on_host(leaves):
-        vol, status = _solve(problem, leaves)
-        return jax.device_put((np.where(status == Status.OK, vol, np.nan), status), home_of(leaves))
-    traced = is_traced(leaves)
-    inputs = [x if traced or isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]
-    return _solve_staged(problem, place(leaves, staging=traced), inputs)
-
-
-def _implicit_rule(problem: _Problem, leaves: Sequence[Array], tangents: Sequence[Any]) -> Any:
+def _implicit_rule(
+    plan: Plan, shaped: Shaped, leaves: Sequence[Array], tangents: Sequence[Any]
+) -> Any:
     """The implicit function theorem: the vol moves so as to keep price equal to quote."""
-    vol, status = _implied(problem, *leaves)
-    solved, places = status == Status.OK, moving(tangents[:-1])
-    fixed = replaced(leaves[:-1], [problem.vol], [jnp.where(solved, vol, 0.2)])
+    vol, status = _implied(plan, shaped, *leaves)
+    solved, (vol_place,) = status == Status.OK, shaped.places("tree", "vol")
+    fixed = replaced(leaves, [vol_place], [jnp.where(solved, vol, 0.2)])
 
-    def price(places: Sequence[int], *points: Array) -> Array:
-        book = problem.priced._replace(shape=vol.shape)
-        return differentiable(problem.plan, book, *replaced(fixed, places, points))[0][..., 0]
+    def excess(places: Sequence[int], *points: Array) -> Array:
+        book = shaped.layout.batch(replaced(fixed, places, points))
+        priced, inputs = take_apart(book._with(quotes=None))
+        return differentiable(plan, priced, *inputs)[0][..., 0] - book.quotes
 
     def change(places: Sequence[int], tangents: Sequence[Array]) -> Array:
         points = [jnp.asarray(fixed[place]) for place in places]
-        return jax.jvp(functools.partial(price, places), points, list(tangents))[1]
+        return jax.jvp(functools.partial(excess, places), points, list(tangents))[1]
 
-    vega = change([problem.vol], [solved.astype(vol.dtype)])
-    shortfall = tangents[-1] if moving(tangents[-1:]) else jnp.zeros_like(vol)
-    if places:
-        shortfall -= change(places, [tangents[place] for place in places])
+    vega, places = change([vol_place], [solved.astype(vol.dtype)]), moving(tangents)
+    shortfall = -change(places, [tangents[place] for place in places])
     moved = jnp.where(solved, shortfall / jnp.where(solved, vega, 1.0), 0.0)
     return (vol, status), (moved, np.zeros(status.shape, jax.dtypes.float0))
 
@@ -208,8 +172,4 @@ def implied_vol(
         tree = tree._with(vol=0.2)
     book = book_of(option, market, tree)
     quoted, leaves = take_apart(book._with(quotes=as_numbers(quotes, "quotes")))
-    scans = not book.features <= _RISING
-    problem = _Problem(
-        price_plan(book), take_apart(book)[0], quoted, *quoted.places("tree", "vol"), scans
-    )
-    return ImpliedVol(*_implied(problem, *leaves))
+    return ImpliedVol(*_implied(price_plan(book), quoted, *leaves))

@@ -9,8 +9,8 @@ from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._premium import PremiumLattice
-from jaxtree.runtime._evaluate import run, take_apart
-from jaxtree.runtime._plan import NOTES, Bound, Plan, Route
+from jaxtree.runtime._evaluate import run
+from jaxtree.runtime._plan import NOTES, Bound, Plan, Route, take_apart
 from jaxtree.verbs._pricing import outcomes, price_plan
 
 

@@ -16,7 +16,7 @@ from jaxtree.contracts._option import Option
 from jaxtree.methods._method import step_of
 from jaxtree.methods._plain import dates_at, grid_of, induct, last_values, node_spots
 from jaxtree.methods._unrolled import unrolled_grid
-from jaxtree.runtime._evaluate import take_apart
+from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import TabulatedGrid, Tree
 from jaxtree.verbs._pricing import book_of, price

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import Array
@@ -13,9 +10,8 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.methods import _routing as routing
-from jaxtree.runtime._devices import home_of
-from jaxtree.runtime._evaluate import differentiable, is_traced, run, sound, take_apart
-from jaxtree.runtime._plan import Plan
+from jaxtree.runtime._evaluate import columns, differentiable, is_traced, run, sound
+from jaxtree.runtime._plan import Plan, take_apart
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._errors import Checks, raise_for_bad, reasons, wants_errors
 
@@ -43,19 +39,12 @@ def results(
     raises = wants_errors(errors)
     shaped, leaves = take_apart(book)
     if is_traced(leaves):
-        return _columns(differentiable(plan, shaped, *leaves)[0])
+        return columns(differentiable(plan, shaped, *leaves)[0], leaves)
     values, notes = run(plan, shaped, leaves)
     values = sound(values, notes)
     if raises:
         raise_for_bad(option, book, values, notes, checks)
-    if isinstance(values, np.ndarray):
-        home = home_of(leaves)
-        # `_columns` is quicker than `device_put`, but compiles for each shape.
-        if home is not None or values.size > plan.outputs or values.size == 0:
-            return [jax.device_put(values[..., i], home) for i in range(plan.outputs)]
-        with jax.transfer_guard_host_to_device("allow"):
-            return _columns(values)
-    return _columns(values)
+    return columns(values, leaves)
 
 
 def outcomes(plan: Plan, book: Book, active: Array = True) -> tuple[np.ndarray, np.ndarray]:
@@ -67,11 +56,6 @@ def outcomes(plan: Plan, book: Book, active: Array = True) -> tuple[np.ndarray, 
     if bad.any():
         problems[bad] = [reason for _, reason in reasons(book, notes, bad)]
     return values, problems
-
-
-@jax.jit
-def _columns(values: Array) -> Any:
-    return list(jnp.unstack(values, axis=-1))
 
 
 def price(option: Option, market: Market, tree: Tree, *, errors: str = "raise") -> jax.Array:

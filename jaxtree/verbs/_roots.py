@@ -1,21 +1,19 @@
-"""A safeguarded search for the vol that reprices each quote, over whole arrays.
+"""A safeguarded search for the vol that reprices each quote, a step at a time over whole arrays.
 
-The same steps run on NumPy arrays, where solved quotes are dropped, and inside a `while_loop`,
-where they are masked. Either way a hard quote costs only its own extra pricings.
+Each step takes the price at the vol last proposed, narrows the bracket [low, high] and proposes
+the next: by Newton's method with the Black-Scholes vega, then by the secant, then by inverse
+quadratic interpolation, and by bisection whenever those fail to halve the gap in two steps.
 """
 
 from __future__ import annotations
 
 import enum
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxtree._pytree import Array
+from jaxtree.runtime._iteration import namespace
 
 
 class Status(enum.IntEnum):
@@ -50,19 +48,15 @@ class Search(NamedTuple):
     seen: tuple[Array, ...]  # the last two vols that told us something, and their gaps
 
 
-def _xp(array: Array) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
-
-
 def blur(scale: Array, floor: Array) -> Array:
     """How close two prices must be for rounding to explain the difference."""
-    xp = _xp(scale)
+    xp = namespace(scale)
     return scale * (1e-12 + xp.where(floor == 0, 0.0, 4 * xp.finfo(scale.dtype).eps))
 
 
 def scan_step(search: Search, price: Array, number: Array) -> Search:
     """Try the ladder's next rung."""
-    xp = _xp(price)
+    xp = namespace(price)
     gap, (last_vol, last_gap) = price - search.quote, search.seen[:2]
     flat = xp.abs(gap) <= 100 * blur(search.scale, 1.0)
     crossed = gap * last_gap < 0
@@ -86,7 +80,7 @@ def scan_step(search: Search, price: Array, number: Array) -> Search:
 
 def search_step(search: Search, price: Array, number: Array) -> Search:
     """Inverse quadratic interpolation where it makes headway, and bisection where not."""
-    xp = _xp(price)
+    xp = namespace(price)
     vol, (vol1, gap1, vol2, gap2) = search.vol, search.seen
     error = price - search.quote
     # A tree with no price at this vol is taken to have failed on the side that we were heading.
@@ -129,43 +123,9 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
     return search._replace(status=status, vol=vol, low=low, high=high, seen=tuple(seen))
 
 
-def iterate(
-    step: Callable[[Search, Array, Array], Search],
-    phase: int,
-    search: Search,
-    price_at: Callable[[Array, Array], Array],
-) -> Search:
-    """Apply `step` to the quotes whose status is `phase`, until none is left.
-
-    `price_at(vols, which)` takes indices under NumPy, and a mask under JAX.
-    """
-    if isinstance(search.vol, np.ndarray):
-        search, number = jax.tree.map(np.array, search), 0
-        while len(rows := np.flatnonzero(search.status == phase)):
-            part = jax.tree.map(lambda x, rows=rows: x[rows], search)
-            price = price_at(part.vol, rows)
-            with np.errstate(all="ignore"):
-                part = step(part, price, number)
-            for whole, piece in zip(jax.tree.leaves(search), jax.tree.leaves(part), strict=True):
-                whole[rows] = piece
-            number += 1
-        return search
-
-    def once(state: tuple[Search, Array]) -> tuple[Search, Array]:
-        search, number = state
-        active = search.status == phase
-        moved = step(search, price_at(search.vol, active), number)
-        keep = jax.tree.map(
-            lambda new, old: jnp.where(active, new, old).astype(old.dtype), moved, search
-        )
-        return keep, number + 1
-
-    return lax.while_loop(lambda state: jnp.any(state[0].status == phase), once, (search, 0))[0]
-
-
 def start(quote: Array, floor: Array, estimates: Array, valid: Array) -> Search:
     """The search before its first step. `estimates` is as `_implied_vol._estimates` gives it."""
-    xp = _xp(floor)
+    xp = namespace(floor)
     guess, slope, ceiling, scale, strike, expiry, monotone = (estimates[:, i] for i in range(7))
     margin, rises = blur(scale, floor), monotone > 0
     status = xp.where(quote >= ceiling, Status.ABOVE_MAXIMUM, SEARCHING)
