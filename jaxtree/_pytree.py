@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import hashlib
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
@@ -210,9 +211,14 @@ def is_label(value: str | Labels, name: str) -> Array:
 
 
 class Function(Frozen):
-    """A user's scalar function of two numbers, with the tracers it closes over as leaves."""
+    """A user's scalar function of two numbers, with the tracers it closes over as leaves.
+
+    Compiled code is found again by the function and its `digest`, which changes with any variable
+    that it reads.
+    """
 
     function: Callable[..., Array] = static()
+    digest: bytes = static(default=b"")
     captured: Any = dataclasses.field(default=(), metadata={"axes": WHOLE})
 
     def __post_init__(self) -> None:
@@ -223,8 +229,15 @@ class Function(Frozen):
         if isinstance(function, Function):
             return function
         example = np.ones((), jnp.result_type(float))
-        converted, captured = jax.closure_convert(lambda a, b: function(a, b), example, example)
-        return cls(converted, tuple(captured)) if captured else cls(function)
+        # JAX remembers a trace by the function's identity, hence the new lambdas.
+        traced = jax.make_jaxpr(lambda a, b: function(a, b))(example, example)
+        if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+            converted, captured = jax.closure_convert(lambda a, b: function(a, b), example, example)
+            return cls(converted, captured=tuple(captured))
+        digest = hashlib.sha256(str(traced.jaxpr).encode())
+        for constant in traced.consts:
+            digest.update(np.asarray(constant).tobytes())
+        return cls(function, digest.digest())
 
     def __call__(self, first: Array, second: Array) -> Array:
         def scalar(a: Array, b: Array) -> Array:

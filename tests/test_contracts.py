@@ -250,3 +250,29 @@ def test_a_term_that_no_method_names_is_refused_by_every_verb(tree):
             verb(option, market, tree)
     with pytest.raises(ValueError, match="Chooser"):
         jt.black_scholes(option, market, 0.2)
+
+
+def test_a_function_sees_a_variable_that_has_changed():
+    terms = {}
+
+    def capped(spot, strike):
+        return jnp.clip(spot - strike, 0, terms["cap"]) * jnp.sum(terms["weights"])
+
+    def smile(strike, expiry):
+        return terms["cap"] / 50 + 0 * strike
+
+    market, calls = jt.Market(100, 0.05), jt.Option("call", 100, 1)
+    for cap, weights in [
+        (5, [1.0, 0]),
+        (20, [1.0, 0]),
+        (20, [1.0, 1e-9]),
+        (20 + 1e-9, [1.0, 1e-9]),
+    ]:
+        terms.update(cap=cap, weights=np.array(weights))
+        spread = jt.price(jt.Option("call", [100, 100 + cap], 1), market, jt.CRR(0.3, 8))
+        found = jt.price(jt.Option(None, 100, 1, payoff=capped), market, jt.CRR(0.3, 8))
+        assert_allclose(found, (spread[0] - spread[1]) * sum(weights), rtol=1e-12)
+    for cap in (10, 20):
+        terms.update(cap=cap)
+        found = jt.price(calls, market, jt.ImpliedTrinomial(smile, 4))
+        assert_allclose(found, jt.price(calls, market, jt.CRR(cap / 50, 8)))
