@@ -234,3 +234,21 @@ def test_a_field_is_not_bounded_for_its_name():
     quotes = jt.price(calls, market, jt.CRR(0.2, 20))
     fit = jt.calibrate(Skewed(0.3, 20), quotes, calls, market, fit="vol_offset")
     assert_allclose(fit.tree.vol_offset, -0.1, atol=1e-8)
+
+
+def test_a_fit_that_stops_at_an_arbitrage_has_not_converged():
+    puts, market = jt.Option("put", [108, 110, 112], 1), jt.Market(100, 0.1)
+    fit = jt.calibrate(jt.CRR(0.3, 4), [0.0, 0.0, 0.0], puts, market)
+    assert_allclose(fit.tree.vol, 0.1 * 0.25**0.5, rtol=1e-3)
+    assert not fit.converged and "arbitrage" in fit.message
+    near = jt.price(puts, market, jt.CRR(0.051, 4))
+    assert jt.calibrate(jt.CRR(0.3, 4), near, puts, market).converged
+
+
+def test_quotes_of_weight_0_do_not_count():
+    strikes, market = np.linspace(80, 120, 41), jt.Market(100, 0.03)
+    noise = np.random.default_rng(0).normal(0, 0.02, 41)
+    quotes, kept = black_scholes(1, 100, strikes, 1, 0.03, 0, 0.2) + noise, np.arange(41) % 10 == 0
+    among = jt.calibrate(jt.Auto(0.5), quotes, jt.Option("call", strikes, 1), market, weights=kept)
+    alone = jt.calibrate(jt.Auto(0.5), quotes[kept], jt.Option("call", strikes[kept], 1), market)
+    assert_allclose(among.standard_errors["vol"], alone.standard_errors["vol"], rtol=1e-6)

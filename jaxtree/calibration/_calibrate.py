@@ -24,6 +24,7 @@ Vector = Callable[[np.ndarray], np.ndarray]
 
 _SMALL_MODEL = 20  # parameters, up to which standard errors are given
 _SAMPLE = 300  # quotes on which a large fit finds its way first
+_PROBE = 1e-4  # relative: far beyond the search's last step, and far within any useful fit
 
 
 class Fit(NamedTuple):
@@ -126,9 +127,10 @@ class _Problem(NamedTuple):
 
 
 def _fit_small(problem: _Problem, pricer: Pricer, start: np.ndarray) -> tuple[Any, int]:
-    count, steps = len(problem.quotes), 0
+    weighted, steps = problem.scales > 0, 0
+    count = weighted.sum()
     if count > 4 * _SAMPLE and len(start) <= _SMALL_MODEL:
-        rows = np.random.default_rng(0).random(count) < _SAMPLE / count
+        rows = weighted & (np.random.default_rng(0).random(len(weighted)) < _SAMPLE / count)
         chosen = rows.reshape(pricer.shaped.shape)
         rough = problem._replace(scales=problem.scales * rows).solve(
             lambda x: pricer.prices(x, chosen), lambda x: pricer.jacobian(x, chosen), start, 1e-8
@@ -188,15 +190,25 @@ def _valid_start(pricer: Pricer, low: np.ndarray, high: np.ndarray, is_vol: np.n
     return None
 
 
-def _standard_errors(result: Any, count: int) -> np.ndarray:
-    slopes, spare = result.jac[:count], count - len(result.x)
+def _standard_errors(result: Any, weighted: np.ndarray) -> np.ndarray:
+    slopes, spare = result.jac[weighted], weighted.sum() - len(result.x)
     if spare <= 0 or np.linalg.matrix_rank(slopes) < len(result.x):
         return np.full(len(result.x), np.nan)
-    variance = np.sum(result.fun[:count] ** 2) / spare
+    variance = np.sum(result.fun[weighted] ** 2) / spare
     return np.sqrt(variance * np.sum(np.linalg.pinv(slopes) ** 2, axis=1))
 
 
-def _verdict(result: Any, problem: _Problem, names: np.ndarray, limited: set[str]) -> str | None:
+def _is_blocked(result: Any, problem: _Problem, pricer: Pricer) -> bool:
+    """Whether the search stopped only because its next step leads to where the tree is not valid."""
+    step = np.linalg.lstsq(result.jac, -result.fun)[0]
+    size = np.max(np.abs(step) / (np.abs(result.x) + _PROBE))
+    ahead = np.clip(result.x + step * min(_PROBE / max(size, 1e-300), 1), *problem.bounds)
+    return not np.isfinite(pricer.prices(ahead)).all()
+
+
+def _verdict(
+    result: Any, problem: _Problem, pricer: Pricer, names: np.ndarray, limited: set[str]
+) -> str | None:
     """Why the fit cannot be trusted, if so."""
     if not result.success:
         return str(result.message) if result.status else f"it stopped after {problem.most} pricings"
@@ -204,6 +216,11 @@ def _verdict(result: Any, problem: _Problem, names: np.ndarray, limited: set[str
         return None
     if (idle := ~np.any(np.abs(result.jac) > 1e-10, axis=0)).any():
         return f"no quote depends on {names[idle][0]} here; try another start"
+    if _is_blocked(result, problem, pricer):
+        return (
+            "it stopped at the edge of where the tree is valid, as at an arbitrage limit: "
+            "use more steps or Auto, or check the quotes"
+        )
     for side in problem.bounds:
         # The tree's own bounds only keep the search sane, unless they are a true edge such as 0.
         for name in names[np.isclose(result.x, side, rtol=1e-6, atol=0) & (side != 0)]:
@@ -217,10 +234,10 @@ def _calibrate(tree: Tree, pricer: Pricer, problem: _Problem, start: Any, limite
     search = _fit_surface if ForwardPricer.suits(pricer) else _fit_small
     result, steps = search(problem, pricer, start)
     residuals = (pricer.prices(result.x) - problem.quotes).reshape(pricer.shaped.shape)
-    failure = _verdict(result, problem, names, limited)
+    failure = _verdict(result, problem, pricer, names, limited)
     errors = None
     if len(start) <= _SMALL_MODEL and problem.penalty is None:
-        found = pricer.split(_standard_errors(result, len(problem.quotes)))
+        found = pricer.split(_standard_errors(result, problem.scales > 0))
         errors = dict(zip(pricer.names, found, strict=True))
     fitted = pricer.fitted(tree, result.x)
     mse = float(np.mean(residuals**2))
@@ -292,7 +309,7 @@ def calibrate(
         penalty, loss = None, "linear"
         if isinstance(tree, LocalVol) and pricer.names == ["vols"]:
             # In units of what a vol point costs a typical quote, so that it suits any weights.
-            unit = 0.01 * np.median(scales * _vegas(quotes, option, market).ravel())
+            unit = 0.01 * np.median((scales * _vegas(quotes, option, market).ravel())[scales > 0])
             penalty, low = (
                 smoothness * unit * 0.6 * _roughness(np.shape(tree.vols)),
                 np.maximum(low, 1e-4),
