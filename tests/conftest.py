@@ -37,13 +37,13 @@ def compiler_effort(request):
 @pytest.fixture
 def shared():
     if not SHARED.is_dir():
-        pytest.skip("needs ../shared, whose reference values and vendor files we do not ship")
+        pytest.skip("needs ../shared, whose vendor files we do not ship")
     return SHARED
 
 
 @pytest.fixture
-def reference(shared):
-    return lambda name: pd.read_csv(shared / "reference" / f"{name}.csv")
+def reference():
+    return lambda name: pd.read_csv(ROOT / "tests" / "data" / "reference" / f"{name}.csv")
 
 
 @pytest.fixture
