@@ -199,7 +199,7 @@ def _standard_errors(result: Any, weighted: np.ndarray) -> np.ndarray:
 
 
 def _is_blocked(result: Any, problem: _Problem, pricer: Pricer) -> bool:
-    """Whether the search stopped only because its next step leads to where the tree is not valid."""
+    """Whether the search stopped only because the tree is not valid a step further on."""
     step = np.linalg.lstsq(result.jac, -result.fun)[0]
     size = np.max(np.abs(step) / (np.abs(result.x) + _PROBE))
     ahead = np.clip(result.x + step * min(_PROBE / max(size, 1e-300), 1), *problem.bounds)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import signal
 import sys
@@ -16,12 +17,9 @@ def _terminate(*_: Any) -> None:
     raise KeyboardInterrupt  # so that scratch files are removed
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command. 0: done. 1: done, but some rows or the fit failed. 2: nothing was done."""
+def _parser() -> argparse.ArgumentParser:
     from jaxtree.cli import _bench, _calibrate, _converge, _iv, _price, _risk, _show
     from jaxtree.cli._options import Parser
-    from jaxtree.cli._runtime import runtime
-    from jaxtree.cli._terminal import say
 
     parser = Parser(prog="jaxtree", description="Price options on binomial and trinomial lattices.")
     parser.add_argument("--version", action="version", version=f"jaxtree {jaxtree.__version__}")
@@ -32,7 +30,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=about.splitlines()[0], description=about)
         module.describe(command)
         command.set_defaults(run=module.run)
-    options = parser.parse_args(arguments)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. 0: done. 1: done, but some rows or the fit failed. 2: nothing was done."""
+    from jaxtree.cli._runtime import runtime
+    from jaxtree.cli._terminal import say
+
+    options = _parser().parse_args(arguments)
     if arguments is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, _terminate)
     try:
