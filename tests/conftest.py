@@ -27,13 +27,6 @@ ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 
 
-@pytest.fixture(autouse=True)
-def compiler_effort(request):
-    """The core is tested as users compile it. Elsewhere, optimising takes longer than it saves."""
-    core = request.path.stem in ("test_auto", "test_trees", "test_derivatives")
-    jax.config.update("jax_disable_most_optimizations", not core)
-
-
 @pytest.fixture
 def shared():
     if not SHARED.is_dir():

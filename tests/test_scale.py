@@ -36,12 +36,34 @@ def test_the_accelerator_plan_gives_the_same_prices_and_gradients(tree):
         assert_allclose(jax.grad(total, 2)(*inputs).vol, expected[1], atol=1e-9)
 
 
-def test_device_arrays_stay_on_the_device():
+def test_device_arrays_stay_on_the_device(monkeypatch):
+    """JAX's guard does not see a CPU array read by NumPy, so those reads are counted here too."""
     inputs = (*contracts(FRAME), jt.CRR(FRAME.vol, 20))
-    expected, placed = jt.price(*inputs), jax.device_put(inputs)
-    with jt.use_devices(plan="accelerator"), jax.transfer_guard("disallow"):
-        found = jt.price(*placed)
-        vols = jt.implied_vol(found, *placed).vol
+    expected, placed, trips = jt.price(*inputs), jax.device_put(inputs), []
+
+    def watched(convert):
+        def spy(value, *arguments, **keywords):
+            arrays = [x for x in jax.tree.leaves(value) if isinstance(x, jax.Array)]
+            trips.extend(x.shape for x in arrays if x.size > 1)
+            return convert(value, *arguments, **keywords)
+
+        return spy
+
+    def run(plan):
+        trips.clear()
+        with (
+            monkeypatch.context() as patch,
+            jt.use_devices(plan=plan),
+            jax.transfer_guard("disallow"),
+        ):
+            for module, name in ((np, "asarray"), (np, "array"), (jax, "device_get")):
+                patch.setattr(module, name, watched(getattr(module, name)))
+            found = jt.price(*placed)
+            return found, jt.implied_vol(found, *placed).vol, len(trips)
+
+    assert run("cpu")[2] > 0
+    found, vols, count = run("accelerator")
+    assert count == 0
     assert_allclose(found, expected, atol=1e-11)
     assert np.nanmax(np.abs(vols - FRAME.vol.to_numpy())) < 1e-6
 
