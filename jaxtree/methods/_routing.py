@@ -23,7 +23,7 @@ from jaxtree.methods._method import Method, step_of
 from jaxtree.methods._named import EvenLattice, SummedLattice, UnevenLattice, step_counts
 from jaxtree.methods._plain import PlainLattice, grid_of
 from jaxtree.methods._premium import PremiumLattice
-from jaxtree.methods.dated._mesh import REFINEMENTS, MeshLattice
+from jaxtree.methods.dated._lattice import REFINEMENTS, MeshLattice
 from jaxtree.methods.dated._nodes import Size
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion

@@ -15,7 +15,7 @@ from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._option import Bermudan
 from jaxtree.methods import _rules as rules
-from jaxtree.methods.dated._mesh import SPLITS, extrapolated, last_values
+from jaxtree.methods.dated._lattice import SPLITS, extrapolated, last_values
 from jaxtree.methods.dated._nodes import Nodes, Size, Strip, strip
 from jaxtree.methods.dated._sampling import interpolant
 from jaxtree.methods.dated._timeline import Segment, timeline
