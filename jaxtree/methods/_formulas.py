@@ -3,13 +3,9 @@
 from __future__ import annotations
 
 import jax.numpy as jnp
-from jax.scipy.special import erfc
 
 from jaxtree._pytree import Array
-
-
-def normal_cdf(x: Array) -> Array:
-    return 0.5 * erfc(-x * 0.5**0.5)
+from jaxtree.methods._special import log, normal_cdf
 
 
 def root(x: Array) -> Array:
@@ -20,6 +16,10 @@ def root(x: Array) -> Array:
 def larger(a: Array, b: Array) -> Array:
     """The maximum, with all of the derivative from `b` at a tie, and NaN if `b` is NaN."""
     return jnp.where(a > b, a, b)
+
+
+def smaller(a: Array, b: Array) -> Array:
+    return jnp.where(a < b, a, b)
 
 
 def fade_out(x: Array) -> Array:
@@ -36,9 +36,9 @@ def black_odds(sign: Array, asset: Array, cash: Array, spread: Array) -> tuple[A
     """
     certain = (spread < 1e-12) | (asset <= 0) | (cash <= 0)
     safe_asset, safe_cash, spread = (jnp.where(certain, 1.0, x) for x in (asset, cash, spread))
-    middle = jnp.log(safe_asset / safe_cash) / spread
+    middle = log(safe_asset / safe_cash) / spread
     in_the_money = sign * (asset - cash) > 0
-    odds = normal_cdf(jnp.stack([sign * (middle + spread / 2), sign * (middle - spread / 2)]))
+    odds = [normal_cdf(sign * (middle + side * spread)) for side in (0.5, -0.5)]
     return jnp.where(certain, in_the_money, odds[0]), jnp.where(certain, in_the_money, odds[1])
 
 
@@ -59,10 +59,10 @@ def best_certain_time(spot: Array, strike: Array, rate: Array, carry: Array, las
 def as_good_as_perpetual(
     sign: Array, expiry: Array, rate: Array, carry: Array, vol: Array
 ) -> Array:
-    """Whether discounting, and a drift away from the money, leave under e**-14 beyond expiry."""
+    """Whether discounting, and a drift away from the money, leave under e**-18 beyond expiry."""
     earned, drift = jnp.where(sign > 0, carry, rate), -sign * (rate - carry) - vol**2 / 2
     decay = earned + jnp.maximum(drift, 0.0) ** 2 / (2 * vol**2)
-    return (earned > 0) & (vol > 0) & (decay * expiry > 14)
+    return (earned > 0) & (vol > 0) & (decay * expiry > 18)
 
 
 def perpetual_value(

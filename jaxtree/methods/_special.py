@@ -1,0 +1,101 @@
+"""The logarithm and the normal law, as polynomials that XLA vectorises.
+
+On a CPU its own take several times as long, and the quickest methods spend most of their time
+there.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.polynomial import chebyshev
+
+from jaxtree._pytree import Array
+
+_SCALE = 4.0  # of the map from a score to (-1, 1]; it about minimises the degree needed
+_DEGREES = {"float32": 10, "float64": 22}  # at which the normal law is good to rounding
+
+
+def _horner(coefficients: list[float], x: Array) -> Array:
+    """In two chains, for the even and the odd powers, which a processor runs side by side."""
+    square = x * x
+    even, odd = (
+        functools.reduce(lambda total, c: total * square + c, part[::-1])
+        for part in (coefficients[::2], coefficients[1::2])
+    )
+    return even + x * odd
+
+
+def _log_of(x: Array, near_one: Array, excess: Array) -> Array:
+    """log(2**k * m) = k log(2) + 2 artanh((m - 1) / (m + 1)), for m within a root of 2 of 1."""
+    info = jnp.finfo(x.dtype)
+    whole = jnp.int64 if info.bits == 64 else jnp.int32
+    bits = lax.bitcast_convert_type(x, whole)
+    # The bits of k, added to those of a large power of two, read as that power plus k.
+    offset = bits - np.array(0.5**0.5, x.dtype).view(whole) + (info.maxexp << info.nmant)
+    shifted = lax.shift_right_logical(offset, whole(info.nmant))
+    large = np.array(2.0**info.nmant, x.dtype)
+    power = lax.bitcast_convert_type(shifted | large.view(whole), x.dtype) - (large + info.maxexp)
+    mantissa = lax.bitcast_convert_type(bits - ((shifted - info.maxexp) << info.nmant), x.dtype)
+    excess = jnp.where(near_one, excess, mantissa - 1)
+    ratio = excess / (excess + 2)
+    series = _horner([2 / (2 * n + 1) for n in range(info.bits // 6 + 1)], ratio * ratio)
+    value = jnp.where(near_one, 0.0, power) * math.log(2) + ratio * series
+    return jnp.where(
+        (x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    )
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    return _log_of(x, False, 0.0)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    return _log_of(1 + x, jnp.abs(x) < 0.25, x)
+
+
+log.defjvps(lambda change, _, x: change / x)
+log1p.defjvps(lambda change, _, x: change / (1 + x))
+
+
+@functools.cache
+def _mills_series(degree: int) -> list[float]:
+    """Mills's ratio, N(-x) / n(x), times (x + scale), in powers of (scale - x) / (scale + x)."""
+
+    def scaled(place: float) -> float:
+        x = _SCALE * (1 - place) / (1 + place)
+        if x < 3:
+            return (x + _SCALE) * math.erfc(x / 2**0.5) * math.exp(x * x / 2) * (math.pi / 2) ** 0.5
+        return (x + _SCALE) / functools.reduce(lambda rest, n: x + n / rest, range(120, 0, -1), x)
+
+    return chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(scaled), degree)).tolist()
+
+
+def mills_ratio(x: Array, degree: int = 99) -> Array:
+    """N(-x) / n(x), for x of 0 or more."""
+    inverse, series = 1 / (_SCALE + x), _mills_series(min(degree, _DEGREES.get(x.dtype.name, 10)))
+    return inverse * _horner(series, 2 * _SCALE * inverse - 1)
+
+
+def normal_pdf(x: Array) -> Array:
+    return jnp.exp(-0.5 * x * x) * (2 * math.pi) ** -0.5
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def normal_cdf(x: Array, degree: int = 99) -> Array:
+    """A lower `degree` is quicker: 10 leaves a relative error of 1e-7, and 14 of 1e-10."""
+    tail = normal_pdf(x) * mills_ratio(jnp.abs(x), degree)
+    return jnp.where(x > 0, 1 - tail, tail)
+
+
+@normal_cdf.defjvp
+def _normal_cdf_jvp(degree: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return normal_cdf(primals[0], degree), normal_pdf(primals[0]) * tangents[0]
