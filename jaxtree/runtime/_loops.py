@@ -1,0 +1,158 @@
+"""Loops whose length depends on the data, in the form that suits the device and the derivative."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import enum
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxtree._pytree import Array
+
+_TILE_AXIS = "tile"
+_RUN = 16  # steps between two looks at whether a reversible loop is done
+_UNROLLED = 8  # steps to a pass of an accelerator's loop
+
+
+class Looping(enum.Enum):
+    AS_NEEDED = enum.auto()  # a `while_loop`: the quickest on a CPU, but it has no reverse mode
+    REVERSIBLE = enum.auto()  # scans that skip what is not needed, and store few states
+    FIXED = enum.auto()  # every step is taken, so that an accelerator never waits for the host
+
+
+_form = contextvars.ContextVar("jaxtree loops", default=Looping.REVERSIBLE)
+
+
+@contextlib.contextmanager
+def traced_as(form: Looping) -> Iterator[None]:
+    """The runners say, around each kernel, which form its loops are to take."""
+    token = _form.set(form)
+    try:
+        yield
+    finally:
+        _form.reset(token)
+
+
+def on_accelerator() -> bool:
+    return _form.get() is Looping.FIXED
+
+
+def branches_are_cheap() -> bool:
+    return _form.get() is Looping.AS_NEEDED
+
+
+def stored(arrays: Any) -> Any:
+    """The same arrays, computed once.
+
+    XLA fuses a cheap-looking value into each of its readers, and so computes it for each. On a CPU
+    it does so through an optimisation barrier too, but not through a loop, even one that never
+    runs.
+    """
+    if _form.get() is not Looping.AS_NEEDED:
+        return lax.optimization_barrier(arrays)
+    never = lax.optimization_barrier(False)
+    state = lax.while_loop(lambda x: x[0], lambda x: jax.tree.map(_changed, x), (never, arrays))
+    return state[1]
+
+
+def _changed(array: Array) -> Array:
+    return ~array if array.dtype == bool else -array
+
+
+def interleaved(arrays: Sequence[Array]) -> Array:
+    """`jnp.stack(arrays, axis=1)` for [a, b] arrays, in a form that XLA vectorises."""
+    which, result = jnp.arange(len(arrays))[:, None], arrays[0][:, None]
+    for number, array in enumerate(arrays[1:], 1):
+        result = jnp.where(which == number, array[:, None], result)
+    return result
+
+
+def side_by_side(columns: Sequence[Array]) -> Array:
+    """A kernel's outputs as [row, output]; fused with the stacking, they would not vectorise."""
+    return jnp.stack(stored(list(columns)), axis=1)
+
+
+def either(choice: Array, chosen: Callable[[], Any], other: Callable[[], Any]) -> Any:
+    """`lax.cond`, or both branches where a branch would make the device wait."""
+    if _form.get() is Looping.FIXED:
+        return jax.tree.map(lambda a, b: jnp.where(choice, a, b), chosen(), other())
+    return lax.cond(choice, chosen, other)
+
+
+def if_any(needed: Array, change: Callable[[], Any], otherwise: Any) -> Any:
+    """Within `over_tile`: skip a `change` that gives `otherwise` where it is not `needed`."""
+    if not branches_are_cheap():
+        return change()
+    return lax.cond(lax.pmax(needed.astype(jnp.int32), _TILE_AXIS) > 0, change, lambda: otherwise)
+
+
+def over_tile(function: Callable[..., Any], in_axes: Any = 0) -> Callable[..., Any]:
+    """`jax.vmap` over a tile's rows."""
+    return jax.vmap(function, in_axes, axis_name=_TILE_AXIS)
+
+
+def repeat_while(
+    pending: Callable[[Any], Array], change: Callable[[Any], Any], state: Any, most: int
+) -> Any:
+    """Apply a large `change` while it is `pending`, which is at most `most` times."""
+    if _form.get() is Looping.AS_NEEDED:
+        return lax.while_loop(pending, change, state)
+
+    @jax.checkpoint
+    def once(state: Any, _: None) -> tuple[Any, None]:
+        return lax.cond(pending(state), change, lambda same: same, state), None
+
+    return lax.scan(once, state, length=most)[0]
+
+
+def repeat_pairs(
+    step: Callable[[Array, Any], Array],
+    levels: Callable[[Array], Array],
+    values: Array,
+    count: Array,
+    most: int,
+) -> Array:
+    """Apply a three-point `step` at least `count` times; any beyond that must change nothing.
+
+    `values` is [..., node, row]. `step(values, level)` gets them between two spare nodes, with one
+    row of `levels(numbers)`.
+    """
+    spare = [(0, 0)] * (values.ndim - 2) + [(1, 1), (0, 0)]
+
+    def pair(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Two buffers, each written in place from the other, so that no level is copied."""
+        one, other, rows = state
+        other = lax.dynamic_update_slice_in_dim(other, step(one, rows[0]), 1, -2)
+        one = lax.dynamic_update_slice_in_dim(one, step(other, rows[1]), 1, -2)
+        # The rows come a turn ahead: XLA does not vectorise a step that looks up its own.
+        return one, other, levels(2 * index + jnp.arange(2))
+
+    def plain(values: Array, level: Any) -> tuple[Array, None]:
+        return step(jnp.pad(values, spare), level), None
+
+    def several(values: Array, first: Array, length: int) -> Array:
+        if length <= _RUN:
+            return lax.scan(plain, values, levels(first + jnp.arange(_RUN)))[0]
+        part = _RUN if length <= 32 * _RUN else 16 * _RUN
+
+        @jax.checkpoint
+        def one_part(values: Array, start: Array) -> tuple[Array, None]:
+            return lax.cond(
+                start < count, lambda x: several(x, start, part), lambda x: x, values
+            ), None
+
+        return lax.scan(one_part, values, first + jnp.arange(0, length, part))[0]
+
+    if _form.get() is Looping.FIXED:
+        return lax.scan(plain, values, levels(jnp.arange(most)), unroll=_UNROLLED)[0]
+    if _form.get() is Looping.REVERSIBLE:
+        return several(values, 0, most)
+
+    padded = jnp.pad(values, spare)
+    state = padded, jnp.zeros_like(padded), levels(jnp.arange(2))
+    return lax.fori_loop(1, (count.astype(int) + 3) // 2, pair, state)[0][..., 1:-1, :]
