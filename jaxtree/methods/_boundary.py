@@ -1,0 +1,330 @@
+"""American calls and puts by their exercise boundary (Andersen, Lake and Offengenden, 2016).
+
+Everything here is a put with strike 1 and expiry 1. It is worth the European plus what exercise
+earns while spot is below the boundary B. With t the time from now,
+
+    premium = integral of  rate e^(-rate t) N(-d-) - yield spot e^(-yield t) N(-d+)  dt,
+
+where d- and d+ are those of Black-Scholes for a life of t and a strike of B at that time. At the
+boundary the value is 1 - B and its slope is -1. Each of those conditions can be solved for B as a
+ratio of two such integrals, the paper's systems A and B, and iterated. The slope's converges fast,
+but diverges under a strong upward drift; the value's is safe and slow. We iterate their sum, with
+the value's weighted by the drift, which converges wherever there is one boundary.
+
+The unknown is the boundary's depth, in logs, below its limit at expiry. Its square is nearly a
+polynomial in the root of the time left, so a few Chebyshev nodes hold it. Arrays end in [contract].
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from numpy.polynomial import chebyshev, legendre
+
+from jaxtree._pytree import Array
+from jaxtree.contracts._book import Book
+from jaxtree.methods._formulas import fade_out, larger, root, smaller
+from jaxtree.methods._method import Method
+from jaxtree.methods._special import log, log1p, normal_cdf, normal_pdf
+from jaxtree.methods._unit_put import UnitPut, parabola_in, spot_slopes
+from jaxtree.runtime._derivatives import derivatives_from, few_tangents
+from jaxtree.runtime._loops import stored
+
+_BLEND = 0.55  # the value's equation weighs this times (rate - yield) / vol**2
+_UNSETTLED = 0.05  # of the depth plus a deviation: a last pass that moves it more has failed
+_FARTHEST = 60.0  # log moneyness; float32 overflows at 88
+_NEAR = 12.0  # deviations, beyond which nothing is left of the terms that turn beside the boundary
+_FADE = 0.05  # the share of a limit over which the next method fades in
+# With rate and yield both negative there is a second boundary, at rate / yield. It does not matter
+# while it lies this many deviations below spot and strike.
+_SECOND_BOUNDARY = 6.0
+
+
+class Scheme(NamedTuple):
+    nodes: int  # of the boundary
+    points: int  # in each node's integrals
+    passes: int
+    pricing_points: int
+    degree: int  # of the normal law's polynomial
+    splits: bool  # whether the premium's integral is cut where the forward meets the boundary
+
+
+QUICK = Scheme(7, 6, 3, 20, 10, False)
+CAREFUL = Scheme(16, 20, 7, 40, 14, True)
+PRECISE = Scheme(40, 48, 14, 112, 20, True)
+
+
+@functools.cache
+def _quadrature(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Shares of an interval and their weights: Gauss's rule in the angle, for share = sin**2.
+
+    That takes the square root out of both ends.
+    """
+    places, weights = legendre.leggauss(points)
+    angles = (places + 1) * np.pi / 4
+    return np.sin(angles) ** 2, weights * np.sin(2 * angles) * np.pi / 4
+
+
+@functools.cache
+def _chebyshev(nodes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The root of the time left at each node, and the matrix from their values to coefficients."""
+    places = -np.cos(np.pi * np.arange(nodes + 1) / nodes)
+    return (places[1:] + 1) / 2, np.linalg.inv(chebyshev.chebvander(places, nodes))[:, 1:]
+
+
+def _times(matrix: np.ndarray, rows: Array) -> Array:
+    """A small constant matrix times [node, contract], as sums that XLA fuses."""
+    if len(rows) > 16:
+        return jnp.matmul(matrix.astype(rows.dtype), rows, precision=lax.Precision.HIGHEST)
+    return sum(matrix[..., k, None].astype(rows.dtype) * row for k, row in enumerate(rows))
+
+
+def _total(terms: Array) -> Array:
+    """The sum over the last axis but one; XLA vectorises a short one only if it is written out."""
+    if terms.shape[-2] > 24:
+        return jnp.sum(terms, axis=-2)
+    return sum(terms[..., k, :] for k in range(terms.shape[-2]))
+
+
+def _log_limit(put: UnitPut) -> Array:
+    """The boundary at expiry is the strike, or rate / yield if that is lower."""
+    lower = (put.carry > put.rate) & (put.rate > 0)
+    return log(jnp.where(lower, put.rate, 1.0) / jnp.where(lower, put.carry, 1.0))
+
+
+def _first_depth(put: UnitPut, limit: Array, roots: Array) -> Array:
+    """The depth's known form near expiry, bent towards the perpetual put's.
+
+    Its constants are fitted by `benchmarks/boundary.py`; they only save passes.
+    """
+    pace, variance = put.rate - put.carry - put.spread**2 / 2, put.spread**2
+    radical = root(pace**2 + 2 * put.rate * variance)
+    inverse_power = jnp.where(pace > 0, variance, radical - pace) / larger(
+        jnp.where(pace > 0, pace + radical, 2 * put.rate), 1e-30
+    )
+    deepest = stored(larger(limit + log1p(inverse_power), 1e-30))
+    width = put.spread * roots
+    cost = (larger(put.rate - put.carry, 0.0) + 0.07 * jnp.abs(put.carry) * width) * roots**2
+    deviations = jnp.sqrt(1.48 + 0.53 * log1p(smaller(width / cost, 1e15) ** 2 / (8 * math.pi)))
+    early = jnp.sqrt((1.26 * width) ** 2 + larger(deviations * width + 1.21 * limit, 0.0) ** 2)
+    return deepest * (1 - jnp.exp(-early / deepest))
+
+
+def depths(scheme: Scheme, put: UnitPut) -> Array:
+    """The boundary's depth at each node; NaN if it did not settle."""
+    roots, to_series = _chebyshev(scheme.nodes)
+    shares, weights = _quadrature(scheme.points)
+    # Each node's European term is one more point, at expiry, where the boundary is the strike.
+    european = np.arange(scheme.points + 1)[:, None] == scheme.points
+    ahead = roots[:, None] ** 2 * np.append(shares, 1.0)
+    reading = (
+        chebyshev.chebvander(
+            2 * roots[:, None] * np.sqrt(1 - np.append(shares, 1.0)) - 1, scheme.nodes
+        )
+        @ to_series
+    )
+    side, dtype = np.arange(2.0)[:, None, None, None], put.rate.dtype  # 0 for cash, 1 for shares
+    time, spans, roots, side = (
+        x.astype(dtype)
+        for x in (
+            ahead[..., None],
+            (roots[:, None] ** 2 * np.append(weights, 0))[..., None],
+            roots[:, None],
+            side,
+        )
+    )
+    limit, inverse, drift = stored((_log_limit(put), 1 / put.spread, put.drift))
+    blend = stored(_BLEND * larger(put.rate - put.carry, 0.0) * inverse**2)
+    earned = jnp.where(side > 0, put.carry, put.rate)
+    worth = stored(jnp.where(european, 1.0, earned * spans) * jnp.exp(-earned * time))
+
+    def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        depth = state[0]
+        later = jnp.where(european, limit, root(_times(reading, stored(depth * depth))))
+        score = stored((later - depth[:, None]) * inverse * time**-0.5 + drift * time**0.5)
+        score += side * time**0.5 * put.spread
+        terms = normal_pdf(score) * inverse * time**-0.5 + (side + blend) * normal_cdf(
+            score, scheme.degree
+        )
+        cash, share = _total(stored(worth * terms))
+        return (larger(0.0, limit - log(stored(cash / share))), depth), None
+
+    first = _first_depth(put, limit, roots)
+    depth, before = lax.scan(improve, (first, first), length=scheme.passes)[0]
+    settled = jnp.abs(depth[-1] - before[-1]) < _UNSETTLED * (depth[-1] + put.spread)
+    return jnp.where(settled, depth, jnp.nan)
+
+
+def _series(coefficients: Array, x: Array) -> Array:
+    """Clenshaw's recurrence for a Chebyshev series."""
+    one = two = 0.0
+    for coefficient in coefficients[:0:-1]:
+        one, two = coefficient + 2 * x * one - two, one
+    return coefficients[0] + x * one - two
+
+
+def held_value(scheme: Scheme, put: UnitPut, depth: Array) -> tuple[Array, Array, Array, Array]:
+    """The deviations by which spot lies above today's boundary; and if it does, the value and its
+    first two derivatives in moneyness.
+    """
+    series, limit = stored(_times(_chebyshev(scheme.nodes)[1], depth * depth)), _log_limit(put)
+    height = smaller(put.moneyness, _FARTHEST) - limit
+    distance, height = (height + depth[-1]) / put.spread, larger(height, -depth[-1])
+    time, weight = (x[:, None].astype(depth.dtype) for x in _quadrature(scheme.pricing_points))
+    if scheme.splits:
+        cut = lax.stop_gradient(jnp.clip(distance / (1 + larger(-put.drift, 0.0)), 1e-5, 0.9))
+        time, weight = stored(
+            (
+                jnp.concatenate([cut * time, cut + (1 - cut) * time]),
+                jnp.concatenate([cut * weight, (1 - cut) * weight]),
+            )
+        )
+    lib = jnp if scheme.splits else np
+    roots, left = lib.sqrt(time), 2 * lib.sqrt(lib.maximum(1 - time, 0.0)) - 1
+    spot, near, inverse = (
+        jnp.exp(height + limit),
+        smaller(larger(distance, 0.0), _NEAR),
+        1 / put.spread,
+    )
+    cdf, per_root = functools.partial(normal_cdf, degree=scheme.degree), 1 / roots
+
+    score = stored((height + root(_series(series, left))) * inverse * per_root + put.drift * roots)
+    cash, share = (
+        put.rate * jnp.exp(-put.rate * time),
+        put.carry * spot * jnp.exp(-put.carry * time),
+    )
+    above = score + put.spread * roots
+    forgone, by_cash, by_share = (
+        share * cdf(-above),
+        cash * normal_pdf(score),
+        share * normal_pdf(above),
+    )
+    pace = inverse * per_root
+    earns = cash * cdf(-score) - forgone
+    slope = (by_share - by_cash) * pace - forgone
+    bend = (by_cash * score - by_share * above) * pace**2 + 2 * by_share * pace - forgone
+
+    # Beside the boundary the integrand turns within a time of distance**2, which no fixed rule can
+    # follow, and gamma comes from just there. Its first two terms in time are integrated exactly:
+    # cost * N(-distance / root) - tilt * root * n(distance / root).
+    steepness = sum(k * k * c for k, c in enumerate(series)) / larger(2 * depth[-1], 1e-30)
+    lost = put.carry * smaller(spot, 2 * jnp.exp(limit - depth[-1]))  # farther up it is not needed
+    cost = put.rate - lost
+    tilt = cost * (put.drift - steepness * inverse) - lost * put.spread
+    scaled = near * per_root
+    density, tail, here = normal_pdf(scaled), cdf(-near), normal_pdf(near)
+    turning = cost * cdf(-scaled) - tilt * roots * density
+    exact = (
+        cost * ((1 + near**2) * tail - near * here)
+        - tilt * ((1 - near**2) * here + near**3 * tail) * 2 / 3
+    )
+    premium = _total(stored(weight * (earns - turning))) + exact
+    # The same for the derivatives, where `cost` moves with spot too.
+    slope -= (tilt * scaled - cost * per_root) * density * inverse
+    exact = 2 * (near * tail - here) * (cost - tilt * near) * inverse
+    slope = _total(stored(weight * slope)) + exact
+    steep = (cost * scaled * per_root + tilt * (1 - scaled**2)) * inverse + 2 * lost
+    bend -= steep * density * per_root * inverse
+    exact = (
+        2 * (cost * tail + tilt * (here - 2 * near * tail)) * inverse**2
+        + 4 * lost * (here - near * tail) * inverse
+    )
+    bend = _total(stored(weight * bend)) + exact
+    european = put.european()
+    return distance, european[0] + larger(0.0, premium), european[1] + slope, european[2] + bend
+
+
+def _unit_terms(scheme: Scheme, moneyness: Array, *others: Array) -> tuple[Array, ...]:
+    put = UnitPut(moneyness, *others)
+    return held_value(scheme, put, depths(scheme, put))
+
+
+def _in_money(book: Book, spot: Array, distance: Array, value: Array) -> Array:
+    held, pays = (
+        value * jnp.where(book.call > 0, spot, book.strike),
+        book.sign * (spot - book.strike),
+    )
+    # Just above the boundary the error may exceed the time value; the slopes are sound even there.
+    return jnp.where(distance <= 0, pays, held + lax.stop_gradient(larger(pays - held, 0.0)))
+
+
+@dataclasses.dataclass(frozen=True)
+class ExerciseBoundary(Method):
+    scheme: Scheme
+    rare: bool
+
+    fades = True
+
+    @property
+    def is_rare(self) -> bool:
+        return self.rare
+
+    @property
+    def tile(self) -> int:
+        return 64 if self.scheme == QUICK else 16
+
+    @property
+    def footprint(self) -> int:
+        return 8 * self.scheme.nodes * (self.scheme.points + 1) + 8 * self.scheme.pricing_points
+
+    @property
+    def takes_all(self) -> bool:
+        return False
+
+    def share(self, book: Book) -> Array:
+        put = UnitPut.of(book)
+        share = fade_out((_difficulty(self.scheme, put) - 1) / _FADE)
+        two = (put.rate < 0) & (put.carry < 0)
+        apart = log(jnp.where(two, put.carry, 1.0) / jnp.where(two, put.rate, 1.0))
+        clear = (apart + smaller(put.moneyness, 0.0)) / put.spread - put.spread / 2
+        return share * jnp.where(two, 1 - fade_out(clear - _SECOND_BOUNDARY), 1.0)
+
+    def price(self, book: Book) -> Array:
+        def value(*numbers: Array) -> tuple[Array, ...]:
+            return _unit_terms(self.scheme, *numbers)[:2]
+
+        def with_slopes(moneyness: Array, *others: Array) -> tuple[Array, Array]:
+            terms = functools.partial(_unit_terms, self.scheme)
+            distance, *found = few_tangents(terms)(lax.stop_gradient(moneyness), *others)
+            return distance, parabola_in(moneyness, *found)
+
+        return _in_money(book, book.spot, *derivatives_from(value, with_slopes)(*UnitPut.of(book)))
+
+    def with_spot_greeks(self, book: Book) -> Array:
+        moneyness, *others = UnitPut.of(book)
+        distance, *found = _unit_terms(self.scheme, moneyness, *others)
+        delta, gamma = spot_slopes(book, *found)
+        slopes = jnp.where(distance <= 0, book.sign, delta), jnp.where(distance <= 0, 0.0, gamma)
+        return jnp.stack([_in_money(book, book.spot, distance, found[0]), *slopes])
+
+    def ladder(self, book: Book, factors: Array) -> Array:
+        put = UnitPut.of(book)
+        depth = depths(self.scheme, put)
+
+        def price(factor: Array) -> Array:
+            moved = put._replace(moneyness=put.moneyness - book.sign * jnp.log(factor))
+            return _in_money(book, book.spot * factor, *held_value(self.scheme, moved, depth)[:2])
+
+        return lax.map(price, factors)
+
+
+def _difficulty(scheme: Scheme, put: UnitPut) -> Array:
+    """1 at the edge of where the scheme can be trusted, as `benchmarks/boundary.py` maps it."""
+    # With a negative yield and next to no rate, the boundary sinks without end and settles slowly.
+    sinking = larger(-put.carry - 4 * larger(put.rate, 0.0), 0.0)
+    if scheme != QUICK:
+        return larger(-put.drift / 100, smaller(1e6 * sinking, put.spread / 5))
+    interest = larger(larger(put.rate, jnp.abs(put.carry)) / 0.55, sinking / 0.015)
+    return larger(larger(interest, put.spread / 1.5), jnp.abs(put.drift) / 2.5)
+
+
+def schemes_for(tolerance: float) -> list[ExerciseBoundary]:
+    """Those that leave no more than this share of the strike, the quickest first."""
+    schemes = [QUICK, CAREFUL] if tolerance >= 1e-5 else [CAREFUL if tolerance >= 1e-6 else PRECISE]
+    return [ExerciseBoundary(scheme, rare=index > 0) for index, scheme in enumerate(schemes)]
