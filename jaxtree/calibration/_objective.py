@@ -11,9 +11,7 @@ import numpy as np
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods._routing import mesh_size
-from jaxtree.methods.dated._forward import european_prices
-from jaxtree.methods.dated._nodes import Size
+from jaxtree.methods._forward import Grid, european_prices, lay_out
 from jaxtree.runtime._derivatives import replaced, with_partials
 from jaxtree.runtime._evaluate import run, sound
 from jaxtree.runtime._plan import flattened, take_apart
@@ -72,13 +70,10 @@ class Pricer:
         return jacobian
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _forward(
-    size: Size, jacobian: bool, vols: Array, book: Book, quotes: tuple[Array, ...]
-) -> Array:
+@functools.partial(jax.jit, static_argnums=0)
+def _forward(jacobian: bool, vols: Array, tree: LocalVol, grid: Grid) -> Array:
     def prices(vols: Array) -> Array:
-        tree = book.tree._with(vols=vols.reshape(book.tree.vols.shape))
-        return european_prices(book._with(tree=tree), size, jacobian, *quotes)
+        return european_prices(tree._with(vols=vols.reshape(tree.vols.shape)), grid)
 
     return (jax.jacfwd(prices) if jacobian else prices)(vols)
 
@@ -87,14 +82,11 @@ class ForwardPricer:
     """The European prices of a `Pricer`'s contracts on a local-vol grid, from one forward pass."""
 
     def __init__(self, pricer: Pricer):
-        book, shape = pricer.book, pricer.shaped.shape
-        call, strike, expiry = (
-            np.broadcast_to(x, shape).ravel() for x in (book.call, book.strike, book.expiry)
-        )
-        self.quotes = (*np.unique(expiry, return_inverse=True), call, strike)
-        first = [leaf[0] for leaf in flattened(pricer.shaped, pricer.leaves)]
-        self.book = jax.tree.unflatten(pricer.shaped.layout.structure, first)._with(american=0.0)
-        self.size = mesh_size(book.tree.steps)
+        book = pricer.shaped.layout.batch(flattened(pricer.shaped, pricer.leaves))
+        market = jax.tree.map(lambda x: x[0], book)
+        self.tree, self.count = market.tree, len(book.strike)
+        terms = (market, book.call, book.strike, book.expiry, float(np.median(self.tree.vols)))
+        self.fine, self.rough = (lay_out(*terms, rough=rough) for rough in (False, True))
 
     @staticmethod
     def suits(pricer: Pricer) -> bool:
@@ -113,7 +105,7 @@ class ForwardPricer:
         )
 
     def prices(self, vector: np.ndarray) -> np.ndarray:
-        return np.asarray(_forward(self.size, False, vector, self.book, self.quotes))
+        return np.asarray(_forward(False, vector, self.tree, self.fine))[: self.count]
 
     def jacobian(self, vector: np.ndarray) -> np.ndarray:
-        return np.asarray(_forward(self.size, True, vector, self.book, self.quotes))
+        return np.asarray(_forward(True, vector, self.tree, self.rough))[: self.count]

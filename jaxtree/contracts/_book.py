@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Set
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,12 +26,22 @@ def _padded(schedule: Any, **fills: float) -> Any:
     spare = (4 if length <= 4 else max(1 << (length - 1).bit_length(), 16)) - length
     changes = {}
     for name, fill in fills.items():
-        values = getattr(schedule, name)
+        if (values := getattr(schedule, name)) is None:
+            continue
         pad: Any = np.pad if isinstance(values, np.ndarray) else jnp.pad
         changes[name] = pad(
             values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], constant_values=fill
         )
     return schedule._with(**changes)
+
+
+class Due(NamedTuple):
+    """One contract's dividends. Those that do not count are of size 0, at expiry."""
+
+    times: Array
+    amounts: Array
+    fractions: Array
+    counts: Array
 
 
 class Book(Frozen):
@@ -83,7 +93,7 @@ class Book(Frozen):
             bermudan=bermudan and _padded(bermudan, times=np.inf),
             barrier=barrier
             and (barrier if barrier.times is None else _padded(barrier, times=np.inf)),
-            dividends=dividends and _padded(dividends, times=np.inf, amounts=0.0),
+            dividends=dividends and _padded(dividends, times=np.inf, amounts=0.0, fractions=0.0),
         )
 
     @property
@@ -99,7 +109,8 @@ class Book(Frozen):
     def features(self) -> frozenset[has.Feature]:
         """Those that any of these contracts may have."""
         found = {has.EARLY_EXERCISE, *self.tree.model_features()}
-        found |= {term._feature for term in vars(self).values() if isinstance(term, has.Term)}
+        for term in vars(self).values():
+            found |= term._features if isinstance(term, has.Term) else set()
         return frozenset(
             found | {has.PAYOFF_FUNCTION} if isinstance(self.payoff, Function) else found
         )
@@ -119,9 +130,12 @@ class Book(Frozen):
             return self.american > 0
         if feature == has.EXERCISE_DATES and self.bermudan is not None:
             times = self.bermudan.times
-            return jnp.any((times >= 0) & (times < self.expiry - self.instant))
+            due = self.dividends_due()  # on expiry itself, one may exercise before a drop
+            last_day = due.counts & (due.times >= self.expiry - self.instant)
+            return jnp.any((times >= 0) & (times < self.expiry - self.instant)) | jnp.any(last_day)
         if feature in has.DIVIDENDS:
-            return jnp.any(self.dividends_due()[1] > 0)
+            due = self.dividends_due()
+            return jnp.any((due.fractions if feature == has.PROPORTIONAL else due.amounts) > 0)
         return self.has_barrier() if feature in has.BARRIERS else True
 
     def uses_only(self, features: Set[has.Feature]) -> Array:
@@ -162,19 +176,21 @@ class Book(Frozen):
         """Which of `times` fall in (0, expiry]."""
         return (times > 0) & (times <= self.expiry + self.instant)
 
-    def dividends_due(self) -> tuple[Array, Array]:
-        """Times and amounts, with those that do not count set to expiry and 0."""
-        if self.dividends is None:
-            return jnp.zeros(0), jnp.zeros(0)
-        due = self.ahead(self.dividends.times) & (self.dividends.amounts > 0)
-        times = jnp.where(due, self.dividends.times, self.expiry)
-        return times, jnp.where(due, self.dividends.amounts, 0.0)
+    def dividends_due(self) -> Due:
+        if (given := self.dividends) is None:
+            return Due(jnp.zeros(0), jnp.zeros(0), jnp.zeros(0), jnp.zeros(0, bool))
+        none = jnp.zeros_like(given.amounts)
+        sizes = given.amounts, none if given.fractions is None else given.fractions
+        amounts, fractions = sizes[::-1] if given.model == "proportional" else sizes
+        due = self.ahead(given.times) & ((amounts > 0) | (fractions > 0))
+        times = jnp.where(due, given.times, self.expiry)
+        return Due(times, jnp.where(due, amounts, 0.0), jnp.where(due, fractions, 0.0), due)
 
     def escrow(self, time: Array) -> Array:
         """The part of spot at `time`, before any drop then, that is set aside for dividends."""
         if not self.escrowed:
             return jnp.zeros_like(time)
-        times, amounts = self.dividends_due()
+        times, amounts, *_ = self.dividends_due()
         time = jnp.asarray(time)[..., None]
         worth = amounts * jnp.exp(accrued(self.rate, time) - accrued(self.rate, times))
         return jnp.sum(jnp.where(times >= time - self.instant, worth, 0.0), axis=-1)

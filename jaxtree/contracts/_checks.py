@@ -26,6 +26,8 @@ class Check(NamedTuple):
 
 def every(ok: Array, field: str, values: Array, rule: str) -> Check:
     """A check on a schedule, which reports the first entry that fails."""
+    if jnp.ndim(ok) == 0:
+        return Check(ok, field, values, rule)
     return Check(jnp.all(ok), field, jnp.ravel(values)[jnp.argmin(jnp.ravel(ok))], rule)
 
 
@@ -85,6 +87,11 @@ def contract_checks(book: Book) -> Iterator[Check]:
     if book.dividends is not None:
         times, amounts = book.dividends.times, book.dividends.amounts
         yield not_negative("dividend amounts", amounts)
+        shares = amounts if book.dividends.model == "proportional" else book.dividends.fractions
+        if shares is not None:
+            rule = "they are shares of spot, from 0 to below 1: write 2% as 0.02"
+            yield every((shares >= 0) & (shares < 1), "proportional dividends", shares, rule)
+            amounts = amounts + shares
         yield _in_order("dividend times", times, (amounts > 0) & (times < jnp.inf))
         if book.escrowed:
             escrow = book.escrow(jnp.zeros(()))

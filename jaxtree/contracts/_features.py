@@ -23,6 +23,7 @@ BARRIER = Feature("a barrier")
 BARRIER_DATES = Feature("a barrier that is watched on dates")
 SPOT_DROP = Feature("cash dividends of the spot_drop model")
 ESCROW = Feature("escrowed cash dividends")
+PROPORTIONAL = Feature("proportional dividends")
 RATE_CURVE = Feature("a curve of rates or yields")
 VOL_CURVE = Feature("a curve of vols")
 LOCAL_VOL = Feature("local vol")
@@ -31,7 +32,7 @@ CURVES = frozenset({RATE_CURVE, VOL_CURVE})
 BARRIERS = frozenset({BARRIER, BARRIER_DATES})
 PAYOFFS = frozenset({DIGITAL, PAYOFF_FUNCTION})
 EXERCISE = frozenset({EARLY_EXERCISE, EXERCISE_DATES})
-DIVIDENDS = frozenset({SPOT_DROP, ESCROW})
+DIVIDENDS = frozenset({SPOT_DROP, ESCROW, PROPORTIONAL})
 # With any of these, a contract's value is still a function of spot and time alone.
 ONE_FACTOR = CURVES | BARRIERS | PAYOFFS | EXERCISE | DIVIDENDS | {LOCAL_VOL}
 # A book that has one of these may hold contracts for which it does not count.
@@ -42,5 +43,5 @@ class Term(Frozen):
     """A part of a contract or a market that a method must know about."""
 
     @property
-    def _feature(self) -> Feature:
-        return Feature(f"a {type(self).__name__}")
+    def _features(self) -> set[Feature]:
+        return {Feature(f"a {type(self).__name__}")}

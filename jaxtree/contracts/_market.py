@@ -71,8 +71,8 @@ class Curve(_TermStructure):
         _require_pairs(self, "zero_rates")
 
     @property
-    def _feature(self) -> has.Feature:
-        return has.RATE_CURVE
+    def _features(self) -> set[has.Feature]:
+        return {has.RATE_CURVE}
 
     def _levels(self) -> Array:
         return self.zero_rates
@@ -95,16 +95,19 @@ class VolCurve(_TermStructure):
 
 
 class Dividends(Term):
-    """Cash dividends. Those with a time in (0, expiry] and an amount above 0 count.
+    """Dividends on dates. Those with a time in (0, expiry] and a size above 0 count.
 
     Under `"spot_drop"` spot falls by each amount, floored at zero. Under `"escrowed"` spot less the
-    dividends' present value is lognormal. The last axis runs over dates and any before it over
-    contracts; lists of unequal length are padded for you.
+    dividends' present value is lognormal. `fractions` are proportional dividends on the same dates:
+    spot falls by that share of itself, and then by the amount. Under `"proportional"` the `amounts`
+    are such shares. The last axis runs over dates and any before it over contracts; lists of
+    unequal length are padded for you.
     """
 
     times: Numbers = numbers(axes=1, pad=np.inf)
     amounts: Numbers = numbers(axes=1, pad=0.0)
     model: str = static(default="spot_drop")
+    fractions: Numbers = numbers(default=None, axes=1, pad=0.0)
 
     def __post_init__(self) -> None:
         if isinstance(self.times, list | tuple) and isinstance(self.amounts, list | tuple):
@@ -116,12 +119,23 @@ class Dividends(Term):
                     )
         super().__post_init__()
         _require_pairs(self, "amounts", may_be_empty=True)
-        if self.model not in ("spot_drop", "escrowed"):
-            raise ValueError(f"dividend model is {self.model!r}: use 'spot_drop' or 'escrowed'")
+        if self.model not in ("spot_drop", "escrowed", "proportional"):
+            raise ValueError(
+                f"dividend model is {self.model!r}: use 'spot_drop', 'escrowed' or 'proportional'"
+            )
+        if self.fractions is not None:
+            _require_pairs(self, "fractions", may_be_empty=True)
+            if self.model == "proportional":
+                raise ValueError(
+                    "under model='proportional' the amounts are the fractions: give one"
+                )
 
     @property
-    def _feature(self) -> has.Feature:
-        return has.ESCROW if self.model == "escrowed" else has.SPOT_DROP
+    def _features(self) -> set[has.Feature]:
+        cash = {has.ESCROW if self.model == "escrowed" else has.SPOT_DROP}
+        if self.model == "proportional":
+            return {has.PROPORTIONAL}
+        return cash if self.fractions is None else cash | {has.PROPORTIONAL}
 
 
 class Market(Frozen):
@@ -172,6 +186,12 @@ def short_variance(vol: Array | VolCurve) -> Array:
 def knot_times(level: Array | Curve | VolCurve | None) -> Array:
     """The times at which a rate or a vol changes."""
     return level.times[:-1] if isinstance(level, _TermStructure) else jnp.zeros(0)
+
+
+def pace_range(rate: Array | Curve) -> tuple[Array, Array]:
+    """The lowest and the highest short rate at any time."""
+    paces = rate._paces()[2] if isinstance(rate, Curve) else rate
+    return jnp.min(paces), jnp.max(paces)
 
 
 def short_rate(rate: Array | Curve) -> Array:

@@ -26,8 +26,8 @@ class Bermudan(Term):
     times: Numbers = numbers(axes=1, pad=np.inf)
 
     @property
-    def _feature(self) -> has.Feature:
-        return has.EXERCISE_DATES
+    def _features(self) -> set[has.Feature]:
+        return {has.EXERCISE_DATES}
 
 
 class Payoff(Term):
@@ -36,8 +36,8 @@ class Payoff(Term):
 
 class _Digital(Payoff):
     @property
-    def _feature(self) -> has.Feature:
-        return has.DIGITAL
+    def _features(self) -> set[has.Feature]:
+        return {has.DIGITAL}
 
 
 class CashOrNothing(_Digital):
@@ -71,8 +71,8 @@ class Barrier(Term):
         self.__dict__["knock"] = as_labels(self.knock, "knock", _KNOCKS)
 
     @property
-    def _feature(self) -> has.Feature:
-        return has.BARRIER if self.times is None else has.BARRIER_DATES
+    def _features(self) -> set[has.Feature]:
+        return {has.BARRIER if self.times is None else has.BARRIER_DATES}
 
 
 class Option(Frozen):

@@ -92,7 +92,7 @@ class Formula(Method):
 class BlackScholes(Formula):
     """For Europeans, and for Americans that are never exercised early."""
 
-    supports = has.CURVES | {has.EARLY_EXERCISE, has.DIGITAL, has.ESCROW}
+    supports = has.CURVES | {has.EARLY_EXERCISE, has.DIGITAL, has.ESCROW, has.PROPORTIONAL}
 
     def share(self, book: Book) -> Array:
         if book.features - has.OPTIONAL:

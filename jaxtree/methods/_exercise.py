@@ -15,6 +15,7 @@ the price becomes smooth in its inputs.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,9 +23,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.methods._formulas import larger
+from jaxtree.methods._formulas import larger, root, smaller
+from jaxtree.runtime._loops import stored
 
 _NO_COST = 1e-16
+_MOST = 2.1  # half costs that exercise may add in a step: a whole one at the least `layer_scale`
 
 
 def corrected(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
@@ -35,6 +38,68 @@ def corrected(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
         gain > -0.5 * cost, exercise + 0.12 * (7 * cost + 10 * gain - 2 * root), exercise
     )
     return jnp.where(gain < 3 * cost, near, held), ()
+
+
+def layer_scale(drift: Array) -> Array:
+    """What a moving boundary gains from the parabola, against a still one; fitted to end the bias.
+
+    `drift` is that of log spot away from the boundary, in deviations. The stronger it is, the
+    sooner the boundary settles.
+    """
+    return jnp.clip(1.07 - 0.17 * drift, 0.96, 1.1)
+
+
+@jax.custom_jvp
+def exercised_step(held: Array, exercise: Array, half_cost: Array, convexity: Array) -> Array:
+    """`corrected` for a call or put, with two guards for a lattice that meets dates.
+
+    Exercise adds little more than the cost of waiting, so ripples beside a kink do not pass for a
+    reason to exercise. And `convexity`, what the step's diffusion added, is at least `half_cost`
+    beside a boundary. Where it is less, as when exercise begins to pay at all low spots at once,
+    the parabola is that much flatter.
+    """
+    layer, least, square = _parabola(held, exercise, half_cost, convexity)
+    return _from_parts(held, half_cost, layer, least, square, jnp.sqrt(larger(layer * square, 0.0)))
+
+
+def _parabola(
+    held: Array, exercise: Array, half_cost: Array, convexity: Array
+) -> tuple[Array, ...]:
+    """Its half cost, `layer`; `held`, kept above its foot; and layer * (1 + 5 place)**2 / 5."""
+    layer = larger(smaller(convexity, half_cost), 0.0)
+    least = larger(held, exercise - layer)
+    return layer, least, smaller(least - exercise + 1.2 * layer, 7.2 * layer)
+
+
+def _from_parts(
+    held: Array, half_cost: Array, layer: Array, least: Array, square: Array, root: Array
+) -> Array:
+    value = least + (0.2 * square + 1.44 * layer) - 0.48 * 5**0.5 * root
+    return smaller(value, held + _MOST * larger(half_cost, 0.0))
+
+
+@exercised_step.defjvp
+def _exercised_step_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """One stored array tells every tangent all that it needs to know of a node.
+
+    It is 1 / (1 + 5 place), so 1 where the node is exercised and 1/6 where it is held; negative
+    where `convexity` sets the layer; and 2 where the cost is the limit.
+    """
+    held, exercise, half_cost, convexity = primals
+    layer, least, square = _parabola(*primals)
+    size = larger(layer, _NO_COST)
+    ratio = jnp.sqrt(size / smaller(larger(5 * (held - exercise) + 6 * size, size), 36 * size))
+    ratio = jnp.where(convexity < half_cost, -ratio, ratio)
+    coded = jnp.where(exercise - held > _MOST * half_cost, 2.0, ratio)
+    coded = stored(jnp.where(half_cost > 0, coded, 1 / 6))
+    ratio = smaller(jnp.abs(coded), 1.0)
+    value = _from_parts(held, half_cost, layer, least, square, 5**0.5 * square * ratio)
+    held, exercise, half_cost, convexity = tangents
+    layer = jnp.where(coded < 0, convexity, half_cost)
+    change = (0.2 - 1.2 * ratio) * (held - exercise) + (6 * ratio - 1) * (
+        0.24 - 0.24 * ratio
+    ) * layer / ratio
+    return value, held + jnp.where(coded > 1, _MOST * half_cost, change)
 
 
 def corrected_for_tangents(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
@@ -57,3 +122,32 @@ def _from_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     (*_, root, inverse), (held, exercise, cost, _, _) = primals, tangents
     change = (1.2 - 0.2 * root) * (inverse * (exercise - held) + 0.6 * (1 - inverse) * cost)
     return _from_root(*primals), held + change
+
+
+def beside_boundary(
+    here: Array, shifts: Array, excess: Array, curvature: Callable[[Array], Array]
+) -> Array:
+    """The first two derivatives of the time value, from the nodes on the side that is held.
+
+    Differences across the boundary would smear the jump in gamma. The root of the time value is
+    smooth, though, and the pricing equation gives its slope at the boundary; we interpolate that
+    slope as a function of the root itself.
+
+    Args:
+        here: The time value at spot.
+        shifts, excess: For the next three nodes away from the boundary, their distances from spot
+            and their time values.
+        curvature: Half the second derivative that a boundary at some such distance would have.
+    """
+    roots, at, side = root(excess), root(here), jnp.sign(shifts[0])
+    distance = jnp.minimum(at / jnp.sqrt(curvature(0.0)), jnp.abs(shifts[2]))
+    first = jnp.sqrt(curvature(-side * distance))
+    places, slopes = (
+        (roots[1:] + roots[:-1]) / 2,
+        side * jnp.diff(roots, axis=0) / jnp.diff(shifts, axis=0),
+    )
+    near, far = (slopes - first) / larger(places, 1e-12)
+    bend = (far - near) / larger(places[1] - places[0], 1e-12)
+    slope = first + at * (near + bend * (at - places[0]))
+    change = near + bend * (2 * at - places[0])
+    return jnp.stack([2 * at * slope * side, 2 * slope * (slope + at * change)])

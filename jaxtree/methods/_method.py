@@ -22,9 +22,10 @@ class Method:
     """
 
     supports: ClassVar[frozenset[has.Feature]] = frozenset({has.EARLY_EXERCISE})
+    needs: ClassVar[frozenset[has.Feature]] = frozenset()  # without which it has no use
     fades: ClassVar[bool] = False  # whether `share` can lie between 0 and 1
     ragged: ClassVar[bool] = False  # whether `cost` varies
-    reversible: ClassVar[bool] = False
+    reversible: ClassVar[bool] = False  # whether reverse mode beats many tangents
 
     @property
     def tile(self) -> int:
@@ -35,6 +36,11 @@ class Method:
     def footprint(self) -> int:
         """Numbers of scratch for one contract."""
         return 64
+
+    @property
+    def is_rare(self) -> bool:
+        """Whether it is there for hard cases."""
+        return False
 
     @property
     def takes_all(self) -> bool:
@@ -73,6 +79,8 @@ def step_of(book: Book, steps: Any = None) -> Step:
 def present_values(book: Book) -> tuple[Array, Array]:
     """What the underlying, less any escrow, and one unit of cash at expiry are worth now."""
     spot = book.spot - book.escrow(jnp.zeros_like(book.spot))
+    if has.PROPORTIONAL in book.features:
+        spot *= jnp.prod(1 - book.dividends_due().fractions)
     carried, discounted = (accrued(level, book.expiry) for level in (book.carry, book.rate))
     return spot * jnp.exp(-carried), jnp.exp(-discounted)
 

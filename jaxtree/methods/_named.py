@@ -161,6 +161,10 @@ class EvenLattice(_Tuned):
     def takes_all(self) -> bool:
         return math.isinf(self.drift)
 
+    @property
+    def is_rare(self) -> bool:
+        return self.drift > 1
+
     def share(self, book: Book) -> Array:
         """Whether one contract's walk stays in the band, and its tables within range."""
         ok, book = jnp.array(True), book.stripped()

@@ -48,7 +48,7 @@ def induct(book: Book, grid: Grid, steps: int) -> Level:
         held = later + (gain + decay[level.astype(int)] * (later + gain))
         spots = node_spots(book, grid, level, offsets(level), dt)
         if "smooth" in book.tree.accelerations:
-            held = jnp.where(level == steps - 1, _last_step(book, spots, dt), held)
+            held = jnp.where(level == steps - 1, last_step(book, spots, dt), held)
         values = rules.settle(book, held, spots, *dates_at(book, level, steps))
         return values, Level(spots, held[0], values[0], jnp.stack(odds))
 
@@ -81,12 +81,12 @@ def dates_at(book: Book, level: Array, steps: int) -> tuple[Array, Array]:
 
     may_exercise = book.american > 0
     if book.bermudan is not None:
-        may_exercise |= falls_here(book.bermudan.times)
+        may_exercise |= falls_here(book.bermudan.times) | (level == steps)
     times = None if book.barrier is None else book.barrier.times
     return may_exercise, True if times is None else falls_here(times)
 
 
-def _last_step(book: Book, spots: Array, dt: Array) -> Array:
+def last_step(book: Book, spots: Array, dt: Array) -> Array:
     asset = (spots - book.escrow(book.expiry - dt)) * jnp.exp(-book.carry * dt)
     cash = book.strike * jnp.exp(-book.rate * dt)
     return black(book.sign, asset, cash, book.tree.vol * jnp.sqrt(dt))

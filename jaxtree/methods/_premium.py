@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,11 +17,11 @@ from jax import lax
 
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
-from jaxtree.methods._exercise import corrected, corrected_for_tangents
-from jaxtree.methods._formulas import fade_out, larger, normal_cdf, root
+from jaxtree.methods._exercise import beside_boundary, corrected, corrected_for_tangents
+from jaxtree.methods._formulas import fade_out, larger
 from jaxtree.methods._method import Method
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, powers, rollback
-from jaxtree.methods.dated._sampling import lagrange
+from jaxtree.methods._unit_put import UnitPut, parabola_in
 from jaxtree.runtime._derivatives import few_tangents, taylor_terms
 
 _DEVIATIONS = 4.8
@@ -30,35 +30,15 @@ _MARGIN = 3
 _HANDOVER = 0.03  # the share of a tier's limit over which the next tier fades in
 
 
-class UnitPut(NamedTuple):
-    moneyness: Array  # log(spot / strike)
-    spread: Array  # vol * sqrt(expiry)
-    rate: Array  # times expiry, as is `carry`
-    carry: Array
+def _difficulty(put: UnitPut) -> Array:
+    """A measure, fitted on random contracts, to which the lattice's error is proportional.
 
-    @classmethod
-    def of(cls, book: Book) -> UnitPut:
-        """A call is the put with spot and strike, and rate and yield, exchanged."""
-        call, vol = book.call > 0, book.tree.vol
-        rate = jnp.where(call, book.carry, book.rate)
-        carry = jnp.where(call, book.rate, book.carry)
-        moneyness = -book.sign * jnp.log(book.spot / book.strike)
-        return cls(moneyness, vol * jnp.sqrt(book.expiry), rate * book.expiry, carry * book.expiry)
-
-    def difficulty(self) -> Array:
-        """A measure, fitted on random contracts, to which the lattice's error is proportional."""
-        drift = (self.rate - self.carry) / self.spread - self.spread / 2
-        interest = larger(self.rate, 0.0) + larger(-self.carry, self.carry / 50)
-        drift_term = larger(drift / 2, jnp.minimum(-drift / 10, 20.0))
-        return interest * (1 + drift_term + self.spread / 3) + self.spread**2 / 100
-
-    def european(self) -> tuple[Array, Array, Array]:
-        """Black-Scholes, and its first two derivatives in moneyness."""
-        score = (self.moneyness + self.rate - self.carry) / self.spread - self.spread / 2
-        by_share, by_cash = normal_cdf(-jnp.stack([score + self.spread, score]))
-        slope = -jnp.exp(self.moneyness - self.carry) * by_share
-        density = jnp.exp(-self.rate - score**2 / 2) / (2 * math.pi) ** 0.5
-        return jnp.exp(-self.rate) * by_cash + slope, slope, slope + density / self.spread
+    The error is a share of the interest that exercise earns. A drift away from the boundary narrows
+    the layer beside it, and a wide spread coarsens the nodes.
+    """
+    interest = larger(put.rate, 0.0) + larger(-put.carry, put.carry / 50)
+    narrowing = larger(put.drift / 2, jnp.minimum(-put.drift / 10, 20.0))
+    return interest * (1 + narrowing + put.spread / 3) + put.spread**2 / 100
 
 
 @functools.cache
@@ -121,29 +101,6 @@ def _lattice(put: UnitPut, band: Band, *, tables: bool, tangents: bool) -> tuple
     )
 
 
-def _beside_boundary(put: UnitPut, excess: Array, here: Array, spacing: Array) -> Array:
-    """The first two derivatives of the time value, from the nodes on the side that is held.
-
-    Differences across the boundary would smear the jump in gamma. The root of the time value is
-    smooth, though, and the pricing equation gives its slope at the boundary; we interpolate that
-    slope as a function of the root itself. `excess` runs away from the boundary, `spacing` with it.
-    """
-    roots, at = root(excess), root(here)
-
-    def slope_at_boundary(moneyness: Array) -> Array:
-        cost = put.rate - put.carry * jnp.exp(moneyness)
-        return jnp.sqrt(larger(cost, 1e-12)) / put.spread
-
-    distance = jnp.minimum(at / slope_at_boundary(put.moneyness), 2 * jnp.abs(spacing))
-    first = slope_at_boundary(put.moneyness - jnp.sign(spacing) * distance)
-    places, slopes = (roots[2:] + roots[1:-1]) / 2, (roots[2:] - roots[1:-1]) / jnp.abs(spacing)
-    near, far = (slopes - first) / larger(places, 1e-12)
-    bend = (far - near) / larger(places[1] - places[0], 1e-12)
-    slope = first + at * (near + bend * (at - places[0]))
-    change = near + bend * (2 * at - places[0])
-    return jnp.stack([2 * at * slope * jnp.sign(spacing), 2 * slope * (slope + at * change)])
-
-
 @dataclasses.dataclass(frozen=True)
 class PremiumLattice(Method):
     """One tier: it takes the contracts whose difficulty is below `hardest`."""
@@ -151,8 +108,13 @@ class PremiumLattice(Method):
     steps: int  # a multiple of 4
     hardest: float
     stages: int
+    rare: bool
 
     fades = True
+
+    @property
+    def is_rare(self) -> bool:
+        return self.rare
 
     @property
     def footprint(self) -> int:
@@ -165,7 +127,7 @@ class PremiumLattice(Method):
     def share(self, book: Book) -> Array:
         if self.takes_all:
             return 1.0
-        return fade_out((UnitPut.of(book).difficulty() / self.hardest - 1) / _HANDOVER)
+        return fade_out((_difficulty(UnitPut.of(book)) / self.hardest - 1) / _HANDOVER)
 
     def _unit_terms(self, tangents: bool, *numbers: Array) -> tuple[Array, ...]:
         """The value, 1 if it is exercised, and the first two derivatives in moneyness."""
@@ -197,10 +159,16 @@ class PremiumLattice(Method):
         )
         below, above = exercised[1] | exercised[2], exercised[4] | exercised[5]
         one_sided = below != above
-        outward = jnp.where(below, excess[_MARGIN:], excess[_MARGIN::-1])
-        outward = jnp.where(one_sided, outward, np.arange(1.0, 5.0)[:, None])
+        outward = jnp.where(below, excess[_MARGIN + 1 :], excess[_MARGIN - 1 :: -1])
+        outward = jnp.where(one_sided, outward, np.arange(2.0, 5.0)[:, None])
         here = jnp.where(one_sided, here + correction - withheld, 1.0)
-        beside = _beside_boundary(put, outward, here, jnp.where(below, spacing, -spacing))
+
+        def curvature(shift: Array) -> Array:
+            cost = put.rate - put.carry * jnp.exp(put.moneyness + shift)
+            return larger(cost, 1e-12) / put.spread**2
+
+        shifts = places[_MARGIN + 1 :] * jnp.where(below, spacing, -spacing)
+        beside = beside_boundary(here, shifts, outward, curvature)
         slopes = jnp.where(one_sided, beside - spots[_MARGIN], slopes)
         return value, exercised[_MARGIN].astype(value.dtype), slopes[0], slopes[1]
 
@@ -227,44 +195,10 @@ class PremiumLattice(Method):
 
         return taylor_terms(value, book.spot)
 
-    def ladder(self, book: Book, factors: np.ndarray) -> Array:
-        """Prices at spot times a column of factors, read from one widened lattice.
-
-        It gives 0 where that would be less accurate than a lattice of the spot's own: beyond the
-        nodes, or next to the exercise boundary.
-        """
-        put = UnitPut.of(book)
-        spacing = put.spread * (3 / self.steps) ** 0.5
-        margin = 2 * math.ceil(self.steps**0.5)
-        wide = _DEVIATIONS + margin / (self.steps / 3) ** 0.5
-        lattice = functools.partial(_lattice, put, tables=True, tangents=False)
-        fine, held = lattice(Band(3, self.steps, wide, margin=margin))
-        coarse, coarse_held = lattice(Band(3, self.steps // 4, wide, margin=margin // 2))
-        shift = -book.sign * np.log(factors)
-        place = shift / spacing + margin
-
-        def around(values: Array, place: Array) -> tuple[list[Array], Array]:
-            """The four nearest nodes' values, and the cubic through them."""
-            first = jnp.clip(jnp.floor(place) - 1, 0, len(values) - 4)
-            rows = [jnp.take_along_axis(values, first.astype(int) + k, axis=0) for k in range(4)]
-            knots = [0.0, 1.0, 2.0, 3.0]
-            return rows, sum(row * lagrange(place - first, knots, k) for k, row in enumerate(rows))
-
-        _, premium = around(fine - held, place)
-        premium += (premium - around(coarse - coarse_held, place / 2)[1]) / (4**_ORDER - 1)
-        spots = jnp.exp(put.moneyness + np.arange(-margin, margin + 1.0)[:, None] * spacing)
-        exercised = fine - (1 - spots) < 4 * jnp.finfo(fine.dtype).eps
-        count = sum(around(exercised.astype(fine.dtype), place)[0])
-        value = put._replace(moneyness=put.moneyness + shift).european()[0] + larger(premium, 0.0)
-        price = _in_money(book, book.spot * factors, value, count)
-        return jnp.where((jnp.abs(place - margin) <= margin - 2) & (count % 4 == 0), price, 0.0)
-
 
 def _near(unit: tuple[Array, ...], moneyness: Array) -> tuple[Array, Array]:
-    """The value as a parabola around this moneyness, so that autodiff finds a true gamma."""
     value, exercised, slope, bend = unit
-    shift = moneyness - lax.stop_gradient(moneyness)
-    return value + shift * (slope + shift * bend / 2), exercised
+    return parabola_in(moneyness, value, slope, bend), exercised
 
 
 def _in_money(book: Book, spot: Array, value: Array, exercised: Array) -> Array:

@@ -1,6 +1,6 @@
 """The tuned backward induction: a band of nodes, in stages, two levels to a scan step.
 
-Arrays are [node, contract]. docs/performance.md says what each device here buys.
+Arrays are [node, ..., contract]. docs/performance.md says what each device here buys.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.runtime._devices import LARGE_TILE
+from jaxtree.runtime._loops import on_accelerator
 
 # From the next level's values and this level's row of `by_level`, to this level's values and
 # anything else that should be computed once and stored, not again by each of its readers.
@@ -84,9 +84,9 @@ def _stage(values: Array, levels: Array, odd: Stepper, even: Stepper, shrink: in
         between, first = odd(values, level + 1)
         between = lax.optimization_barrier(between)
         inner, second = even(between, level)
-        return lax.dynamic_update_slice(values, inner, (shrink, 0)), (between, first, second)
+        return lax.dynamic_update_slice_in_dim(values, inner, shrink, 0), (between, first, second)
 
-    if values.shape[1] >= LARGE_TILE:
+    if on_accelerator():
         return _fused_stage(values, levels, odd, even, shrink)
 
     # XLA would fuse the two levels, and then need a copy to write the second over its own input.

@@ -18,38 +18,45 @@ from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
+from jaxtree.methods._barrier import BarrierFormula
+from jaxtree.methods._boundary import schemes_for
 from jaxtree.methods._closed import BlackScholes, Limits
 from jaxtree.methods._method import Method, step_of
 from jaxtree.methods._named import EvenLattice, SummedLattice, UnevenLattice, step_counts
 from jaxtree.methods._plain import PlainLattice, grid_of
 from jaxtree.methods._premium import PremiumLattice
-from jaxtree.methods.dated._lattice import REFINEMENTS, MeshLattice
-from jaxtree.methods.dated._nodes import Size
+from jaxtree.methods._termed import TermedLattice
+from jaxtree.methods.dated._lattice import CAPACITIES, DatedLattice
+from jaxtree.methods.dated._resolution import USUAL_STEPS
+from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
 
 _PREMIUM_STEPS = 160
 _PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
-_MESH_STEPS = 192
+_BEHIND_BOUNDARY = ((2.0, 0.5, 1), (12.0, math.inf, 1))
+_USUAL_ERROR = 1e-5  # of the strike
 _BANDS = ((0.9, 6), (8.0, 2))  # drift in deviations, stages
 
 UNSOUND = "the tree's odds or moves"  # the field of the check that more steps may cure
 
 
-def mesh_size(steps: int | None, refinement: int = 1) -> Size:
-    coarse = max(math.ceil((steps or _MESH_STEPS) / 4), 4)
-    return Size(min(coarse * refinement**2, MAX_STEPS // 4))
-
-
-def _for_diffusions(steps: int | None) -> Iterator[Method]:
-    yield BlackScholes()
-    yield Limits()
-    for factor, hardest, stages in _PREMIUM_TIERS:
-        count = min(max(math.ceil((steps or _PREMIUM_STEPS) * factor / 4), 2) * 4, MAX_STEPS)
-        yield PremiumLattice(count, hardest, stages if count >= 64 else 1)
-    for tier, factor in enumerate(REFINEMENTS):
-        yield MeshLattice(mesh_size(steps, factor), tier)
+def _for_diffusions(tree: Diffusion) -> Iterator[Method]:
+    steps, tolerance = tree.level_count, tree.wanted_error or _USUAL_ERROR
+    scale = min(max(_USUAL_ERROR / tolerance, 1) ** 0.75, 16)  # the error falls as steps**-1.35
+    yield from (BlackScholes(), Limits(), BarrierFormula())
+    if steps is None:
+        yield from schemes_for(tolerance)
+    for factor, hardest, stages in _PREMIUM_TIERS if steps else _BEHIND_BOUNDARY:
+        count = min(
+            max(math.ceil((steps or _PREMIUM_STEPS) * factor * scale / 4), 2) * 4, MAX_STEPS
+        )
+        yield PremiumLattice(
+            count, hardest, stages if count >= 64 else 1, steps is None or factor > 1
+        )
+    for capacity in CAPACITIES:
+        yield DatedLattice(scale * (steps or USUAL_STEPS) / USUAL_STEPS, capacity)
 
 
 def _for_named_trees(tree: NamedTree) -> Iterator[Method]:
@@ -63,12 +70,15 @@ def _for_named_trees(tree: NamedTree) -> Iterator[Method]:
         yield EvenLattice(steps, math.inf, 2)
     elif tree.grid_is_formula:
         yield from (UnevenLattice(steps, early) for early in (False, True))
+    if tree.grid_is_formula and steps >= 32:
+        banded = (True, False) if isinstance(tree, EvenTree) and steps > 100 else (False,)
+        yield from (TermedLattice(steps, flag) for flag in banded)
     yield PlainLattice(steps)
 
 
 def _candidates(tree: Tree) -> Iterator[Method]:
     return (
-        _for_named_trees(tree) if isinstance(tree, NamedTree) else _for_diffusions(tree.level_count)
+        _for_named_trees(tree) if isinstance(tree, NamedTree) else _for_diffusions(tree)  # type: ignore[arg-type]
     )
 
 
@@ -98,7 +108,7 @@ def methods(book: Book) -> tuple[Method, ...]:
     features, listed = book.features, []
     for method in _candidates(book.tree):
         supported = method.supported(book.tree)
-        if features - has.OPTIONAL <= supported:
+        if features - has.OPTIONAL <= supported and method.needs <= features:
             listed.append(method)
         if method.takes_all and features <= supported:
             break
@@ -132,7 +142,9 @@ class Choice(NamedTuple):
         """The route whose kernel is `kernel(self, *arguments, book)`."""
         method, bound = self.method, Bound(kernel, (self, *arguments))
         footprint = method.footprint * (1 + tangents)
-        return Route(bound, method.tile, footprint, method.ragged, method.reversible)
+        return Route(
+            bound, method.tile, footprint, method.ragged, method.reversible, method.is_rare
+        )
 
 
 def choices(book: Book) -> list[Choice]:
@@ -140,8 +152,11 @@ def choices(book: Book) -> list[Choice]:
     fading: tuple[Method, ...] = ()
     for method in methods(book):
         found.append(Choice(method, fading))
-        # What a method leaves of a contract, the next one that takes everything finishes.
-        fading = () if method.takes_all else fading + (method,) * method.fades
+        # What a method leaves of a contract, the next that takes all such contracts finishes.
+        done = method.supported(book.tree) if method.takes_all else frozenset()
+        fading = tuple(
+            m for m in fading + (method,) * method.fades if not m.supported(book.tree) <= done
+        )
     return found
 
 
@@ -162,24 +177,24 @@ def checks(book: Book) -> list[Check]:
     return found
 
 
-def first_failure(found: list[Check]) -> Array:
+def first_failure(found: list[Check]) -> tuple[Array, Array]:
     """The number of the first check that fails, from 1, and its value; zeros if none does."""
     code, value = jnp.zeros(()), jnp.zeros(())
     for number, check in reversed(list(enumerate(found, 1))):
         code, value = jnp.where(check.ok, code, number), jnp.where(check.ok, value, check.value)
-    return jnp.stack([code, value])
+    return code, value
 
 
 def one_route(checks: Callable[[Book], list[Check]], book: Book) -> Array:
     """The router of a plan with a single route, which every contract that passes `checks` takes."""
-    notes = jax.vmap(lambda one: first_failure(checks(one)))(book)
-    return jnp.concatenate([notes, notes[:, :1] == 0], axis=1).astype(book.spot.dtype)
+    code, value = jax.vmap(lambda one: first_failure(checks(one)))(book)
+    return side_by_side([x.astype(book.spot.dtype) for x in (code, value, code == 0)])
 
 
 def choose(book: Book) -> Array:
     """The router: for a tile of contracts, the notes and the cost by each of `methods`."""
 
-    def one(book: Book) -> Array:
+    def one(book: Book) -> list[Array]:
         found = checks(book)
         notes, book = first_failure(found), book.after_knock_in()
         open_, costs = notes[0] == 0, []
@@ -189,6 +204,6 @@ def choose(book: Book) -> Array:
             open_ &= ~(share >= 1)
         # Numbers too extreme to classify must fail loudly, not come out as a price of 0.
         code = jnp.where(open_, len(found) + 1, notes[0])
-        return jnp.stack([code, notes[1], *costs])
+        return [x.astype(book.spot.dtype) for x in (code, notes[1], *costs)]
 
-    return jax.vmap(one)(book).astype(book.spot.dtype)
+    return side_by_side(jax.vmap(one)(book))

@@ -39,11 +39,14 @@ def knocked(book: Book, values: Array, spots: Array, watched: Array, rebate: Arr
     if book.barrier is None:
         return values
     rebate = book.barrier.rebate if rebate is None else rebate
-    hit = watched & book.beyond_barrier(spots)
+    return after_hit(book, values, watched & book.beyond_barrier(spots), rebate)
+
+
+def after_hit(book: Book, values: Array, hit: Array, rebate: Array) -> Array:
     if layers(book) == 1:
         return jnp.where(hit, rebate, values)
-    becomes = jnp.where(book.knocks_in, values[1], rebate)
-    return jnp.stack([jnp.where(hit, becomes, values[0]), values[1]])
+    first = (jnp.arange(2) == 0).reshape(2, *[1] * (values.ndim - 1))
+    return jnp.where(hit & first, jnp.where(book.knocks_in, values[1], rebate), values)
 
 
 def settle(book: Book, held: Array, spots: Array, may_exercise: Array, watched: Array) -> Array:

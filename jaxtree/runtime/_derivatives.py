@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxtree._pytree import Array
+from jaxtree.runtime._loops import Looping, on_accelerator, traced_as
 from jaxtree.runtime._plan import Bound, Kernel, Layout, Plan
 
 _MOST_TANGENTS = 4  # beyond it, reverse mode is cheaper where a route allows it
@@ -67,6 +68,13 @@ def few_tangents(
     return wrapped
 
 
+def derivatives_from(function: Callable[..., Any], twin: Callable[..., Any]) -> Callable[..., Any]:
+    """`function`, differentiated as `twin`, which has the same value but costs more."""
+    wrapped = jax.custom_jvp(function)
+    wrapped.defjvp(lambda primals, tangents: jax.jvp(twin, primals, tangents))
+    return wrapped
+
+
 def taylor_terms(function: Callable[[Array], Array], spot: Array) -> Array:
     """An elementwise function's value and first two derivatives, stacked."""
     one = jnp.ones_like(spot)
@@ -84,8 +92,9 @@ def _with_partials(kernel: Kernel, places: tuple[int, ...], reverse: bool, batch
         return kernel(jax.tree.unflatten(structure, replaced(leaves, places, chosen.split(point))))
 
     if reverse:
-        value, pull = jax.vjp(function, point)
-        (partials,) = pull(jnp.ones_like(value))
+        with traced_as(Looping.FIXED if on_accelerator() else Looping.REVERSIBLE):
+            value, pull = jax.vjp(function, point)
+            (partials,) = pull(jnp.ones_like(value))
     else:
         value, partials = jax.vmap(
             lambda row: jax.jvp(function, (point,), (jnp.broadcast_to(row, point.shape),)),
@@ -98,6 +107,7 @@ def with_partials(plan: Plan, places: tuple[int, ...], numbers: int) -> Plan:
     """The plan that also gives derivatives in the `numbers` numbers of the leaves at `places`."""
     routes = []
     for route in plan.routes:
+        assert route is not None
         reverse = route.reversible and plan.outputs == 1 and numbers > _MOST_TANGENTS
         routes.append(
             route._replace(

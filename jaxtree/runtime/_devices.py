@@ -14,11 +14,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxtree._pytree import Array
+from jaxtree.runtime._loops import Looping
 from jaxtree.runtime._plan import Route
 
-AXIS = "contracts"
-LARGE_TILE = 128  # tiles from this size up are an accelerator's, and fuse their levels
-_TILE_BYTES = 2**29  # an accelerator tile's scratch, when its memory is not known
+AXIS = "rows"
+_TILES = (16, 128, 1024, 8192, 65_536)  # an accelerator's: few, as each is a compilation
+_TILE_BYTES = 2**31  # an accelerator tile's scratch, when its memory is not known
 
 _chosen: contextvars.ContextVar[tuple[Any, str | None]] = contextvars.ContextVar(
     "jaxtree devices", default=(None, None)
@@ -36,14 +37,18 @@ class Placement(NamedTuple):
         return Mesh(np.array(self.devices), (AXIS,))
 
     def tile(self, route: Route, count: int, whole: int) -> int:
-        """Rows in one tile, where `count` of a batch's `whole` rows take this route."""
+        """Rows in one tile, where `count` of a batch's `whole` rows take this route on a device."""
         if whole == 1 and not route.ragged:  # a lone row should not pay for a tile
             return 1
         if not self.accelerator:
             return route.tile
-        fits = max(_scratch_bytes(self.devices[0]) // (8 * route.footprint), 1)
-        wanted = max(1 << (count - 1).bit_length(), LARGE_TILE)
-        return min(wanted, 1 << (fits.bit_length() - 1))
+        fits = _scratch_bytes(self.devices[0]) // (8 * route.footprint)
+        wanted = max(size for size in _TILES if size <= max(2 * count, _TILES[0]))
+        return min(wanted, 1 << max(fits.bit_length() - 1, 0))
+
+    @property
+    def looping(self) -> Looping:
+        return Looping.FIXED if self.accelerator else Looping.AS_NEEDED
 
 
 @functools.cache
@@ -98,7 +103,7 @@ def _devices_of(array: jax.Array) -> tuple[Any, ...]:
 
 def is_double() -> bool:
     """Whether JAX is set to float64, here and now."""
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    return bool(jax.enable_x64.value)
 
 
 def cores() -> int:

@@ -16,7 +16,7 @@ from jaxtree._pytree import Array
 from jaxtree.runtime._derivatives import moving, with_partials
 from jaxtree.runtime._devices import Placement, home_of, place
 from jaxtree.runtime._host import run_on_host
-from jaxtree.runtime._plan import NOTES, Layout, Plan, Shaped, flat, flattened
+from jaxtree.runtime._plan import NOTES, Layout, Plan, Shaped, flat
 from jaxtree.runtime._staged import staged
 
 
@@ -103,7 +103,9 @@ def run(
         return np.zeros((*shape, plan.outputs), dtype), np.zeros((*shape, NOTES), dtype)
     inputs = [*leaves, active]
     if on_host(inputs):
-        rows, chosen = flattened(shaped, leaves), flat(active, shape, ())
+        pairs = zip(leaves, layout.shapes, strict=True)
+        rows = [x if isinstance(x, float) else flat(x, shape, own) for x, own in pairs]
+        chosen = np.ones(count, bool) if active is True else flat(active, shape, ())
         results = run_on_host(
             plan, layout, rows, chosen, place(inputs, staging=False), whole or count
         )

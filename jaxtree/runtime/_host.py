@@ -1,7 +1,7 @@
-"""Run a plan on concrete numbers, in pieces of one fixed shape, on all cores.
+"""Run a plan on concrete numbers, in pieces, on all cores.
 
-XLA runs a loop of small levels on one core, so the pieces go to a thread pool. Their fixed shape
-lets one compilation serve a batch of any size.
+XLA runs a loop of small arrays on one core, so the pieces go to a thread pool. Only the routes that
+some row takes are ever compiled.
 """
 
 from __future__ import annotations
@@ -9,23 +9,18 @@ from __future__ import annotations
 import functools
 import math
 import os
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxtree._pytree import Array
-from jaxtree.runtime._devices import AXIS, Placement, cores, is_double
-from jaxtree.runtime._plan import NOTES, Kernel, Layout, Plan, Route
-from jaxtree.runtime._staged import over_rows
+from jaxtree.runtime._devices import Placement, cores, is_double
+from jaxtree.runtime._plan import NOTES, Layout, Plan, Route
+from jaxtree.runtime._program import Program, program
 
-_PIECE = 1024  # rows in one call, at most
-_BLOCK = 2**20  # input numbers held at once
+_BLOCK = 2**22  # input numbers held at once
+_CHEAP = 64  # the footprint up to which a piece's own cost outweighs its rows'
 
 
 @functools.cache
@@ -34,143 +29,104 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="jaxtree")
 
 
-@functools.cache
-def _is_known(option: str, value: Any) -> bool:
-    """Whether this release of XLA takes this setting."""
-    try:
-        jax.jit(lambda: 0).lower().compile({option: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-def _compiler_options(placement: Placement, tile: int) -> dict[str, Any] | None:
-    # JAX 0.10 still has an older code generator, which compiles our kernels a quarter sooner.
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    if tile == 1:  # it keeps to one thread; waking another would take longer than the work
-        options["xla_cpu_scheduler_type"] = "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"
-    on_cpu = placement.devices[0].platform == "cpu"
-    return {name: x for name, x in options.items() if on_cpu and _is_known(name, x)} or None
-
-
-class _Program:
-    """A kernel compiled for a piece of `capacity` rows on each device."""
-
-    def __init__(self, kernel: Kernel, layout: Layout, tile: int, placement: Placement, x64: bool):
-        self.capacity = max(min(32, _PIECE // tile), 1) * tile
-        self.tile, self.shards, self.x64 = tile, len(placement.devices), x64
-        self.compiling: Any = threading.Lock()
-
-        def run(piece: Array) -> Array:
-            count = piece[-1, 0].astype(jnp.int32)
-            rows = jnp.arange(self.capacity)
-            return over_rows(kernel, layout, tile, piece[:-1], rows, count)
-
-        mesh, spec = placement.mesh, PartitionSpec(AXIS)
-        self.target, whole = NamedSharding(mesh, spec), NamedSharding(mesh, PartitionSpec())
-        if self.shards > 1:
-            run = jax.shard_map(run, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-        options = _compiler_options(placement, tile)
-        self.run = jax.jit(
-            run, in_shardings=self.target, out_shardings=whole, compiler_options=options
-        )
-
-    def __call__(self, rows: np.ndarray) -> np.ndarray:
-        shares = np.array_split(rows, self.shards) if self.shards > 1 else [rows]
-        # Each device's rows are followed by one that holds their count.
-        piece = np.zeros((self.shards, self.capacity + 1, rows.shape[1]), rows.dtype)
-        for shard, share in zip(piece, shares, strict=True):
-            shard[: len(share)], shard[-1, 0] = share, len(share)
-        piece = piece.reshape(-1, rows.shape[1])
-        # These settings belong to a thread. The guard is lifted as the numbers are ours, not the
-        # caller's device arrays, and a plain call sends them faster than `device_put` does.
-        with (
-            jax.enable_x64(self.x64),
-            jax.disable_jit(False),
-            jax.transfer_guard_host_to_device("allow"),
-        ):
-            placed: Any = piece
-            if self.shards > 1:
-                placed = jax.make_array_from_callback(piece.shape, self.target, piece.__getitem__)
-            if (lock := self.compiling) is not None:
-                with lock:  # so that two threads do not both compile it
-                    result = self.run(placed)
-                    self.compiling = None
-            else:
-                result = self.run(placed)
-        results = np.asarray(result).reshape(self.shards, self.capacity, -1)
-        return np.concatenate([r[: len(share)] for r, share in zip(results, shares, strict=True)])
-
-
-_program = functools.lru_cache(maxsize=128)(_Program)
-
-
-def _shares(rows: np.ndarray, tile: int, most: int, workers: int) -> Iterator[np.ndarray]:
+def _shares(rows: np.ndarray, route: Route, program: Program, workers: int) -> Iterator[np.ndarray]:
     """Pieces of whole tiles that shrink towards the end, so that the workers finish together."""
-    least = min(4, math.ceil(len(rows) / (workers * tile)))
+    tile, most = program.tile, program.capacity * program.shards
+    least = min(1 if route.ragged else 8, math.ceil(len(rows) / (workers * tile)))
     while len(rows):
-        tiles = max(len(rows) // (3 * workers * tile), least)
-        size = most if workers == 1 else min(tiles * tile, most)
+        tiles = max(len(rows) // (2 * workers * tile), least)
+        size = most if workers == 1 or route.footprint <= _CHEAP else min(tiles * tile, most)
         yield rows[:size]
         rows = rows[size:]
 
 
 def _run_routes(
-    routes: Sequence[Route],
-    chosen: Sequence[np.ndarray],
+    routes: Sequence[tuple[Route, np.ndarray]],
     matrix: np.ndarray,
-    out: np.ndarray,
     layout: Layout,
     placement: Placement,
     whole: int,
-) -> None:
-    """Add to `out` what each route gives for its chosen rows of `matrix`."""
-    threaded = len(matrix) > 1 and len(placement.devices) == 1 and not placement.accelerator
-    workers = cores() if threaded else 1
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Rows of `matrix`, and what a route gives for them, piece by piece."""
+    shards = len(placement.devices)
+    workers = cores() if whole > 1 and shards == 1 and not placement.accelerator else 1
     pieces = []
-    for route, rows in zip(routes, chosen, strict=True):
-        if len(rows) == 0:
-            continue
-        tile = placement.tile(route, len(rows), whole)
-        program = _program(route.kernel, layout, tile, placement, matrix.dtype == np.float64)
-        shares = _shares(rows, tile, program.capacity * program.shards, workers)
-        pieces += [(number, program, share) for number, share in enumerate(shares)]
+    for route, rows in routes:
+        tile = placement.tile(route, -(-len(rows) // shards), whole)
+        compiled = program(route.kernel, layout, tile, placement, matrix.dtype == np.float64)
+        pieces += [
+            (n, compiled, share) for n, share in enumerate(_shares(rows, route, compiled, workers))
+        ]
     # Each route's first piece leads, so that they compile side by side; the smallest come last.
     pieces.sort(key=lambda piece: (piece[0] > 0, -len(piece[2])))
 
-    def work(piece: tuple[int, _Program, np.ndarray]) -> np.ndarray:
-        return piece[1](matrix[piece[2]])
+    def work(piece: tuple[int, Program, np.ndarray]) -> np.ndarray:
+        return piece[1](matrix, piece[2])
 
     parallel = workers > 1 and len(pieces) > 1
     results = _pool(os.getpid(), workers).map(work, pieces) if parallel else map(work, pieces)
-    for (_, _, rows), result in zip(pieces, results, strict=True):
-        out[rows] += result
+    return zip((rows for _, _, rows in pieces), results, strict=True)
+
+
+def _matrix(
+    layout: Layout, leaves: Sequence[Any], span: slice, count: int, dtype: Any
+) -> np.ndarray:
+    matrix, start = np.empty((layout.columns, count), dtype), 0
+    with np.errstate(over="ignore"):  # too large for float32: the caller's checks report it
+        for leaf, shape in zip(leaves, layout.shapes, strict=True):
+            width, part = math.prod(shape), leaf[span] if np.ndim(leaf) > len(shape) else leaf
+            matrix[start : start + width] = np.reshape(part, (-1, width)).T if shape else part
+            start += width
+    return matrix
 
 
 def run_on_host(
     plan: Plan,
     layout: Layout,
-    leaves: Sequence[np.ndarray],
+    leaves: Sequence[Any],
     active: np.ndarray,
     placement: Placement,
     whole: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values and notes for the `active` rows of flat `leaves`, and zeros for the others."""
-    dtype = np.float64 if is_double() else np.float32
-    values, notes = (np.zeros((len(active), width), dtype) for width in (plan.outputs, NOTES))
-    block = max(_BLOCK // layout.columns, 4 * _PIECE)
+    """Values and notes for the `active` rows, and zeros for the others.
+
+    A leaf has one leading axis of rows, or none if all share it.
+    """
+    dtype, terms = np.float64 if is_double() else np.float32, (layout, placement, whole)
+    values, notes = (np.zeros((width, len(active)), dtype) for width in (plan.outputs, NOTES))
+    block = max(_BLOCK // layout.columns, 4096)
     for start in range(0, len(active), block):
         span = slice(start, start + block)
-        columns = [leaf[span].reshape(len(active[span]), -1) for leaf in leaves]
-        with np.errstate(over="ignore"):  # too large for float32: the checks report it
-            matrix = np.concatenate(columns, axis=1, dtype=dtype)
-        costs = np.zeros((len(matrix), NOTES + len(plan.routes)), dtype)
-        everyone = [np.flatnonzero(active[span])]
-        _run_routes([plan.routing], everyone, matrix, costs, layout, placement, whole)
-        chosen = []
-        for route, cost in zip(plan.routes, costs[:, NOTES:].T, strict=True):
-            rows = np.flatnonzero(cost)
-            chosen.append(rows[np.argsort(-cost[rows], kind="stable")] if route.ragged else rows)
-        _run_routes(plan.routes, chosen, matrix, values[span], layout, placement, whole)
-        notes[span] = costs[:, :NOTES]
-    return values, notes
+        if not len(everyone := active[span].nonzero()[0]):
+            continue
+        matrix = _matrix(layout, leaves, span, len(active[span]), dtype)
+        found = _run_routes([(plan.routing, everyone)], matrix, *terms)
+        routed = _by_route(plan, found, notes[:, span])
+        for rows, result in _run_routes(routed, matrix, *terms):
+            for line, part in zip(values[:, span], result, strict=True):
+                line[rows] += part
+    return values.T, notes.T
+
+
+def _by_route(
+    plan: Plan, found: Iterable[tuple[np.ndarray, np.ndarray]], notes: np.ndarray
+) -> list[tuple[Route, np.ndarray]]:
+    """From the router's results, piece by piece: fill in `notes`, and list each route's rows."""
+    taken: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
+    for rows, result in found:
+        used: Any = result.any(axis=1).tolist()
+        if used[0]:
+            notes[:, rows] = result[:NOTES]
+        for index in (index for index, on in enumerate(used[NOTES:]) if on):
+            taken.setdefault(index, []).append((rows, result[NOTES + index]))
+    routed = []
+    for index, parts in sorted(taken.items()):
+        rows, costs = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        if (route := plan.routes[index]) is None:
+            continue
+        chosen = np.flatnonzero(costs)
+        rows = rows[chosen]
+        routed.append(
+            (route, rows[np.argsort(-costs[chosen], kind="stable")] if route.ragged else rows)
+        )
+    return routed

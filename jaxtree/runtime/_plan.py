@@ -39,6 +39,7 @@ class Route(NamedTuple):
     footprint: int = 64  # numbers of scratch that one row needs
     ragged: bool = False  # whether the cost varies, so that like rows should share a tile
     reversible: bool = False  # whether reverse mode needs little memory
+    rare: bool = False  # whether few rows of a usual batch take it
 
 
 class Plan(NamedTuple):
@@ -49,7 +50,7 @@ class Plan(NamedTuple):
     """
 
     router: Kernel
-    routes: tuple[Route, ...]
+    routes: tuple[Route | None, ...]  # None for one whose rows are to be left at 0
     outputs: int
 
     @property
@@ -72,6 +73,17 @@ class Layout(NamedTuple):
         for shape in self.shapes:
             stop = start + math.prod(shape)
             leaves.append(matrix[..., start:stop].reshape(matrix.shape[:-1] + shape))
+            start = stop
+        return leaves
+
+    def split_columns(self, matrix: Array) -> list[Array]:
+        """The same for a matrix [column, row]."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            stop = start + math.prod(shape)
+            leaves.append(
+                matrix[start:stop].T.reshape(matrix.shape[1], *shape) if shape else matrix[start]
+            )
             start = stop
         return leaves
 

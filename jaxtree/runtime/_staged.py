@@ -12,46 +12,56 @@ from jax.sharding import PartitionSpec
 
 from jaxtree._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement
-from jaxtree.runtime._plan import NOTES, Kernel, Layout, Plan, Route
+from jaxtree.runtime._loops import traced_as
+from jaxtree.runtime._plan import NOTES, Layout, Plan, Route
+
+_FEW = 64  # a batch over this is what a rare route, or the end of a costly one, is tiled for
+_COSTLY = 4096  # the footprint from which a half-empty tile matters
 
 
-def over_rows(
-    kernel: Kernel, layout: Layout, tile: int, matrix: Array, order: Array, count: Array
+def _over_rows(
+    route: Route, layout: Layout, placement: Placement, matrix: Array, costs: Array
 ) -> Array:
-    """Apply `kernel`, a tile at a time, to the first `count` rows of `order`; others give zeros.
+    """Apply a route, a tile at a time, to the rows whose cost is above 0; others give zeros.
 
-    A short last tile is filled with copies of its last row, so a kernel never sees a row that
-    was not sent to it.
+    A short last tile is filled with copies of its last row, so a kernel never sees a row that was
+    not sent to it.
     """
+    size, count = len(matrix), jnp.sum(costs > 0, dtype=jnp.int32)
+    order = jnp.argsort(-costs) if route.ragged else jnp.flatnonzero(costs > 0, size=size)
 
-    def apply(places: Array) -> Array:
-        return kernel(layout.batch(layout.split(matrix[order[jnp.minimum(places, count - 1)]])))
+    def run(tile: int, start: Array, stop: Array, out: Array) -> tuple[Array, Array]:
+        def apply(places: Array) -> Array:
+            rows = matrix[order[jnp.minimum(places, count - 1)]]
+            with traced_as(placement.looping):
+                return route.kernel(layout.batch(layout.split(rows)))
 
-    # Traced once: it gives the output's shape here, and is inlined in the loop below.
-    apply = jax.jit(apply, inline=True)
-    lanes = jnp.arange(tile, dtype=jnp.int32)
-    outputs = apply.eval_shape(lanes).shape[1]  # type: ignore[attr-defined]
+        # Traced once: it gives the output's shape here, and is inlined in the loop below.
+        apply, lanes = jax.jit(apply, inline=True), jnp.arange(tile, dtype=jnp.int32)
+        if out is None:
+            out = jnp.zeros((size, apply.eval_shape(lanes).shape[1]), matrix.dtype)  # type: ignore[attr-defined]
 
-    def one_tile(index: Array, out: Array) -> Array:
-        places = index * tile + lanes
-        rows = jnp.where(places < count, order[places], len(matrix))
-        return out.at[rows].set(apply(places), mode="drop")
+        def one_tile(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            places = state[0] + lanes
+            rows = jnp.where(places < count, order[places], size)
+            return state[0] + tile, state[1].at[rows].set(apply(places), mode="drop")
 
-    out = jnp.zeros((len(matrix), outputs), matrix.dtype)
-    return lax.fori_loop(jnp.int32(0), (count + tile - 1) // tile, one_tile, out)
+        return lax.while_loop(lambda state: state[0] < stop, one_tile, (start, out))
+
+    # How many rows take the route is not known until the program runs.
+    large, small = (placement.tile(route, expected, size) for expected in (size, size // _FEW))
+    start, out = jnp.int32(0), None
+    if not route.rare and large > small and route.footprint >= _COSTLY:
+        start, out = run(large, start, count - large // 8, out)
+    return run(small if route.rare or out is not None else large, start, count, out)[1]
 
 
 def _run(plan: Plan, layout: Layout, placement: Placement, matrix: Array, active: Array) -> Array:
-    def take(route: Route, costs: Array) -> Array:
-        chosen = costs > 0
-        order = jnp.argsort(-costs) if route.ragged else jnp.flatnonzero(chosen, size=len(costs))
-        tile = placement.tile(route, len(matrix), len(matrix))
-        return over_rows(route.kernel, layout, tile, matrix, order, chosen.sum(dtype=jnp.int32))
-
-    costs = take(plan.routing, active)
+    costs = _over_rows(plan.routing, layout, placement, matrix, active)
     values = jnp.zeros((len(matrix), plan.outputs), matrix.dtype)
     for index, route in enumerate(plan.routes):
-        values += take(route, costs[:, NOTES + index])
+        if route is not None:
+            values += _over_rows(route, layout, placement, matrix, costs[:, NOTES + index])
     return values, costs[:, :NOTES]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,6 +21,8 @@ from jaxtree.contracts._market import (
 )
 from jaxtree.trees._base import Step, Tree, shocked, whole_steps
 
+_FINEST = 1e-8
+
 
 class Diffusion(Tree):
     """Spot diffuses with a vol that is constant in time between `vol_knots`.
@@ -34,6 +37,11 @@ class Diffusion(Tree):
         if self.__dict__["steps"] is not None:
             self.__dict__["steps"] = whole_steps(self.__dict__["steps"])
 
+    @property
+    def wanted_error(self) -> float | None:
+        """The share of the strike that the user asked for, if any."""
+        return None
+
     def vol_knots(self) -> Array:
         """The times at which the vol changes."""
         raise NotImplementedError
@@ -46,24 +54,45 @@ class Diffusion(Tree):
         """The integral of vol**2 between two times, at fixed spots."""
         raise NotImplementedError
 
+    def variances_until(self, times: Array, log_spot: Array) -> Array:
+        """The same from today to each of `times`."""
+        return jax.vmap(lambda time: self.variance_between(0.0, time, log_spot))(times)
+
     def variance_now(self, log_spot: Array) -> Array:
         """Today's vol**2."""
         raise NotImplementedError
 
 
 class Auto(Diffusion):
-    """The best lattice we know for each contract, or a closed form where that is exact.
+    """The best method we know for each contract: a formula, its exercise boundary or a lattice.
 
     It promises accuracy, not particular digits.
 
     Args:
         vol: The annual volatility as a decimal, or a `VolCurve`.
-        steps: The steps of the finest lattice for a typical contract; hard contracts get more.
-            Leave it out unless you want to trade speed against accuracy.
+        steps: Asks for a lattice of about this many steps; hard contracts get more.
+        tolerance: Asks for more digits, as a share of the strike, down to 1e-8. Plain Americans
+            and formulas reach it; contracts on a lattice get up to 16 times their steps.
     """
 
     vol: Numbers | VolCurve = numbers(bounds=VOL_BOUNDS)
     steps: int | None = static(default=None)
+    tolerance: float | None = static(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tolerance is None:
+            return
+        if self.steps is not None:
+            raise ValueError("Auto has both steps and a tolerance: give one of them")
+        if not (isinstance(self.tolerance, int | float) and _FINEST <= self.tolerance < 1):
+            raise ValueError(
+                f"tolerance is {self.tolerance!r}: give one number from {_FINEST:g} up to 1"
+            )
+
+    @property
+    def wanted_error(self) -> float | None:
+        return self.tolerance
 
     def checks_for(self, step: Step) -> Iterator[Check]:
         return vol_checks(self.vol)
@@ -78,6 +107,17 @@ class Auto(Diffusion):
 
     def variance_now(self, log_spot: Array) -> Array:
         return short_variance(self.vol)
+
+
+def _between_knots(x: Array, knots: Array, values: Array) -> Array:
+    """`jnp.interp` as a sum of ramps, which needs no search and so vectorises."""
+    if len(knots) > 40:
+        return jnp.interp(x, knots, values)
+    bends = jnp.diff(jnp.diff(values) / jnp.diff(knots), prepend=0.0, append=0.0)
+    ramps = (
+        bend * jnp.where(x > knot, x - knot, 0.0) for bend, knot in zip(bends, knots, strict=True)
+    )
+    return sum(ramps, values[0])
 
 
 class LocalVol(Diffusion):
@@ -130,11 +170,11 @@ class LocalVol(Diffusion):
         elapsed = [jnp.diff(jnp.where(edges < time, edges, time)) for time in (start, end)]
         variances = jnp.sum((elapsed[1] - elapsed[0])[:, None] * self.vols**2, axis=0)
         spreads = jnp.sqrt(jnp.maximum(variances, 1e-30))
-        return jnp.interp(log_spot, self.log_spot_knots(), spreads) ** 2
+        return _between_knots(log_spot, self.log_spot_knots(), spreads) ** 2
 
     def variance_now(self, log_spot: Array) -> Array:
         row = jnp.sum(self.vol_knots() <= 0)
-        return jnp.interp(log_spot, self.log_spot_knots(), self.vols[row]) ** 2
+        return _between_knots(log_spot, self.log_spot_knots(), self.vols[row]) ** 2
 
     def model_features(self) -> set[has.Feature]:
         return {has.LOCAL_VOL}

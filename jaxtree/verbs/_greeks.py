@@ -15,6 +15,7 @@ from jaxtree.contracts._option import Option
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._plain import grid_of
 from jaxtree.runtime._derivatives import along
+from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Plan
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import EvenTree, Tree
@@ -109,7 +110,7 @@ def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Arra
         found |= {"theta": by["time"][0], "charm": by["time"][1]}
     if by_equation:
         found["theta"] = choice.weight(book) * jax.vmap(_theta, (0, 1))(book, both[1])
-    return jnp.stack([found[name] for name in USUAL + extras], axis=1)
+    return side_by_side([found[name] for name in USUAL + extras])
 
 
 def chosen_extras(extras: Sequence[str] | str) -> tuple[str, ...]:

@@ -16,14 +16,16 @@ from jaxtree._pytree import Array, Numbers, as_numbers
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
-from jaxtree.contracts._market import Market, accrued
+from jaxtree.contracts._market import Market, accrued, pace_range
 from jaxtree.contracts._option import Option
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._formulas import black, root
 from jaxtree.methods._method import present_values, step_of
+from jaxtree.methods._special import log
 from jaxtree.runtime._derivatives import moving, replaced
 from jaxtree.runtime._evaluate import differentiable
 from jaxtree.runtime._iteration import Rows, namespace, solve
+from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
@@ -51,25 +53,25 @@ def _quote_checks(book: Book) -> list[Check]:
 
 def _black_spread(time_value: Array, asset: Array, cash: Array) -> tuple[Array, Array]:
     """vol * sqrt(expiry) by Black-Scholes, and the price's slope in it: Newton on the log price."""
-    sign, distance = jnp.where(asset < cash, 1.0, -1.0), jnp.log(asset / cash)
+    sign, distance = jnp.where(asset < cash, 1.0, -1.0), log(asset / cash)
 
     def slope(spread: Array) -> Array:
         return asset * jnp.exp(-((distance / spread + spread / 2) ** 2) / 2) / (2 * math.pi) ** 0.5
 
     def improve(_: Array, spread: Array) -> Array:
         value = black(sign, asset, cash, spread)
-        step = jnp.log(time_value / value) * value / (slope(spread) * spread)
+        step = log(time_value / value) * value / (slope(spread) * spread)
         return jnp.clip(spread * jnp.exp(jnp.clip(jnp.nan_to_num(step, nan=1.0), -1, 1)), 1e-6, 10)
 
     first = jnp.abs(distance) / 2 + 2.5 * time_value / jnp.minimum(asset, cash)
-    spread = lax.fori_loop(0, 10, improve, jnp.clip(first, 1e-6, 3))
+    spread = lax.fori_loop(0, 8, improve, jnp.clip(first, 1e-6, 3))
     return spread, slope(spread)
 
 
 def _estimates(book: Book) -> Array:
-    """A first vol and vega, the highest price, two scales, the expiry, and 1 if price rises."""
+    """For each contract, the fields of `roots.Estimates`."""
 
-    def one(book: Book) -> Array:
+    def one(book: Book) -> roots.Estimates:
         book = book.after_knock_in()
         asset, discount = present_values(book)
         cash, call = book.strike * discount, book.call > 0
@@ -79,24 +81,51 @@ def _estimates(book: Book) -> Array:
         worth = jnp.where(call, -accrued(book.carry, dates), -accrued(book.rate, dates))
         most = jnp.where(call, book.spot, book.strike) * jnp.exp(worth.max())
         ceiling = jnp.where(early, most, jnp.where(call, asset, cash))
-        if not book.escrowed:
-            times, amounts = book.dividends_due()
-            dropped = jnp.sum(amounts * jnp.exp(-accrued(book.rate, times)))
-            asset = jnp.maximum(asset - dropped, asset / 100)
+        times, amounts, fractions, _ = book.dividends_due()
+        if has.SPOT_DROP in book.features:
+            # An early dividend lowers spot and a late one raises the strike (Bos and Vandermark,
+            # 2002).
+            worth = amounts * jnp.exp(-accrued(book.rate, times))
+            late = jnp.sum(worth * times) / jnp.maximum(book.expiry, 1e-12)
+            asset, cash = jnp.maximum(asset - jnp.sum(worth) + late, asset / 100), cash + late
         time_value = book.quotes - jnp.maximum(book.sign * (asset - cash), 0.0)
         spread, slope = _black_spread(jnp.maximum(time_value, 1e-14 * cash), asset, cash)
-        guess = jnp.where(spread > 1e-6, spread / root(book.expiry), 0.2)
         fixed = (book.expiry == 0) | book.knocked()  # no vol can change the price
-        rises = fixed | book.uses_only(_RISING)
-        scale = jnp.maximum(book.spot, book.strike)
-        ceiling = jnp.where(fixed, -1.0, ceiling)
-        found = (guess, slope * root(book.expiry), ceiling, scale, book.strike, book.expiry, rises)
-        return jnp.stack(found)
+        now = book.pays(book.spot) * book.exercisable_now()
+        return roots.Estimates(
+            vol=jnp.where(spread > 1e-6, spread / root(book.expiry), 0.2),
+            vega=slope * root(book.expiry),
+            intrinsic=now,
+            doubtful=fixed
+            | (book.quotes <= _most_without_vol(book, jnp.sum(amounts + book.spot * fractions))),
+            inexact=~book.uses_only({has.EARLY_EXERCISE}) & ~fixed,
+            ceiling=jnp.where(fixed, -1.0, ceiling),
+            scale=jnp.maximum(book.spot, book.strike),
+            strike=book.strike,
+            expiry=book.expiry,
+            rises=fixed | book.uses_only(_RISING),
+        )
 
-    return jax.vmap(one)(book)
+    return side_by_side([x.astype(book.spot.dtype) for x in jax.vmap(one)(book)])
 
 
-_ESTIMATES = Plan(Bound(routing.one_route, (_quote_checks,)), (Route(_estimates, 128),), 7)
+def _most_without_vol(book: Book, dividends: Array) -> Array:
+    """A bound on a call's or put's price at no vol, with room for a method's error."""
+    rate, carry = (
+        jnp.exp(-jnp.array(pace_range(x)) * book.expiry) for x in (book.rate, book.carry)
+    )
+    cash, shares = (jnp.array([jnp.maximum(x[0], 1), jnp.minimum(x[1], 1)]) for x in (rate, carry))
+    call = book.spot * shares[0] - book.strike * cash[1]
+    put = (book.strike + dividends * shares[0]) * cash[0] - book.spot * shares[1]
+    scale = jnp.maximum(book.spot, book.strike)
+    return jnp.maximum(jnp.where(book.call > 0, call, put) + 1e-4 * scale, 1e-11 * scale)
+
+
+_ESTIMATES = Plan(
+    Bound(routing.one_route, (_quote_checks,)),
+    (Route(_estimates, 128),),
+    len(roots.Estimates._fields),
+)
 
 
 def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
@@ -110,9 +139,14 @@ def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
 
         return rows.repeat(once, search, lambda search: search.status == phase)
 
-    estimates, notes = rows.evaluate(_ESTIMATES, rows.batch)
+    found, notes = rows.evaluate(_ESTIMATES, rows.batch)
+    estimates = roots.Estimates(*found.T)
     xp, valid = namespace(notes), notes[:, 0] == 0
-    floor = price(rows, xp.zeros_like(estimates[:, 0]), valid & (estimates[:, -1] > 0))
+    # Only a quote that may be near it needs the price at no vol.
+    doubtful = valid & (estimates.rises > 0) & (estimates.doubtful > 0)
+    floor = xp.where(
+        doubtful, price(rows, xp.zeros_like(estimates.vol), doubtful), estimates.intrinsic
+    )
     search = roots.start(rows.batch.quotes.astype(floor.dtype), floor, estimates, valid)
     if not rows.batch.features <= _RISING:
         search = run_phase(roots.SCANNING, roots.scan_step, search)

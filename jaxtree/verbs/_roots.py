@@ -29,8 +29,24 @@ class Status(enum.IntEnum):
 
 SEARCHING, SCANNING = -1, -2
 _MOST_STEPS = 80
+_LATTICE_ERROR = 1e-5  # of the scale
 # Where price need not rise with vol, these are tried in turn until two bracket the quote.
 _LADDER = np.array([*np.geomspace(0.02, 5.0, 23), 0.02, 0.002])
+
+
+class Estimates(NamedTuple):
+    """What is known of each quote before any pricing."""
+
+    vol: Array  # by Black-Scholes, as is `vega`
+    vega: Array
+    intrinsic: Array  # what exercise pays today
+    doubtful: Array  # whether the quote may be at or below the price at no vol
+    inexact: Array  # whether that price comes from a lattice
+    ceiling: Array  # the price at an endless vol
+    scale: Array  # the larger of spot and strike
+    strike: Array
+    expiry: Array
+    rises: Array  # whether the price rises with vol
 
 
 class Search(NamedTuple):
@@ -123,14 +139,19 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
     return search._replace(status=status, vol=vol, low=low, high=high, seen=tuple(seen))
 
 
-def start(quote: Array, floor: Array, estimates: Array, valid: Array) -> Search:
-    """The search before its first step. `estimates` is as `_implied_vol._estimates` gives it."""
+def start(quote: Array, floor: Array, estimates: Estimates, valid: Array) -> Search:
+    """The search before its first step."""
     xp = namespace(floor)
-    guess, slope, ceiling, scale, strike, expiry, monotone = (estimates[:, i] for i in range(7))
+    guess, slope, intrinsic, _, inexact, ceiling, scale, strike, expiry, monotone = estimates
     margin, rises = blur(scale, floor), monotone > 0
+    # A lattice's price at some vol can lie a little below its price at none, but not below
+    # exercise.
+    lowest = xp.where(
+        inexact > 0, xp.maximum(floor - _LATTICE_ERROR * scale, xp.minimum(intrinsic, floor)), floor
+    )
     status = xp.where(quote >= ceiling, Status.ABOVE_MAXIMUM, SEARCHING)
     status = xp.where(quote <= floor + margin, Status.NOT_IDENTIFIABLE, status)
-    status = xp.where(quote < floor - margin, Status.BELOW_INTRINSIC, status)
+    status = xp.where(quote < lowest - margin, Status.BELOW_INTRINSIC, status)
     status = xp.where(valid, xp.where(rises, status, SCANNING), Status.INVALID_INPUT)
     floor = xp.where(rises, floor, np.nan)
     wanted = xp.fmin(1e-7 * (quote - floor), 2e-9 * xp.where(strike > 0, strike, scale))

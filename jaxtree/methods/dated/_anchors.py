@@ -1,4 +1,12 @@
-"""The spots at which a mesh must have a node."""
+"""The spots at which the dated lattice must have a node.
+
+Where a value is held fixed all through a segment, at a barrier or where an American is exercised on
+a peak of its payoff, a lattice acts as if that happened at the nearest node beyond. The error is
+then of the first order in the spacing, unless a node lies exactly there.
+
+A user's payoff is a black box, so its peaks are searched for: over four deviations around spot, in
+intervals of a twentieth of one, by halving towards the largest second difference.
+"""
 
 from __future__ import annotations
 
@@ -9,34 +17,28 @@ from jax import lax
 
 from jaxtree._pytree import Array, Function
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._option import Barrier
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._timeline import Segment
+from jaxtree.methods.dated._timeline import always_watched
+
+_INTERVALS, _PER_DEVIATION = 160, 20
+_OFFSET = 0.37  # of an interval, so that no edge falls on a round number, where peaks tend to be
 
 
-def always_watched(book: Book) -> bool:
-    return book.barrier is not None and book.barrier.times is None
-
-
-def corridor(barrier: Barrier, whole: Segment) -> Array:
-    """The distance between the barriers, in deviations at expiry; infinite unless there are two."""
-    lower, upper = lax.stop_gradient((barrier.lower, barrier.upper))
-    return (jnp.log(upper) - jnp.log(lower)) / whole.spread
-
-
-def anchor_levels(book: Book, whole: Segment) -> Array:
+def anchor_levels(book: Book, spread: Array) -> Array:
     """The spots that need a node: continuous barriers, and where a payoff's peak is exercised."""
     levels = [book.barrier.lower, book.barrier.upper] if always_watched(book) else []  # type: ignore[union-attr]
     if book.payoff is not None:
-        peaks = _peaks(book, whole) if isinstance(book.payoff, Function) else [book.strike]
+        peaks = _peaks(book, spread) if isinstance(book.payoff, Function) else [book.strike]
         levels += [jnp.where(book.american > 0, peak, 0.0) for peak in peaks]
     return jnp.stack(levels) if levels else jnp.zeros(0)
 
 
-def _peaks(book: Book, whole: Segment) -> list[Array]:
+def _peaks(book: Book, spread: Array) -> list[Array]:
     """The two sharpest jumps or concave kinks of a user's payoff, or 0 where it has fewer."""
     fixed = lax.stop_gradient(book)
-    edges = fixed.spot * jnp.exp(whole.spread * (jnp.arange(-80.0, 81.0) + 0.37) / 20)
+    edges = fixed.spot * jnp.exp(
+        spread * (jnp.arange(_INTERVALS + 1.0) - _INTERVALS / 2 + _OFFSET) / _PER_DEVIATION
+    )
     step = jnp.diff(edges) / 16
 
     def candidates(size: Callable[[Array], Array]) -> Array:

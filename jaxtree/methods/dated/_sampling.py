@@ -1,7 +1,19 @@
-"""Between functions of spot and values on nodes, in both directions, to high order."""
+"""Between functions of spot and values on nodes, in both directions, to high order.
+
+Reading is polynomial interpolation. Writing takes more care. A price is, in effect, the sum over
+nodes of value times a smooth density, and that sum equals the integral only if the function is
+smooth too. For one with a kink or a jump, node i must get
+
+    the integral of f(x) * w_i(x), over the integral of w_i,
+
+where w_i(x) is the weight of node i in the cubic that interpolates at x. Away from the kink that is
+just f at the node. Beside it the values ripple, and the price no longer depends on where the kink
+falls between nodes.
+"""
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -9,12 +21,38 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.methods.dated._nodes import Nodes
+from jaxtree.methods._formulas import larger, smaller
+from jaxtree.methods.dated._nodes import Nodes, take
+from jaxtree.runtime._loops import stored
 
 Function = Callable[[Array], Array]  # spots [...] -> values [layer, ...]
 
 _POINTS = 6
-_GAUSS = np.array([0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5])
+_GAUSS = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
+_SLIVER = 0.2  # of its neighbour's width
+
+
+def smooth_interpolant(nodes: Nodes, values: Array) -> Function:
+    """As `interpolant`, but quicker: for nodes that are a smooth map of their numbers."""
+    risky, top = nodes.risky, len(nodes.risky) - 1
+    # Less its upper wing the function is bounded, and a polynomial in the number follows it well.
+    wing = (values[:, -1:] - values[:, -2:-1]) / (risky[-1] - risky[-2])
+    rest = stored(values - wing * risky)
+    lower_wing = (rest[:, 1:2] - rest[:, :1]) / (risky[1] - risky[0])
+
+    def at(spots: Array) -> Array:
+        wanted = spots - nodes.escrow
+        number = stored(smaller(larger(nodes.number_of(wanted), 1.0), top))
+        first = jnp.clip(
+            jnp.floor(lax.stop_gradient(number)) - (_POINTS // 2 - 1), 1, top - (_POINTS - 1)
+        )
+        knots, index = list(map(float, range(_POINTS))), stored(first.astype(jnp.int32))
+        total = sum(
+            lagrange(number - first, knots, k) * take(rest[0, k:], index) for k in range(_POINTS)
+        )
+        return total + lower_wing * smaller(wanted - risky[1], 0.0) + wing * wanted
+
+    return at
 
 
 def interpolant(nodes: Nodes, values: Array) -> Function:
@@ -24,86 +62,101 @@ def interpolant(nodes: Nodes, values: Array) -> Function:
     is a straight line.
     """
     risky, top = nodes.risky, len(nodes.risky) - 1
-    tables = [values]  # Newton's divided differences, in units of the stencil's first spot
+    tables: list[Array] = [
+        values
+    ]  # Newton's divided differences, in units of the stencil's first spot
     for order in range(1, _POINTS):
         ratios = (risky[:-order] / risky[1 : len(risky) - order + 1]) ** (order - 1)
         widths = jnp.maximum((risky[order:] - risky[:-order]) / risky[:-order], 1e-12)
         tables.append((tables[-1][:, 1:] * ratios - tables[-1][:, :-1]) / widths)
+    # Padded alike, so that one index reads them all.
+    tables = [jnp.pad(table, ((0, 0), (0, order))) for order, table in enumerate(tables)]
+    tables, knots = stored((tables, jnp.pad(risky, (0, _POINTS), mode="edge")))
 
     def at(spots: Array) -> Array:
         wanted = spots - nodes.escrow
-        cell = jnp.clip(nodes.cell_of(jnp.maximum(wanted, risky[0])), 0, top)
-        lowest, highest = jnp.minimum(cell, 1), jnp.where(cell == 0, 1, top)
+        number = stored(lax.stop_gradient(nodes).number_of(lax.stop_gradient(wanted)))
+        cell = jnp.floor(smaller(larger(number + 1e-9, 0.0), top))
+        lowest, highest = smaller(cell, 1.0), jnp.where(cell == 0, 1.0, top)
         lowest = jnp.where(cell == top, top - 1, lowest)
         for pinned in nodes.pinned:
-            lowest = jnp.where(cell >= pinned, jnp.clip(pinned, lowest, top - 1), lowest)
-            highest = jnp.where(cell < pinned, jnp.minimum(pinned, highest), highest)
-        first = jnp.maximum(jnp.minimum(cell - (_POINTS // 2 - 1), highest - (_POINTS - 1)), lowest)
-        inverse, total = 1 / risky[first], 0.0
+            lowest = jnp.where(cell >= pinned, larger(smaller(pinned, top - 1), lowest), lowest)
+            highest = jnp.where(cell < pinned, smaller(pinned, highest), highest)
+        first = larger(smaller(cell - (_POINTS // 2 - 1), highest - (_POINTS - 1)), lowest)
+        first, degree = stored((first.astype(jnp.int32), highest - first))
+        inverse, totals = 1 / take(knots, first), [0 * wanted] * len(values)
         for order in range(_POINTS - 1, -1, -1):
-            step = (wanted - risky[jnp.minimum(first + order, top)]) * inverse
-            term = tables[order][:, jnp.minimum(first, top - order)]
+            step = (wanted - take(knots[order:], first)) * inverse
+            totals = [
+                take(row, first) + step * total
+                for row, total in zip(tables[order], totals, strict=True)
+            ]
             if order > 1:
-                step, term = (jnp.where(first + order > highest, 0.0, x) for x in (step, term))
-            total = term + step * total
-        return total
+                totals = [jnp.where(order > degree, 0.0, total) for total in totals]
+        return jnp.stack(totals)
 
     return at
 
 
-def sample(
-    rule: Callable[[Array, Array], Array], held: Function, nodes: Nodes, breaks: Array, smooth: bool
-) -> tuple[Array, Array]:
-    """The function `rule(held(spots), spots)` at the nodes, and a correction for what lies between.
-
-    A kink or a jump between nodes is what makes a lattice's error a sawtooth. We integrate the gap
-    between the function and its cubic through the nodes, cell by cell and in pieces that end at the
-    `breaks`, and share it among the nodes by the same cubic's weights. Against any smooth density
-    the corrected values then have the function's own integral, to fourth order.
-    `breaks` is [break] or [break, cell], for the cells from node 2 to the last but one. If `held`
-    is `smooth` it is only read at the nodes.
-    """
-    spots = nodes.spots()
-    at_nodes = held(spots)
-    values = rule(at_nodes, spots)
-    count = len(spots) - 4
-    stencil = [spots[1 + k : 1 + k + count] for k in range(4)]
-    low, high = stencil[1], stencil[2]
-    width = jnp.maximum(high - low, 1e-30)
-    if len(breaks) == 0:
-        cuts = jnp.full((1, count), 0.5)
-    else:
-        inside = breaks.reshape(len(breaks), -1)
-        cuts = jnp.where(inside <= low, low, jnp.where(inside >= high, high, inside))
-        cuts = _sorted((cuts - low) / width)
-    edges = jnp.concatenate([jnp.zeros((1, count)), cuts, jnp.ones((1, count))])
-    lengths = jnp.diff(edges, axis=0)
-    shares = jnp.concatenate([edges[:-1] + lengths * x for x in _GAUSS.tolist()])
-    weights = jnp.concatenate([lengths, lengths]) * (width / 2)
-    knots = [(node - low) / width for node in stencil]
+def cubic_weights(shares: Array, knots: list[Array]) -> list[Array]:
+    """The weights of four nodes, at `shares` of the way through the cell between the middle two."""
+    if isinstance(knots[0], float):
+        return [lagrange(shares, knots, k) for k in range(4)]
     # Beside a sliver of a cell, between two anchors, a cubic would swing wildly: a line serves.
-    even = (knots[0] < -0.2) & (knots[3] > 1.2)
+    even = (knots[0] < -_SLIVER) & (knots[3] > 1 + _SLIVER)
     line = (0.0, 1 - shares, shares, 0.0)
-    cubic = [jnp.where(even, lagrange(shares, knots, k), line[k]) for k in range(4)]
-    points = low + shares * width
+    return [jnp.where(even, lagrange(shares, knots, k), line[k]) for k in range(4)]
+
+
+def ripples(
+    gap: Callable[[Callable[[Array], Array]], Array], ruler: Array | None, cuts: list[Array]
+) -> Array:
+    """What to add to a function's values at the nodes, for its kinks and jumps between them.
+
+    Args:
+        gap: Gives the function less the cubic through its nodes, at points in every cell from node
+            2 to the last but one. It gets a function that takes any values to those points.
+        ruler: The nodes' spots, or None if their numbers will do, being a smooth map of them.
+        cuts: Where each cell is split for Gauss's rule, as shares of it.
+    """
+    count = len(cuts[0])
+    width: Array = 1.0
+    knots: list[Array] = [-1.0, 0.0, 1.0, 2.0]
+    if ruler is not None:
+        stencil = [ruler[1 + k : 1 + k + count] for k in range(4)]
+        width = jnp.maximum(stencil[2] - stencil[1], 1e-30)
+        knots = [(node - stencil[1]) / width for node in stencil]
+    edges = [0.0, *stored(_sorted(cuts)), 1.0]
+    point = np.arange(len(_GAUSS) * (len(edges) - 1))[:, None]
+    shares = weights = jnp.zeros_like(cuts[0])
+    for piece, (low, high) in enumerate(itertools.pairwise(edges)):
+        own, gauss = point // len(_GAUSS) == piece, np.take(_GAUSS, point % len(_GAUSS))
+        shares = jnp.where(own, low + (high - low) * gauss.astype(cuts[0].dtype), shares)
+        weights = jnp.where(own, (high - low) * width / len(_GAUSS), weights)
+    cubic = cubic_weights(stored(shares), knots)
+    cubic = cubic if ruler is None else stored(cubic)
 
     def between(values: Array) -> Array:
-        return sum(c * values[:, None, 1 + k : 1 + k + count] for k, c in enumerate(cubic))
+        return sum(c * values[..., None, 1 + k : 1 + k + count] for k, c in enumerate(cubic))
 
-    gap = rule(between(at_nodes) if smooth else held(points), points) - between(values)
+    weighted = stored(gap(between) * weights)
+    # Nodes 4 to the last but three have all four of their cells.
+    parts = sum((weighted * c)[..., 3 - k : count - k] for k, c in enumerate(cubic))
+    total = stored(sum(stored(parts)[:, row] for row in range(len(point))))
+    if ruler is not None:
+        # The integral of a weight, by a formula that stays positive however uneven the cells are.
+        gaps = jnp.diff(ruler)
+        plain = (gaps[1:] + gaps[:-1]) / 2
+        reach = plain[3:-2] - jnp.diff(plain, 2)[2:-1] / 12
+        total /= jnp.maximum(reach, plain[3:-2] / 2 + 1e-30)
+    return jnp.pad(total, [(0, 0), (4, 3)])
 
-    def to_nodes(by_point: Array) -> Array:
-        parts = [jnp.sum(by_point * c * weights, axis=-2) for c in cubic]
-        edge = [(0, 0)] * (by_point.ndim - 2)
-        return sum(jnp.pad(part, [*edge, (1 + k, 3 - k)]) for k, part in enumerate(parts))
 
-    # The same integral of 1, by a formula that stays positive however uneven the cells are.
-    gaps = jnp.diff(spots)
-    plain = (gaps[1:] + gaps[:-1]) / 2
-    reach = jnp.pad(plain - jnp.pad(jnp.diff(plain, 2), 1) / 12, 1, constant_values=1.0)
-    reach = jnp.maximum(reach, jnp.pad(plain / 2, 1) + 1e-30)
-    interior = (jnp.arange(len(spots)) >= 4) & (jnp.arange(len(spots)) < len(spots) - 3)
-    return values, jnp.where(interior, to_nodes(gap) / reach, 0.0)
+def crossings(values: Array) -> Array:
+    """Where values [..., node] cross 0 in each of those cells, by a straight line; else an end."""
+    low, high = values[..., 2:-2], values[..., 3:-1]
+    crosses = (low < 0) != (high < 0)
+    return jnp.where(crosses, low / jnp.where(crosses, low - high, 1.0), 0.0)
 
 
 def lagrange(x: Array, knots: list[Array], chosen: int) -> Array:
@@ -111,13 +164,15 @@ def lagrange(x: Array, knots: list[Array], chosen: int) -> Array:
     above, below = 1.0, 1.0
     for knot in knots[:chosen] + knots[chosen + 1 :]:
         above, below = above * (x - knot), below * (knots[chosen] - knot)
+    if isinstance(below, float):
+        return above * (1 / below)
     return above * (1 / jnp.where(jnp.abs(below) > 1e-9, below, 1.0))
 
 
-def _sorted(rows: Array) -> Array:
+def _sorted(rows: list[Array]) -> list[Array]:
     """A few rows sorted by exchanges, which is far quicker here than a general sort."""
     if len(rows) > 6:
-        return jnp.sort(rows, axis=0)
+        return list(jnp.sort(jnp.stack(rows), axis=0))
     items = list(rows)
     for last in range(len(items) - 1, 0, -1):
         for i in range(last):
@@ -126,7 +181,7 @@ def _sorted(rows: Array) -> Array:
                 jnp.where(swap, items[i + 1], items[i]),
                 jnp.where(swap, *items[i : i + 2]),
             )
-    return jnp.stack(items)
+    return items
 
 
 def find_breaks(

@@ -1,51 +1,49 @@
-"""One contract's life, cut into segments at every date on which something happens."""
+"""One contract's life, cut into segments at every date on which something happens.
+
+The lattice walks back from expiry, and each segment is found from the one after it, so nothing is
+sorted and a short schedule costs no more for being padded.
+
+A date shortly before expiry meets a payoff whose kink has barely been smoothed. The nodes then
+crowd around the strike, from expiry or from that date, until the kink has spread over the usual
+spacing; one more cut ends that stretch. Before a date that is very near, further cuts let the nodes
+draw together by stages.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._pytree import Array
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import accrued, knot_times
+from jaxtree.contracts._market import accrued, knot_times, short_rate
+from jaxtree.methods._formulas import fade_out, larger, root
 
-_LEAST_FORWARD = 0.05  # a dividend leaves the mesh's centre at least this share of itself
+_LEAST_FORWARD = 0.05  # dividends leave the nodes' centre at least this share of the forward
+_MOST_STRETCH = 0.6  # of the deviation of log spot, by dividends that take nearly everything
+_CROWDED_LIFE = 7.5  # in steps before expiry: by then the kink is three nodes wide
+_CROWDED_RUN = 1.5  # steps after which the usual nodes see under 1e-4 of a kink's aliasing
+_STEEPEST = 6.0  # the most that a segment's end may be of its start, for an American
 
 
 class Segment(NamedTuple):
-    """Each field has one entry a segment: the last to happen first, then padding.
-
-    `centre`, `spread` and `variance` only place the nodes, and carry no derivative.
-    """
-
     start: Array
-    end: Array  # 0 for padding
+    end: Array
     interest: Array  # the integral of the rate
     growth: Array  # the integral of rate less yield
     escrow: Array  # at the end, before any drop
-    drop: Array  # what happens at the end
+    drop: Array  # at the end, as are the next three
+    fraction: Array
     may_exercise: Array
     watched: Array
     centre: Array  # the log forward at the start
-    spread: Array  # the deviation of log spot at the end
-    variance: Array  # up to the end, which `spread` exceeds once dividends have stretched it
-
-
-def _dates(book: Book) -> Array:
-    """Expiry, then the distinct dates before it in falling order, then zeros."""
-    found = [book.dividends_due()[0], book.tree.vol_knots()]
-    found += [knot_times(book.rate), knot_times(book.dividend_yield)]
-    found += [
-        x.times for x in (book.bermudan, book.barrier) if x is not None and x.times is not None
-    ]
-    dates = jnp.concatenate(found)
-    dates = jnp.where((dates > 0) & (dates < book.expiry - book.instant), dates, 0.0)
-    dates = jnp.concatenate([book.expiry[None], -jnp.sort(-dates)])
-    repeated = jnp.diff(dates, prepend=jnp.inf) >= -book.instant
-    return -jnp.sort(-jnp.where(repeated, 0.0, dates))
+    variance: Array  # of log spot, from today to the end
+    spread: Array  # its root, stretched by the dividends paid so far
+    crowding: Array  # of the nodes around the strike, from 0 to 1
+    focus: Array  # where that kink lies, less any escrow
 
 
 def least_spread(like: Array) -> float:
@@ -55,54 +53,143 @@ def least_spread(like: Array) -> float:
 
 def risky_spot(book: Book, spot: Array) -> Array:
     """Spot less any escrow, kept above 0 so that it has a logarithm."""
-    risky, least = spot - book.escrow(jnp.zeros_like(spot)), 1e-12 * book.strike + 1e-15
-    return jnp.where(risky > least, risky, least)
+    return larger(1e-12 * book.strike + 1e-15, spot - book.escrow(jnp.zeros_like(spot)))
 
 
-def timeline(book: Book) -> Segment:
-    ends = _dates(book)
-    starts = jnp.append(ends[1:], 0.0)
+def always_watched(book: Book) -> bool:
+    return has.BARRIER in book.features
 
-    def on_each_end(times: Array) -> Array:
-        return (jnp.abs(times - ends[:, None]) <= book.instant) & (ends[:, None] > 0)
 
-    times, amounts = book.dividends_due()
-    drop = jnp.sum(jnp.where(on_each_end(times), amounts, 0.0), axis=1)
-    may_exercise = jnp.broadcast_to(book.american > 0, ends.shape)
-    if book.bermudan is not None:
-        may_exercise |= on_each_end(book.bermudan.times).any(axis=1)
-    watched = jnp.ones(ends.shape, bool)
-    if book.barrier is not None and book.barrier.times is not None:
-        watched = on_each_end(book.barrier.times).any(axis=1)
-    interest = accrued(book.rate, ends) - accrued(book.rate, starts)
-    growth = interest - (accrued(book.carry, ends) - accrued(book.carry, starts))
+def has_one_kink(book: Book) -> bool:
+    """Whether the payoff is smooth but at the strike, and nothing ties a node to any spot."""
+    return not book.features & (has.BARRIERS | has.PAYOFFS)
 
-    tree, log_spot = lax.stop_gradient((book.tree, jnp.log(risky_spot(book, book.spot))))
-    steps = (starts, ends, growth, jnp.zeros_like(drop) if book.escrowed else drop)
 
-    def forwards(state: tuple[Array, ...], step: tuple[Array, ...]) -> tuple[Array, Array]:
-        (centre, spread, variance), (start, end, growth, drop) = state, step
-        gained = tree.variance_between(start, end, centre)
-        spread, variance = jnp.sqrt(spread**2 + gained), variance + gained
-        # A drop leaves the same doubt in cash about a smaller spot.
-        kept = jnp.maximum(1 - drop * jnp.exp(-centre - growth), _LEAST_FORWARD)
-        stretched = jnp.minimum(spread / kept, spread + 0.6)
-        placed = (centre, jnp.maximum(spread, least_spread(spread)), variance)
-        return (centre + growth + jnp.log(kept), stretched, variance), placed
+def may_stand_still(book: Book) -> bool:
+    """Whether nodes may be tied to levels of spot. Else they follow the forward, on any curve."""
+    return not has_one_kink(book) or has.LOCAL_VOL in book.features
 
-    zero = jnp.zeros_like(log_spot)
-    _, placed = lax.scan(forwards, (log_spot, zero, zero), lax.stop_gradient(steps), reverse=True)
-    return Segment(
-        starts, ends, interest, growth, book.escrow(ends), drop, may_exercise, watched, *placed
+
+def dates(book: Book) -> Array:
+    """Every date that ends a segment, in any order, with 0 for those that do not count."""
+    found = [book.dividends_due().times, book.tree.vol_knots()]
+    if may_stand_still(book):  # the drift is then in the odds
+        found += [knot_times(book.rate), knot_times(book.dividend_yield)]
+    found += [x.times for x in (book.bermudan, book.barrier) if x and x.times is not None]
+    times = jnp.concatenate(found)
+    return jnp.where((times > 0) & (times < book.expiry - book.instant), times, 0.0)
+
+
+def most_segments(book: Book) -> int:
+    """A bound for any contract of this structure."""
+    count = len(dates(book))
+    crowded = has_one_kink(book) * min(count + 1, int(_CROWDED_LIFE / _CROWDED_RUN))
+    return count + 1 + crowded + 3 * (book.dividends is not None)
+
+
+def _log_growth(book: Book, time: Array) -> Array:
+    return accrued(book.rate, time) - accrued(book.carry, time)
+
+
+def _has_boundary(book: Book) -> Array:
+    """Whether exercise between dates is likely: a call needs a yield that rivals the rate."""
+    return (book.american > 0) & (
+        (book.call == 0) | (4 * short_rate(book.carry) > short_rate(book.rate))
     )
 
 
-def nth(segments: Segment, index: int | slice) -> Segment:
-    return jax.tree.map(lambda field: field[index], segments)
+class Timeline(NamedTuple):
+    """What all of one contract's segments share."""
+
+    dates: Array
+    log_spot: Array  # less any escrow; the nodes do not move with it
+    kept: Array  # [dividend + 1]: the share of the forward that is left before each, and after all
+    variances: Array  # [dividend]: of log spot, up to each
+    shrinkage: Array  # [dividend]: the log of what a proportional one leaves
+    step: Array  # the years in a usual step near expiry
+
+    @classmethod
+    def of(cls, book: Book, steps: Array) -> Timeline:
+        spot = lax.stop_gradient(risky_spot(book, book.spot))
+        times, amounts, fractions, _ = lax.stop_gradient(book.dividends_due())
+        shrinkage = jnp.log1p(-fractions)
+        growth = _log_growth(lax.stop_gradient(book), times)
+        growth += jnp.cumsum(shrinkage) if has.PROPORTIONAL in book.features else 0.0
+        worth = amounts * jnp.exp(-growth) * (not book.escrowed)
+        kept = larger(_LEAST_FORWARD, 1 - jnp.cumsum(jnp.pad(worth, (1, 0))) / spot)
+        variances = lax.stop_gradient(book.tree).variances_until(times, jnp.log(spot))
+        return cls(dates(book), jnp.log(spot), kept, variances, shrinkage, book.expiry / steps)
+
+    def _crowded(self, book: Book, start: Array, end: Array) -> tuple[Array, Array]:
+        """The segment's start, if the end of a crowded stretch comes first; and its crowding."""
+
+        def crowding(date: Array) -> Array:
+            return fade_out((book.expiry - date) / (_CROWDED_LIFE * self.step))
+
+        later = jnp.where(self.dates >= end - book.instant, self.dates, book.expiry)
+        next_date = jnp.min(jnp.append(later, book.expiry))
+        until = next_date - _CROWDED_RUN * self.step
+        runs = (until < end - book.instant) & (crowding(next_date) > 0)
+        cut = jnp.where(runs & (until > start + book.instant), until, start)
+        # Past that stretch, the nodes stay as fine as an earlier date is about to need.
+        return cut, crowding(jnp.where(runs, next_date, start))
+
+    def segment(self, book: Book, end: Array, crowds: bool = True) -> Segment:
+        """The segment that ends at `end`."""
+        instant, (times, amounts, fractions, _) = book.instant, book.dividends_due()
+        start = jnp.max(jnp.where(self.dates < end - instant, self.dates, 0.0), initial=0.0)
+        crowding = jnp.zeros_like(end)
+        if crowds and has_one_kink(book):
+            start, crowding = self._crowded(book, start, end)
+        if crowds and book.dividends is not None:
+            # Gamma jumps at an exercise boundary, which far finer nodes could not read from these.
+            steep = (start > 0) & (start < end / _STEEPEST) & (end > book.expiry / _STEEPEST**3)
+            start = jnp.where(steep & _has_boundary(book), end / _STEEPEST, start)
+
+        def on_end(times: Array) -> Array:
+            return jnp.abs(times - end) <= instant
+
+        may_exercise = book.american > 0
+        if book.bermudan is not None:
+            may_exercise |= jnp.any(on_end(book.bermudan.times)) | on_end(book.expiry)
+        watched = jnp.array(True)
+        if book.barrier is not None and book.barrier.times is not None:
+            watched = jnp.any(on_end(book.barrier.times))
+
+        # A drop leaves the same doubt in cash about a smaller spot, which widens it in log spot.
+        paid, variance = times < end - instant, book.tree.variance_between(0.0, end, self.log_spot)
+        kept = 1 + jnp.sum(jnp.where(paid, jnp.diff(self.kept), 0.0))
+        stretch = jnp.sum(jnp.where(paid, -jnp.diff(self.kept**2) * self.variances, 0.0)) / kept**2
+        spread = larger(least_spread(end), root(variance))
+        stretched = jnp.minimum(jnp.sqrt(spread**2 + stretch), spread + _MOST_STRETCH)
+        escrow, growth = book.escrow(end), _log_growth(book, start)
+        shrinks, centre = has.PROPORTIONAL in book.features, self.log_spot + growth + jnp.log(kept)
+        if shrinks:
+            centre += jnp.sum(jnp.where(paid, self.shrinkage, 0.0))
+            amounts_in_cash = amounts + fractions * book.strike
+        to_come = jnp.sum(jnp.where(paid, 0.0, amounts_in_cash if shrinks else amounts))
+        return Segment(
+            start=start,
+            end=end,
+            interest=accrued(book.rate, end) - accrued(book.rate, start),
+            growth=_log_growth(book, end) - growth,
+            escrow=escrow,
+            drop=jnp.sum(jnp.where(on_end(times), amounts, 0.0)),
+            fraction=1 - jnp.prod(1 - jnp.where(on_end(times), fractions, 0.0))
+            if shrinks
+            else 0.0 * end,
+            may_exercise=may_exercise,
+            watched=watched,
+            centre=centre,
+            variance=variance,
+            spread=spread * lax.stop_gradient(stretched / spread),
+            crowding=crowding,
+            # The kink is at the strike before an exercise, and the dividends higher after it.
+            focus=book.strike + to_come / 2 - escrow,
+        )
 
 
-def drift_ratio(segments: Segment) -> Array:
+def drift_ratio(segment: Segment) -> Array:
     """How many deviations the segment's drift, kept up from today, would carry spot."""
-    length = jnp.where(segments.end > 0, segments.end - segments.start, 1.0)
-    pace = jnp.abs(lax.stop_gradient(segments.growth)) / length
-    return lax.stop_gradient(pace * segments.end / segments.spread + segments.spread / 2)
+    pace = jnp.abs(segment.growth) / (segment.end - segment.start)
+    return lax.stop_gradient(pace * segment.end / segment.spread + segment.spread / 2)
