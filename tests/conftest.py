@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import books
 import jax
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ def shared():
 
 @pytest.fixture
 def reference():
-    return lambda name: pd.read_csv(ROOT / "tests" / "data" / "reference" / f"{name}.csv")
+    return books.reference
 
 
 @pytest.fixture

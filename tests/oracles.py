@@ -124,7 +124,7 @@ def _interpolate(xs, ys, x):
 def finite_differences(
     payoff, spot, expiry, rate, vol, carry=0.0, *, american=False, exercise_times=(), dividends=(),
     escrowed=False, lower=None, upper=None, knock_in=False, rebate=0.0, watch_times=None,
-    knots=(), anchor=None, nodes=1500, steps=1500,
+    fractions=(), knots=(), anchor=None, nodes=1500, steps=1500,
 ):  # fmt: skip
     """Crank-Nicolson in log spot, restarted by implicit steps at each date.
 
@@ -168,10 +168,16 @@ def finite_differences(
         return any(abs(t - when) < 1e-12 for when in times)
 
     plain, own = averaged, np.full_like(s, rebate) if knock_in else averaged
-    events = [*exercise_times, *(t for t, _ in dividends), *knots, *(watch_times or ())]
+    events = [
+        *exercise_times,
+        *(t for t, _ in [*dividends, *fractions]),
+        *knots,
+        *(watch_times or ()),
+    ]
     dates = sorted({0.0, expiry, *(t for t in events if 0 < t < expiry)}, reverse=True)
     for end, start in itertools.pairwise(dates):
-        if drop := sum(d for t, d in dividends if on(end, [t])):
+        drop = sum(d for t, d in dividends if on(end, [t]))
+        if np.any(drop := drop + s * sum(f for t, f in fractions if on(end, [t]))):
             own = np.where(fixed, plain if knock_in else rebate, own)
             plain, own = (_interpolate(s, v, np.maximum(s - drop, s[0])) for v in (plain, own))
         if american or on(end, exercise_times):

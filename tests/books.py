@@ -1,0 +1,89 @@
+"""Seeded books and reference books, shared with benchmarks/."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import QuantLib as ql
+
+import jaxtree as jt
+
+TODAY, DAYS = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+
+
+def reference(name):
+    return pd.read_csv(Path(__file__).parent / "data" / "reference" / f"{name}.csv")
+
+
+def listed(book, on_curve=False):
+    """The option, market and tree of rows of listed_book.csv, from NumPy arrays."""
+    lists = (
+        [
+            np.array(cell.split(";") if cell else [], float)
+            for cell in book[name].fillna("").astype(str)
+        ]
+        for name in ("dividend_times", "dividend_amounts")
+    )
+    curve = reference("listed_curve")
+    rate = jt.Curve(curve.time, curve.rate) if on_curve else book.rate
+    market = jt.Market(book.spot, rate, book.dividend_yield, jt.Dividends(*lists))
+    return jt.Option(book.kind, book.strike, book.expiry, "american"), market, jt.Auto(book.vol)
+
+
+def far_book(count, seed=0):
+    """Americans of an hour to 50 years, at vols of 0.01 to 5 and rates and yields of -0.1 to 1.
+
+    A third have spot near the perpetual boundary, which a long life's boundary lies beside.
+    """
+    draw = np.random.default_rng(seed)
+
+    def spread_out(low, high):
+        return np.exp(draw.uniform(np.log(low), np.log(high), count))
+
+    def level():
+        kinds = [draw.uniform(-0.1, 1, count), draw.uniform(-0.03, 0.12, count), np.zeros(count)]
+        return np.choose(draw.choice(3, count, p=[0.45, 0.45, 0.1]), kinds)
+
+    expiry = np.where(draw.random(count) < 0.5, spread_out(1 / 8760, 50), spread_out(0.3, 50))
+    expiry = np.where(expiry > 0.01, np.round(expiry * 365) / 365, expiry)
+    vol, earned, paid, call = spread_out(0.01, 5), level(), level(), draw.random(count) < 0.5
+    spread, pace = vol * expiry**0.5, earned - paid - vol**2 / 2
+    power = (pace + np.sqrt(pace**2 + 2 * np.maximum(earned, 1e-9) * vol**2)) / vol**2
+    limit = np.where((paid > earned) & (earned > 0), earned / np.maximum(paid, 1e-9), 1)
+    beside = np.maximum(power / (1 + power), limit * np.exp(-spread * draw.uniform(0.5, 3, count)))
+    beside = np.log(beside) + spread_out(1e-4, 0.3) * np.minimum(spread, 1 / (power + 1e-9))
+    drifted = np.log(limit) + np.maximum(paid - earned, 0) * expiry * draw.random(count)
+    places = [beside, drifted, spread * draw.normal(0, 1.2, count)]
+    moneyness = np.clip(np.choose(draw.integers(0, 3, count), places), -8, 8)
+    return pd.DataFrame(
+        {
+            "kind": np.where(call, "call", "put"),
+            "exercise": "american",
+            "spot": 100 * np.exp(np.where(call, -moneyness, moneyness)),
+            "strike": 100.0,
+            "expiry": expiry,
+            "rate": np.where(call, paid, earned),
+            "dividend_yield": np.where(call, earned, paid),
+            "vol": vol,
+        }
+    )
+
+
+def quantlib_process(row):
+    """The process, and its quotes of spot, yield, rate and vol."""
+    quotes = [ql.SimpleQuote(x) for x in (row.spot, row.dividend_yield, row.rate, row.vol)]
+    spot, carry, rate, vol = map(ql.QuoteHandle, quotes)
+    curves = (ql.YieldTermStructureHandle(ql.FlatForward(TODAY, x, DAYS)) for x in (carry, rate))
+    surface = ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS)
+    return ql.BlackScholesMertonProcess(
+        spot, *curves, ql.BlackVolTermStructureHandle(surface)
+    ), quotes
+
+
+def quantlib_american(row, scheme):
+    """The option, with its engine set, and with `process` and `quotes` beside it."""
+    payoff = ql.PlainVanillaPayoff(1 if row.kind == "call" else -1, float(row.strike))
+    option = ql.VanillaOption(payoff, ql.AmericanExercise(TODAY, TODAY + round(row.expiry * 365)))
+    option.process, option.quotes = quantlib_process(row)
+    option.setPricingEngine(ql.QdFpAmericanEngine(option.process, scheme))
+    return option

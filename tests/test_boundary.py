@@ -1,0 +1,156 @@
+"""Plain Americans by their exercise boundary, and barriers by their formulas."""
+
+import jax
+import numpy as np
+import pytest
+import QuantLib as ql
+from books import far_book, quantlib_american
+from conftest import contracts, random_frame
+from numpy.testing import assert_allclose
+from oracles import black_scholes, finite_differences
+from test_listed import jumps
+
+import jaxtree as jt
+
+
+def test_far_beyond_the_usual_book():
+    frame = far_book(20_000)
+    scale, inputs = np.maximum(frame.spot, frame.strike), contracts(frame)
+    found = np.asarray(jt.price(*inputs, jt.Auto(frame.vol)))
+    precise = np.asarray(jt.price(*inputs, jt.Auto(frame.vol, tolerance=1e-8)))
+    assert (np.abs(found - precise) / scale).max() < 2e-5
+    # QuantLib takes no second boundary, and loses digits under a strong drift.
+    drift = (frame.rate - frame.dividend_yield).abs() * frame.expiry**0.5 / frame.vol
+    fair = frame[
+        (frame.rate > 0) & (frame.dividend_yield > 0) & (drift < 3) & (frame.expiry > 0.01)
+    ][:150]
+    exact = [
+        quantlib_american(row, ql.QdFpAmericanEngine.highPrecisionScheme()).NPV()
+        for row in fair.itertuples()
+    ]
+    assert (np.abs(found[fair.index] - exact) / scale[fair.index]).max() < 2e-5
+    with jax.enable_x64(False):
+        single = np.asarray(jt.price(*inputs, jt.Auto(frame.vol)), float)
+    assert (np.abs(single - found) / np.maximum(scale, found)).max() < 1e-5
+
+
+@pytest.mark.slow
+def test_no_derivative_is_nan():
+    frame = far_book(3000, seed=1)
+    inputs = (*contracts(frame), jt.Auto(frame.vol))
+    assert np.isfinite(jt.greeks(*inputs, extras="all")).all()
+    gradient = jax.grad(lambda inputs: jt.price(*inputs).sum())(inputs)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+
+
+def test_more_digits(reference):
+    book = reference("american_book")
+    for tolerance in (1e-6, 1e-8):
+        found = jt.price(*contracts(book), jt.Auto(book.vol, tolerance=tolerance))
+        assert np.abs(found - book.ref_price.to_numpy()).max() < 100 * tolerance + 1e-5
+    with pytest.raises(ValueError, match="both steps and a tolerance"):
+        jt.Auto(0.2, 100, tolerance=1e-6)
+    with pytest.raises(ValueError, match="from 1e-08"):
+        jt.Auto(0.2, tolerance=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("rate", "carry", "vol"), [(0.05, 0, 0.2), (0.05, 0.08, 0.3), (0.3, 0, 0.1)]
+)
+def test_gamma_is_true_up_to_the_boundary(rate, carry, vol):
+    put, tree = jt.Option("put", 100, 1, "american"), jt.Auto(vol)
+    low, high = 20.0, 100.0
+    for _ in range(6):
+        spots = np.linspace(low, high, 33)
+        held = np.asarray(jt.greeks(put, jt.Market(spots, rate, carry), tree).gamma) > 0
+        low, high = spots[~held].max(), spots[held].min()
+    spots = high * (1 + np.append(0, np.geomspace(1e-6, 0.05, 60)))
+    found = jt.greeks(put, jt.Market(spots, rate, carry), tree)
+    # At the boundary theta is 0, so the pricing equation gives gamma.
+    assert_allclose(found.gamma[0], 2 * (rate * 100 - carry * high) / (vol * high) ** 2, rtol=2e-3)
+    assert_allclose(found.delta[0], -1, atol=1e-4)
+    slopes = np.diff(found.delta) / np.diff(spots)
+    assert_allclose((found.gamma[1:] + found.gamma[:-1]) / 2, slopes, rtol=0.02, atol=1e-3)
+    if carry > 0:
+        twice = jax.grad(
+            lambda s: jax.grad(lambda s: jt.price(put, jt.Market(s, rate, carry), tree).sum())(
+                s
+            ).sum()
+        )
+        assert_allclose(twice(spots), found.gamma, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "ladder",
+    [
+        {"expiry": np.linspace(4, 9, 2001)},
+        {"vol": np.linspace(0.9, 1.3, 2001)},
+        {"vol": np.linspace(0.03, 0.06, 2001), "spot": 100.3},
+        {"rate": np.linspace(-2e-3, 2e-3, 2001), "dividend_yield": -0.03},
+        {"rate": np.linspace(-1e-4, 1e-4, 2001), "dividend_yield": 0.01},
+        {"vol": np.linspace(0.004, 0.008, 2001), "dividend_yield": 0.5, "spot": 30.0},
+        {"expiry": np.linspace(150, 250, 2001)},
+    ],
+)
+def test_no_jump_at_a_hand_over(ladder):
+    terms = {"spot": 95.0, "expiry": 2.0, "rate": 0.08, "dividend_yield": 0.0, "vol": 0.3} | ladder
+    put = jt.Option("put", 100, terms["expiry"], "american")
+    found = jt.greeks(
+        put, jt.Market(terms["spot"], terms["rate"], terms["dividend_yield"]), jt.Auto(terms["vol"])
+    )
+    assert jumps(np.asarray(found.price)) < 2e-5
+    assert jumps(np.asarray(found.delta)) < 2e-5
+
+
+def test_gamma_and_theta_beside_a_barrier():
+    call = jt.Option("call", 100, 7 / 365, barrier=jt.Barrier(upper=120))
+    found = jt.greeks(call, jt.Market([119.99, 119.99], 0.05), jt.Auto(0.25))
+    assert_allclose(found.gamma, 0.0356, atol=1e-4)
+    assert_allclose(found.theta, 0.991, atol=1e-3)
+
+
+@pytest.mark.parametrize("knock", ["in", "out"])
+@pytest.mark.parametrize(
+    ("lower", "upper"), [(85, None), (None, 118), (80, 125), (91, 108.5), (93, 107)]
+)
+def test_barrier_formulas_with_rebates(knock, lower, upper):
+    spots, terms = np.array([94.0, 100, 106]), {"lower": lower, "upper": upper, "rebate": 3}
+    for sign, strike, rate in ((1, 97, 0.06), (-1, 130, -0.002)):
+        option = jt.Option(
+            "call" if sign > 0 else "put", strike, 1, barrier=jt.Barrier([knock] * 3, **terms)
+        )
+        exact = finite_differences(
+            lambda s, sign=sign, strike=strike: np.maximum(sign * (s - strike), 0),
+            spots, 1, rate, 0.3, 0.02, knock_in=knock == "in", nodes=5000, steps=1000, **terms,
+        )  # fmt: skip
+        assert_allclose(
+            jt.price(option, jt.Market(spots, rate, 0.02), jt.Auto(0.3)), exact, atol=4e-4
+        )
+
+
+def test_a_barrier_formula_survives_a_low_vol():
+    vols = np.geomspace(2e-4, 0.02, 30)
+    found = jt.greeks(
+        jt.Option("call", 100, 1, barrier=jt.Barrier(upper=[[105], [125]], rebate=2)),
+        jt.Market(100, 0.1),
+        jt.Auto(vols),
+    )
+    assert np.isfinite(found[:6]).all()
+    assert_allclose(found.price[0], 2 / 1.05, atol=0.01)
+    assert_allclose(found.price[1], black_scholes(1, 100, 100, 1, 0.1, 0, vols), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["CRR", "Trinomial", "Brogi"])
+def test_named_trees_with_terms_give_the_plain_induction(name):
+    frame = random_frame(6).assign(spot=np.linspace(90, 110, 6))
+    escrow = None if name == "Brogi" else jt.Dividends([0.3, 0.9], [1, 2], "escrowed")
+    terms = {"barrier": jt.Barrier(["in", "out"] * 3, 80, 125, 1.5)}
+    terms |= {"exercise": jt.Bermudan([0.2, 0.5])} if name == "Trinomial" else {}
+    inputs = (
+        *contracts(frame, escrow, **terms),
+        getattr(jt, name)(frame.vol, *[0.02, 99] * (name == "Brogi"), 131),
+    )
+    rows = [
+        jax.tree.map(lambda x, i=i: x[i] if np.shape(x) == (6,) else x, inputs) for i in range(6)
+    ]
+    assert_allclose(jt.price(*inputs), [jt.lattice(*row).price for row in rows], atol=1e-7)
