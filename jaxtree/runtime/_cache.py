@@ -1,0 +1,171 @@
+"""Compiled code on disk, so that a new process neither traces nor compiles.
+
+An entry is found by a digest of all that it depends on: the kernel and its shapes, our source, JAX
+and its settings, and the processor. Anything of the user's own has no such digest, and is not kept.
+Entries are run as they are found, so the folder must be private. Every failure is a miss.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import enum
+import functools
+import hashlib
+import os
+import pickle
+import platform
+import sys
+import uuid
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxtree.runtime._devices import Placement
+
+MOST_BYTES = 2**29  # beyond it, the entries that were used longest ago go
+_ENDING = ".code"
+# JAX's settings that change what a function lowers to, besides the precision.
+_SETTINGS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_debug_nans")
+
+_folder: Path | None = None
+
+
+def default_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxtree"
+
+
+def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
+    """Keep compiled code on disk, so that later processes start quickly.
+
+    The default folder is `~/.cache/jaxtree`, or under `XDG_CACHE_HOME`. It must be private to you,
+    and holds at most 512 MiB. It serves calls on concrete numbers; under your own `jax.jit`, use
+    JAX's cache. If the folder cannot be made or written, you lose only time.
+    """
+    global _folder
+    try:
+        folder = default_folder() if path is None else Path(path).expanduser().absolute()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+        if os.name == "posix" and status.st_uid == os.getuid() and not any(folder.iterdir()):
+            folder.chmod(0o700)  # nobody has put anything there yet
+            status = folder.stat()
+    except (OSError, RuntimeError):
+        return
+    if os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        raise ValueError(f"the cache {folder} is not private to you: remove it, or chmod 700 it")
+    _folder = folder
+
+
+def current_folder() -> Path | None:
+    return _folder
+
+
+def use_folder(folder: Path | None) -> None:
+    """Go back to what `current_folder` gave."""
+    global _folder
+    _folder = folder
+
+
+@functools.cache
+def source_digest() -> str:
+    """Of every source file of the package."""
+    digest, root = hashlib.sha256(), Path(__file__).parents[1]
+    for path in sorted(root.rglob("*.py")):
+        digest.update(path.relative_to(root).as_posix().encode() + b"\0" + path.read_bytes())
+    return digest.hexdigest()
+
+
+@functools.cache
+def _processor() -> str:
+    with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
+        lines = file.read(2**15).partition("\n\n")[0].splitlines()
+        return str(
+            [x for x in lines if x.startswith(("model", "flags", "Features", "CPU ", "isa"))]
+        )
+    return f"{platform.processor()} {platform.node()}"  # where it is not listed, this machine alone
+
+
+def _named(thing: Any) -> str:
+    name = f"{thing.__module__}.{thing.__qualname__}"
+    if not name.startswith("jaxtree.") or "<" in name:
+        raise LookupError(name)
+    return name
+
+
+def _described(thing: Any) -> Any:
+    """In a form that is the same in every process. LookupError for what is not ours."""
+    if thing is None or isinstance(thing, str | bytes | int | float | np.dtype | enum.Enum):
+        return repr(thing)
+    if isinstance(thing, jax.tree_util.PyTreeDef):
+        kind, terms = thing.node_data() or (None, None)
+        known = kind in (None, type(None), tuple, list, dict)
+        return str(kind) if known else _named(kind), _described(terms), _described(thing.children())
+    if isinstance(thing, tuple | list):
+        return type(thing).__name__, [_described(part) for part in thing]
+    if dataclasses.is_dataclass(thing):
+        return _named(type(thing)), _described(
+            [vars(thing)[f.name] for f in dataclasses.fields(thing)]
+        )
+    if not hasattr(thing, "__qualname__"):
+        raise LookupError(thing)
+    return _named(thing)
+
+
+def key_for(identity: Any, placement: Placement) -> Path | None:
+    """The entry's path, or None if there is no cache or this is not to be kept."""
+    if _folder is None or jax.process_count() > 1:
+        return None
+    try:
+        ours = _described(identity), source_digest(), placement.accelerator
+    except (LookupError, OSError):
+        return None
+    devices = [(d.id, d.device_kind, d.client.platform_version) for d in placement.devices]
+    versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version_info[:2]
+    settings = os.environ.get("XLA_FLAGS"), [jax.config.values.get(name) for name in _SETTINGS]
+    text = repr((ours, devices, versions, settings, platform.machine(), _processor()))
+    return _folder / (hashlib.sha256(text.encode()).hexdigest()[:40] + _ENDING)
+
+
+def _seal(path: Path, content: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + content).digest()
+
+
+def load(path: Path, placement: Placement) -> Any:
+    """The compiled function, or None."""
+    try:
+        sealed = path.read_bytes()
+        if sealed[:32] != _seal(path, sealed[32:]):
+            return None
+        parts, devices = pickle.loads(sealed[32:]), list(placement.devices)
+        code = serialize_executable.deserialize_and_load(
+            *parts[:3], backend=devices[0].client, execution_devices=devices
+        )  # type: ignore[misc]
+    except Exception:
+        return None
+    with contextlib.suppress(OSError):
+        path.touch()
+    return code
+
+
+def store(path: Path, code: Any) -> None:
+    """Written beside its place and then moved there, so that no reader sees a part of it."""
+    scratch = path.with_name(f"{uuid.uuid4().hex}.part{_ENDING}")
+    with contextlib.suppress(Exception):
+        content = pickle.dumps(serialize_executable.serialize(code))
+        with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
+            file.write(_seal(path, content) + content)
+        scratch.replace(path)
+    with contextlib.suppress(OSError):
+        scratch.unlink(missing_ok=True)
+        entries = sorted(
+            (-(s := p.stat()).st_mtime, s.st_size, p) for p in path.parent.glob(f"*{_ENDING}")
+        )
+        total = 0
+        for _, size, entry in entries:
+            if (total := total + size) > MOST_BYTES:
+                entry.unlink(missing_ok=True)

@@ -1,0 +1,60 @@
+"""From a function to compiled code, by way of the cache on disk."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+
+from jaxtree.runtime import _cache as cache
+from jaxtree.runtime._devices import Placement
+
+# Called with 1 when a compilation starts and -1 when it ends, so that a terminal can say so.
+watchers: list[Callable[[int], None]] = []
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """Whether this release of XLA takes this setting."""
+    try:
+        jax.jit(lambda: 0).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _compiler_options(placement: Placement) -> dict[str, Any]:
+    options = {
+        # JAX 0.10 still has an older code generator, which compiles our kernels a quarter sooner.
+        "xla_cpu_use_fusion_emitters": False,
+        # A piece keeps to its own thread; waking another would take longer than the work.
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    }
+    on_cpu = placement.devices[0].platform == "cpu"
+    return {name: x for name, x in options.items() if on_cpu and _is_known(name, x)}
+
+
+@contextlib.contextmanager
+def _watched() -> Iterator[None]:
+    for watcher in watchers:
+        watcher(1)
+    try:
+        yield
+    finally:
+        for watcher in watchers:
+            watcher(-1)
+
+
+def compiled(identity: Any, lower: Callable[[], Any], placement: Placement, x64: bool) -> Any:
+    """What `lower()` compiles to. `identity` must hold all that it depends on."""
+    key = cache.key_for((identity, x64), placement)
+    if key and (found := cache.load(key, placement)):
+        return found
+    with _watched(), jax.enable_x64(x64), jax.disable_jit(False):
+        code = lower().compile(_compiler_options(placement))
+    if key:
+        cache.store(key, code)
+    return code
