@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from jaxtree.calibration._calibrate import Fit, calibrate
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
+from jaxtree.runtime._cache import enable_cache
 from jaxtree.runtime._devices import use_devices
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._base import Step
@@ -113,6 +114,7 @@ __all__ = [
     "black_scholes",
     "calibrate",
     "calibrate_chain",
+    "enable_cache",
     "greeks",
     "implied_vol",
     "lattice",

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import hashlib
 from collections.abc import Callable, Mapping
@@ -55,16 +54,23 @@ class Frozen:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        fixed = {f.name: bool(f.metadata.get("static")) for f in dataclasses.fields(cls)}
+        fixed = [(f.name, bool(f.metadata.get("static"))) for f in dataclasses.fields(cls)]
 
         def flatten(node: Frozen) -> tuple[list[Any], Any]:
-            children, statics = dict[str, Any](), dict[str, Any]()
-            for name, is_static in fixed.items():
-                value = getattr(node, name)
-                is_static = is_static or isinstance(value, str) or _is_function(value)
-                (statics if is_static else children)[name] = value
-            keyed = [(jax.tree_util.GetAttrKey(name), child) for name, child in children.items()]
-            return keyed, (tuple(children), tuple(statics.items()))
+            names, children, statics, values = [], [], [], node.__dict__
+            for name, is_static in fixed:
+                value = values[name]
+                if is_static or isinstance(value, str) or (callable(value) and _is_function(value)):
+                    statics.append((name, value))
+                else:
+                    names.append(name)
+                    children.append(value)
+            return children, (tuple(names), tuple(statics))
+
+        def with_keys(node: Frozen) -> tuple[list[Any], Any]:
+            children, structure = flatten(node)
+            keys = map(jax.tree_util.GetAttrKey, structure[0])
+            return list(zip(keys, children, strict=True)), structure
 
         def unflatten(structure: Any, children: Any) -> Frozen:
             # JAX rebuilds nodes around placeholders, which __post_init__ would refuse.
@@ -73,7 +79,7 @@ class Frozen:
             node.__dict__.update(structure[1])
             return node
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -85,8 +91,8 @@ class Frozen:
 
     def _with(self, **changes: Any) -> Self:
         """A copy with some fields changed, taken as they are."""
-        twin = copy.copy(self)
-        twin.__dict__.update(changes)
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__, **changes)
         return twin
 
 
@@ -127,6 +133,8 @@ def described(node: Frozen, within: tuple[str, ...] = ()) -> list[Leaf]:
 
 def as_numbers(value: Numbers, name: str, axes: int = 0, pad: float = np.nan) -> Array:
     """Make one floating-point pytree leaf of anything number-like."""
+    if type(value) in (float, int) and axes == 0:
+        return float(value)
     if isinstance(value, list | tuple):
         if axes == 1 and any(np.ndim(row) == 1 for row in value):
             longest = max(np.size(row) for row in value)
@@ -177,18 +185,30 @@ class Labels(Frozen):
         return len(self.codes)
 
 
+def _spelled_exactly(text: np.ndarray, names: tuple[str, ...]) -> np.ndarray | None:
+    """The codes, if all entries are one of two names. It is far quicker than comparing strings."""
+    if text.size == 0 or len(names) != 2 or text.itemsize < 4 * max(map(len, names)):
+        return None
+    letters = np.ascontiguousarray(text).view(np.uint32).reshape(text.size, -1)
+    codes = (letters[:, 0] == ord(names[1][0])).view(np.uint8)
+    expected = np.array(names, text.dtype).view(np.uint32).reshape(2, -1).take(codes, axis=0)
+    return codes.astype(float).reshape(text.shape) if np.array_equal(expected, letters) else None
+
+
 def as_labels(value: Any, name: str, spellings: Mapping[str, str]) -> str | Labels:
     """Normalise a string, or encode an array of them. Unknown entries of an array become NaN."""
     names = tuple(dict.fromkeys(spellings.values()))
     if isinstance(value, Labels):
         return value
-    if np.ndim(value) == 0:
+    if isinstance(value, str) or np.ndim(value) == 0:
         if (known := spellings.get(str(value).strip().lower())) is None:
             raise ValueError(f"{name} is {value!r}: use {' or '.join(map(repr, names))}")
         return known
     text = np.asarray(value)
     if text.dtype.kind != "U":
         text = text.astype(str)
+    if (exact := _spelled_exactly(text, names)) is not None:
+        return Labels(exact, names)
     codes = np.full(text.shape, np.nan)
     for code, known in enumerate(names):
         codes[text == known] = code

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Frozen, Function, is_label, label
+from jaxtree._pytree import Array, Frozen, Function, is_label, label, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._market import Curve, Dividends, Market, accrued, aged
 from jaxtree.contracts._option import (
@@ -59,7 +59,11 @@ class Book(Frozen):
     bermudan: Bermudan | None = None
     barrier: Barrier | None = None
     dividends: Dividends | None = None
+    may_be_american: bool = static(default=True)
     quotes: Array = None  # for the verbs that take them
+
+    def __post_init__(self) -> None:
+        """Its parts have checked themselves."""
 
     @classmethod
     def of(cls, option: Option, market: Market, tree: Any) -> Book:
@@ -75,14 +79,16 @@ class Book(Frozen):
                 lower=0.0 if barrier.lower is None else barrier.lower,
                 upper=np.inf if barrier.upper is None else barrier.upper,
             )  # fmt: skip
-        yield_given = isinstance(market.dividend_yield, Curve) or (
-            isinstance(market.dividend_yield, float | np.ndarray) and np.any(market.dividend_yield)
-        )
-        if market.futures and yield_given:
+        carry = market.dividend_yield
+        if market.futures and (
+            isinstance(carry, Curve) or (isinstance(carry, float | np.ndarray) and np.any(carry))
+        ):
             raise ValueError("a futures price has no dividend_yield: leave it out")
         return cls(
             call=is_label(option.kind, "call"),
             american=0.0 if bermudan else is_label(exercise, "american"),
+            may_be_american=not bermudan
+            and not (isinstance(exercise, str) and exercise == "european"),
             spot=market.spot,
             strike=option.strike,
             expiry=option.expiry,
@@ -108,7 +114,9 @@ class Book(Frozen):
     @property
     def features(self) -> frozenset[has.Feature]:
         """Those that any of these contracts may have."""
-        found = {has.EARLY_EXERCISE, *self.tree.model_features()}
+        found = self.tree.model_features() | (
+            {has.EARLY_EXERCISE} if self.may_be_american else set()
+        )
         for term in vars(self).values():
             found |= term._features if isinstance(term, has.Term) else set()
         return frozenset(
@@ -122,7 +130,7 @@ class Book(Frozen):
     @property
     def is_plain(self) -> bool:
         """Whether these are all calls and puts with no feature but, perhaps, American exercise."""
-        return self.features == {has.EARLY_EXERCISE}
+        return self.features <= {has.EARLY_EXERCISE}
 
     def uses(self, feature: has.Feature) -> Array:
         """Whether one of `features` counts for one contract."""

@@ -28,6 +28,7 @@ from jax import lax
 from numpy.polynomial import chebyshev, legendre
 
 from jaxtree._pytree import Array
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.methods._formulas import fade_out, larger, root, smaller
 from jaxtree.methods._method import Method
@@ -259,6 +260,7 @@ class ExerciseBoundary(Method):
     scheme: Scheme
     rare: bool
 
+    needs = frozenset({has.EARLY_EXERCISE})
     fades = True
 
     @property

@@ -78,7 +78,7 @@ class Formula(Method):
 
     @property
     def tile(self) -> int:
-        return 128
+        return 512
 
     @property
     def takes_all(self) -> bool:
@@ -93,6 +93,9 @@ class BlackScholes(Formula):
     """For Europeans, and for Americans that are never exercised early."""
 
     supports = has.CURVES | {has.EARLY_EXERCISE, has.DIGITAL, has.ESCROW, has.PROPORTIONAL}
+
+    def takes_every(self, book: Book) -> bool:
+        return not book.may_be_american
 
     def share(self, book: Book) -> Array:
         if book.features - has.OPTIONAL:

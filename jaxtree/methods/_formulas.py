@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxtree._pytree import Array
 from jaxtree.methods._special import log, normal_cdf
+from jaxtree.runtime._loops import stored
 
 
 def root(x: Array) -> Array:
@@ -38,7 +39,8 @@ def black_odds(sign: Array, asset: Array, cash: Array, spread: Array) -> tuple[A
     safe_asset, safe_cash, spread = (jnp.where(certain, 1.0, x) for x in (asset, cash, spread))
     middle = log(safe_asset / safe_cash) / spread
     in_the_money = sign * (asset - cash) > 0
-    odds = [normal_cdf(sign * (middle + side * spread)) for side in (0.5, -0.5)]
+    scores = [sign * (middle + side * spread) for side in (0.5, -0.5)]
+    odds = [normal_cdf(score) for score in stored(scores)]
     return jnp.where(certain, in_the_money, odds[0]), jnp.where(certain, in_the_money, odds[1])
 
 

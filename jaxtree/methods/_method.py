@@ -47,6 +47,10 @@ class Method:
         """Whether `share` is always 1."""
         return True
 
+    def takes_every(self, book: Book) -> bool:
+        """Whether it takes all the supported contracts of a book of this structure."""
+        return self.takes_all
+
     def supported(self, tree: Tree) -> frozenset[has.Feature]:
         """The features that it can price on this tree."""
         return self.supports

@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.methods._exercise import beside_boundary, corrected, corrected_for_tangents
 from jaxtree.methods._formulas import fade_out, larger
@@ -110,6 +111,7 @@ class PremiumLattice(Method):
     stages: int
     rare: bool
 
+    needs = frozenset({has.EARLY_EXERCISE})
     fades = True
 
     @property

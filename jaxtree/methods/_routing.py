@@ -7,6 +7,7 @@ so that a price does not jump at the hand-over.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -110,7 +111,7 @@ def methods(book: Book) -> tuple[Method, ...]:
         supported = method.supported(book.tree)
         if features - has.OPTIONAL <= supported and method.needs <= features:
             listed.append(method)
-        if method.takes_all and features <= supported:
+        if method.takes_every(book) and features <= supported:
             break
     return tuple(listed)
 
@@ -160,8 +161,14 @@ def choices(book: Book) -> list[Choice]:
     return found
 
 
-def plan(book: Book, outputs: int, kernel: Any, *arguments: Any, tangents: int = 0) -> Plan:
-    """Send each contract to `kernel(choice, *arguments, book)`, for each choice that takes it."""
+@functools.lru_cache(maxsize=256)
+def plan(structure: Any, outputs: int, kernel: Any, *arguments: Any, tangents: int = 0) -> Plan:
+    """Send each contract to `kernel(choice, *arguments, book)`, for each choice that takes it.
+
+    `structure` is that of the book as a pytree, which is all that the choices depend on.
+    """
+    book = jax.tree.unflatten(structure, [0.0] * structure.num_leaves)
+    refuse_unsupported(book)
     routes = (choice.route(kernel, *arguments, tangents=tangents) for choice in choices(book))
     return Plan(choose, tuple(routes), outputs)
 

@@ -13,13 +13,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxtree._pytree import Array
 from jaxtree.runtime._devices import Placement, cores, is_double
-from jaxtree.runtime._plan import NOTES, Layout, Plan, Route
-from jaxtree.runtime._program import Program, program
+from jaxtree.runtime._loops import stored
+from jaxtree.runtime._plan import NOTES, Bound, Kernel, Layout, Plan, Route
+from jaxtree.runtime._program import Program, as_slice, program
 
-_BLOCK = 2**22  # input numbers held at once
+_BLOCK = 2**21  # input numbers held at once
 _CHEAP = 64  # the footprint up to which a piece's own cost outweighs its rows'
 
 
@@ -68,6 +71,14 @@ def _run_routes(
     return zip((rows for _, _, rows in pieces), results, strict=True)
 
 
+def _in_one_pass(router: Kernel, kernel: Kernel, batch: Any) -> Array:
+    """Notes and values. A formula costs less than leaving out the rows that do not take it."""
+    costs = router(batch)
+    return jnp.concatenate(
+        [costs[:, :NOTES], jnp.where(costs[:, NOTES:] > 0, stored(kernel(batch)), 0.0)], axis=1
+    )
+
+
 def _matrix(
     layout: Layout, leaves: Sequence[Any], span: slice, count: int, dtype: Any
 ) -> np.ndarray:
@@ -100,11 +111,20 @@ def run_on_host(
         if not len(everyone := active[span].nonzero()[0]):
             continue
         matrix = _matrix(layout, leaves, span, len(active[span]), dtype)
+        if len(plan.routes) == 1 and (only := plan.routes[0]) and only.footprint <= _CHEAP:
+            both = only._replace(kernel=Bound(_in_one_pass, (plan.router, only.kernel)))
+            for rows, result in _run_routes([(both, everyone)], matrix, *terms):
+                places = as_slice(rows)
+                notes[:, span][:, places], values[:, span][:, places] = (
+                    result[:NOTES],
+                    result[NOTES:],
+                )
+            continue
         found = _run_routes([(plan.routing, everyone)], matrix, *terms)
         routed = _by_route(plan, found, notes[:, span])
         for rows, result in _run_routes(routed, matrix, *terms):
             for line, part in zip(values[:, span], result, strict=True):
-                line[rows] += part
+                line[as_slice(rows)] += part
     return values.T, notes.T
 
 

@@ -5,6 +5,7 @@ A batch is any `Frozen` pytree whose leaves broadcast. Each entry of that shape 
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -18,7 +19,7 @@ from jaxtree._pytree import Array, Leaf, described
 Kernel: TypeAlias = Any  # a hashable function from a batch of leaves [tile, ...] to [tile, outputs]
 
 NOTES = 2  # the number of the first check that failed, counted from 1, and the value at fault
-_ROUTER_TILE = 256
+_ROUTER_TILE = 512
 
 
 class Bound(NamedTuple):
@@ -42,7 +43,8 @@ class Route(NamedTuple):
     rare: bool = False  # whether few rows of a usual batch take it
 
 
-class Plan(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Plan:
     """A row's result is the sum over the routes that the router sends it down.
 
     The router gives, for each row, NOTES numbers for the caller and then one for each route:
@@ -52,6 +54,14 @@ class Plan(NamedTuple):
     router: Kernel
     routes: tuple[Route | None, ...]  # None for one whose rows are to be left at 0
     outputs: int
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        """Kept, as it is asked for in every call."""
+        return hash((self.router, self.routes, self.outputs))
 
     @property
     def routing(self) -> Route:
@@ -105,7 +115,7 @@ class Shaped(NamedTuple):
 
 def take_apart(batch: Any) -> tuple[Shaped, list[Array]]:
     leaves, structure = jax.tree.flatten(batch)
-    shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+    shapes = tuple([() if isinstance(leaf, float | int) else leaf.shape for leaf in leaves])
     return _shaped(structure, shapes), leaves
 
 

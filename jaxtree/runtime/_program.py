@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
+import math
 import threading
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -15,33 +14,32 @@ from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxtree._pytree import Array
+from jaxtree.runtime._compiler import compiled
 from jaxtree.runtime._devices import AXIS, Placement
 from jaxtree.runtime._loops import traced_as
 from jaxtree.runtime._plan import Kernel, Layout
 
 _TILES = 32  # in a piece, at most
-_NUMBERS = 2**16  # in a piece, unless one tile has more: it should stay in the processor's cache
+_ALIGNMENT = 64
+_NUMBERS = 2**17  # in a piece, unless one tile has more: it should stay in the processor's cache
 
 
-@functools.cache
-def _is_known(option: str, value: Any) -> bool:
-    """Whether this release of XLA takes this setting."""
-    try:
-        jax.jit(lambda: 0).lower().compile({option: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def as_slice(rows: np.ndarray) -> Any:
+    """Rows that follow one another as a slice, which is far quicker to index by."""
+    in_line = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
+    return slice(rows[0], rows[-1] + 1) if in_line else rows
 
 
-def _compiler_options(placement: Placement) -> dict[str, Any]:
-    options = {
-        # JAX 0.10 still has an older code generator, which compiles our kernels a quarter sooner.
-        "xla_cpu_use_fusion_emitters": False,
-        # A piece keeps to its own thread; waking another would take longer than the work.
-        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    }
-    on_cpu = placement.devices[0].platform == "cpu"
-    return {name: x for name, x in options.items() if on_cpu and _is_known(name, x)}
+_thread = threading.local()
+
+
+def _scratch(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """This thread's buffer: fresh memory is slow to touch, and JAX copies what is unaligned."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if len(vars(_thread).get("memory", ())) < size + _ALIGNMENT:
+        _thread.memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -_thread.memory.ctypes.data % _ALIGNMENT
+    return _thread.memory[start : start + size].view(dtype).reshape(shape)
 
 
 class Program:
@@ -82,54 +80,50 @@ class Program:
             jnp.uint32(0), tiles, one_tile, jnp.zeros((outputs, self.capacity), piece.dtype)
         )
 
-    def _compile(self) -> Any:
+    def _lower(self) -> Any:
         _, layout, placement, _ = self.terms
         run, spec = self._over_tiles, self._target.spec
         if self.shards > 1:
             run = jax.shard_map(
                 run, mesh=placement.mesh, in_specs=spec, out_specs=spec, check_vma=False
             )
-        shape = (layout.columns, self.shards * (self.capacity + 1))
-        whole = NamedSharding(placement.mesh, PartitionSpec())
-        lowered = jax.jit(run, in_shardings=self._target, out_shardings=whole).lower(
-            jax.ShapeDtypeStruct(shape, self.dtype)
+        piece = jax.ShapeDtypeStruct(
+            (layout.columns, self.shards * (self.capacity + 1)), self.dtype
         )
-        return lowered.compile(_compiler_options(placement))
+        whole = NamedSharding(placement.mesh, PartitionSpec())
+        return jax.jit(run, in_shardings=self._target, out_shardings=whole).lower(piece)
 
-    @contextlib.contextmanager
-    def _settings(self) -> Iterator[None]:
-        """These belong to a thread. The guard is lifted as the numbers are our own."""
-        with jax.enable_x64(self.terms[3]), jax.transfer_guard_host_to_device("allow"):
-            yield
+    def ready(self) -> Any:
+        if self._compiled is None:
+            with self._lock:  # so that two threads do not both compile it
+                kernel, layout, placement, x64 = self.terms
+                identity = (kernel, layout, self.tile)
+                self._compiled = self._compiled or compiled(identity, self._lower, placement, x64)
+        return self._compiled
 
     def __call__(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The results for these rows of `matrix`."""
         shares = np.array_split(rows, self.shards) if self.shards > 1 else [rows]
-        piece = np.empty((len(matrix), self.shards, self.capacity + 1), self.dtype)
+        piece = _scratch((len(matrix), self.shards, self.capacity + 1), self.dtype)
         for number, share in enumerate(shares):
             count, shard = len(share), piece[:, number]
-            in_line = (
-                count
-                and share[-1] - share[0] == count - 1
-                and (count < 3 or (share[1:] > share[:-1]).all())
-            )
+            places = as_slice(share)
             shard[:, :count] = (
-                matrix[:, share[0] : share[-1] + 1] if in_line else matrix.take(share, 1)
+                matrix[:, places] if isinstance(places, slice) else matrix.take(share, 1)
             )
             # A short tile is filled with a row of its own, so a kernel sees none that it was not
             # sent.
             shard[:, count : max(-(-count // self.tile), 1) * self.tile] = matrix[:, rows[-1], None]
             shard[0, -1] = count
         placed: Any = piece.reshape(len(matrix), -1)
-        with self._settings():
-            if self._compiled is None:
-                with self._lock, jax.disable_jit(False):  # so that two threads do not both compile
-                    self._compiled = self._compiled or self._compile()
+        code = self.ready()
+        # These settings belong to a thread. The guard is lifted as the numbers are our own.
+        with jax.enable_x64(self.terms[3]), jax.transfer_guard_host_to_device("allow"):
             if self.shards > 1:
                 placed = jax.make_array_from_callback(
                     placed.shape, self._target, placed.__getitem__
                 )
-            results = np.asarray(self._compiled(placed))
+            results = np.asarray(code(placed))
         parts = [results[:, n * self.capacity :][:, : len(share)] for n, share in enumerate(shares)]
         return parts[0] if self.shards == 1 else np.concatenate(parts, axis=1)
 

@@ -27,7 +27,7 @@ def _by_formula(
 ) -> jax.Array:
     route = Route(kernel, tile, footprint=2**13 // tile * 64)
     plan = Plan(Bound(routing.one_route, (checks,)), (route,), 1)
-    return results(plan, option, book, errors, checks)[0]
+    return results(lambda _: plan, option, book, errors, checks)[0]
 
 
 def _european_checks(book: Book) -> list[Check]:

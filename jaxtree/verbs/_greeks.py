@@ -19,7 +19,7 @@ from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Plan
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import EvenTree, Tree
-from jaxtree.verbs._pricing import book_of, results
+from jaxtree.verbs._pricing import results, unchecked_book
 
 USUAL = ("price", "delta", "gamma", "theta", "vega", "rho")
 EXTRAS = ("dividend_rho", "vanna", "volga", "charm")
@@ -122,7 +122,9 @@ def chosen_extras(extras: Sequence[str] | str) -> tuple[str, ...]:
 
 
 def greeks_plan(book: Book, extras: tuple[str, ...]) -> Plan:
-    return routing.plan(book, len(USUAL + extras), _greeks, extras, tangents=3 + 2 * len(extras))
+    return routing.plan(
+        jax.tree.structure(book), len(USUAL + extras), _greeks, extras, tangents=3 + 2 * len(extras)
+    )
 
 
 def greeks(
@@ -147,6 +149,6 @@ def greeks(
     >>> print(f"{jt.greeks(put, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)).delta:.3f}")
     -0.411
     """
-    book, chosen = book_of(option, market, tree), chosen_extras(extras)
-    columns = results(greeks_plan(book, chosen), option, book, errors)
+    book, chosen = unchecked_book(option, market, tree), chosen_extras(extras)
+    columns = results(lambda _: greeks_plan(book, chosen), option, book, errors)
     return Greeks(**dict(zip(USUAL + chosen, columns, strict=True)))

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -11,15 +14,21 @@ from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.methods import _routing as routing
 from jaxtree.runtime._evaluate import columns, differentiable, is_traced, run, sound
+from jaxtree.runtime._lone import run_alone
 from jaxtree.runtime._plan import Plan, take_apart
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._errors import Checks, raise_for_bad, reasons, wants_errors
 
 
-def book_of(option: Option, market: Market, tree: Tree) -> Book:
+def unchecked_book(option: Option, market: Market, tree: Tree) -> Book:
+    """For a caller that goes on to make a plan, which refuses what no method supports."""
     if not isinstance(tree, Tree):
         raise TypeError(f"tree must be a tree, such as jt.Auto(vol=0.2), not {tree!r}")
-    book = Book.of(option, market, tree.for_engine())
+    return Book.of(option, market, tree.for_engine())
+
+
+def book_of(option: Option, market: Market, tree: Tree) -> Book:
+    book = unchecked_book(option, market, tree)
     routing.refuse_unsupported(book)
     return book
 
@@ -28,16 +37,27 @@ def _price(choice: routing.Choice, book: Book) -> Array:
     return (choice.weight(book) * choice.method.price(book))[:, None]
 
 
+def _plan_for(structure: Any) -> Plan:
+    return routing.plan(structure, 1, _price)
+
+
 def price_plan(book: Book) -> Plan:
-    return routing.plan(book, 1, _price)
+    return _plan_for(jax.tree.structure(book))
 
 
 def results(
-    plan: Plan, option: Option, book: Book, errors: str, checks: Checks = routing.checks
+    plan_for: Callable[[Any], Plan],
+    option: Option,
+    book: Book,
+    errors: str,
+    checks: Checks = routing.checks,
 ) -> list[jax.Array]:
-    """Each of a plan's outputs as a JAX array, with bad contracts handled as `errors` says."""
+    """Each output of the plan for the book's structure, with bad contracts as `errors` says."""
     raises = wants_errors(errors)
     shaped, leaves = take_apart(book)
+    plan = plan_for(shaped.layout.structure)
+    if (found := run_alone(plan, shaped, leaves)) is not None:
+        return found
     if is_traced(leaves):
         return columns(differentiable(plan, shaped, *leaves)[0], leaves)
     values, notes = run(plan, shaped, leaves)
@@ -74,5 +94,5 @@ def price(option: Option, market: Market, tree: Tree, *, errors: str = "raise") 
     >>> print(f"{jt.price(put, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.3f}")
     6.090
     """
-    book = book_of(option, market, tree)
-    return results(price_plan(book), option, book, errors)[0]
+    book = unchecked_book(option, market, tree)
+    return results(_plan_for, option, book, errors)[0]

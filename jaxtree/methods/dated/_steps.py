@@ -169,8 +169,8 @@ def roll(
     def run(early: bool) -> Array:
         return repeat_pairs(_stepper(book, segment, strip, early), levels, values, count, most)
 
-    if not branches_are_cheap():
-        return jnp.moveaxis(run(True), -1, 0)
+    if not (branches_are_cheap() and book.may_be_american):
+        return jnp.moveaxis(run(book.may_be_american), -1, 0)
     # A tile with no early exercise takes a far quicker step.
     return jnp.moveaxis(
         lax.cond(jnp.any(live & (book.american > 0)), lambda: run(True), lambda: run(False)), -1, 0
