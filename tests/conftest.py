@@ -21,8 +21,8 @@ jax.config.update("jax_enable_x64", True)
 if "JAXTREE_TEST_CACHE" not in os.environ:
     os.environ["JAXTREE_TEST_CACHE"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["JAXTREE_TEST_CACHE"], ignore_errors=True)
-jax.config.update("jax_compilation_cache_dir", os.environ["JAXTREE_TEST_CACHE"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+os.environ["XDG_CACHE_HOME"] = os.environ["JAXTREE_TEST_CACHE"]
+jt.enable_cache()
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"

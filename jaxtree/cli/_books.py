@@ -8,7 +8,6 @@ import sys
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -19,6 +18,7 @@ from jaxtree.desk._stream import Job, Tally
 from jaxtree.io import _names as names
 from jaxtree.io._reader import CHUNK_ROWS
 from jaxtree.io._writer import check_target, write_frames, write_text
+from jaxtree.verbs._greeks import EXTRAS, chosen_extras
 
 _SHOWN_ROWS = 200
 _SHOWN_INPUTS = ("underlying", "kind", "exercise", "spot", "strike", "expiry", "bid", "ask")
@@ -29,6 +29,17 @@ def add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("book", type=Path, metavar="BOOK", help=about)
     about = ".csv, .tsv, .xlsx or .parquet, or for a folder a folder (default: standard output)"
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=about)
+
+
+def add_greeks(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--greeks", action="store_true", help="add delta, gamma, theta, vega and rho"
+    )
+    about = f"and these too, with commas between: {', '.join(EXTRAS)}; or all"
+    parser.add_argument("--extra-greeks", metavar="NAMES", help=about)
+    parser.add_argument(
+        "--desk-units", action="store_true", help="theta a day; vega and rho a point"
+    )
 
 
 def add_scale(parser: argparse.ArgumentParser) -> None:
@@ -54,16 +65,33 @@ def _for_terminal(frames: Iterable[pd.DataFrame], first_result: str) -> tuple[pd
     return head[[*dict.fromkeys([*wanted, *results])]], count
 
 
-def process(options: Options, *, implies: bool, **extras: Any) -> Tally:
-    reading = (options.encoding, options.decimal, options.date_order)
-    job = Job(implies, _options.recipe(options), *reading, chunk_rows=options.chunk_rows, **extras)
+def process(options: Options, *, implies: bool) -> Tally:
+    asked = options.extra_greeks
+    extras = chosen_extras(asked if asked == "all" else asked.split(",") if asked else ())
+    greeks = extras if options.greeks or extras or options.desk_units else None
+    job = Job(
+        implies,
+        _options.recipe(options),
+        options.encoding,
+        options.decimal,
+        options.date_order,
+        greeks,
+        options.desk_units,
+        options.chunk_rows,
+    )
     tally, target, shown = Tally(), options.output, None
     with _terminal.progress("implying vols" if implies else "pricing") as report:
         if options.book.is_dir() or options.workers or options.scheduler:
             if target is None:
                 raise ValueError("a folder or a cluster needs somewhere to write: give -o")
             tally = run_partitioned(
-                job, options.book, target, options.workers, options.scheduler, report
+                job,
+                options.book,
+                target,
+                options.workers,
+                options.scheduler,
+                options.device,
+                report,
             )
         elif target is not None:
             check_target(target)

@@ -14,6 +14,7 @@ from jaxtree.cli._runtime import add_runtime
 
 def describe(parser: argparse.ArgumentParser) -> None:
     _books.add_files(parser)
+    _books.add_greeks(parser)
     _options.add_tree(parser, model=False)
     names = [name for name in _options.CONTRACT if name not in ("vol", "up", "down")]
     _options.add_columns(parser, names, "values for whole columns, in place of the file's")

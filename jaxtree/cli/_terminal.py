@@ -11,6 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.runtime import _cache as cache
+from jaxtree.runtime._compiler import watchers
+
 
 def _harmless(text: str) -> str:
     """Without the control characters by which a file's text could drive the terminal."""
@@ -36,8 +39,20 @@ def progress(title: str, *, measured: bool = True) -> Iterator[Callable[[float],
     from rich.progress import Progress
 
     with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(title, total=1.0 if measured else None)
-        yield lambda share: bar.update(task, completed=share)
+        task, compiling = bar.add_task(title, total=1.0 if measured else None), []
+
+        def watch(change: int) -> None:
+            compiling.append(change)
+            once = " (kept for next time)" if cache.current_folder() else ""
+            bar.update(
+                task, description=f"compiling{once}" if sum(compiling) else title, refresh=True
+            )
+
+        watchers.append(watch)
+        try:
+            yield lambda share: bar.update(task, completed=share)
+        finally:
+            watchers.remove(watch)
 
 
 def _cell(value: Any) -> str:

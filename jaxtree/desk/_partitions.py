@@ -4,24 +4,25 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import itertools
 import json
 import os
 import pickle
 import re
 import shutil
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import pandas as pd
 
-import jaxtree
 from jaxtree.desk._stream import Job, Tally
 from jaxtree.io._reader import extra
 from jaxtree.io._writer import FORMATS, check_target, whole_or_nothing, write_frames
-from jaxtree.runtime._devices import cores, is_double
+from jaxtree.runtime import _cache as cache
+from jaxtree.runtime._devices import cores, devices_named, is_double, on_devices
 
 _ENDINGS = (*FORMATS, ".pq", ".txt", ".dat")
 _RECEIPTS = "_receipts"
@@ -44,17 +45,38 @@ def partitions(source: Path) -> list[Path]:
     return sorted(found, key=lambda p: re.sub(r"\d+", lambda m: m[0].zfill(20), str(p)))
 
 
-def _run_partition(
-    job: Job, x64: bool, source: Path, target: Path, receipt: Path, key: str
-) -> Tally:
+class Setting(NamedTuple):
+    """How the command runs, for a worker to do likewise."""
+
+    x64: bool
+    device: str | None
+    cached: bool
+
+
+def _device_for(name: str, turn: int) -> list[Any]:
+    """One device of this kind to a worker. One that was started with its own sees only that."""
+    devices = devices_named(name)
+    return [devices[turn % len(devices)]]
+
+
+def _run_on_worker(setting: Setting, turns: dict[str, int], *task: Any) -> Tally:
+    if setting.cached and cache.current_folder() is None:
+        with contextlib.suppress(ValueError):
+            cache.enable_cache()
+    turn = turns.get(extra("distributed", "dask").get_worker().address, 0)
+    with (
+        jax.enable_x64(setting.x64),
+        on_devices(setting.device and _device_for(setting.device, turn)),
+    ):  # type: ignore[arg-type]
+        return _run_partition(*task)
+
+
+def _run_partition(job: Job, source: Path, target: Path, receipt: Path, key: str) -> Tally:
     """Write one partition, and then a receipt that says from what it was made."""
     tally = Tally()
     try:
-        with jax.enable_x64(x64):
-            frames = job.results(
-                source, tally, typed=target.suffix != ".csv", report=lambda _: None
-            )
-            write_frames(frames, target)
+        typed = target.suffix != ".csv"
+        write_frames(job.results(source, tally, typed=typed, report=lambda _: None), target)
     except ValueError as error:
         raise ValueError(f"{source.name}: {error}") from None
     with whole_or_nothing(receipt) as scratch:
@@ -78,8 +100,8 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
         if scheduler is None:
             assert workers
             environment = {"JAXTREE_THREADS": str(max(cores() // workers, 1))}
-            if cache := jax.config.values["jax_compilation_cache_dir"]:
-                environment["JAX_COMPILATION_CACHE_DIR"] = cache
+            # Each worker sees every GPU, and must not claim the memory of those it leaves alone.
+            environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
             scheduler = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=workers,
@@ -102,14 +124,24 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             raise OSError(f"workers keep dying, perhaps short of memory: {error}") from None
 
 
+def _turns(addresses: Iterable[str]) -> dict[str, int]:
+    """Each worker's number among those on its machine."""
+    hosts = itertools.groupby(sorted(addresses), lambda address: address.rpartition(":")[0])
+    return {address: turn for _, workers in hosts for turn, address in enumerate(workers)}
+
+
 def _tallies(
-    tasks: list[tuple[Any, ...]], workers: int | None, scheduler: str | None
+    tasks: list[tuple[Any, ...]], workers: int | None, scheduler: str | None, device: str | None
 ) -> Iterator[Tally]:
     if not tasks or not (workers or scheduler):
         yield from (_run_partition(*task) for task in tasks)
         return
     with _client(workers, scheduler) as client:
-        futures = [client.submit(_run_partition, *task, pure=False) for task in tasks]
+        setting = Setting(is_double(), device, cache.current_folder() is not None)
+        turns = _turns(client.nthreads())
+        futures = [
+            client.submit(_run_on_worker, setting, turns, *task, pure=False) for task in tasks
+        ]
         # Dask runs a task again if its worker dies; a result is dropped as soon as it is read.
         completed = extra("distributed", "dask").as_completed(futures)
         del futures
@@ -149,6 +181,7 @@ def run_partitioned(
     target: Path,
     workers: int | None,
     scheduler: str | None,
+    device: str | None,
     report: Callable[[float], None],
 ) -> Tally:
     """Write `target`: one file if its name has a known ending, else a folder that mirrors `source`.
@@ -174,7 +207,7 @@ def run_partitioned(
     sources, work = partitions(source), target.with_name(f".{target.name}.unfinished")
     (work / _RECEIPTS).mkdir(parents=True, exist_ok=True)
     x64, tally, tasks, parts = is_double(), Tally(), [], []
-    settings = pickle.dumps((jaxtree.__version__, x64, repr(job), job.recipe.model, [
+    settings = pickle.dumps((cache.source_digest(), x64, repr(job), job.recipe.model, [
         table.to_csv() for table in (job.recipe.dividends, job.recipe.curve) if table is not None
     ]))  # fmt: skip
     for path in sources:
@@ -200,12 +233,12 @@ def run_partitioned(
                         shutil.copy2(target / kept, scratch)
         if done is None:
             (work / receipt).unlink(missing_ok=True)
-            tasks.append((job, x64, path, work / name, work / receipt, key))
+            tasks.append((job, path, work / name, work / receipt, key))
         else:
             tally.add(done)
     if skipped := len(sources) - len(tasks):
         tally.notes.append(f"skipped {skipped} of {len(sources)} partitions, which were finished")
-    for number, done in enumerate(_tallies(tasks, workers, scheduler), 1):
+    for number, done in enumerate(_tallies(tasks, workers, scheduler, device), 1):
         tally.add(done)
         report((skipped + number) / len(sources))
     if one_file:

@@ -55,9 +55,8 @@ class Job:
     chunk_rows: int = CHUNK_ROWS
 
     def _apply(self, frame: pd.DataFrame, recipe: Recipe, conventions: Conventions) -> pd.DataFrame:
-        if self.implies:
-            return implied_frame(frame, recipe, conventions)
-        return price_frame(frame, recipe, conventions, self.extras, self.desk_units)
+        function = implied_frame if self.implies else price_frame
+        return function(frame, recipe, conventions, self.extras, self.desk_units)
 
     def _needs_whole_chain(self, table: Table) -> bool:
         """Whether titles, symbols or put-call parity must supply what the rows lack."""

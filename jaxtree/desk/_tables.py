@@ -122,8 +122,14 @@ def price_table(
     return price_frame(frame, recipe, Conventions(decimal, date_order), chosen, desk_units)
 
 
-def implied_frame(frame: pd.DataFrame, recipe: Recipe, conventions: Conventions) -> pd.DataFrame:
-    """Append each row's implied vol and status, and the usual columns that the table lacks."""
+def implied_frame(
+    frame: pd.DataFrame,
+    recipe: Recipe,
+    conventions: Conventions,
+    extras: tuple[str, ...] | None = None,
+    desk_units: bool = False,
+) -> pd.DataFrame:
+    """Append each row's implied vol, any Greeks at it, and the usual columns that it lacks."""
     columns = recipe.columns(frame, conventions)
     quote, bid, ask, reasons = quotes_of(columns)
     columns.require(["kind", "strike", "expiry"])
@@ -133,10 +139,24 @@ def implied_frame(frame: pd.DataFrame, recipe: Recipe, conventions: Conventions)
     columns.complain(reasons != "", "{}", reasons)
     vols = np.full(columns.count, np.nan)
     words = np.array(["" if status is Status.OK else status.name.lower() for status in Status])
+    results = {"iv": vols}
+    names = () if extras is None else USUAL[1:] + extras
+    results |= {name: np.full(columns.count, np.nan) for name in names}
     for rows, option, market, tree in groups(columns, recipe, without_vol=True):
         vol, status = implied_vol(quote[rows], option, market, tree)
         vols[rows], columns.problems[rows] = vol, words[np.asarray(status)]
+        if extras is not None:
+            book, solved = (
+                book_of(option, market, tree._with(vol=vols[rows])),
+                np.isfinite(vols[rows]),
+            )
+            values, problems = outcomes(greeks_plan(book, extras), book, solved)
+            columns.problems[rows[solved]] = problems[solved]
+            for name, column in zip(names, values[solved].T[1:], strict=True):
+                results[name][rows[solved]] = column * (
+                    DESK_UNITS.get(name, 1) if desk_units else 1
+                )
     # A column of ours is replaced by its clean form only where the table spells it another way.
     added = {name: values for name, values in usual.items() if name not in frame.columns}
     spelled = {c: f"{c}_input" for c in frame.columns if str(c).lower() in added}
-    return with_results(frame.rename(columns=spelled).assign(**added), {"iv": vols}, columns)
+    return with_results(frame.rename(columns=spelled).assign(**added), results, columns)

@@ -19,6 +19,7 @@ from jaxtree.runtime._plan import Route
 
 AXIS = "rows"
 _TILES = (16, 128, 1024, 8192, 65_536)  # an accelerator's: few, as each is a compilation
+_NO_FLOAT64 = ("tpu", "metal", "mps", "neuron")
 _TILE_BYTES = 2**31  # an accelerator tile's scratch, when its memory is not known
 
 _chosen: contextvars.ContextVar[tuple[Any, str | None]] = contextvars.ContextVar(
@@ -77,6 +78,27 @@ def use_devices(devices: Sequence[Any] | None = None, *, plan: str | None = None
         _chosen.reset(token)
 
 
+def devices_named(name: str) -> list[Any]:
+    """This process's devices of a kind, such as "gpu", or one of them, such as "gpu:1"."""
+    platform, _, number = name.lower().partition(":")
+    try:
+        devices = jax.local_devices(backend=platform)
+        return [devices[int(number)]] if number else devices
+    except (RuntimeError, IndexError, ValueError):
+        present = ", ".join(f"{device.platform}:{device.id}" for device in jax.local_devices())
+        hint = '; for an NVIDIA GPU, pip install ".[cuda]", or ".[cuda12]" for an older card'
+        hint *= platform in ("gpu", "cuda")
+        raise ValueError(f"there is no device {name}: JAX sees {present}{hint}") from None
+
+
+@contextlib.contextmanager
+def on_devices(devices: Sequence[Any] | None) -> Iterator[None]:
+    """`use_devices`, with the first as JAX's default too."""
+    default = jax.default_device(devices[0]) if devices else contextlib.nullcontext()
+    with default, use_devices(devices, plan=_chosen.get()[1]):
+        yield
+
+
 def place(leaves: Sequence[Array], staging: bool) -> Placement:
     """Choose the devices for a book with these leaves."""
     devices, plan = _chosen.get()
@@ -92,6 +114,11 @@ def place(leaves: Sequence[Array], staging: bool) -> Placement:
         else:
             # The caller's jit has its own devices, which ours would clash with.
             devices = tuple(jax.local_devices()[: 1 if staging else None])
+    if devices[0].platform.lower() in _NO_FLOAT64 and is_double():
+        raise ValueError(
+            f"{devices[0].device_kind} has no float64: use --precision float32 or --device cpu, "
+            "or in Python leave jax_enable_x64 off"
+        )
     accelerator = devices[0].platform != "cpu" if plan is None else plan == "accelerator"
     return Placement(devices, accelerator)
 

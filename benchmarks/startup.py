@@ -1,0 +1,56 @@
+"""Whole commands, first and again, as multiples of the time that JAX and pandas take to load."""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+BASE = ["-c", "import jax, pandas; jax.numpy.zeros(1)"]
+COMMANDS = [
+    "price tests/data/reference/listed_book.csv --greeks",
+    "price examples/book.csv",
+    "price examples/book.csv --greeks",
+    "iv examples/chain.csv",
+    "risk examples/book.csv",
+]
+GRADIENT = """
+import time, jax, jaxtree as jt
+from jaxtree.verbs._timing import random_book
+jax.config.update("jax_enable_x64", True)
+option, market, vols = random_book(1000)
+start = time.perf_counter()
+gradient = jax.jit(jax.grad(lambda inputs: jt.price(*inputs).sum()))
+gradient.lower((option, market, jt.Auto(vols))).compile()
+print(f"jit(grad) of plain Americans compiles in {time.perf_counter() - start:.1f} s")
+"""
+
+
+def seconds(arguments: list[str], cache: str) -> float:
+    start, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache}
+    subprocess.run(
+        [sys.executable, *arguments], cwd=ROOT, env=environment, capture_output=True, check=True
+    )
+    return time.perf_counter() - start
+
+
+def multiples(command: str) -> tuple[float, float, float]:
+    """The base in seconds; and over it, the first run and the median of three more."""
+    arguments = ["-m", "jaxtree", *command.split()]
+    with tempfile.TemporaryDirectory() as cache:
+        runs = [(seconds(BASE, cache), seconds(arguments, cache)) for _ in range(4)]
+    base = statistics.median(run[0] for run in runs)
+    return base, runs[0][1] / base, statistics.median(run[1] for run in runs[1:]) / base
+
+
+if __name__ == "__main__":
+    for command in sys.argv[1:] or COMMANDS:
+        print(
+            "{}: base {:.2f} s, first {:.1f}, again {:.2f}".format(command, *multiples(command)),
+            flush=True,
+        )
+    if not sys.argv[1:]:
+        subprocess.run([sys.executable, "-c", GRADIENT], check=True)

@@ -1,0 +1,112 @@
+"""Compiled code on disk: it saves the compiling, and nothing that goes wrong costs more than
+time."""
+
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from conftest import table
+from numpy.testing import assert_allclose
+from oracles import black_scholes
+
+import jaxtree as jt
+from jaxtree.runtime import _cache, _compiler, _program
+
+BOOK = (
+    "kind,exercise,spot,strike,expiry,rate,vol\nput,e,100,100,1,0.05,0.2\ncall,e,90,100,1,0,0.3\n"
+)
+PRICES = black_scholes(
+    np.array([-1, 1]), np.array([100, 90]), 100, 1, np.array([0.05, 0]), 0, np.array([0.2, 0.3])
+)
+
+
+@pytest.fixture
+def run(cli, tmp_path, monkeypatch):
+    """Price a book as a new process would; give the count of compilations, and the messages."""
+    (tmp_path / "book.csv").write_text(BOOK)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+    def command(*flags):
+        _program.program.cache_clear()
+        seen = []
+        monkeypatch.setattr(_compiler, "watchers", [seen.append])
+        code, out, err = cli("price", tmp_path / "book.csv", *flags)
+        assert code == 0
+        assert_allclose(table(out).price, PRICES)
+        return seen.count(1), err
+
+    return command
+
+
+def entries(folder):
+    return sorted((folder / "jaxtree").glob("*"))
+
+
+def test_it_is_on_by_default_and_private(run, tmp_path):
+    assert run("--no-cache")[0] > 0 and not entries(tmp_path)
+    assert run()[0] > 0
+    assert run()[0] == run("--cache")[0] == 0
+    assert not any(
+        path.stat().st_mode & 0o077 for path in [tmp_path / "jaxtree", *entries(tmp_path)]
+    )
+    (tmp_path / "jaxtree").chmod(0o777)
+    count, err = run()
+    assert count > 0 and "not private" in err
+
+
+def test_damage_and_other_versions_are_misses(run, tmp_path, monkeypatch):
+    count = run()[0]
+    first, second = entries(tmp_path)[:2]
+    first.write_bytes(second.read_bytes())
+    second.write_bytes(second.read_bytes()[:-9] + b"corrupted")
+    assert [run()[0], run()[0]] == [2, 0]
+    for name in ("source_digest", "_processor"):
+        monkeypatch.setattr(_cache, name, lambda: "another")
+        assert run()[0] == count
+
+
+def test_a_full_disk_a_missing_home_and_the_bound(run, tmp_path, monkeypatch):
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(_cache.Path, "replace", full)
+        assert run()[0] > 0 and not entries(tmp_path)
+    monkeypatch.setattr(_cache, "MOST_BYTES", 1000)
+    assert run()[0] > 0 and not entries(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "book.csv"))
+    assert run()[0] > 0
+
+
+def test_a_users_own_code_is_never_kept(tmp_path, monkeypatch):
+    class Own(jt.CRR):
+        pass
+
+    monkeypatch.setattr(_cache, "_folder", None)
+    jt.enable_cache(tmp_path / "jaxtree")
+    market = jt.Market([90, 100], 0.05)
+    jt.price(jt.Option(None, 100, 1, payoff=lambda spot, strike: spot), market, jt.CRR(0.2, 3))
+    jt.price(jt.Option("put", 100, 1), market, Own(0.2, 3))
+    assert not entries(tmp_path)
+
+
+def test_two_commands_at_once_and_a_word_on_a_terminal(tmp_path):
+    (tmp_path / "book.csv").write_text(BOOK)
+    command = [sys.executable, "-m", "jaxtree", "price", tmp_path / "book.csv"]
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "TERM": "xterm"}
+    screen, terminal = pty.openpty()
+    both = [
+        subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=terminal)
+        for _ in range(2)
+    ]
+    os.close(terminal)
+    shown = b""
+    with pytest.raises(OSError):  # once both have closed it
+        while True:
+            shown += os.read(screen, 4096)
+    for process in both:
+        assert_allclose(table(process.communicate()[0].decode()).price, PRICES)
+    assert b"compiling" in shown
