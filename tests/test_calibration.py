@@ -252,3 +252,16 @@ def test_quotes_of_weight_0_do_not_count():
     among = jt.calibrate(jt.Auto(0.5), quotes, jt.Option("call", strikes, 1), market, weights=kept)
     alone = jt.calibrate(jt.Auto(0.5), quotes[kept], jt.Option("call", strikes[kept], 1), market)
     assert_allclose(among.standard_errors["vol"], alone.standard_errors["vol"], rtol=1e-6)
+
+
+def test_only_a_model_that_needs_it_is_saved_as_version_2(tmp_path):
+    path, cash = tmp_path / "model.json", jt.Market(100, 0.01, 0, jt.Dividends([0.5], [1]))
+    mixed = jt.Market(100, 0.01, 0, jt.Dividends([0.5], [1], fractions=[0.02]))
+    for version, tree, market in [
+        (1, jt.Auto(0.2), cash),
+        (2, jt.Auto(0.2), mixed),
+        (2, jt.Auto(0.2, tolerance=1e-7), cash),
+    ]:
+        jt.save_model(path, tree, market)
+        assert json.loads(path.read_text())["version"] == version
+        assert repr(jt.load_model(path)[:2]) == repr((tree, market))

@@ -238,3 +238,32 @@ def test_risk_equals_repricing(cli, tmp_path):
     assert (table(out).query("section in ['total', 'pnl']").failed == 1).all()
     assert (tmp_path / "map.png").stat().st_size > 10_000
     assert cli("price", ROOT / "examples" / "book.csv")[0] == 0
+
+
+def test_vols_and_greeks_for_a_listed_chain(cli, shared):
+    chains, flags = shared / "chains", ["--quote-date", "2025-09-26", "--greeks"]
+    flags += ["--dividends", chains / "aapl_dividends_2025-09-26.csv"]
+    flags += ["--curve", ROOT / "tests" / "data" / "reference" / "listed_curve.csv"]
+    code, out, _ = cli("iv", chains / "aapl_yfinance_2025-09-26.csv", *flags)
+    found = table(out)
+    assert (code, len(found)) == (0, 2122)
+    assert found.iv.notna().mean() > 0.8
+    for name in ("delta", "gamma", "theta", "vega", "rho"):
+        assert (found[name].notna() == found.iv.notna()).all()
+    assert found.delta.abs().max() < 1 + 1e-4
+
+
+def test_greeks_at_the_implied_vol(cli, book):
+    priced = book(cli("price", book(), "--greeks")[1])
+    found = table(cli("iv", priced, "--greeks")[1])
+    assert_allclose(
+        found[["iv", "delta", "vega"]], found[["vol", "delta_input", "vega_input"]], rtol=1e-6
+    )
+
+
+def test_proportional_dividends_and_a_tolerance(cli, book, tmp_path):
+    (tmp_path / "d.csv").write_text("time,amount,fraction\n0.1,,2%\n0.4,,0.03\n")
+    expected = black_scholes(1, 1250.5 * 0.98 * 0.97, 1200, 193 / 365, 0.04, 0, 0.25)
+    listed = ["--dividend-times", "0.1;0.4", "--dividend-fractions", "2%;3%", "--tolerance", "1e-6"]
+    for flags in (["--dividends", tmp_path / "d.csv"], listed):
+        assert_allclose(table(cli("price", book(), *flags)[1]).price[0], expected)

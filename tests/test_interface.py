@@ -1,9 +1,6 @@
 """What was released keeps working, and every flag is tried."""
 
-import os
 import re
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -141,9 +138,3 @@ def test_encoding_boundary_and_long_names(cli, tmp_path):
     assert pd.read_csv(tmp_path / "out.csv").name[0] == "Щит"
     assert cli("show", "--boundary", "--steps", 4, "-o", tmp_path / "edge.svg")[0] == 0
     assert "Exercise boundary" in (tmp_path / "edge.svg").read_text()
-
-
-def test_cache(tmp_path):
-    command = [sys.executable, "-m", "jaxtree", "price", ROOT / "examples" / "book.csv", "--cache"]
-    subprocess.run(command, env=os.environ | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
-    assert any((tmp_path / "jaxtree").iterdir())

@@ -47,7 +47,8 @@ COLUMNS = {
     "barrier_times": "when the barrier is watched (default always)",
     "dividend_times": "as '0.25;0.75'",
     "dividend_amounts": "as '1.5;1.5'",
-    "dividend_model": "spot_drop (default) or escrowed",
+    "dividend_fractions": "proportional dividends on those dates, as '0;2%%'",
+    "dividend_model": "spot_drop (default), escrowed or proportional",
     "quantity": "contracts held; negative if short",
     "multiplier": "units of the underlying in a contract (default 1)",
     "underlying": "its name",
@@ -125,6 +126,8 @@ def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: b
             "--model", type=Path, metavar="FILE", help="a model that calibrate saved"
         )
     group.add_argument("--steps", type=int, metavar="N", help="time steps")
+    about = "for auto: more digits, as a share of the strike, down to 1e-8"
+    group.add_argument("--tolerance", type=float, metavar="X", help=about)
     add_accelerations(group)
     group.add_argument(
         "--probability", metavar="X", help="brogi: exact or linear; binomial: that of up"
@@ -133,7 +136,10 @@ def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: b
         "--compounding", choices=["continuous", "simple"], help="for the binomial tree"
     )
     group.add_argument(
-        "--dividends", type=Path, metavar="FILE", help="time or date, amount[, underlying]"
+        "--dividends",
+        type=Path,
+        metavar="FILE",
+        help="time or date, amount or fraction[, underlying]",
     )
     about = "time or date, any of rate, dividend_yield and vol[, underlying]"
     group.add_argument("--curve", type=Path, metavar="FILE", help=about)

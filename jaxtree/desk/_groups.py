@@ -21,7 +21,15 @@ from jaxtree.trees._catalogue import needed_numbers, tree_class
 from jaxtree.verbs._pricing import book_of
 
 _MOST_DATES = 10_000
-TREE_SETTINGS = ("steps", "smooth", "extrapolate", "control_variate", "probability", "compounding")
+TREE_SETTINGS = (
+    "steps",
+    "tolerance",
+    "smooth",
+    "extrapolate",
+    "control_variate",
+    "probability",
+    "compounding",
+)
 
 
 class Recipe(NamedTuple):
@@ -48,8 +56,10 @@ class Group(NamedTuple):
     tree: Tree
 
 
-def _stacked(lists: Sequence[np.ndarray], rows: np.ndarray, fill: float) -> np.ndarray:
-    table = np.full((len(rows), max(len(lists[row]) for row in rows)), fill)
+def _stacked(
+    lists: Sequence[np.ndarray], rows: np.ndarray, fill: float, width: int = 0
+) -> np.ndarray:
+    table = np.full((len(rows), width or max(len(lists[row]) for row in rows)), fill)
     for line, row in zip(table, rows, strict=True):
         line[: len(lists[row])] = lists[row]
     return table
@@ -158,22 +168,32 @@ class _Rows:
     def _read_dividends(self) -> None:
         columns = self.columns
         self.paying = np.zeros(columns.count, bool)
-        if self.recipe.dividends is None and not (
-            "dividend_times" in columns or "dividend_amounts" in columns
-        ):
+        listed = ("dividend_times", "dividend_amounts", "dividend_fractions")
+        if self.recipe.dividends is None and not any(name in columns for name in listed):
             return
-        self.times = columns.lists("dividend_times", of_times=True)
-        self.amounts = columns.lists("dividend_amounts", of_times=False)
-        own = _lengths(self.times) > 0
-        uneven = _lengths(self.times) != _lengths(self.amounts)
-        columns.complain(uneven, "dividend_times and dividend_amounts differ in length")
+        self.times, self.amounts, self.fractions = (
+            columns.lists(name, of_times=name == "dividend_times") for name in listed
+        )
+        count, cash, shares = map(_lengths, (self.times, self.amounts, self.fractions))
+        columns.complain(
+            (cash != count) & ((cash > 0) | (shares == 0)),
+            "dividend_times and dividend_amounts differ in length",
+        )
+        columns.complain(
+            (shares > 0) & (shares != count),
+            "dividend_times and dividend_fractions differ in length",
+        )
         if self.recipe.dividends is not None:
-            schedule = Schedule(self.recipe.dividends, "dividends", ["amount"], columns.conventions)
+            schedule = Schedule(
+                self.recipe.dividends, "dividends", ["amount", "fraction"], columns.conventions
+            )
             for _, rows, found in self._by_underlying(schedule):
-                times, amounts = found.get("amount", (np.zeros(0),) * 2)
-                for row in rows[~own[rows] & ~self.futures[rows]]:
-                    due = (times > 0) & (times <= self.expiry[row] + 1e-9)
-                    self.times[row], self.amounts[row] = times[due], amounts[due]
+                for name, lists in (("amount", self.amounts), ("fraction", self.fractions)):
+                    times, sizes = found.get(name, (np.zeros(0),) * 2)
+                    for row in rows[(count[rows] == 0) & ~self.futures[rows]] if len(times) else ():
+                        due = (times > 0) & (times <= self.expiry[row] + 1e-9)
+                        self.times[row], lists[row] = times[due], sizes[due]
+        self.proportional = self._key(_lengths(self.fractions) > 0)
         self.paying = self._key(_lengths(self.times) > 0)
         self.model = self._key(
             np.where(self.paying, columns.label("dividend_model", "spot_drop"), "")
@@ -228,8 +248,14 @@ class _Rows:
     def market(self, rows: np.ndarray) -> Market:
         first, dividends = rows[0], None
         if self.paying[first]:
-            times, amounts = _stacked(self.times, rows, np.inf), _stacked(self.amounts, rows, 0.0)
-            dividends = Dividends(times, amounts, str(self.model[first]))
+            times = _stacked(self.times, rows, np.inf)
+            amounts, fractions = (
+                _stacked(x, rows, 0.0, times.shape[1]) for x in (self.amounts, self.fractions)
+            )
+            model = str(self.model[first])
+            dividends = Dividends(
+                times, amounts, model, fractions if self.proportional[first] else None
+            )
         levels = [self._level(name, rows) for name in ("spot", "rate", "dividend_yield")]
         return Market(*levels, dividends=dividends, futures=bool(self.futures[first]))  # type: ignore[misc]
 

@@ -27,7 +27,7 @@ LABELS = {
         "out": "knockout ko upout downout upandout downandout",
         "in": "knockin ki upin downin upandin downandin",
     },
-    "dividend_model": {"spot_drop": "spotdrop spot", "escrowed": "escrow"},
+    "dividend_model": {"spot_drop": "spotdrop spot", "escrowed": "escrow", "proportional": ""},
     "futures": {"false": "no n 0 00 f", "true": "yes y 1 10 t future futures"},
 }
 # Beyond these, a number is more likely a percentage typed without its sign: one cell's, a column's.
@@ -148,7 +148,9 @@ class Columns:
             return np.full(self.count, default or "")
         known = {s: label for label, more in LABELS[name].items() for s in (label, *more.split())}
         codes, cells = distinct(self.cells(name))
-        found = np.array([known.get(names.squeezed(cell), "") for cell in cells], dtype="U9")[codes]
+        found = np.array([known.get(names.squeezed(cell), "") for cell in cells], dtype="U12")[
+            codes
+        ]
         lost = np.where(found == "", np.nan, 0.0)
         lost = self._finish(name, lost, None if default is None else 1.0, " or ".join(LABELS[name]))
         found[lost == 1] = default or ""

@@ -17,7 +17,9 @@ from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import TREES
 
-_FORMAT, _VERSION = "jaxtree-model", 1
+_FORMAT, _VERSION = "jaxtree-model", 2
+# What version 2 adds. A model that uses none of it is written as version 1.
+_NEW_FIELDS, _NEW_VALUES = ("fractions", "tolerance"), ("proportional",)
 _LIMIT = 64 * 2**20
 # These names, and the classes' field names, are the format: later releases must keep reading them.
 _TYPES: dict[str, type[Frozen]] = {
@@ -45,8 +47,18 @@ def _encoded(value: Any) -> Any:
     for name, kind in _TYPES.items():
         if type(value) is kind:
             fields = dataclasses.fields(value)
-            return {"type": name, **{f.name: _encoded(getattr(value, f.name)) for f in fields}}
+            found = {f.name: _encoded(getattr(value, f.name)) for f in fields}
+            return {
+                "type": name,
+                **{n: x for n, x in found.items() if x is not None or n not in _NEW_FIELDS},
+            }
     raise ValueError(f"{type(value).__name__} cannot be saved: the format holds numbers, not code")
+
+
+def _version(value: Any) -> int:
+    if not isinstance(value, dict):
+        return 2 if value in _NEW_VALUES else 1
+    return max(2 if name in _NEW_FIELDS else _version(part) for name, part in value.items())
 
 
 def _decoded(value: Any) -> Any:
@@ -65,8 +77,14 @@ def save_model(
     fit: dict[str, Any] | None = None,
 ) -> None:
     """Write a tree and its market for `load_model` and `jaxtree price --model`."""
-    content = {"format": _FORMAT, "version": _VERSION, "quote_date": quote_date, "fit": fit}
-    content |= {"market": _encoded(market), "tree": _encoded(tree)}
+    parts = {"market": _encoded(market), "tree": _encoded(tree)}
+    content = {
+        "format": _FORMAT,
+        "version": _version(parts),
+        "quote_date": quote_date,
+        "fit": fit,
+        **parts,
+    }
     with whole_or_nothing(path) as scratch:
         scratch.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
 
@@ -80,7 +98,7 @@ def load_model(path: FilePath) -> Model:
         content = json.loads(path.read_bytes())
         if not isinstance(content, dict) or content.get("format") != _FORMAT:
             raise ValueError(f'it has no "format": "{_FORMAT}"')
-        if content["version"] != _VERSION:
+        if content["version"] not in range(1, _VERSION + 1):
             raise ValueError(f"it has format version {content['version']!r}; upgrade jaxtree")
         tree, market = _decoded(content["tree"]), _decoded(content["market"])
         if not (isinstance(tree, Tree) and isinstance(market, Market)):

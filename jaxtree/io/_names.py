@@ -44,12 +44,14 @@ _SPELLINGS = {
     "exercises_per_year": "",
     "dividend_times": "dividenddates",
     "dividend_amounts": "",
+    "dividend_fractions": "dividendproportions proportionaldividends",
     "dividend_model": "",
     "futures": "future isfuture",
 }
 _SCHEDULE_SPELLINGS = {
     "time": "times exdate exdividenddate date dates maturity expiry tenor years t",
     "amount": "amounts dividend dividends cash cashamount",
+    "fraction": "fractions proportion proportional",
     **{name: _SPELLINGS[name] for name in ("underlying", "rate", "dividend_yield", "vol")},
 }
 

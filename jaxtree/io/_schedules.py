@@ -13,6 +13,7 @@ from jaxtree.io._columns import Columns
 from jaxtree.io._reader import FilePath, read_table
 
 Source: TypeAlias = pd.DataFrame | FilePath
+_BLANK = {"amount": 0.0, "fraction": 0.0}  # where the other of the two is there
 _KNOWN = {**names.SCHEDULE, "quote_date": []}
 
 
@@ -46,7 +47,11 @@ class Schedule:
         columns = Columns(self.frame, {"quote_date": today}, self.conventions, _KNOWN)
         times = columns.years("time")
         values = {
-            name: columns.number(name, None if name == "amount" else np.nan) for name in self.values
+            name: columns.number(
+                name,
+                _BLANK.get(name, np.nan) if len(self.values) > 1 or name not in _BLANK else None,
+            )
+            for name in self.values
         }
         if columns.bad.any():
             row = int(np.argmax(columns.bad))
