@@ -15,7 +15,7 @@ from jaxtree.cli import _options, _terminal
 from jaxtree.cli._options import Options
 from jaxtree.desk._partitions import run_partitioned
 from jaxtree.desk._stream import Job, Tally
-from jaxtree.io import _names as names
+from jaxtree.io import _definitions as names
 from jaxtree.io._reader import CHUNK_ROWS
 from jaxtree.io._writer import check_target, write_frames, write_text
 from jaxtree.verbs._greeks import EXTRAS, chosen_extras

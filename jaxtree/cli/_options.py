@@ -16,7 +16,7 @@ import pandas as pd
 from jaxtree.desk._groups import TREE_SETTINGS, Group, Recipe, check_settings, groups
 from jaxtree.desk._tables import recipe_of
 from jaxtree.io._cells import Conventions
-from jaxtree.io._names import BOOK, flag
+from jaxtree.io._definitions import BOOK, flag
 from jaxtree.io._schedules import loaded
 from jaxtree.trees._catalogue import TREES
 

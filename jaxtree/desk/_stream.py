@@ -12,10 +12,10 @@ import pandas as pd
 from jaxtree.desk._fitting import with_rates
 from jaxtree.desk._groups import Recipe
 from jaxtree.desk._tables import implied_frame, price_frame
-from jaxtree.io import _names as names
+from jaxtree.io import _definitions as names
 from jaxtree.io._book import tidied
 from jaxtree.io._cells import Conventions
-from jaxtree.io._chain import chain_of, is_chain
+from jaxtree.io._layout import chain_of, is_chain
 from jaxtree.io._reader import CHUNK_ROWS, Table, read_chunks, read_table
 
 _ROWS_BETWEEN_REPORTS = 25_000

@@ -87,7 +87,7 @@ class Conventions:
     decimal: str | None = None
     date_order: str | None = None
     _marks: set[str] = dataclasses.field(default_factory=set)
-    error_orders: set[str] = dataclasses.field(default_factory=set)
+    _orders: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -109,9 +109,9 @@ class Conventions:
             if isinstance(cell, str) and (found := _NUMERIC_DATE.match(text_of(cell))):
                 first, second = int(found[1]), int(found[3])
                 if first <= 12 < second <= 31:
-                    self.error_orders.add("mdy")
+                    self._orders.add("mdy")
                 elif second <= 12 < first <= 31:
-                    self.error_orders.add("dmy")
+                    self._orders.add("dmy")
 
     def number(self, cell: Any, name: str, marks: set[str] | None = None) -> float:
         """NaN if the cell is empty or no number."""
@@ -192,9 +192,9 @@ class Conventions:
             return self.date_order
         if max(first, second) > 12 or first == second:
             return "dmy" if first > 12 else "mdy"
-        if len(self.error_orders) == 1:
-            return next(iter(self.error_orders))
-        if separator == "." and not self.error_orders:
+        if len(self._orders) == 1:
+            return next(iter(self._orders))
+        if separator == "." and not self._orders:
             return "dmy"
         raise ValueError(
             f"{name} is {text!r}, which is ambiguous: nothing settles whether the day or the month "

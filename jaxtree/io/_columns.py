@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.io import _names as names
+from jaxtree.io import _definitions as names
 from jaxtree.io._cells import Conventions, distinct, is_blank, text_of, years_between
 from jaxtree.io._reader import OVERFLOW
 

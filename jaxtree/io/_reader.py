@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxtree.io import _names as names
+from jaxtree.io import _definitions as names
 
 FilePath = str | os.PathLike[str]
 

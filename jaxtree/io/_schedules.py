@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxtree.io import _names as names
+from jaxtree.io import _definitions as names
 from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import Columns
 from jaxtree.io._reader import FilePath, read_table

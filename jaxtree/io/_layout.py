@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.io import _names as names
+from jaxtree.io import _definitions as names
 from jaxtree.io._book import quotes_of
 from jaxtree.io._cells import Conventions, is_blank, text_of
 from jaxtree.io._columns import PROBLEM, Columns
