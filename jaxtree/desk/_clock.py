@@ -1,0 +1,205 @@
+"""From a quote's date and an expiry's to years, ACT/365."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxtree.desk import _exchanges as exchanges
+from jaxtree.io._book import Reader
+from jaxtree.io._cells import NO_DATE, Moments, mapped
+from jaxtree.io._columns import Columns
+
+_YEAR, _DAY = np.timedelta64(365, "D"), np.timedelta64(1, "D")
+
+
+def time_of_day(text: str) -> np.timedelta64:
+    found = re.fullmatch(r"(\d\d?):([0-5]\d)", text.strip())
+    if not found or int(found[1]) * 60 + int(found[2]) > 24 * 60:
+        raise ValueError(f"expiry_time is {text!r}: write it as HH:MM, such as 16:00")
+    return np.timedelta64(int(found[1]) * 60 + int(found[2]), "m")
+
+
+def _times_of_day(texts: np.ndarray) -> np.ndarray:
+    return mapped(lambda text: time_of_day(text or "00:00"), texts, "m8[m]")
+
+
+def _shifted(times: np.ndarray, zones: np.ndarray, to_utc: bool) -> np.ndarray:
+    """Between each zone's clock and UTC; NaT where there is no zone."""
+    found = np.full(len(times), NO_DATE)
+    for zone in filter(None, pd.unique(zones)):
+        some = pd.DatetimeIndex(times[zones == zone])
+        if to_utc:
+            some = some.tz_localize(zone, np.ones(len(some), bool), "shift_forward").tz_convert(
+                "UTC"
+            )
+        else:
+            some = some.tz_localize("UTC").tz_convert(zone)
+        found[zones == zone] = some.tz_localize(None)
+    return found
+
+
+def _utc(moments: Moments, zones: np.ndarray) -> np.ndarray:
+    stated = moments.clock - moments.offset
+    return np.where(np.isnat(stated), _shifted(moments.clock, zones, True), stated)
+
+
+def _everywhere(columns: Columns, value: object) -> Moments:
+    moment = columns.conventions.moment(value, "quote_date")
+    return Moments(*(np.full(columns.count, part) for part in moment))  # type: ignore[arg-type]
+
+
+def own_days(columns: Columns) -> np.ndarray:
+    """The file's quote dates, whatever the user has given in their place."""
+    cells = columns.frame[columns.sources["quote_date"]]
+    return columns.conventions.moments(cells, "quote_date").days
+
+
+def on_one_date(columns: Columns, *, needed: bool) -> Columns:
+    """The rows of the date that the user has chosen, with the spot of the date before it."""
+    if "quote_date" not in columns.sources:
+        return columns
+    days, whole = own_days(columns), columns.is_whole
+    known, asked = np.unique(days[~np.isnat(days)]), columns.given.get("quote_date")
+    if (whole and len(known) <= 1) or (asked is None and not (needed and len(known) > 1)):
+        return columns
+    day = columns.conventions.date(asked or "", "quote_date").astype("M8[D]")
+    if whole and day not in known:
+        raise ValueError(
+            f"the file has {len(known)} quote dates, from {known[0]} to {known[-1]}: "
+            "choose one of them with --quote-date"
+        )
+    rows = (days == day) | np.isnat(days)
+    if not rows.all():
+        columns.note(f"using the {rows.sum():,} rows of {day}, of {columns.count:,}")
+    if (known < day).any() and "spot" in columns.sources and "previous_spot" not in columns:
+        before = columns["spot"][days == known[known < day].max()]
+        columns.put("previous_spot", np.nanmedian(before))
+    if not _everywhere(columns, asked).timed.any():  # the rows keep their own times of day
+        own = columns.conventions.moments(
+            columns.frame[columns.sources["quote_date"]], "quote_date"
+        )
+        columns.put("quote_date", own, ~np.isnat(days))
+    columns.selected = whole
+    return columns.take(rows)
+
+
+def _doubts(columns: Columns) -> None:
+    if "quote_date" not in columns.sources:
+        return
+    heading, overridden = columns.sources["quote_date"], "quote_date" in columns.given
+    with contextlib.suppress(ValueError):  # dates that nobody needs may be ambiguous
+        count = len(np.unique((days := own_days(columns))[~np.isnat(days)]))
+        traded = re.sub("[^a-z]", "", str(heading).lower()) == "tradedate"
+        if overridden and count > 1 and not traded:
+            columns.note(
+                f"warning: --quote-date overrides the {count} different dates in '{heading}', so "
+                "every row is valued as of that one day"
+            )
+        if traded and not overridden and (count > 1 or "bid" not in columns):
+            columns.note(
+                f"warning: each row is valued as of its '{heading}'; if that is when it was "
+                "bought, give today's date with --quote-date"
+            )
+
+
+def _undated(columns: Columns, reader: Reader, listings: pd.DataFrame, model_date: object) -> None:
+    """For a file with no column of quote dates: by its counts of days, its title, or the model."""
+    stamp, counted = reader.stated.get("stamp"), reader.stated.get("counted_from")
+    titled = None
+    with contextlib.suppress(*[ValueError] * bool(counted or model_date)):
+        titled = _everywhere(columns, stamp) if stamp else None
+    if titled is not None and not np.isnat(titled.clock).any():
+        # A title tells when the file was saved. After the close, the quotes are the close's.
+        zones = listings["zone"].to_numpy()
+        local = _shifted(titled.clock - titled.offset, zones, False)
+        local = np.where(np.isnat(local) | ~titled.timed, titled.clock, local)
+        days = local.astype("M8[D]")
+        if counted is None or np.all(days == counted):
+            local = np.minimum(local, days + _times_of_day(listings["close"].to_numpy()))
+            columns.put("quote_date", Moments(local, np.full(len(local), "NaT", "m8[us]")))
+            columns.assumed["quote_date"] = f"the quote date {stamp}, from the title"
+            return
+    if counted is not None:
+        columns.put("quote_date", _everywhere(columns, counted))
+        columns.assumed["quote_date"] = f"the quote date {counted}, by the counts of days to expiry"
+    elif model_date:
+        columns.put("quote_date", _everywhere(columns, model_date))
+
+
+def _with_times(columns: Columns) -> None:
+    """Some vendors put the time of day in a column of its own."""
+    if "quote_time" in columns.sources and "quote_date" not in columns.given:
+        dates = columns.moments("quote_date")
+        exact = columns.conventions.moments(columns.cells("quote_time"), "quote_time")
+        columns.put("quote_date", exact, ~dates.timed & (dates.days == exact.days))
+
+
+def count_years(
+    columns: Columns, reader: Reader, listings: pd.DataFrame, model_date: object, *, needed: bool
+) -> None:
+    """Put `expiry` in years. Unless that is `needed`, dates stay dates if there is no quote
+    date."""
+    if "days" in columns and "expiry" not in columns:
+        columns.put("expiry", columns.get("days") / 365)
+    expiry = columns.moments("expiry")
+    dated = ~np.isnat(expiry.clock)
+    if "quote_date" not in columns:
+        with contextlib.suppress(*[ValueError] * (not dated.any())):
+            _undated(columns, reader, listings, model_date)
+    if not dated.any() or ("quote_date" not in columns and not needed):
+        return
+    columns.today("expiry", dated)
+    _doubts(columns)
+    _with_times(columns)
+    zones, today = listings["zone"].to_numpy(), columns.moments("quote_date")
+    days = exchanges.last_trading_days(expiry.days, zones)
+    if (days < expiry.days).any():
+        columns.assumed["expiry"] = "that Saturday expiries end on the Friday"
+    end = np.where(expiry.timed, expiry.clock, days)
+    timed = today.timed | ((zones == "UTC") & ~np.isnat(today.offset))
+    if not timed.any():
+        columns.put("expiry", (end - today.clock) / _YEAR, dated)
+        if (end == today.clock).any():
+            columns.note(
+                "warning: some options expire on the quote date, and count as expired; give "
+                "--quote-date a time of day if they are still alive"
+            )
+        return
+    clocks = (
+        zones
+        if "quote_date" in columns.given
+        else np.where(zones != "", reader.vendor.zone or zones, "")
+    )
+    now = _utc(today, clocks)
+    local = _shifted(now, zones, False)
+    local = np.where(timed & ~np.isnat(local), local, today.clock)
+    settles = listings["settles"].to_numpy()
+    # An index's own name also stands for its weeklies, which a symbol's root would tell apart.
+    weekly = (
+        (settles == "09:30") & ~listings["on_future"].to_numpy(bool) & ~exchanges.is_monthly(days)
+    )
+    settles = np.where(weekly & columns.blank("root"), listings["close"], settles)
+    settles = (
+        np.full(columns.count, reader.reading.expiry_time)
+        if reader.reading.expiry_time
+        else settles
+    )
+    if (bare := dated & timed & ~expiry.timed).any():
+        listed = " or ".join(sorted(set(settles[bare])))
+        columns.assumed["expiry_time"] = f"that options expire at {listed} (--expiry-time)"
+    end = np.where(bare, days + _times_of_day(settles), end)
+    then = _utc(Moments(end, np.where(expiry.timed, expiry.offset, np.timedelta64("NaT"))), zones)
+    # Where either zone is not known, both times are taken from the same clock.
+    life = np.where(timed & ~np.isnat(then - now), then - now, end - local)
+    columns.put("expiry", life / _YEAR, dated)
+    columns.put("quote_date", Moments(local, np.full(len(local), "NaT", "m8[us]")))
+
+
+def last_day(today: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+    """Each expiry in whole days, as dividends' dates are counted, or itself if that is later."""
+    gone = np.nan_to_num((today - today.astype("M8[D]")) / _DAY)
+    return np.maximum(expiry, np.floor(expiry * 365 + gone) / 365)
