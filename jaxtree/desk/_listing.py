@@ -1,0 +1,194 @@
+"""What a file leaves unsaid: each row's underlying, style, years to expiry, spot and size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtree.desk import _clock as clock
+from jaxtree.desk import _exchanges as exchanges
+from jaxtree.desk._sense import check_units
+from jaxtree.io._book import Reader
+from jaxtree.io._cells import mapped
+from jaxtree.io._columns import Columns
+from jaxtree.io._definitions import QUOTES, flag
+from jaxtree.io._holdings import marks
+
+_SAME_SPOT = 0.03  # lots of one share that are priced further apart are not what they seem
+_USUAL_SIZES = np.array([1, 5, 10, 20, 25, 50, 100, 200, 250, 500, 1000, 5000, 10_000])
+
+
+def some(names: Iterable[str], most: int = 4) -> str:
+    listed = sorted(set(names) - {""})
+    return ", ".join(listed[:most]) + " and others" * (len(listed) > most)
+
+
+def roots_of(columns: Columns) -> np.ndarray:
+    return np.where(columns.blank("root"), columns["underlying"], columns["root"])
+
+
+def listings_of(columns: Columns) -> pd.DataFrame:
+    """For each row, the fields of its `Listing`, whether it is `adjusted`, and its `family`."""
+    parts = [pd.factorize(x) for x in (roots_of(columns), columns["venue"], columns["underlying"])]
+    key = np.ravel_multi_index([p[0] for p in parts], [len(p[1]) or 1 for p in parts])
+    _, firsts, codes = np.unique(key, return_index=True, return_inverse=True)
+    rows = []
+    for root, venue, name in ([names[found[i]] for found, names in parts] for i in firsts):
+        adjusted = exchanges.is_adjusted(root, venue)
+        family = exchanges.family(root if adjusted else name)
+        rows.append((*exchanges.listing(root, venue), adjusted, family))
+    fields = [*exchanges.Listing._fields, "adjusted", "family"]
+    return pd.DataFrame(rows, columns=fields, dtype=object).iloc[codes]
+
+
+def _name(columns: Columns, reader: Reader) -> None:
+    """A symbol's root gives the underlying, spelled as its shares are."""
+    if (unnamed := columns.blank("underlying") & ~columns.blank("root")).any():
+        shares = {exchanges.family(name): name for name in columns["underlying"][columns.linear]}
+        found = mapped(exchanges.family, columns["root"])
+        columns.put("underlying", mapped(lambda name: shares.get(name, name), found), unnamed)
+    if "underlying" not in columns and reader.stated.get("name"):
+        columns.put("underlying", reader.stated["name"])
+    on_future = (columns["venue"] == "futures") | (columns["asset"] == "option_on_future")
+    if on_future.any():
+        columns.put("venue", "futures", on_future)
+        columns.put("futures", "true", on_future & columns.blank("futures"))
+
+
+def _style(columns: Columns, listings: pd.DataFrame) -> None:
+    """By root. Any other quoted option is American, but a plain book must say."""
+    unsaid = columns.blank("exercise") & ~columns.linear
+    if not unsaid.any():
+        return
+    styles = listings["exercise"].to_numpy()
+    if "exercise" not in columns and any(name in columns for name in QUOTES):
+        styles = np.where(styles == "", "american", styles)
+    columns.put("exercise", styles.astype(str), unsaid & (styles != ""))
+    said = []
+    for style in sorted(set(styles[unsaid]) - {""}):
+        roots = some(pd.unique(roots_of(columns)[unsaid & (styles == style)]))
+        said.append(f"{style} exercise" + f" for {roots}" * bool(roots))
+    if said:
+        columns.assumed["exercise"] = f"{' and '.join(said)} (--exercise)"
+
+
+def _by_name(columns: Columns, reader: Reader, families: np.ndarray) -> None:
+    """Values that the user has given for each underlying."""
+    for name, values in reader.by_underlying.items():
+        known = {exchanges.family(owner): value for owner, value in values.items()}
+        found = mapped(lambda family, known=known: known.get(family, np.nan), families, float)  # type: ignore[misc]
+        columns.put(name, found, ~np.isnan(found))
+        if columns.count and (unused := some(known.keys() - set(pd.unique(families)))):
+            columns.note(f"warning: {flag(name)} names {unused}, which the file does not hold")
+
+
+def _spots(columns: Columns, reader: Reader, families: np.ndarray) -> None:
+    """From a column, else from the underlying's own row, else from the titles."""
+    several = len(pd.unique(families)) > 1
+    if "spot_bid" in columns and "spot" not in columns:
+        columns.put("spot", (columns.get("spot_bid") + columns.get("spot_ask")) / 2)
+    known = {exchanges.family(name): x for name, x in reader.stated.get("spots", {}).items()}
+    if columns.linear.any():
+        own = np.abs(marks(columns))
+        with np.errstate(all="ignore"):
+            worth = np.abs(columns["market_value"] / columns["quantity"])
+        own = np.where(np.isnan(own) & (columns["kind"] == "stock"), worth, own)
+        rows = columns.linear & (own > 0)
+        known |= pd.Series(own[rows]).groupby(families[rows]).median().to_dict()
+        typical = mapped(lambda family: known.get(family, np.nan), families, float)
+        message = "its price is not that of the other rows of {}: is it a share?"
+        columns.complain(rows & (np.abs(own / typical - 1) > _SAME_SPOT), message, families)
+    if known:
+        found = mapped(lambda family: known.get(family, np.nan), families, float)
+        # One spot for all cannot be meant for those that have their own.
+        wanted = columns.blank("spot") | (several and "spot" in columns.given)
+        columns.put("spot", found, wanted & ~np.isnan(found))
+        if (wanted & ~np.isnan(found) & ~columns.linear).any():
+            columns.assumed["spot"] = "each underlying's spot from its own row"
+    shared = some(set(pd.unique(families)) - known.keys())
+    if several and shared and np.ndim(columns.given.get("spot", ())) == 0:
+        columns.note(
+            f"warning: the file has several underlyings, and one --spot serves {shared}; give "
+            "each its own as --spot NAME=PRICE,NAME=PRICE"
+        )
+    for name in ("spot", "previous_spot", "rate", "dividend_yield"):
+        if name in reader.stated and name not in columns and (name == "rate" or not several):
+            columns.given[name] = reader.stated[name]
+            columns.reread(name, None)
+            if name != "previous_spot":
+                columns.assumed[name] = f"{name} {reader.stated[name]:g}, from the title"
+
+
+def _signs(columns: Columns, reader: Reader) -> None:
+    """A broker may show what is owed as a negative price."""
+    if "quantity" in columns.sources:
+        short = (
+            (columns["quantity"] < 0) | (columns["side"] == "short") | reader.vendor.signed_marks
+        )
+        for name in (name for name in QUOTES if name in columns):
+            columns.put(name, -columns[name], short & (columns[name] < 0))
+
+
+def complete(
+    columns: Columns,
+    reader: Reader,
+    model_date: Any = None,
+    *,
+    first: bool = True,
+    dates: bool = True,
+) -> None:
+    """Fill in the table. It needs a quote date for its `dates` unless told otherwise."""
+    if reader.reading.expiry_time:
+        clock.time_of_day(reader.reading.expiry_time)
+    _name(columns, reader)
+    listings = listings_of(columns)
+    families = listings["family"].to_numpy()
+    _style(columns, listings)
+    clock.count_years(columns, reader, listings, model_date, needed=dates)
+    _spots(columns, reader, families)
+    _by_name(columns, reader, families)
+    _signs(columns, reader)
+    check_units(columns, reader, first)
+    if "futures" in columns and "dividend_yield" in columns.given:
+        columns.put("dividend_yield", 0.0, columns["venue"] == "futures")
+
+
+def _stated_sizes(columns: Columns) -> np.ndarray:
+    """The multipliers that a statement's market values show; NaN unless they are usual ones."""
+    with np.errstate(all="ignore"):
+        ratio = np.abs(columns["market_value"] / (columns["quantity"] * marks(columns)))
+    near = np.abs(ratio[:, None] / _USUAL_SIZES - 1) < 0.02
+    return np.where(near.any(axis=1), _USUAL_SIZES[near.argmax(axis=1)], np.nan)
+
+
+def size_positions(columns: Columns) -> None:
+    """Give `quantity` its side's sign, and fill in `multiplier` where it can be known."""
+    side, quantity = columns.get("side", ""), columns["quantity"]
+    columns.complain(
+        (side == "long") & (quantity < 0), "it is bought, but its quantity is negative"
+    )
+    columns.put("quantity", -quantity, (side == "short") & (quantity > 0))
+    stock = columns["kind"] == "stock"
+    unsaid = columns.blank("multiplier") & ("multiplier" not in columns.sources)
+    columns.put(
+        "multiplier", 1.0, stock & (columns.blank("multiplier") | ("multiplier" in columns.given))
+    )
+    if "market_value" in columns:
+        stated = _stated_sizes(columns)
+        if (rows := columns.blank("multiplier") & ~np.isnan(stated)).any():
+            columns.put("multiplier", stated, rows)
+            sizes = some(f"{size:g}" for size in np.unique(stated[rows]))
+            columns.assumed["multiplier"] = f"a multiplier of {sizes}, by the market values"
+    listed = columns.blank("multiplier") & (columns["venue"] == "us") & ~columns.linear
+    on_future = (columns["venue"] == "futures") | (columns["kind"] == "future")
+    plain = columns.blank("multiplier") & unsaid & ~listed & ~on_future
+    for rows, size, why in (
+        (listed, exchanges.US_MULTIPLIER, " for US listed symbols"),
+        (plain, 1.0, ""),
+    ):
+        columns.put("multiplier", size, rows)
+        if rows.any():
+            columns.assumed[f"multiplier {size}"] = f"a multiplier of {size:g}{why} (--multiplier)"

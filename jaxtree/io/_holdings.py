@@ -1,0 +1,145 @@
+"""Rows that are not options: shares and futures, which count, and cash, totals and footers."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from jaxtree.io import _definitions as names
+from jaxtree.io import _symbols as symbols
+from jaxtree.io._cells import text_of
+from jaxtree.io._columns import Columns
+
+_TOTAL = re.compile(
+    r"(?i)\W*((grand|sub|account|positions?|portfolio|overall|net)[ -]?)?(totals?|sum)\W*"
+)
+_CASH = re.compile(
+    r"(?i)\bcash\b|money market|\bsweep\b|pending activity|\*\*$"
+    r"|^(USD|EUR|GBP|JPY|CHF|CAD|AUD|HKD|SGD|INR|CNH|SEK|NOK)$"
+)
+_SPREAD = re.compile(
+    r"(?i)(vertical|calendar|diagonal|(iron )?(condor|butterfly)|straddle|strangle|custom|"
+    r"back ?ratio|collar|covered)( .{0,60}\d.*)?"
+)
+_ELSEWHERE = "the row is under another header than the first: save that table as a file of its own"
+_SAME_VALUE = 0.02  # how near quantity times price must be to a stated market value
+
+
+def marks(columns: Columns) -> np.ndarray:
+    """What a statement values each row at: its price or mark, else the mid, else the last."""
+    found = columns["price"]
+    for other in (columns["mark"], (columns["bid"] + columns["ask"]) / 2, columns["last"]):
+        found = np.where(np.isnan(found), other, found)
+    return found
+
+
+class Sorter:
+    """It goes through a file's rows in order, and remembers the section that it is in."""
+
+    def __init__(self, name_headings: list[str], grouped: bool):
+        self.name_headings, self.grouped = name_headings, grouped
+        self.other_table: set[str] = set()  # what a second header has named
+
+    def _texts(self, columns: Columns, row: int) -> list[str]:
+        cells = (text_of(columns.frame[heading].iloc[row]) for heading in self.name_headings)
+        return list(filter(None, cells))
+
+    def sort(self, columns: Columns) -> np.ndarray:
+        """For each row "", or what it is in place of a contract. It marks shares and futures."""
+        sorts = np.full(columns.count, "", dtype=object)
+        kind, strike = columns["kind"], columns["strike"]
+        told = columns.given.keys()
+        if told >= {"kind", "strike"} or not ("kind" in columns or self.name_headings):
+            return sorts
+        option = ((kind == "call") | (kind == "put")) & ("kind" not in told)
+        option |= (np.abs(strike) > 0) & ("strike" not in told)
+        option |= ~np.isnan(columns["conversion_ratio"])
+        if option.all() and not (self.other_table or self.grouped):
+            return sorts
+        prices, name = np.abs(marks(columns)), columns["underlying"].copy()
+        unread = np.zeros(columns.count, bool)
+        elsewhere = np.full(columns.count, self.other_table or None)
+        for row in np.flatnonzero(~option):
+            cells = list(filter(None, map(text_of, columns.frame.iloc[row])))
+            named = set(names.match(cells).values())
+            if len(named) >= 3 and not any(re.fullmatch(r"[\d.,$+-]+", cell) for cell in cells):
+                sorts[row], self.other_table = "text", set(names.match(cells))
+                elsewhere[row:] = self.other_table
+                continue
+            texts = self._texts(columns, row)
+            sorts[row] = self._sort_of(columns, row, cells, texts, prices[row])
+            unread[row] = sorts[row] == "" and bool(texts) and "kind" not in columns.sources
+            if sorts[row] in ("stock", "future", "text"):
+                name[row] = name[row] or next(iter(texts), "")
+        if self.grouped:
+            _head_groups(columns, sorts, name, prices)
+        foreign = np.not_equal(elsewhere, None)  # type: ignore[call-overload]
+        for row in np.flatnonzero(foreign & (sorts != "text") & (sorts != "total")):
+            sorts[row] = "" if elsewhere[row] & {"strike", "quantity"} else "text"
+        columns.complain(foreign, _ELSEWHERE)
+        if unread.any():
+            shown = columns.frame[self.name_headings[0]]
+            columns.complain(unread, "'{}' is no symbol that jaxtree can read", shown)
+        columns.linear = (sorts == "stock") | (sorts == "future")
+        columns.put("kind", sorts.astype(str), columns.linear)
+        if self.grouped or columns.linear.any():
+            columns.put("underlying", name)
+        return np.where(columns.linear & ("quantity" in columns.sources), "", sorts)
+
+    def _sort_of(
+        self, columns: Columns, row: int, cells: list[str], texts: list[str], price: float
+    ) -> str:
+        """ "" for what may be an option, and so must stay."""
+
+        def number(name: str) -> float:
+            return columns[name][row] if name in columns.sources else np.nan
+
+        said = {columns["asset"][row], columns["kind"][row]}
+        quantity, value = number("quantity"), number("market_value")
+        held, ticker = np.isfinite(quantity), any(map(symbols.is_ticker, texts))
+        if any(map(_TOTAL.fullmatch, cells)):
+            return "total"
+        if said & {"option", "option_on_future"} or any(map(symbols.looks_like_an_option, texts)):
+            return ""
+        if "future" in said or any(map(symbols.is_future, texts)):
+            return "future"
+        traded = held and price > 0 and price != 1
+        if "cash" in said or (not traded and any(map(_CASH.search, texts or cells[:1]))):
+            return "cash"
+        # A bond's quantity is its face, and its price a percentage.
+        if "bond" in said or (
+            traded and abs(100 * value / (quantity * price or 1) - 1) < _SAME_VALUE
+        ):
+            return "bond"
+        if not traded and re.search(r"(?i)\btotals?\b", cells[0] if cells else ""):
+            return "total"
+        if self.grouped and texts and _SPREAD.fullmatch(texts[0]):
+            return "total"
+        terms = [n for n in ("kind", "strike", "expiry", "vol") if n in columns.sources]
+        bare = all(columns.blank(n)[row] or columns[n][row] == 0 for n in terms)
+        priced = price > 0 or number("spot") > 0 or np.isfinite(value)
+        if "stock" in said or (bare and held and texts and (priced or ticker)):
+            return "stock"
+        numbers = [number(name) for name in ("spot", "strike", "quantity", "rate", "vol")]
+        wordy = np.isnan([*numbers, price]).all() and len(cells) < columns.frame.shape[1] / 2
+        return "text" if len(cells) <= 2 or wordy or (self.grouped and not held) else ""
+
+
+def _head_groups(columns: Columns, sorts: np.ndarray, name: np.ndarray, prices: np.ndarray) -> None:
+    """Name each row for the ticker's line above it, which is itself only a subtotal, if
+    anything."""
+    quantity, current = columns["quantity"], ""
+    heads = [symbols.is_ticker(text) for text in columns["symbol"]] + [True]
+    for row in range(columns.count):
+        if heads[row]:
+            current, below = columns["symbol"][row], min(row + 1, columns.count - 1)
+            repeats = (quantity[row], prices[row]) == (quantity[below], prices[below])
+            if np.isnan(quantity[row]) or (not heads[row + 1] and (sorts[below] or repeats)):
+                # A line of cash or totals below does not restate a holding.
+                restated = sorts[below] in ("stock", "") or np.isnan(quantity[row])
+                sorts[row] = "text" if restated else sorts[row]
+        elif current and (sorts[row] == "stock" or not name[row]):
+            name[row] = current
+            if sorts[row] == "stock" and symbols.is_future(current):
+                sorts[row] = "future"
