@@ -1,18 +1,27 @@
-"""Each expiry's forward and discount from put-call parity."""
+"""Each expiry's forward and discount from put-call parity.
+
+For Europeans, call - put = discount * (forward - strike): a straight line in the strike, whose
+slope gives the rate and whose root the forward. An American's price is first replaced by Black's at
+the same implied vol. That vol depends on the forward, so the two steps repeat, and they settle
+where the calls and the puts agree on one vol.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtree.contracts._market import Market
+from jaxtree.contracts._market import Dividends, Market, flattened_to
 from jaxtree.contracts._option import Option
-from jaxtree.trees._auto import Auto
 from jaxtree.verbs._implied_vol import implied_vol
-from jaxtree.verbs._pricing import price
 
 _RATE_DOUBT = 0.003  # how far an expiry's rate is expected to lie from the chain's
+_STALE = 0.002  # of spot: beyond it, parity's own spot decides who exercises early
+_LEAST_BALANCE = {False: 0.03, True: 0.2}  # of the cheaper side over the dearer, by early exercise
+_MOST_ROUNDS = 30
+_SETTLED = (2e-5, 2e-6)  # a round's change in the rates, and in the forwards' logs
 
 
 class Pairs(NamedTuple):
@@ -31,12 +40,37 @@ class Forwards(NamedTuple):
     rates: np.ndarray
     forwards: np.ndarray
 
-    def yields(self, spot: float) -> np.ndarray:
-        return self.rates - np.log(self.forwards / spot) / self.expiries
+    def _paid(self, dividends: Dividends | None, growth: np.ndarray) -> tuple[Any, Any]:
+        """At each expiry: the cash dividends so far, grown; and what proportional ones leave."""
+        if dividends is None:
+            return 0.0, 1.0
+        cash, shares = dividends.amounts, dividends.fractions
+        cash, shares = (0.0, cash) if dividends.model == "proportional" else (cash, shares)
+        left = self.expiries[:, None] - dividends.times
+        due = (dividends.times > 0) & (left > -1e-12)
+        grown = np.sum(due * cash * np.exp(growth[:, None] * np.where(due, left, 0)), axis=1)
+        return grown, np.prod(1 - due * (0.0 if shares is None else shares), axis=1)
 
-    def spot(self) -> float:
-        """The first forward, discounted: spot, but for any dividend before that expiry."""
-        return float(self.forwards[0] * np.exp(-self.rates[0] * self.expiries[0]))
+    def yields(self, spot: float, dividends: Dividends | None = None) -> np.ndarray:
+        """The yield, beyond any `dividends`, that takes spot to each forward."""
+        growth = self.rates
+        for _ in range(1 if dividends is None else 6):
+            grown, kept = self._paid(dividends, growth)
+            growth = np.log((self.forwards + grown) / (spot * kept)) / self.expiries
+        return self.rates - growth
+
+    def spot(self, dividends: Dividends | None = None) -> float:
+        """The first forward, discounted: spot, but for any other yield before that expiry."""
+        grown, kept = self._paid(dividends, self.rates)
+        return float(((self.forwards + grown) / kept * np.exp(-self.rates * self.expiries))[0])
+
+
+def black_call(forward: Any, strike: Any, spread: Any) -> np.ndarray:
+    """Undiscounted, on concrete numbers."""
+    normal = np.vectorize(lambda x: math.erfc(-x / 2**0.5) / 2, [float])
+    with np.errstate(all="ignore"):
+        score = np.log(forward / strike) / spread - spread / 2
+        return forward * normal(score + spread) - strike * normal(score)
 
 
 def _line(
@@ -56,11 +90,7 @@ def _line(
     return discount, 2 * scatter / np.sqrt(np.sum(weights * centred**2)), weights
 
 
-def _regress(pairs: Pairs, gaps: np.ndarray) -> Forwards:
-    expiries = np.unique(pairs.expiry)
-    rows = [pairs.expiry == expiry for expiry in expiries]
-    lines = [_line(pairs.strike[r], gaps[r], pairs.doubt[r]) for r in rows]
-    discounts, errors = (np.array([line[i] for line in lines]) for i in (0, 1))
+def _rates(expiries: np.ndarray, discounts: np.ndarray, errors: np.ndarray) -> np.ndarray:
     own, precision = -np.log(np.maximum(discounts, 1e-3)) / expiries, (expiries / errors) ** 2
     if not precision.any():
         raise ValueError(
@@ -68,7 +98,17 @@ def _regress(pairs: Pairs, gaps: np.ndarray) -> Forwards:
         )
     # A near expiry says little about the rate, so each is drawn towards the chain's.
     pooled = np.average(own, weights=precision)
-    rates = pooled + (own - pooled) * precision / (precision + _RATE_DOUBT**-2)
+    return pooled + (own - pooled) * precision / (precision + _RATE_DOUBT**-2)
+
+
+def _regress(pairs: Pairs, gaps: np.ndarray, rate: Any) -> Forwards:
+    expiries = np.unique(pairs.expiry)
+    rows = [pairs.expiry == expiry for expiry in expiries]
+    lines = [_line(pairs.strike[r], gaps[r], pairs.doubt[r]) for r in rows]
+    if rate is None:
+        rates = _rates(expiries, *(np.array([line[i] for line in lines]) for i in (0, 1)))
+    else:
+        rates = flattened_to(rate, expiries) * np.ones(len(expiries))
     forwards = [
         np.average(pairs.strike[r] + gaps[r] * np.exp(rate * expiry), weights=line[2])
         for r, rate, expiry, line in zip(rows, rates, expiries, lines, strict=True)
@@ -76,37 +116,44 @@ def _regress(pairs: Pairs, gaps: np.ndarray) -> Forwards:
     return Forwards(expiries, rates, np.array(forwards))
 
 
-def _near_the_money(pairs: Pairs) -> Pairs:
+def near_the_money(pairs: Pairs) -> np.ndarray:
     """Pairs in which neither side is nearly all intrinsic value, or else each expiry's nearest."""
     balance = np.minimum(pairs.call, pairs.put) / np.maximum(pairs.call, pairs.put)
-    keep = balance > np.where(pairs.american, 0.2, 0.03)
+    keep = balance > np.where(pairs.american, _LEAST_BALANCE[True], _LEAST_BALANCE[False])
     for expiry in np.unique(pairs.expiry):
         rows = np.flatnonzero(pairs.expiry == expiry)
         keep[rows[np.argsort(-balance[rows])[:4]]] = True
-    return Pairs(*(column[keep] for column in pairs))
+    return keep
 
 
-def forwards_from(pairs: Pairs, spot: float) -> Forwards:
-    """Parity holds for European prices, so American ones first lose their premium."""
-    pairs = _near_the_money(pairs)
-    found = _regress(pairs, pairs.call - pairs.put)
-    kinds, quotes = np.array([["call"], ["put"]]), np.stack([pairs.call, pairs.put])
-    quoted = Option(
-        kinds, pairs.strike, pairs.expiry, np.where(pairs.american, "american", "european")
-    )
-    for _ in range(30 if pairs.american.any() else 0):
-        which = np.searchsorted(found.expiries, pairs.expiry)
+def forwards_from(
+    pairs: Pairs, spot: float, rate: Any = None, dividends: Dividends | None = None
+) -> Forwards:
+    """With a `rate`, flat or a curve, only the forwards are fitted. `spot` may be NaN."""
+    near = near_the_money(pairs)
+    pairs = Pairs(*(column[near] for column in pairs))
+    found = _regress(pairs, pairs.call - pairs.put, rate)
+    styles = np.tile(np.where(pairs.american, "american", "european"), (2, 1))
+    kinds = np.broadcast_to(np.array([["call"], ["put"]]), styles.shape)
+    quoted, quotes = Option(kinds, pairs.strike, pairs.expiry, styles), np.stack(pairs[2:4])
+    which = np.searchsorted(found.expiries, pairs.expiry)
+    for _ in range(_MOST_ROUNDS if pairs.american.any() else 0):
         # A stale spot would pass for a huge yield, and that for a reason to exercise.
-        current = spot if abs(found.spot() / spot - 1) < 0.002 else found.spot()
-        market = Market(current, found.rates[which], found.yields(current)[which])
+        own = found.spot(dividends)
+        current = spot if abs(own / spot - 1) < _STALE else own
+        rates, forwards = found.rates[which], found.forwards[which]
+        carry = found.yields(current, dividends)[which]
+        market = Market(current, rates if rate is None else rate, carry, dividends)
         vols = np.asarray(implied_vol(quotes, quoted, market).vol)
-        held = np.asarray(
-            price(Option(kinds, pairs.strike, pairs.expiry), market, Auto(vols), errors="nan")
+        call, put = black_call(forwards, pairs.strike, vols * np.sqrt(pairs.expiry))
+        gaps = (call - put + forwards - pairs.strike) * np.exp(-rates * pairs.expiry)
+        known = ~np.isnan(gaps)
+        doubted = pairs._replace(doubt=np.where(known, pairs.doubt, 1e3 * pairs.doubt))
+        before, found = (
+            found,
+            _regress(doubted, np.where(known, gaps, pairs.call - pairs.put), rate),
         )
-        known = ~np.isnan(held).any(axis=0)
-        doubt = np.where(known, pairs.doubt, 1e3 * pairs.doubt)
-        held = np.where(known, held, quotes)
-        before, found = found, _regress(pairs._replace(doubt=doubt), held[0] - held[1])
-        if np.max(np.abs(found.rates - before.rates)) < 2e-5:
+        changes = found.rates - before.rates, np.log(found.forwards / before.forwards)
+        if all(np.abs(change).max() < most for change, most in zip(changes, _SETTLED, strict=True)):
             break
     return found

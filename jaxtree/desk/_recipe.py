@@ -1,0 +1,87 @@
+"""Everything about a pricing that is not in the table."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxtree.desk._exchanges import family
+from jaxtree.desk._listing import complete
+from jaxtree.io._book import Reader, Reading
+from jaxtree.io._columns import Columns
+from jaxtree.io._model import Model, load_model
+from jaxtree.io._reader import Table
+from jaxtree.io._schedules import Source, loaded
+from jaxtree.trees._auto import Auto
+from jaxtree.trees._base import Tree
+from jaxtree.trees._catalogue import needed_numbers, tree_class
+
+TREE_SETTINGS = ("steps", "tolerance", "smooth", "extrapolate", "control_variate")
+TREE_SETTINGS += ("probability", "compounding")
+
+
+class Recipe(NamedTuple):
+    tree: str | type[Tree] | Tree = "auto"
+    settings: Mapping[str, Any] = {}  # the tree's, from TREE_SETTINGS
+    given: Mapping[str, Any] = {}  # values that stand for whole columns
+    dividends: pd.DataFrame | None = None
+    curve: pd.DataFrame | None = None
+    model: Model | None = None
+    reading: Reading = Reading()
+
+    def reader(self) -> Reader:
+        return Reader(self.reading, self.given)
+
+    @property
+    def own_spots(self) -> list[str]:
+        """The underlyings whose spots the user has given by name."""
+        return list(map(family, self.reader().by_underlying.get("spot", ())))
+
+    @property
+    def model_date(self) -> str | None:
+        return self.model and ((self.model.fit or {}).get("quote_time") or self.model.quote_date)  # type: ignore[return-value]
+
+    def read(self, table: Table, *, sets_aside: bool = True) -> tuple[Columns, Reader]:
+        """A whole table, typed and completed."""
+        reader = self.reader()
+        columns = reader.typed(table, sets_aside=sets_aside)
+        complete(columns, reader, self.model_date)
+        return columns, reader
+
+
+def recipe_of(
+    tree: Any,
+    dividends: Source | None,
+    curve: Source | None,
+    model: Any,
+    keywords: Mapping[str, Any],
+) -> Recipe:
+    """`keywords` are any mix of the tree's settings, the fields of `Reading`, and columns."""
+    chosen = {name: value for name, value in keywords.items() if value is not None}
+    settings = {n: v for n, v in chosen.items() if n in TREE_SETTINGS and v is not False}
+    reading = Reading(**{name: chosen.get(name) for name in Reading._fields})
+    given = {n: v for n, v in chosen.items() if n not in TREE_SETTINGS + Reading._fields}
+    model = model if model is None or isinstance(model, Model) else load_model(model)
+    tables = (loaded(source, reading.encoding) for source in (dividends, curve))
+    return Recipe(tree, settings, given, *tables, model, reading)  # type: ignore[call-arg]
+
+
+def check_settings(recipe: Recipe) -> None:
+    """Refuse settings that the tree does not take, before any row is read."""
+    if recipe.model or isinstance(recipe.tree, Tree):
+        if recipe.settings:
+            raise ValueError(
+                f"{next(iter(recipe.settings))} cannot be set on a ready-made tree or model"
+            )
+        return
+    kind: Any = tree_class(recipe.tree)
+    for name in recipe.settings.keys() - {field.name for field in dataclasses.fields(kind)}:
+        hint = "; name a tree, such as --tree crr" if kind is Auto else ""
+        raise ValueError(f"{kind.__name__} takes no {name}{hint}")
+    try:
+        kind(**dict.fromkeys(needed_numbers(kind), 1.0), **recipe.settings)
+    except TypeError:
+        raise ValueError(f"{kind.__name__} needs steps: give --steps") from None
