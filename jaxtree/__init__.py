@@ -40,22 +40,20 @@ from jaxtree.verbs._roots import Status
 if TYPE_CHECKING:
     from jaxtree import plot
     from jaxtree.desk._fitting import ChainFit, calibrate_chain
+    from jaxtree.desk._reading import read_book, read_chain
     from jaxtree.desk._risk import Risk, risk
     from jaxtree.desk._tables import price_table
-    from jaxtree.io._book import read_book
-    from jaxtree.io._layout import read_chain
     from jaxtree.io._model import Model, load_model, save_model
 
 __version__ = "0.1.0"
 
 # These need pandas or matplotlib, which are slow to import.
 _ON_DEMAND = {
-    "io._layout": ["read_chain"],
     "desk._fitting": ["ChainFit", "calibrate_chain"],
     "io._model": ["Model", "load_model", "save_model"],
     "desk._risk": ["Risk", "risk"],
     "desk._tables": ["price_table"],
-    "io._book": ["read_book"],
+    "desk._reading": ["read_book", "read_chain"],
 }
 
 

@@ -176,7 +176,9 @@ def test_vendor_layouts(tmp_path, layout):
     given = {} if layout == "cboe" else {"spot": 1005, "quote_date": "2026-01-05"}
     chain = jt.read_chain(path, **given, expiry="2026-03-20" if layout == "mirrored" else None)
     assert list(chain.kind) == ["call", "put"] * (1 if layout == "mirrored" else 2)
-    expected = [[1005, 1000, 74 / 365, 5.1, 5.3], [1005, 1000, 74 / 365, 0.01, 0.05]]
+    # From 14:03 to the open, with an hour lost to summer time.
+    years = (74 - (layout == "cboe") * (14.05 - 9.5 + 1) / 24) / 365
+    expected = [[1005, 1000, years, 5.1, 5.3], [1005, 1000, years, 0.01, 0.05]]
     assert_allclose(chain[["spot", "strike", "expiry", "bid", "ask"]][:2], expected)
     if layout == "headed by expiry":
         assert_allclose(chain.expiry[2:], 165 / 365)

@@ -14,7 +14,7 @@ from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.desk._fitting import MODELS, ChainFit, calibrate_chain
-from jaxtree.io._layout import read_chain
+from jaxtree.desk._reading import read_chain
 from jaxtree.io._model import save_model
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save

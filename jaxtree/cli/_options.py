@@ -13,47 +13,18 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
-from jaxtree.desk._groups import TREE_SETTINGS, Group, Recipe, check_settings, groups
-from jaxtree.desk._tables import recipe_of
+from jaxtree.desk._groups import Group, groups
+from jaxtree.desk._recipe import TREE_SETTINGS, Recipe, check_settings, recipe_of
+from jaxtree.io._book import Reading
 from jaxtree.io._cells import Conventions
 from jaxtree.io._definitions import BOOK, flag
-from jaxtree.io._schedules import loaded
+from jaxtree.io._reader import Table
 from jaxtree.trees._catalogue import TREES
 
 Options = argparse.Namespace
 
-COLUMNS = {
-    "kind": "call or put",
-    "exercise": "european, american or bermudan",
-    "spot": "the underlying's price",
-    "strike": "the strike",
-    "expiry": "years, or a date",
-    "quote_date": "the date from which dates count, ACT/365",
-    "rate": "continuously compounded: 0.04 or 4%%",
-    "dividend_yield": "likewise (default 0)",
-    "vol": "0.2 or 20%%",
-    "previous_spot": "for Brogi's tree",
-    "alpha": "for Brogi's tree",
-    "up": "for the binomial tree",
-    "down": "for the binomial tree",
-    "futures": "yes if spot is a futures price",
-    "exercise_times": "of a Bermudan, as '0.25;0.5'",
-    "payoff": "vanilla, cash or asset",
-    "cash": "what a cash payoff pays",
-    "knock": "in or out",
-    "lower": "a barrier below spot",
-    "upper": "a barrier above spot",
-    "rebate": "of a barrier",
-    "barrier_times": "when the barrier is watched (default always)",
-    "dividend_times": "as '0.25;0.75'",
-    "dividend_amounts": "as '1.5;1.5'",
-    "dividend_fractions": "proportional dividends on those dates, as '0;2%%'",
-    "dividend_model": "spot_drop (default), escrowed or proportional",
-    "quantity": "contracts held; negative if short",
-    "multiplier": "units of the underlying in a contract (default 1)",
-    "underlying": "its name",
-}
-CONTRACT = [name for name in COLUMNS if name not in ("quantity", "multiplier")]
+COLUMNS = [name for name, column in BOOK.items() if column.about]
+CONTRACT = [name for name in COLUMNS if not BOOK[name].positional]
 
 
 class Parser(argparse.ArgumentParser):
@@ -98,7 +69,14 @@ def numbers(text: str) -> list[float]:
 def add_columns(parser: argparse.ArgumentParser, names: Sequence[str], title: str) -> None:
     group = parser.add_argument_group(title)
     for name in names:
-        group.add_argument(flag(name), metavar="X", help=COLUMNS[name])
+        group.add_argument(flag(name), metavar="X", help=str(BOOK[name].about).replace("%", "%%"))
+
+
+def _pair(text: str) -> tuple[str, str]:
+    name, is_pair, value = text.partition("=")
+    if not is_pair:
+        raise argparse.ArgumentTypeError(f"{text!r} has no '=', as in strike=Basispreis")
+    return name.strip().lower().replace("-", "_"), value
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -106,6 +84,14 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--date-order", choices=["mdy", "dmy"], help="of dates such as 03/04/2026")
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1251 or shift-jis")
+    group.add_argument("--sheet", metavar="NAME", help="of a workbook; or the file in a zip")
+    pairs: dict[str, Any] = {"type": _pair, "action": "append"}
+    about = "take a column from this heading, or with none ignore it; repeatable"
+    group.add_argument("--column", dest="columns", metavar="NAME=HEADING", help=about, **pairs)
+    about = "expiry=days, strike=thousandths, price=coins or vol=percent; repeatable"
+    group.add_argument("--unit", dest="units", metavar="NAME=UNIT", help=about, **pairs)
+    about = "when a bare expiry date ends, if the quote has a time (default its settlement)"
+    group.add_argument("--expiry-time", metavar="HH:MM", help=about)
 
 
 def add_accelerations(group: Any) -> None:
@@ -135,6 +121,10 @@ def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: b
     group.add_argument(
         "--compounding", choices=["continuous", "simple"], help="for the binomial tree"
     )
+    add_schedules(group)
+
+
+def add_schedules(group: Any) -> None:
     group.add_argument(
         "--dividends",
         type=Path,
@@ -146,18 +136,15 @@ def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: b
 
 
 def given(options: Options) -> dict[str, Any]:
-    return {name: value for name in BOOK if (value := getattr(options, name, None)) is not None}
+    return {name: value for name in COLUMNS if (value := getattr(options, name, None)) is not None}
 
 
 def recipe(options: Options, **overrides: Any) -> Recipe:
     chosen = vars(options) | overrides
-    settings = {name: chosen.get(name) for name in TREE_SETTINGS}
-    dividends, curve = (
-        loaded(chosen.get(n), chosen.get("encoding")) for n in ("dividends", "curve")
-    )
-    made = recipe_of(
-        chosen["tree"], dividends, curve, chosen.get("model"), settings | given(options)
-    )
+    settings = {name: chosen.get(name) for name in (*TREE_SETTINGS, *Reading._fields)}
+    settings |= {name: dict(settings[name] or ()) for name in ("columns", "units")}
+    sources = (chosen.get(name) for name in ("dividends", "curve", "model"))
+    made = recipe_of(chosen["tree"], *sources, settings | given(options))  # type: ignore[call-arg]
     check_settings(made)
     return made
 
@@ -165,7 +152,7 @@ def recipe(options: Options, **overrides: Any) -> Recipe:
 def one_contract(made: Recipe, defaults: dict[str, Any]) -> Group:
     """The contract that the flags describe."""
     made = made._replace(given=defaults | dict(made.given))
-    columns = made.columns(pd.DataFrame(index=[0]), Conventions())
+    columns = made.read(Table.of(pd.DataFrame(index=[0])))[0]
     found = groups(columns, made)
     if not found:
         raise ValueError(columns.problems[0])

@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.calibration._calibrate import Fit, calibrate
-from jaxtree.calibration._parity import Pairs, forwards_from
-from jaxtree.contracts._market import Curve, Market, flattened_to
+from jaxtree.contracts._market import Market, flattened_to
 from jaxtree.contracts._option import Option
-from jaxtree.io._book import quotes_of
-from jaxtree.io._cells import Conventions
-from jaxtree.io._columns import PROBLEM, Columns
+from jaxtree.desk._market import market_of, statuses
+from jaxtree.io._book import IMPLIES_YIELD
 from jaxtree.io._model import Model
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._base import Tree
@@ -22,8 +20,6 @@ from jaxtree.trees._brogi import Brogi
 from jaxtree.verbs._implied_vol import implied_vol
 
 MODELS = ("bs", "brogi", "local-vol")
-_STALE = 0.003  # of spot: a gap to parity's spot that no ordinary dividend explains
-_SHORT_CHAIN = 0.25  # years, within which early exercise hides the rate from parity
 _LONE_PRICE_SLACK = 0.005  # of spot: a price with no bid and ask is an arbitrage only beyond it
 
 
@@ -35,103 +31,6 @@ class ChainFit(NamedTuple):
     baseline: Fit  # of one Black-Scholes vol
     quotes: pd.DataFrame
     notes: list[str]
-
-
-def _statuses(chain: pd.DataFrame) -> np.ndarray:
-    """For each row "ok", or why it is no quote."""
-    status = quotes_of(Columns(chain[["bid", "ask", "price"]], {}, Conventions()))[3]
-    status[(status == "") & ~(chain["price"] > 0).to_numpy()] = "no_quote"
-    status[chain["expiry"].to_numpy() <= 0] = "expired"
-    status[(chain["strike"] <= 0).to_numpy()] = "unreadable"
-    if PROBLEM in chain:
-        status[chain[PROBLEM].to_numpy() != ""] = "unreadable"
-    return np.where(status == "", "ok", status)
-
-
-def _single(chain: pd.DataFrame, name: str) -> float:
-    if name not in chain or chain[name].isna().all():
-        raise ValueError(f"the file does not give {name}: give --{name.replace('_', '-')}")
-    return float(chain[name].median())
-
-
-def _by_expiry(chain: pd.DataFrame, name: str) -> Any:
-    levels = chain.groupby("expiry")[name].median()
-    return (
-        float(levels.iloc[0]) if levels.nunique() == 1 else Curve(levels.index, levels.to_numpy())
-    )
-
-
-def market_of(chain: pd.DataFrame, notes: list[str]) -> Market:
-    """The chain's own rate and yield, or else curves that put-call parity implies."""
-    spot, good = _single(chain, "spot"), chain[_statuses(chain) == "ok"]
-    unread = ""
-    if PROBLEM in chain and len(problems := chain[PROBLEM][chain[PROBLEM] != ""]):
-        unread = f"{len(problems):,} of the rows cannot be read; in the first, {problems.iloc[0]}"
-        notes.append(f"warning: {unread}")
-    if good.empty:
-        raise ValueError(f"no usable quote: {unread or 'all are expired, crossed or have no bid'}")
-    if good["spot"].max() > 1.05 * good["spot"].min():
-        raise ValueError("the rows' spots differ by over 5%: a chain has one underlying and date")
-    good = good.assign(doubt=((good["ask"] - good["bid"]) / 2).fillna(1e-4 * spot) + 1e-5 * spot)
-    sides = [good[good["kind"] == kind].sort_values("doubt") for kind in ("call", "put")]
-    calls, puts = (side.drop_duplicates(["expiry", "strike"]) for side in sides)
-    both = calls.merge(puts, on=["expiry", "strike"], suffixes=("", "_put"))
-    columns = (both[name].to_numpy(float) for name in ("strike", "expiry", "price", "price_put"))
-    doubt = np.hypot(both["doubt"], both["doubt_put"]).to_numpy(float)
-    pairs = Pairs(*columns, doubt, (both["exercise"] == "american").to_numpy())  # type: ignore[call-arg]
-    if "rate" in chain:
-        if "dividend_yield" not in chain:
-            notes.append("assumed no dividend yield; --dividend-yield gives one")
-        carry = _by_expiry(good, "dividend_yield") if "dividend_yield" in chain else 0.0
-        market = Market(spot, _by_expiry(good, "rate"), carry)
-        first = both[both["expiry"] == both["expiry"].min()]
-        first = first.loc[(first["price"] - first["price_put"]).abs().nsmallest(3).index]
-        time = first["expiry"].to_numpy()
-        cash = first["strike"] * np.exp(-flattened_to(market.rate, time) * time)
-        shares = (first["price"] - first["price_put"] + cash) * np.exp(
-            flattened_to(carry, time) * time
-        )
-        implied, soonest = (shares.median(), time[0]) if len(first) else (spot, 0.0)
-    else:
-        if both.empty:
-            cause = "no call and put share a strike, so parity gives no rate"
-            raise ValueError(f"{cause}: {unread or 'give --rate'}")
-        found = forwards_from(pairs, spot)
-        market = Market(
-            spot, Curve(found.expiries, found.rates), Curve(found.expiries, found.yields(spot))
-        )
-        implied, soonest = found.spot(), found.expiries[0]
-        notes.append(
-            f"forwards and discounts from put-call parity: rates {found.rates.min():.2%} to "
-            f"{found.rates.max():.2%}"
-            + (", allowing for early exercise" if pairs.american.any() else "")
-        )
-        if pairs.american.any() and found.expiries[-1] < _SHORT_CHAIN:
-            notes.append(
-                "warning: so short an American chain gives sound forwards, but its rate and yield "
-                "may both be points off; give --rate if you have it"
-            )
-        if "dividend_yield" in chain:
-            notes.append("warning: dividend_yield is not used without a rate; parity gives both")
-    if not -_STALE - 0.04 * soonest < implied / spot - 1 < _STALE + 0.01 * soonest:
-        notes.append(
-            f"warning: the stated spot {spot:g} disagrees with put-call parity, which gives about "
-            f"{implied:.2f}; it may be stale, and --spot overrides it"
-        )
-    return market
-
-
-def with_rates(chain: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """The chain with each row's rate and yield, from parity where it has none."""
-    if "rate" in chain:
-        return chain
-    market, expiry = (
-        market_of(chain, notes),
-        chain["expiry"].fillna(1.0).clip(lower=1e-3).to_numpy(),
-    )
-    return chain.assign(
-        **{n: flattened_to(getattr(market, n), expiry) for n in ("rate", "dividend_yield")}
-    )
 
 
 def _flat_market(market: Market, expiry: np.ndarray) -> Market:
@@ -252,7 +151,10 @@ def calibrate_chain(
     notes, local = list(chain.attrs.get("notes", ())), model == "local-vol"
     chain = chain.reset_index(drop=True)
     with jax.enable_x64(True):
-        market, status = market_of(chain, notes), _statuses(chain)
+        market, status = (
+            market_of(chain, notes, {}, None, bool(chain.attrs.get(IMPLIES_YIELD))),
+            statuses(chain),
+        )
         expiry, ratio = chain["expiry"].to_numpy(), (market.spot / chain["strike"]).to_numpy()
         wanted = (ratio >= moneyness[0]) & (ratio <= moneyness[1])
         wanted &= (

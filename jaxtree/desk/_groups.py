@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,42 +10,16 @@ import pandas as pd
 
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, flattened_to
 from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
-from jaxtree.io._cells import Conventions
+from jaxtree.desk._clock import last_day
+from jaxtree.desk._recipe import Recipe, check_settings
 from jaxtree.io._columns import Columns
-from jaxtree.io._model import Model
 from jaxtree.io._schedules import Schedule
-from jaxtree.trees._auto import Auto, LocalVol
+from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
 from jaxtree.verbs._pricing import book_of
 
 _MOST_DATES = 10_000
-TREE_SETTINGS = (
-    "steps",
-    "tolerance",
-    "smooth",
-    "extrapolate",
-    "control_variate",
-    "probability",
-    "compounding",
-)
-
-
-class Recipe(NamedTuple):
-    """Everything about a pricing that is not in the table."""
-
-    tree: str | type[Tree] | Tree = "auto"
-    settings: Mapping[str, Any] = {}  # the tree's, from TREE_SETTINGS
-    given: Mapping[str, Any] = {}  # values that stand for whole columns
-    dividends: pd.DataFrame | None = None
-    curve: pd.DataFrame | None = None
-    model: Model | None = None
-
-    def columns(self, frame: pd.DataFrame, conventions: Conventions) -> Columns:
-        columns = Columns(frame, self.given, conventions)
-        if self.model and self.model.quote_date and "quote_date" not in columns:
-            columns.given["quote_date"] = self.model.quote_date
-        return columns
 
 
 class Group(NamedTuple):
@@ -90,12 +63,18 @@ class _Rows:
         )  # fmt: skip
         elsewhere = {*(curve.values if curve else ()), *(("spot", "rate") if recipe.model else ())}
         columns.require(["kind", "exercise", "expiry", *(n for n in needed if n not in elsewhere)])
-        self.kind, self.exercise = columns.label("kind"), columns.label("exercise")
+        self.kind, self.exercise = columns.get("kind"), columns.get("exercise")
         for name in [*needed, "dividend_yield"]:
             if name in columns or (name == "dividend_yield" and not recipe.model):
                 default = 0.0 if name == "dividend_yield" else np.nan if name in elsewhere else None
-                self.numbers[name] = columns.number(name, default)
-        self.expiry = columns.years("expiry")
+                self.numbers[name] = columns.get(name, default)
+        if not (
+            "dividend_yield" in {*elsewhere, *columns.sources}
+            or "dividend_yield" in columns
+            or recipe.model
+        ):
+            columns.assumed["dividend_yield"] = "a dividend_yield of 0"
+        self.expiry = columns.get("expiry")
         columns.complain(self.expiry < 0, "expiry is in the past: the option has expired")
         self._read_terms()
         self._read_dividends()
@@ -109,9 +88,9 @@ class _Rows:
 
     def _dates(self, name: str, count_name: str, per_year: bool) -> list[np.ndarray]:
         """Listed times, or else equally spaced ones up to expiry."""
-        times = self.columns.lists(name, of_times=True)
+        times = self.columns.get(name)
         if count_name in self.columns:
-            counts = self.columns.number(count_name, 0.0)
+            counts = self.columns.get(count_name, 0.0)
             counts = np.ceil(counts * self.expiry - 1e-6) if per_year else counts
             wrong = ~((counts >= 0) & (counts <= _MOST_DATES) & (counts == np.round(counts)))
             self.columns.complain(wrong, f"{count_name} must give from 0 to {_MOST_DATES:,} dates")
@@ -123,12 +102,12 @@ class _Rows:
     def _read_terms(self) -> None:
         columns = self.columns
         no = np.zeros(columns.count, bool)
-        self.payoff = self._key(columns.label("payoff", "vanilla")) if "payoff" in columns else None
-        self.cash = columns.number("cash", np.nan)
+        self.payoff = self._key(columns.get("payoff", "vanilla")) if "payoff" in columns else None
+        self.cash = columns.get("cash", np.nan)
         if self.payoff is not None:
             columns.complain((self.payoff == "cash") & np.isnan(self.cash), "cash is missing")
         self.futures = (
-            self._key(columns.label("futures", "false") == "true") if "futures" in columns else no
+            self._key(columns.get("futures", "false") == "true") if "futures" in columns else no
         )
         self.bermudan = self._key(self.exercise == "bermudan")
         if self.bermudan.any() or "exercise_times" in columns:
@@ -140,8 +119,8 @@ class _Rows:
             )
         self.barred = self.watched = no
         if any(name in columns for name in ("knock", "lower", "upper")):
-            self.lower, self.upper = columns.number("lower", 0.0), columns.number("upper", np.inf)
-            self.knock, self.rebate = columns.label("knock", ""), columns.number("rebate", 0.0)
+            self.lower, self.upper = columns.get("lower", 0.0), columns.get("upper", np.inf)
+            self.knock, self.rebate = columns.get("knock", ""), columns.get("rebate", 0.0)
             self.barred = self._key((self.lower != 0) | (self.upper != np.inf))
             columns.complain(self.barred & (self.knock == ""), "a barrier needs knock: in or out")
             columns.complain(
@@ -153,9 +132,9 @@ class _Rows:
     def _by_underlying(self, schedule: Schedule) -> Iterator[tuple[str, np.ndarray, Any]]:
         """For each underlying and quote date: its name, its rows, and its part of `schedule`."""
         columns, absent = self.columns, set()
-        keys = pd.DataFrame({"name": columns.text("underlying"), "today": None})
+        keys = pd.DataFrame({"name": columns["underlying"], "today": None})
         if "quote_date" in columns:
-            keys["today"] = columns.conventions.dates(columns.cells("quote_date"), "quote_date")
+            keys["today"] = columns["quote_date"].astype("M8[D]")
         for rows in keys.groupby(["name", "today"], dropna=False).indices.values():
             name, today = keys.iloc[rows[0]]
             found = schedule.of(name, None if pd.isna(today) else today)
@@ -163,7 +142,7 @@ class _Rows:
             yield name, rows, found
         if absent:  # it may be right, or a misspelt name
             listed = ", ".join(sorted(absent)[:10]) + (" and others" if len(absent) > 10 else "")
-            columns.notes.append(f"the {schedule.title} table has nothing for {listed}")
+            columns.note(f"the {schedule.title} table has nothing for {listed}")
 
     def _read_dividends(self) -> None:
         columns = self.columns
@@ -171,9 +150,7 @@ class _Rows:
         listed = ("dividend_times", "dividend_amounts", "dividend_fractions")
         if self.recipe.dividends is None and not any(name in columns for name in listed):
             return
-        self.times, self.amounts, self.fractions = (
-            columns.lists(name, of_times=name == "dividend_times") for name in listed
-        )
+        self.times, self.amounts, self.fractions = (columns.get(name) for name in listed)
         count, cash, shares = map(_lengths, (self.times, self.amounts, self.fractions))
         columns.complain(
             (cash != count) & ((cash > 0) | (shares == 0)),
@@ -183,6 +160,7 @@ class _Rows:
             (shares > 0) & (shares != count),
             "dividend_times and dividend_fractions differ in length",
         )
+        ends = last_day(columns["quote_date"], self.expiry)
         if self.recipe.dividends is not None:
             schedule = Schedule(
                 self.recipe.dividends, "dividends", ["amount", "fraction"], columns.conventions
@@ -191,12 +169,17 @@ class _Rows:
                 for name, lists in (("amount", self.amounts), ("fraction", self.fractions)):
                     times, sizes = found.get(name, (np.zeros(0),) * 2)
                     for row in rows[(count[rows] == 0) & ~self.futures[rows]] if len(times) else ():
-                        due = (times > 0) & (times <= self.expiry[row] + 1e-9)
+                        due = (times > 0) & (times <= ends[row] + 1e-9)
                         self.times[row], lists[row] = times[due], sizes[due]
+        for row in np.flatnonzero(ends > self.expiry):  # one on the day of expiry counts
+            on_the_day = self.times[row] <= ends[row] + 1e-9
+            self.times[row] = np.where(
+                on_the_day, np.minimum(self.times[row], self.expiry[row]), self.times[row]
+            )
         self.proportional = self._key(_lengths(self.fractions) > 0)
         self.paying = self._key(_lengths(self.times) > 0)
         self.model = self._key(
-            np.where(self.paying, columns.label("dividend_model", "spot_drop"), "")
+            np.where(self.paying, columns.get("dividend_model", "spot_drop"), "")
         )
 
     def _read_curves(self, schedule: Schedule, needed: list[str]) -> None:
@@ -246,15 +229,18 @@ class _Rows:
         return Option(self.kind[rows], strike, self.expiry[rows], exercise, payoff, barrier)
 
     def market(self, rows: np.ndarray) -> Market:
-        first, dividends = rows[0], None
+        first, model = rows[0], self.recipe.model
+        dividends = None if model is None or self.futures[first] else model.market.dividends
         if self.paying[first]:
             times = _stacked(self.times, rows, np.inf)
             amounts, fractions = (
                 _stacked(x, rows, 0.0, times.shape[1]) for x in (self.amounts, self.fractions)
             )
-            model = str(self.model[first])
             dividends = Dividends(
-                times, amounts, model, fractions if self.proportional[first] else None
+                times,
+                amounts,
+                str(self.model[first]),
+                fractions if self.proportional[first] else None,
             )
         levels = [self._level(name, rows) for name in ("spot", "rate", "dividend_yield")]
         return Market(*levels, dividends=dividends, futures=bool(self.futures[first]))  # type: ignore[misc]
@@ -268,34 +254,18 @@ class _Rows:
         )
 
 
-def check_settings(recipe: Recipe) -> None:
-    """Refuse settings that the tree does not take, before any row is read."""
-    if recipe.model or isinstance(recipe.tree, Tree):
-        if recipe.settings:
-            raise ValueError(
-                f"{next(iter(recipe.settings))} cannot be set on a ready-made tree or model"
-            )
-        return
-    kind: Any = tree_class(recipe.tree)
-    for name in recipe.settings.keys() - {field.name for field in dataclasses.fields(kind)}:
-        hint = "; name a tree, such as --tree crr" if kind is Auto else ""
-        raise ValueError(f"{kind.__name__} takes no {name}{hint}")
-    try:
-        kind(**dict.fromkeys(needed_numbers(kind), 1.0), **recipe.settings)
-    except TypeError:
-        raise ValueError(f"{kind.__name__} needs steps: give --steps") from None
-
-
 def groups(columns: Columns, recipe: Recipe, *, without_vol: bool = False) -> list[Group]:
     """The good rows, in groups that one call can price. The others get a problem in `columns`."""
     check_settings(recipe)
+    if columns.count and (columns.linear | columns.bad).all():
+        return []
     table, found = _Rows(columns, recipe, without_vol), []
     structure = np.zeros(columns.count, int)
     for key in table.keys:
         codes, kinds = pd.factorize(key)
         structure = structure * len(kinds) + codes
-    for code in pd.unique(structure[~columns.bad]):
-        chosen = (structure == code) & ~columns.bad
+    for code in pd.unique(structure[~columns.bad & ~columns.linear]):
+        chosen = (structure == code) & ~columns.bad & ~columns.linear
         rows = np.flatnonzero(chosen)
         try:
             group = Group(rows, table.option(rows), table.market(rows), table.tree(rows))

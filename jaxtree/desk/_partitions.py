@@ -10,21 +10,23 @@ import os
 import pickle
 import re
 import shutil
+import urllib.parse
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
-import pandas as pd
 
 from jaxtree.desk._stream import Job, Tally
+from jaxtree.io import _archives as archives
+from jaxtree.io._joining import joined
 from jaxtree.io._reader import extra
 from jaxtree.io._writer import FORMATS, check_target, whole_or_nothing, write_frames
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import cores, devices_named, is_double, on_devices
 
-_ENDINGS = (*FORMATS, ".pq", ".txt", ".dat")
+_ENDINGS = (*FORMATS, ".pq", ".txt", ".dat", *archives.ENDINGS)
 _RECEIPTS = "_receipts"
 FINISHED = "_SUCCESS"
 
@@ -71,12 +73,33 @@ def _run_on_worker(setting: Setting, turns: dict[str, int], *task: Any) -> Tally
         return _run_partition(*task)
 
 
-def _run_partition(job: Job, source: Path, target: Path, receipt: Path, key: str) -> Tally:
+def _keys(name: Path) -> dict[str, str]:
+    """The columns in the names of a partition's folders, as date=2026-01-05."""
+    pairs = (urllib.parse.unquote(part).partition("=") for part in name.parent.parts)
+    return {
+        key: value.replace("__HIVE_DEFAULT_PARTITION__", "")
+        for key, is_key, value in pairs
+        if is_key
+    }
+
+
+def _run_partition(
+    job: Job,
+    source: Path,
+    target: Path,
+    receipt: Path,
+    key: str,
+    keys: dict[str, str],
+    mirrors: bool,
+) -> Tally:
     """Write one partition, and then a receipt that says from what it was made."""
     tally = Tally()
     try:
         typed = target.suffix != ".csv"
-        write_frames(job.results(source, tally, typed=typed, report=lambda _: None), target)
+        frames = job.results(source, tally, typed=typed, report=lambda _: None, keys=keys)
+        if mirrors and target.suffix == ".parquet":  # whose readers take the keys from the folders
+            frames = (frame.drop(columns=list(keys), errors="ignore") for frame in frames)
+        write_frames(frames, target)
     except ValueError as error:
         raise ValueError(f"{source.name}: {error}") from None
     with whole_or_nothing(receipt) as scratch:
@@ -148,18 +171,6 @@ def _tallies(
         yield from (future.result() for future in completed)
 
 
-def _joined(parts: list[Path]) -> Iterator[pd.DataFrame]:
-    parquet, columns = extra("pyarrow.parquet", "parquet"), None
-    for part in parts:
-        file = parquet.ParquetFile(part)
-        for batch in file.iter_batches(200_000) if file.metadata.num_rows else [file.read()]:
-            frame = batch.to_pandas(types_mapper=pd.ArrowDtype)
-            columns = list(frame.columns) if columns is None else columns
-            if set(frame.columns) != set(columns):
-                raise ValueError("the partitions have different columns: write to a folder instead")
-            yield frame[columns]
-
-
 def _publish(work: Path, target: Path, parts: list[Path]) -> None:
     for path in list(work.rglob("*")):  # a killed worker's scraps, or an earlier run's partitions
         if path.is_file() and path not in parts and _RECEIPTS not in path.relative_to(work).parts:
@@ -207,7 +218,7 @@ def run_partitioned(
     sources, work = partitions(source), target.with_name(f".{target.name}.unfinished")
     (work / _RECEIPTS).mkdir(parents=True, exist_ok=True)
     x64, tally, tasks, parts = is_double(), Tally(), [], []
-    settings = pickle.dumps((cache.source_digest(), x64, repr(job), job.recipe.model, [
+    settings = pickle.dumps((cache.source_digest(), x64, one_file, repr(job), job.recipe.model, [
         table.to_csv() for table in (job.recipe.dividends, job.recipe.curve) if table is not None
     ]))  # fmt: skip
     for path in sources:
@@ -233,7 +244,7 @@ def run_partitioned(
                         shutil.copy2(target / kept, scratch)
         if done is None:
             (work / receipt).unlink(missing_ok=True)
-            tasks.append((job, path, work / name, work / receipt, key))
+            tasks.append((job, path, work / name, work / receipt, key, _keys(name), not one_file))
         else:
             tally.add(done)
     if skipped := len(sources) - len(tasks):
@@ -242,7 +253,7 @@ def run_partitioned(
         tally.add(done)
         report((skipped + number) / len(sources))
     if one_file:
-        write_frames(_joined(parts), target)
+        write_frames(joined(parts), target)
         shutil.rmtree(work)
     else:
         _publish(work, target, parts)

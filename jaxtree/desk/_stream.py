@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from jaxtree.desk._fitting import with_rates
-from jaxtree.desk._groups import Recipe
+from jaxtree.desk._clock import on_one_date, own_days
+from jaxtree.desk._listing import complete
+from jaxtree.desk._recipe import Recipe
 from jaxtree.desk._tables import implied_frame, price_frame
-from jaxtree.io import _definitions as names
-from jaxtree.io._book import tidied
-from jaxtree.io._cells import Conventions
-from jaxtree.io._layout import chain_of, is_chain
-from jaxtree.io._reader import CHUNK_ROWS, Table, read_chunks, read_table
-
-_ROWS_BETWEEN_REPORTS = 25_000
+from jaxtree.io._book import Reader, tidied
+from jaxtree.io._columns import Columns
+from jaxtree.io._definitions import squeezed
+from jaxtree.io._reader import CHUNK_ROWS, Table
 
 
 @dataclasses.dataclass
@@ -47,60 +47,75 @@ class Job:
 
     implies: bool
     recipe: Recipe
-    encoding: str | None = None
-    decimal: str | None = None
-    date_order: str | None = None
     extras: tuple[str, ...] | None = None
     desk_units: bool = False
     chunk_rows: int = CHUNK_ROWS
 
-    def _apply(self, frame: pd.DataFrame, recipe: Recipe, conventions: Conventions) -> pd.DataFrame:
-        function = implied_frame if self.implies else price_frame
-        return function(frame, recipe, conventions, self.extras, self.desk_units)
+    def _has_rate(self, columns: Columns, reader: Reader) -> bool:
+        return (
+            "rate" in {*reader.stated, *reader.by_underlying}
+            or "rate" in columns
+            or self.recipe.curve is not None
+        )
 
-    def _needs_whole_chain(self, table: Table) -> bool:
-        """Whether titles, symbols or put-call parity must supply what the rows lack."""
-        if not self.implies:
-            return False
-        sources, given = names.match(table.frame), self.recipe.given
-        known = {*sources, *given, *(() if self.recipe.curve is None else ["rate"])}
-        # A book with its own rates may mix quote dates; a chain needs one of them chosen.
-        several = "quote_date" in sources and table.frame[sources["quote_date"]].nunique() > 1
-        several &= "quote_date" in given or "rate" not in table.frame
-        return is_chain(table) or several or not {"rate", "spot", "exercise"} <= known
+    def _needs_all_rows(self, columns: Columns, reader: Reader) -> bool:
+        """Whether one row may need another: for its spot, its section, its date or its parity."""
+        spot = "spot" in columns or "spot_bid" in columns or "spot" in reader.stated
+        if reader.has_sections or reader.implies_yield or columns.linear.any():
+            return True
+        if not (spot or "spot" in reader.by_underlying or self.recipe.model):
+            return True
+        if self.implies and "quote_date" in columns.given and "quote_date" in columns.sources:
+            return bool(np.all(own_days(columns) != columns.moments("quote_date").days))
+        return self.implies and not self._has_rate(columns, reader)
+
+    def _tables(
+        self, path: Path, keys: Mapping[str, str]
+    ) -> Iterator[tuple[Columns, Reader, float]]:
+        def keyed(table: Table) -> Table:
+            own = set(map(squeezed, table.frame.columns))
+            added = {key: value for key, value in keys.items() if squeezed(key) not in own}
+            return table._replace(frame=table.frame.assign(**added)) if added else table
+
+        reader = self.recipe.reader()
+        with contextlib.closing(reader.chunks(path, self.chunk_rows)) as chunks:
+            for number, table in enumerate(chunks):
+                columns = reader.typed(keyed(table))
+                if not (number or table.is_whole) and self._needs_all_rows(columns, reader):
+                    break
+                yield columns, reader, table.done
+            else:
+                return
+        reader = self.recipe.reader()
+        yield reader.typed(keyed(reader.whole(path))), reader, 1.0
 
     def results(
-        self, path: Path, tally: Tally, *, typed: bool, report: Callable[[float], None]
+        self,
+        path: Path,
+        tally: Tally,
+        *,
+        typed: bool,
+        report: Callable[[float], None],
+        keys: Mapping[str, str] | None = None,
     ) -> Iterator[pd.DataFrame]:
-        """The file's rows with their results. `typed` turns a small file's numbers from text."""
-        conventions, recipe, done = Conventions(self.decimal, self.date_order), self.recipe, 0.0
-        for table in read_chunks(path, self.chunk_rows, self.encoding):
-            if done == 0 and self._needs_whole_chain(table):
-                table = table if table.done == 1 else read_table(path, self.encoding)
-                chain = chain_of(table, dict(recipe.given), conventions)
-                notes = chain.attrs["notes"]
-                frame = chain if recipe.curve is not None else with_rates(chain, notes)
-                table = Table(frame, [], notes)
-                given = {name: value for name, value in recipe.given.items() if name not in frame}
-                recipe = recipe._replace(given=given)
-            # What the whole chunk shows about its numbers and dates must hold for each part.
-            recipe.columns(table.frame, conventions)
-            count, parts = len(table.frame), []
-            step = _ROWS_BETWEEN_REPORTS if done == 0 and table.done == 1 else count
-            for start in range(0, max(count, 1), max(step, 1)):
-                parts.append(
-                    self._apply(table.frame.iloc[start : start + step], recipe, conventions)
-                )
-                report(done + (table.done - done) * min((start + step) / max(count, 1), 1))
-            result = pd.concat(parts) if len(parts) > 1 else parts[0]
+        """The file's rows with their results. `typed` turns a small file's numbers from text.
+
+        `keys` are columns that its folder's name gives.
+        """
+        function, header = implied_frame if self.implies else price_frame, None
+        for columns, reader, done in self._tables(path, keys or {}):
+            if self.implies:
+                columns = on_one_date(columns, needed=not self._has_rate(columns, reader))
+            complete(columns, reader, self.recipe.model_date, first=header is None)
+            result = function(columns, reader, self.recipe, self.extras, self.desk_units)
+            if columns.refusal:
+                raise ValueError(columns.refusal)
             problems = collections.Counter(result["status"][result["status"] != "ok"])
-            notes = [
-                *table.notes,
-                *(note for part in parts for note in part.attrs.get("notes", ())),
-            ]
-            tally.add(Tally(count, problems, list(dict.fromkeys(notes))))
-            whole = done == 0 and table.done == 1
-            yield tidied(result, conventions, typed=typed) if whole else result
-            if table.done == 1 and whole:
-                return
-            done = max(table.done, 1e-9)
+            tally.add(Tally(len(result), problems, result.attrs.pop("notes")))
+            report(done)
+            header = result.columns if header is None else header
+            if columns.is_whole:
+                yield tidied(result, reader.conventions, typed=typed)
+            else:
+                yield result.reindex(columns=header)
+        tally.notes += reader.aside_note()

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxtree.desk._groups import TREE_SETTINGS, Group, Recipe, groups
-from jaxtree.io._book import quotes_of
-from jaxtree.io._cells import Conventions
+from jaxtree.desk._groups import Group, groups
+from jaxtree.desk._market import check_parity, fill_market
+from jaxtree.desk._reading import tidy_chain
+from jaxtree.desk._recipe import Recipe, recipe_of
+from jaxtree.desk._sense import check_vols
+from jaxtree.io._book import Reader, quotes_of
 from jaxtree.io._columns import Columns
-from jaxtree.io._model import Model, load_model
-from jaxtree.io._reader import FilePath
-from jaxtree.io._schedules import Source, loaded
+from jaxtree.io._model import Model
+from jaxtree.io._reader import FilePath, Table
+from jaxtree.io._schedules import Source
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._greeks import USUAL, chosen_extras, greeks_plan
 from jaxtree.verbs._implied_vol import implied_vol
@@ -29,20 +32,6 @@ DESK_UNITS = {
 }
 
 
-def recipe_of(
-    tree: Any,
-    dividends: Source | None,
-    curve: Source | None,
-    model: Any,
-    keywords: Mapping[str, Any],
-) -> Recipe:
-    chosen = {name: value for name, value in keywords.items() if value is not None}
-    settings = {n: v for n, v in chosen.items() if n in TREE_SETTINGS and v is not False}
-    given = {name: value for name, value in chosen.items() if name not in TREE_SETTINGS}
-    model = model if model is None or isinstance(model, Model) else load_model(model)
-    return Recipe(tree, settings, given, loaded(dividends), loaded(curve), model)
-
-
 def with_results(frame: pd.DataFrame, results: Mapping[str, Any], columns: Columns) -> pd.DataFrame:
     """Append results and `status`. An input column in their way gets the suffix `_input`."""
     results = {**results, "status": np.where(columns.problems == "", "ok", columns.problems)}
@@ -54,9 +43,14 @@ def with_results(frame: pd.DataFrame, results: Mapping[str, Any], columns: Colum
                 name += "_input"
             renamed[column] = name
     table = frame.rename(columns=renamed).assign(**results)
-    if columns.notes:
-        table.attrs["notes"] = [*frame.attrs.get("notes", ()), *columns.notes]
+    table.attrs["notes"] = list(dict.fromkeys(columns.all_notes()))
     return table
+
+
+def with_terms(columns: Columns, wanted: Iterable[str]) -> pd.DataFrame:
+    """The table's cells, and those of the `wanted` columns that it lacks under our own names."""
+    added = {name: columns[name] for name in wanted if name not in columns.frame.columns}
+    return columns.frame.assign(**added)
 
 
 def priced(
@@ -70,22 +64,31 @@ def priced(
         plan = price_plan(book) if extras is None else greeks_plan(book, extras)
         values[rows], problems = outcomes(plan, book)
         columns.problems[rows], columns.bad[rows] = problems, problems != ""
+    if columns.linear.any():
+        columns.require(["spot"])
+        values[columns.linear] = [float(name == "delta") for name in wanted]
+        values[columns.linear, 0] = columns.get("spot", np.nan)[columns.linear]
+        columns.complain(columns.linear & np.isnan(values[:, 0]), "spot is missing")
     values[columns.bad] = np.nan
     return dict(zip(wanted, values.T, strict=True))
 
 
 def price_frame(
-    frame: pd.DataFrame,
+    columns: Columns,
+    reader: Reader,
     recipe: Recipe,
-    conventions: Conventions,
     extras: tuple[str, ...] | None = None,
     desk_units: bool = False,
 ) -> pd.DataFrame:
-    columns = recipe.columns(frame, conventions)
+    fill_market(columns, recipe, reader.implies_yield, implies=False)
     results = priced(columns, groups(columns, recipe), extras)
     if desk_units:
         results = {name: values * DESK_UNITS.get(name, 1) for name, values in results.items()}
-    return with_results(frame, results, columns)
+    told = {*columns.sources, *columns.given}
+    from_symbols = [
+        n for n in ("kind", "strike", "expiry") if n not in told and reader.holds_symbols
+    ]
+    return with_results(with_terms(columns, from_symbols), results, columns)
 
 
 def price_table(
@@ -104,7 +107,7 @@ def price_table(
 ) -> pd.DataFrame:
     """Price each row of a table, as `jaxtree price` does.
 
-    A row that cannot be priced stays, and its `status` says why. Other remarks, if any, are in
+    A row that cannot be priced stays, and its `status` says why. Other remarks are in
     `attrs["notes"]`.
 
     Args:
@@ -114,49 +117,62 @@ def price_table(
         dividends: A table or file of `time` or `date`, `amount`, and optionally `underlying`.
         curve: Likewise, with any of `rate`, `dividend_yield` and `vol`.
         model: A saved model, which gives the tree, and the market where the table does not.
-        **given: The tree's settings, such as `steps=200`, and values for whole columns, such as
-            `rate=0.04`.
+        **given: The tree's settings, such as `steps=200`; values for whole columns, such as
+            `rate=0.04`; and `columns`, `units` and `expiry_time`, as in `read_book`.
     """
+    given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
     chosen = chosen_extras(extras) if greeks or extras else None
-    return price_frame(frame, recipe, Conventions(decimal, date_order), chosen, desk_units)
+    return price_frame(*recipe.read(Table.of(frame), sets_aside=False), recipe, chosen, desk_units)
+
+
+def _is_a_book(columns: Columns, reader: Reader, recipe: Recipe) -> bool:
+    """Whether the rows stand as they are, and need no titles, symbols or parity."""
+    told = {*columns.sources, *reader.given, *(() if recipe.curve is None else ["rate"])}
+    plain = not (reader.sides or reader.implies_yield or columns.units.keys() & {"strike", "price"})
+    return plain and told >= {"kind", "strike", "rate", "spot", "exercise"}
 
 
 def implied_frame(
-    frame: pd.DataFrame,
+    columns: Columns,
+    reader: Reader,
     recipe: Recipe,
-    conventions: Conventions,
     extras: tuple[str, ...] | None = None,
     desk_units: bool = False,
 ) -> pd.DataFrame:
     """Append each row's implied vol, any Greeks at it, and the usual columns that it lacks."""
-    columns = recipe.columns(frame, conventions)
-    quote, bid, ask, reasons = quotes_of(columns)
-    columns.require(["kind", "strike", "expiry"])
-    usual = {"kind": columns.label("kind"), "strike": columns.number("strike")}
-    usual |= {"expiry": columns.years("expiry"), "bid": bid, "ask": ask}
-    columns.complain(usual["expiry"] < 0, "expired")
+    quote, _, _, reasons = quotes_of(columns)
+    columns.complain(columns.linear, "no_option")
+    columns.require(["kind", "strike", "expiry"] * (not columns.linear.all()))
+    assumes_yield = ("rate" in columns or recipe.curve is not None) and not reader.implies_yield
+    fill_market(columns, recipe, reader.implies_yield, implies=True)
+    if _is_a_book(columns, reader, recipe) and not columns.selected:
+        usual = ["kind", "strike", "expiry", "bid", "ask"]
+        usual += [n for n in ("exercise", "spot", "rate", "dividend_yield") if n in columns.given]
+        for name in usual[:3]:
+            columns.get(name)
+        # A column of ours is replaced by its clean form only where the table spells it another way.
+        added = {name: columns[name] for name in usual if name not in columns.frame.columns}
+        spelled = {c: f"{c}_input" for c in columns.frame.columns if str(c).lower() in added}
+        frame = columns.frame.rename(columns=spelled).assign(**added)
+    else:
+        frame = tidy_chain(columns)
+    columns.complain(columns["expiry"] < 0, "expired")
     columns.complain(reasons != "", "{}", reasons)
-    vols = np.full(columns.count, np.nan)
     words = np.array(["" if status is Status.OK else status.name.lower() for status in Status])
-    results = {"iv": vols}
     names = () if extras is None else USUAL[1:] + extras
-    results |= {name: np.full(columns.count, np.nan) for name in names}
+    results = {name: np.full(columns.count, np.nan) for name in ("iv", *names)}
+    vols, units = results["iv"], DESK_UNITS if desk_units else {}
     for rows, option, market, tree in groups(columns, recipe, without_vol=True):
         vol, status = implied_vol(quote[rows], option, market, tree)
         vols[rows], columns.problems[rows] = vol, words[np.asarray(status)]
         if extras is not None:
-            book, solved = (
-                book_of(option, market, tree._with(vol=vols[rows])),
-                np.isfinite(vols[rows]),
-            )
+            book, solved = book_of(option, market, tree._with(vol=vols[rows])), vols[rows] > 0
             values, problems = outcomes(greeks_plan(book, extras), book, solved)
             columns.problems[rows[solved]] = problems[solved]
             for name, column in zip(names, values[solved].T[1:], strict=True):
-                results[name][rows[solved]] = column * (
-                    DESK_UNITS.get(name, 1) if desk_units else 1
-                )
-    # A column of ours is replaced by its clean form only where the table spells it another way.
-    added = {name: values for name, values in usual.items() if name not in frame.columns}
-    spelled = {c: f"{c}_input" for c in frame.columns if str(c).lower() in added}
-    return with_results(frame.rename(columns=spelled).assign(**added), results, columns)
+                results[name][rows[solved]] = column * units.get(name, 1)
+    check_vols(columns, vols)
+    if assumes_yield and columns.is_whole and not columns.refusal:
+        check_parity(columns, vols)
+    return with_results(frame, results, columns)

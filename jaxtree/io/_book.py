@@ -1,92 +1,227 @@
-"""A book's file as a table under our names, and the quotes in it."""
+"""The one reader: from a table in any layout to the typed table, one contract a row."""
 
 from __future__ import annotations
 
-from typing import Any
+import collections
+import re
+from collections.abc import Generator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxtree.io import _definitions as names
-from jaxtree.io._cells import Conventions, is_blank
-from jaxtree.io._columns import LABELS, PROBLEM, Columns
-from jaxtree.io._reader import FilePath, read_table
+from jaxtree.io import _layout as layout
+from jaxtree.io import _symbols as symbols
+from jaxtree.io import _titles as titles
+from jaxtree.io._cells import Conventions, Moments, distinct, is_blank, text_of, whole_days
+from jaxtree.io._columns import Columns
+from jaxtree.io._headings import sources_of
+from jaxtree.io._holdings import Sorter, marks
+from jaxtree.io._reader import FilePath, Table, read_chunks
+from jaxtree.io._vendors import UNKNOWN, is_our_own, vendor_of
 
-_NEEDED = ("spot", "strike", "rate", "vol")
-_NUMBERS = (
-    *_NEEDED,
-    *("dividend_yield", "quantity", "multiplier", "previous_spot", "price", "bid", "ask"),
-    *("alpha", "up", "down", "cash", "lower", "upper", "rebate"),
-)
+VOUCHED = "vouched"  # in a frame's attrs: how large its vols and rates are known to be
+IMPLIES_YIELD = "implies_yield"  # likewise: whether the yield is to come from parity
+_SAMPLE = 500  # distinct cells, by which a column that is not needed is judged to hold symbols
+_ASIDE = {"text": "of text", "total": "of totals", "cash": "of cash", "bond": "of bonds"}
+_ASIDE |= {"future": "of futures", "stock": "of the underlying"}
 
 
-def read_book(
-    path: FilePath,
-    *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    date_order: str | None = None,
-    **given: Any,
-) -> pd.DataFrame:
-    """Read a CSV, xlsx or Parquet book, with the columns that we know under our names.
+class Reading(NamedTuple):
+    """What the user says of a file."""
 
-    Numbers are parsed, and `expiry` is in years if the quote date is known. No row is dropped: if
-    any cannot be read, a `problem` column says why, and `price_table` passes that on.
+    encoding: str | None = None
+    decimal: str | None = None
+    date_order: str | None = None
+    sheet: str | None = None
+    columns: Mapping[str, str] | None = None  # our name, and its heading
+    units: Mapping[str, str] | None = None
+    expiry_time: str | None = None
 
-    Args:
-        encoding: Of a text file, if it is not Unicode or Windows-1252.
-        decimal: `"."` or `","`, where the file does not show which.
-        date_order: `"mdy"` or `"dmy"`, likewise.
-        **given: Values for whole columns, such as `rate=0.04` or `quote_date="2026-01-05"`.
-    """
-    frame = read_table(path, encoding).frame
-    columns = Columns(frame, given, Conventions(decimal, date_order))
-    read: dict[str, Any] = {}
-    for name in names.BOOK:
-        if name not in columns:
-            continue
-        if name in LABELS:
-            read[name] = columns.label(name, None if name in ("kind", "exercise") else "")
-        elif name in _NUMBERS:
-            read[name] = columns.number(name, np.nan)
-        elif name == "quote_date":
-            read[name] = columns.conventions.dates(columns.cells(name), name)
-        elif name == "expiry":
-            dates = columns.conventions.dates(columns.cells(name), name)
-            undated = "quote_date" not in columns and not np.isnat(dates).all()
-            read[name] = columns.date(name) if undated else columns.years(name)
-        elif name in columns.given or name == "underlying":
-            read[name] = columns.text(name)
-    renamed = {source: name for name, source in columns.sources.items() if name in read}
-    book = frame.rename(columns=renamed).assign(**read)
-    return book.assign(**{PROBLEM: columns.problems}) if columns.bad.any() else book
+
+def _by_underlying(name: str, value: Any) -> dict[str, Any] | None:
+    """A value for each underlying, from a mapping or from "ZZX=100,QQZ=40"."""
+    if isinstance(value, str) and "=" in value and names.BOOK[name].holds == names.NUMBER:
+        pairs = [pair.rpartition("=") for pair in re.split(r"[,;](?=[^,;=]*=)", value)]
+        value = {owner.strip(): number for owner, _, number in pairs}
+    if not isinstance(value, Mapping):
+        return None
+    one = pd.DataFrame(index=[0])
+    return {str(k): Columns(one, {}, {name: x}, Conventions())[name][0] for k, x in value.items()}
+
+
+class Reader:
+    """It serves one file. The first chunk settles the layout for all the rest."""
+
+    def __init__(self, reading: Reading, given: Mapping[str, Any]):
+        for name in given.keys() - names.BOOK.keys():
+            raise ValueError(f"{name} is not a column that jaxtree knows")
+        for name, unit in (reading.units or {}).items():
+            if unit not in names.UNITS.get(name, ()):
+                choices = "; ".join(f"{n}={'|'.join(units)}" for n, units in names.UNITS.items())
+                raise ValueError(f"{name}={unit} is no unit that jaxtree knows: use {choices}")
+        self.reading, self.conventions = reading, Conventions(reading.decimal, reading.date_order)
+        given = {name: value for name, value in given.items() if value is not None}
+        carry = given.get("dividend_yield")
+        self.implies_yield = isinstance(carry, str) and carry.strip().lower() == "implied"
+        if self.implies_yield:
+            del given["dividend_yield"]
+        each = {name: _by_underlying(name, value) for name, value in given.items()}
+        self.by_underlying = {name: x for name, x in each.items() if x is not None}
+        self.given = {name: x for name, x in given.items() if each[name] is None}
+        self.units, self.vendor = dict(reading.units or {}), UNKNOWN
+        self.sides: layout.Sides | None = None
+        self.sources: dict[str, Any] = {}
+        self.sorter: Sorter | None = None
+        self.aside: collections.Counter[str] = collections.Counter()
+        self.stated: dict[str, Any] = {}  # by titles and footers, for all rows
+        self.holds_symbols: set[Any] = set()  # headings
+        self.has_sections = False
+
+    def chunks(self, path: FilePath, size: int | None) -> Generator[Table, None, None]:
+        headings = (self.reading.columns or {}).values()
+        return read_chunks(path, size, self.reading.encoding, self.reading.sheet, headings)
+
+    def whole(self, path: FilePath) -> Table:
+        (table,) = self.chunks(path, None)
+        return table
+
+    def _one_a_row(self, table: Table) -> pd.DataFrame:
+        frame = table.frame
+        if self.sorter is None:
+            self.sides = layout.sides_of(list(frame.columns), table.titles)
+            self.vendor = vendor_of(frame.columns)
+            self.conventions.day_zero = table.day_zero or self.conventions.day_zero
+        known = names.match(frame.columns)
+        if self.sides or (table.is_file and not {"expiry", "symbol"} & known.keys()):
+            marked = layout.remarks(frame, bool(self.sides))
+            plain, frame = frame, layout.with_sections(frame, marked, [*[[""]], *table.titles][-1])
+            self.has_sections |= frame is not plain
+            if self.sides or self.has_sections:
+                self.aside["text"] += int(marked.sum())
+                frame = frame[~marked]
+        if table.is_whole:  # such as the margin in which the headings of sections stood
+            nameless = [c for c in frame if re.fullmatch(r"column_\d+", str(c))] * table.is_file
+            frame = frame.drop(columns=[c for c in nameless if is_blank(frame[c]).all()])
+        return layout.parted(frame, self.sides) if self.sides else frame
+
+    def typed(self, table: Table, *, sets_aside: bool = True) -> Columns:
+        """Unless it `sets_aside` the rows that are no contract, they stay and fail."""
+        frame, first = self._one_a_row(table), self.sorter is None
+        if self.sorter is None:
+            self.sources = sources_of(frame, self.reading.columns)
+            named = [self.sources[n] for n in ("underlying", "symbol") if n in self.sources]
+            named += [heading for heading, _ in names.candidates(frame).get("symbol", ())]
+            self.sorter = Sorter(list(dict.fromkeys(named)), self.vendor.grouped)
+        self.conventions.learn_numbers(frame[[*dict.fromkeys(self.sources.values())]])
+        for name in self.sources.keys() & {"expiry", "quote_date"}:
+            if not pd.api.types.is_numeric_dtype(cells := frame[self.sources[name]]):
+                self.conventions.learn_dates(distinct(cells)[1])
+        self.conventions.usual_order = self.vendor.date_order
+        columns = Columns(frame, self.sources, self.given, self.conventions, self.units)
+        columns.notes += [*table.notes, *table.frame.attrs.get("notes", ())]
+        self.implies_yield |= bool(table.frame.attrs.get(IMPLIES_YIELD))
+        columns.is_whole = table.is_whole
+        columns.vouched = dict(table.frame.attrs.get(VOUCHED, {}))
+        if is_our_own(frame.columns):
+            ours = {"vol": "iv", "dividend_yield": "dividend_yield"}
+            columns.vouched |= {n: np.inf for n, h in ours.items() if self.sources.get(n) == h}
+        self._read_symbols(columns, self.sorter.name_headings)
+        sorts = self.sorter.sort(columns)
+        if first:
+            self._read_titles(columns, table.titles, sorts)
+        if not (aside := sorts != "").any():
+            return columns
+        if not sets_aside:
+            columns.linear &= ~aside
+            columns.complain(aside, "the row is no contract, but {}", sorts)
+            return columns
+        self.aside.update(sorts[aside])
+        return columns.take(~aside)
+
+    def _read_symbols(self, columns: Columns, headings: list[Any]) -> None:
+        """Fill in what only the symbols give."""
+        needed = any(name not in columns.sources for name in ("kind", "strike", "expiry"))
+        pending, name = np.ones(columns.count, bool), self.sources.get("underlying")
+        for heading in headings:
+            codes, cells = distinct(columns.frame[heading])
+            sample = cells if needed else cells[:: len(cells) // _SAMPLE + 1]
+            if not any(symbols.parsed(text_of(cell)).kind for cell in sample):
+                continue
+            self.holds_symbols.add(heading)
+            found = pd.DataFrame([symbols.parsed(text_of(cell)) for cell in cells])
+            parts = {part: found[part].to_numpy()[codes] for part in found}
+            rows = pending & (parts["kind"] != "")
+            pending &= ~rows
+            dates = np.array(found["expiry"].tolist(), "M8[us]")[codes]
+            parts["expiry"] = Moments(dates, np.full(columns.count, "NaT", "m8[us]"))
+            parts["kind"] = parts["kind"].astype(str)
+            for part in ("kind", "strike", "expiry", "multiplier", "root", "venue"):
+                columns.put(part, parts[part], rows & columns.blank(part))
+            if heading == name and "underlying" not in self.given:
+                columns.put("underlying", "", parts["kind"] != "")
+            if rows.any() and f"'{heading}' as symbols" not in columns.read_as:
+                columns.read_as.append(f"'{heading}' as symbols")
+        if self.vendor.venue:
+            columns.put("venue", self.vendor.venue, columns.blank("venue"))
+
+    def _read_titles(self, columns: Columns, lines: list[list[str]], sorts: np.ndarray) -> None:
+        strikes = columns["strike"][columns["strike"] > 0]
+        span = (strikes.min(), strikes.max()) if len(strikes) else (0, np.inf)
+        self.stated = {**titles.stated(lines, self.conventions, span), "name": titles.name(lines)}
+        footers = [list(map(text_of, row)) for row in columns.frame[sorts == "text"].to_numpy()]
+        footers = [row for row in footers if re.search("(?i)download|as of", " ".join(row))]
+        self.stated["stamp"] = titles.stamp([*lines, *footers])
+        if "quote_date" not in columns and "days" in columns:
+            expiry, days = columns.moments("expiry").days, columns["days"]
+            known = ~np.isnat(expiry) & (days == np.round(days))
+            starts = np.unique(expiry[known] - days[known].astype("m8[D]"))
+            # Counts of business days, or a mix of conventions, disagree with one another.
+            if len(starts) and whole_days(starts[0], starts[-1]) <= (not self.stated["stamp"]):
+                self.stated["counted_from"] = starts[0]
+        # A chain may list its underlying among its options.
+        if (own := (sorts == "stock") & (marks(columns) > 0)).any() if (sorts != "").any() else 0:
+            spots = dict(zip(columns["underlying"][own], marks(columns)[own], strict=True))
+            self.stated["spots"] = spots
+
+    def aside_note(self) -> list[str]:
+        counts = [f"{count:,} {_ASIDE[sort]}" for sort, count in self.aside.items() if count]
+        start = "warning: " * bool(self.aside["bond"]) + "set aside the rows that are no contract: "
+        return [start + ", ".join(counts)] if counts else []
 
 
 def quotes_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each row's quote (its `price`, else the mid), bid, ask, and "" or why it is no use."""
     sided = "bid" in columns and "ask" in columns
-    if not (sided or "price" in columns or "last" in columns):
-        raise ValueError("there are no quotes: add a price column, or bid and ask")
-    bid, ask = columns.number("bid", np.nan), columns.number("ask", np.nan)
-    price = columns.number("price" if sided or "price" in columns else "last", np.nan)
+    lone = [name for name in ("price", "mark", "last") if name in columns]
+    if not (sided or lone):
+        raise columns.lacks("quotes (price, or bid and ask)", "--column price=HEADING")
+    bid, ask = columns.get("bid", np.nan), columns.get("ask", np.nan)
+    price = columns.get("price" if sided else lone[0], np.nan)
     quote = np.where(np.isnan(price), (bid + ask) / 2, price)
-    reasons = np.full(columns.count, "", dtype=object)
+    return quote, bid, ask, quote_faults(quote, bid, ask)
+
+
+def quote_faults(quote: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
+    reasons = np.full(len(quote), "", dtype=object)
     reasons[np.isnan(quote)] = "no_quote"
-    reasons[(bid <= 0) | (np.isnan(bid) & np.isnan(price) & (ask > 0))] = "zero_bid"
+    reasons[(bid <= 0) | (np.isnan(bid) & np.isnan(quote) & (ask > 0))] = "zero_bid"
     reasons[bid > ask] = "crossed"
-    return quote, bid, ask, reasons
+    return reasons
 
 
 def tidied(frame: pd.DataFrame, conventions: Conventions, *, typed: bool) -> pd.DataFrame:
     """Text columns of numbers as numbers: all if `typed`, else those with decimal commas."""
     if not typed and not conventions.decimal_commas:
         return frame
-    sources = names.match(frame.columns)
     changes = {}
-    for name in (*_NUMBERS, "expiry", "days"):
-        if name in sources and frame[sources[name]].dtype == object:
-            cells = frame[sources[name]]
-            values = conventions.numbers(cells, name)
-            if np.array_equal(np.isnan(values), is_blank(cells)) and "%" not in str(sources[name]):
-                changes[sources[name]] = values
+    for name, source in names.match(frame.columns).items():
+        if names.BOOK[name].holds in (names.NUMBER, names.TIME) and frame[source].dtype == object:
+            try:
+                values = conventions.numbers(frame[source], name)
+            except ValueError:  # in a column that was not needed
+                continue
+            if np.array_equal(np.isnan(values), is_blank(frame[source])) and "%" not in str(source):
+                changes[source] = values
     return frame.assign(**changes)

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import datetime as dt
 import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from dateutil import parser as date_parser
+from dateutil import tz
 
 _MISSING = {
     "",
@@ -21,7 +23,7 @@ _MISSING = {
     "--",
     "na",
     "n/a",
-    "#n/a",
+    "<empty>",
     "nan",
     "nat",
     "null",
@@ -32,7 +34,34 @@ _MISSING = {
 }
 _NUMBER = re.compile(r"([+-]?)([\d.,]*\d[\d.,]*)((?:e[+-]?\d+)?)(%?)")
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
-_NO_DATE = np.datetime64("NaT", "us")
+NO_DATE = np.datetime64("NaT", "us")
+_ZONES = {
+    f"{letter}{season}T": f"America/{city}"
+    for letter, city in {"E": "New_York", "C": "Chicago", "P": "Los_Angeles"}.items()
+    for season in ("", "S", "D")
+}
+
+
+class Moments(NamedTuple):
+    """Dates, each with any time of day as its writer's clock showed it."""
+
+    clock: np.ndarray
+    offset: np.ndarray  # that clock less UTC; NaT where no zone was given
+
+    @property
+    def days(self) -> np.ndarray:
+        return self.clock.astype("datetime64[D]")
+
+    @property
+    def timed(self) -> np.ndarray:
+        """Midnight is how a bare date is stored, so it is no time of day."""
+        return self.clock > self.days
+
+
+def _zone(name: str | None, seconds: int | None) -> Any:
+    if seconds is not None:
+        return tz.tzoffset(name, seconds)
+    return tz.gettz(_ZONES[name]) if name in _ZONES else None
 
 
 def text_of(cell: Any) -> str:
@@ -46,13 +75,15 @@ def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Each row's place in a list of the distinct cells."""
     try:
         codes, cells = pd.factorize(column)
-    except (TypeError, NotImplementedError):  # cells that are lists
+    except (TypeError, NotImplementedError):  # cells that are lists or records
         codes, cells = pd.factorize(column.astype(object).map(_joined))
     return np.where(codes < 0, len(cells), codes), [*cells, ""]
 
 
 def _joined(cell: Any) -> Any:
-    return ";".join(map(str, cell)) if isinstance(cell, list | tuple | np.ndarray) else cell
+    if isinstance(cell, list | tuple | np.ndarray):
+        return ";".join(map(str, cell))
+    return str(cell) if isinstance(cell, dict | set) else cell
 
 
 def _split_number(cell: Any) -> tuple[str, ...] | None:
@@ -86,6 +117,8 @@ class Conventions:
 
     decimal: str | None = None
     date_order: str | None = None
+    usual_order: str | None = None  # the vendor's, where the dates leave it open
+    day_zero: dt.datetime = dt.datetime(1899, 12, 30)  # of a spreadsheet's count of days
     _marks: set[str] = dataclasses.field(default_factory=set)
     _orders: set[str] = dataclasses.field(default_factory=set)
 
@@ -117,6 +150,8 @@ class Conventions:
         """NaN if the cell is empty or no number."""
         if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
             return float(cell)
+        if name == "days":  # as "60d"
+            cell = re.sub(r"(?i)(?<=\d) ?d(ays?)?$", "", str(cell))
         if (parts := _split_number(cell)) is None:
             return math.inf if text_of(cell).lower() in ("inf", "infinity") else math.nan
         sign, digits, exponent, percent = parts
@@ -147,22 +182,28 @@ class Conventions:
         marks = _marks_shown(cells)
         return np.array([self.number(cell, name, marks) for cell in cells])[codes]
 
-    def date(self, cell: Any, name: str) -> np.datetime64:
-        """NaT if the cell is empty or no date. A time with a zone is taken to UTC."""
+    def moment(self, cell: Any, name: str) -> tuple[np.datetime64, np.timedelta64]:
+        """The clock and its offset. The clock is NaT if the cell is empty or no date."""
         found = cell if isinstance(cell, dt.date | np.datetime64) else self._parse_date(cell, name)
         if found is None or pd.isna(found):
-            return _NO_DATE
-        stamp = pd.Timestamp(found)
-        if stamp.tzinfo is not None:
-            stamp = (
-                stamp.tz_localize(None) if stamp == stamp.normalize() else stamp.tz_convert(None)
-            )
-        return np.datetime64(stamp.as_unit("us").to_datetime64())
+            return NO_DATE, np.timedelta64("NaT", "us")
+        stamp = pd.Timestamp(found).as_unit("us")
+        offset = stamp.utcoffset()
+        clock = stamp.tz_localize(None).to_datetime64()
+        return clock, np.timedelta64("NaT" if offset is None else offset, "us")
+
+    def date(self, cell: Any, name: str) -> np.datetime64:
+        return self.moment(cell, name)[0]
 
     def _parse_date(self, cell: Any, name: str) -> dt.datetime | None:
         text = text_of(cell).replace("@", " ")
         if re.fullmatch(r"[2-7]\d{4}(\.\d*)?", text):  # a spreadsheet's count of days
-            return dt.datetime(1899, 12, 30) + dt.timedelta(float(text))
+            return self.day_zero + dt.timedelta(seconds=round(float(text) * 86400))
+        if found := re.fullmatch(r"([12]\d{9})((?:\d{3}){0,3})(\.\d*)?", text):  # Unix time
+            return dt.datetime.fromtimestamp(int(found[1]), dt.UTC)
+        if re.match(r"\d{4}-\d\d-\d\d", text):
+            with contextlib.suppress(ValueError):
+                return dt.datetime.fromisoformat(text)
         if re.fullmatch(r"(19|2\d)\d{6}(\.0)?", text):
             text = text[:8]
         elif not text or ((parts := _split_number(text)) and _readings(parts[1])):
@@ -180,7 +221,9 @@ class Conventions:
             with warnings.catch_warnings(action="ignore"):  # of zones known only by name
                 # A date that depends on the defaults lacks its day, month or year.
                 one, other = (
-                    date_parser.parse(text, default=dt.datetime(2000 + 4 * n, 1 + 2 * n, 1 + n))
+                    date_parser.parse(
+                        text, default=dt.datetime(2000 + 4 * n, 1 + 2 * n, 1 + n), tzinfos=_zone
+                    )
                     for n in (0, 1)
                 )
         except (ValueError, OverflowError):
@@ -194,25 +237,38 @@ class Conventions:
             return "dmy" if first > 12 else "mdy"
         if len(self._orders) == 1:
             return next(iter(self._orders))
-        if separator == "." and not self._orders:
-            return "dmy"
+        if not self._orders and (self.usual_order or separator == "."):
+            return self.usual_order or "dmy"
         raise ValueError(
             f"{name} is {text!r}, which is ambiguous: nothing settles whether the day or the month "
             "comes first. Say which with --date-order mdy or --date-order dmy"
         )
 
-    def dates(self, column: pd.Series, name: str) -> np.ndarray:
+    def moments(self, column: pd.Series, name: str) -> Moments:
         codes, cells = distinct(column)
         self.learn_dates(cells)
-        return np.array([self.date(cell, name) for cell in cells], "datetime64[us]")[codes]
+        clocks, offsets = zip(*(self.moment(cell, name) for cell in cells), strict=True)
+        return Moments(np.array(clocks, "M8[us]")[codes], np.array(offsets, "m8[us]")[codes])
 
 
 def is_blank(column: pd.Series) -> np.ndarray:
-    codes, cells = distinct(column)
-    return np.array([text_of(cell) == "" for cell in cells])[codes]
+    return mapped(lambda cell: text_of(cell) == "", column, bool)
 
 
 def years_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
     """ACT/365. Where `end` has no time of day, the days are whole."""
     dated = end == end.astype("datetime64[D]")
     return (end - np.where(dated, start.astype("datetime64[D]"), start)) / np.timedelta64(365, "D")
+
+
+def whole_days(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    return (end.astype("M8[D]") - start.astype("M8[D]")) / np.timedelta64(1, "D")
+
+
+def mapped(function: Callable[[Any], Any], column: Any, dtype: Any = object) -> np.ndarray:
+    """A function of each cell, called once for each distinct one."""
+    codes, cells = distinct(column if isinstance(column, pd.Series) else pd.Series(column))
+    found = np.empty(len(cells), dtype)
+    for place, cell in enumerate(cells):
+        found[place] = function(cell)
+    return found[codes]

@@ -1,7 +1,8 @@
-"""A table's columns under our names, as clean arrays, with what is wrong with each row."""
+"""The typed table: each column under our name, parsed once, with what is wrong with each row."""
 
 from __future__ import annotations
 
+import copy
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -10,86 +11,111 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.io import _definitions as names
-from jaxtree.io._cells import Conventions, distinct, is_blank, text_of, years_between
+from jaxtree.io._cells import (
+    NO_DATE,
+    Conventions,
+    Moments,
+    distinct,
+    is_blank,
+    mapped,
+    text_of,
+    years_between,
+)
 from jaxtree.io._reader import OVERFLOW
 
 PROBLEM = "problem"  # the column in which `read_book` says what it could not read
-
-LABELS = {
-    "kind": {"call": "c calls ce", "put": "p puts pe"},
-    "exercise": {"european": "e eu eur euro", "american": "a am amer us", "bermudan": "b berm"},
-    "payoff": {
-        "vanilla": "plain",
-        "cash": "cashornothing digital binary",
-        "asset": "assetornothing",
-    },
-    "knock": {
-        "out": "knockout ko upout downout upandout downandout",
-        "in": "knockin ki upin downin upandin downandin",
-    },
-    "dividend_model": {"spot_drop": "spotdrop spot", "escrowed": "escrow", "proportional": ""},
-    "futures": {"false": "no n 0 00 f", "true": "yes y 1 10 t future futures"},
-}
-# Beyond these, a number is more likely a percentage typed without its sign: one cell's, a column's.
-_PERCENT_LIMITS = {"vol": (5.0, 3.0), "rate": (1.0, 1.0), "dividend_yield": (1.0, 1.0)}
-_LONGEST_EXPIRY = 100.0
+_LONGEST_EXPIRY = 100.0  # years; beyond it a number is a date, or a count of days
+_MANY = 5  # cells, from which a column can show that all of it is in percent
+_SHOWN_HEADINGS = 40
+_OF_SHARES = ("spot", "quantity", "side", "multiplier")  # all that is asked of a row of shares
 
 
 class Columns:
-    """Reads on request. `given` values stand for a whole column, and override the table's."""
+    """A cell's fault fails its row only once its column is asked for by `get`.
+
+    `table[name]` gives the values as they are, with NaN or "" where there are none. What we work
+    out ourselves goes in by `put`, and meets none of the guesses that typed text does.
+    """
 
     def __init__(
         self,
         frame: pd.DataFrame,
+        sources: Mapping[str, Any],
         given: Mapping[str, Any],
         conventions: Conventions,
-        known: dict[str, list[str]] = names.BOOK,
+        units: Mapping[str, str] | None = None,
+        known: names.Known = names.BOOK,
     ):
+        self.frame, self.sources, self.known = frame, dict(sources), known
         self.given = {name: value for name, value in given.items() if value is not None}
-        for name in self.given.keys() - known.keys():
-            raise ValueError(f"{name} is not a column that jaxtree knows")
-        if frame.columns.has_duplicates:
-            raise ValueError(
-                f"the column {frame.columns[frame.columns.duplicated()][0]} is repeated"
-            )
-        self.frame, self.conventions, self.count = frame, conventions, len(frame)
-        self.sources = names.match(frame.columns, known)
+        self.conventions, self.units, self.count = conventions, dict(units or {}), len(frame)
+        self.vouched: dict[str, float] = {}  # sizes up to which a number is no percentage
         self.problems = np.full(self.count, "", dtype=object)
         self.bad = np.zeros(self.count, bool)
-        self.notes: list[str] = []  # what is doubtful, but fails no row
-        conventions.learn_numbers(frame[[*dict.fromkeys(self.sources.values())]])
-        for name in self.sources.keys() & {"expiry", "quote_date", "time"}:
-            if not pd.api.types.is_numeric_dtype(column := frame[self.sources[name]]):
-                conventions.learn_dates(distinct(column)[1])
+        self.linear = np.zeros(self.count, bool)  # rows of shares or futures
+        self.is_whole, self.selected = True, False  # of its file; and if it is one date of several
+        self.notes: list[str] = []
+        self.assumed: dict[str, str] = {}  # for the note, by name
+        self.used: set[str] = set()
+        self.read_as: list[str] = []  # for the note, besides the columns that are used
+        self.refusal = ""  # why no row can be trusted, if so; a command then stops
+        self._values: dict[str, np.ndarray] = {}
+        self._faults: dict[str, np.ndarray] = {}
+        self._refusals: dict[str, str] = {}
+        self._ours: set[str] = set()
         if OVERFLOW in frame:
             self.complain(~is_blank(frame[OVERFLOW]), "the row has more cells than the header")
         if PROBLEM in frame:
             self.complain(~is_blank(frame[PROBLEM]), "{}", frame[PROBLEM])
 
     def __contains__(self, name: str) -> bool:
-        return name in self.given or name in self.sources
+        return name in self.given or name in self.sources or name in self._ours
+
+    def take(self, rows: np.ndarray) -> Columns:
+        """The table of the rows that are marked."""
+        part = copy.copy(self)
+        part.frame, part.count = self.frame[rows], int(rows.sum())
+        part.given = {n: np.asarray(x)[rows] if np.ndim(x) else x for n, x in self.given.items()}
+        for name in ("problems", "bad", "linear"):
+            vars(part)[name] = vars(self)[name][rows]
+        for name in ("_values", "_faults"):
+            vars(part)[name] = {key: x[rows] for key, x in vars(self)[name].items()}
+        return part
 
     def complain(self, rows: np.ndarray, message: str, cells: Any = None) -> None:
         """Give these rows a problem, unless they have one. `{}` stands for each one's cell."""
-        fresh = np.flatnonzero(rows & ~self.bad)
-        if len(fresh):
-            shown = [None] * len(fresh) if cells is None else pd.Series(cells).iloc[fresh]
-            self.problems[fresh] = [message.replace("{}", str(cell)[:200]) for cell in shown]
-            self.bad[fresh] = True
+        fresh = rows & ~self.bad
+        if fresh.any():
+            self.problems[fresh], self.bad[fresh] = _worded(message, cells, fresh), True
+
+    def refuse(self, message: str) -> None:
+        self.refusal = self.refusal or message
+        self.complain(np.ones(self.count, bool), message)
+
+    def doubt(self, columns: Iterable[str], message: str) -> None:
+        """Refuse the table as soon as one of these columns is asked for."""
+        self._refusals |= dict.fromkeys(columns, message)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def lacks(self, what: str, remedy: str) -> ValueError:
+        headings = [str(heading)[:40] for heading in self.frame.columns if heading != OVERFLOW]
+        listed = ", ".join(headings[:_SHOWN_HEADINGS]) + " ..." * (len(headings) > _SHOWN_HEADINGS)
+        message = f"there is no column for {what}: add it, or give {remedy}"
+        return ValueError(message + f". The headings are: {listed}" * bool(headings))
 
     def require(self, needed: Iterable[str]) -> None:
-        missing = [n for n in needed if n not in self and not (n == "expiry" and "days" in self)]
-        if missing:
+        if missing := [name for name in needed if name not in self]:
             flags = " ".join(f"{names.flag(name)} VALUE" for name in missing)
-            raise ValueError(
-                f"there is no column for {', '.join(missing)}: add it, or give {flags}"
-            )
+            raise self.lacks(", ".join(missing), f"{flags} or --column {missing[0]}=HEADING")
 
     def cells(self, name: str) -> pd.Series:
-        if name in self.given:
-            value = self.given[name]
-            if np.ndim(value):
-                return pd.Series(list(value))
+        value = self.given.get(name, "")
+        if np.ndim(value):
+            return pd.Series(list(value))
+        if name in self.given or name not in self.sources:
             return pd.Series(pd.Categorical.from_codes(np.zeros(self.count, int), [value]))
         source = self.sources[name]
         twin = f"{source}.1"
@@ -97,128 +123,197 @@ class Columns:
             raise ValueError(f"two different columns are called {source}: rename or remove one")
         return self.frame[source]
 
-    def _fault(self, name: str, rows: np.ndarray, message: str, cells: Any = None) -> None:
-        """A row's problem; but a fault in a value given for all rows stops everything."""
-        if name in self.given and np.ndim(self.given[name]) == 0 and rows.any():
-            raise ValueError(f"{name} " + message.replace("{}", str(self.given[name])))
-        source = self.sources.get(name, name)
-        shown = name if names.squeezed(source) == names.squeezed(name) else f"{name} ({source})"
-        self.complain(rows, f"{shown} {message}", cells)
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._values:
+            self._values[name] = self._parsed(name)
+        return self._values[name]
 
-    def _finish(self, name: str, values: np.ndarray, default: Any, what: str) -> np.ndarray:
-        """Tell blank cells from unreadable ones, among the values that are NaN."""
-        if (lost := pd.isna(values)).any():
-            cells, blank = self.cells(name), np.zeros(self.count, bool)
-            blank[lost] = is_blank(cells[lost])
-            self._fault(name, lost & ~blank, f"is '{{}}', which is not {what}", cells)
-            if default is None:
-                self._fault(name, blank, "is missing")
-            else:
-                values[blank] = default
+    def moments(self, name: str) -> Moments:
+        """The dates in a column of dates, or of years and dates."""
+        self[name]
+        return Moments(self._values[f"{name} clock"], self._values[f"{name} offset"])
+
+    def put(self, name: str, values: Any, rows: Any = True) -> None:
+        """Set a column's values, or those of some rows."""
+        if isinstance(values, Moments):
+            for part, new, old in zip(values._fields, values, self.moments(name), strict=True):
+                self._values[f"{name} {part}"] = np.where(rows, new, old)
+            values = values.clock if self.known[name].holds == names.DATE else self[name]
+        self._values[name] = np.where(rows, values, self[name])
+        if name in self._faults:
+            self._faults[name] = np.where(rows, "", self._faults[name])
+        if np.any(rows):
+            self._ours.add(name)
+
+    def reread(self, name: str, unit: str | None) -> None:
+        """Forget what was parsed of a column, which may be in another `unit`."""
+        self.units |= {name: unit} if unit else {}
+        for kept in (self._values, self._faults, self._refusals):
+            kept.pop(name, None)
+
+    def blank(self, name: str) -> np.ndarray:
+        """Which rows say nothing in this column, as against something unreadable."""
+        values = self[name]
+        blank = values == "" if values.dtype.kind in "OU" else pd.isna(values)
+        if self.known[name].holds == names.TIME:
+            blank &= np.isnat(self.moments(name).clock)
+        return blank & (self._faults[name] == "") if name in self._faults else blank
+
+    def get(self, name: str, default: Any = None) -> np.ndarray:
+        """The values. Blank cells get `default`, and fail their rows if there is none."""
+        values, asked = self[name], True if name in _OF_SHARES else ~self.linear
+        self.used.add(name)
+        if name in self._refusals:
+            self.refuse(self._refusals[name])
+        if name in self._faults:
+            self.complain((self._faults[name] != "") & asked, "{}", self._faults[name])
+        if self.known[name].holds in (names.NUMBERS, names.TIMES):
+            return values.copy()
+        if not (blank := self.blank(name)).any():
+            return values
+        if default is None:
+            self.complain(blank & asked, f"{self._shown(name)} is missing")
+        return values if default is None else np.where(blank, default, values)
+
+    def _shown(self, name: str) -> str:
+        source = self.sources.get(name, name)
+        return name if names.squeezed(source) == names.squeezed(name) else f"{name} ({source})"
+
+    def fault(self, name: str, rows: np.ndarray, message: str) -> None:
+        """What is wrong with these cells. In a value given for all rows, it stops everything."""
+        if not rows.any():
+            return
+        if name in self.given and np.ndim(self.given[name]) == 0:
+            raise ValueError(f"{name} " + message.replace("{}", str(self.given[name])))
+        faults = self._faults.setdefault(name, np.full(self.count, "", dtype=object))
+        rows = rows & (faults == "")
+        faults[rows] = _worded(f"{self._shown(name)} {message}", self.cells(name), rows)
+
+    def _parsed(self, name: str) -> np.ndarray:
+        column, cells = self.known[name], self.cells(name)
+        if column.holds == names.TEXT:
+            return mapped(text_of, cells)
+        if column.holds in (names.NUMBERS, names.TIMES):
+            return self._lists(name, cells)
+        if column.holds == names.LABEL:
+            values = mapped(column.label_of, cells, f"U{max(map(len, column.labels))}")
+            lost = values == ""
+        elif column.holds == names.NUMBER:
+            values = self._numbers(name, cells)
+            lost = np.isnan(values)
+        else:
+            values, lost = self._times(name, cells)
+        if lost.any() and (name in self.given or name in self.sources):
+            lost[lost] = ~is_blank(cells[lost])
+            what = "call or put" if name == "kind" else " or ".join(column.labels) or column.holds
+            self.fault(name, lost, f"is '{{}}', which is not {what}")
         return values
 
-    def number(self, name: str, default: float | None = None) -> np.ndarray:
-        """Blank cells get `default`, and are a problem if there is none."""
-        if name not in self:
-            return np.full(self.count, np.nan if default is None else default)
-        cells = self.cells(name)
-        conventions = Conventions() if name in self.given else self.conventions
-        values = conventions.numbers(cells, name)
-        if name in _PERCENT_LIMITS:
-            in_percent = name not in self.given and "%" in str(self.sources[name])
-            one, typical = _PERCENT_LIMITS[name]
-            if in_percent or (np.abs(values) > min(one, typical)).any():
-                codes, found = distinct(cells)
-                bare = np.array(["%" not in str(cell) for cell in found])[codes] & ~np.isnan(values)
-                if in_percent:
-                    values[bare] /= 100
-                elif bare.any():
-                    large = np.abs(values) > one
-                    if bare.sum() >= 5 and np.mean(np.abs(values[bare]) > typical) > 0.75:
-                        large = values != 0
-                    message = (
-                        "is {}, which looks like a percentage: write it as a decimal, or with %"
-                    )
-                    self._fault(name, large & bare, message, cells)
-        return self._finish(name, values, default, "a number")
+    def _numbers(self, name: str, cells: pd.Series) -> np.ndarray:
+        from_file = name not in self.given
+        values = (self.conventions if from_file else Conventions()).numbers(cells, name)
+        subject = "price" if name in names.QUOTES else name
+        unit, limits = self.units.get(subject) if from_file else None, self.known[name].percent
+        if limits is None:
+            return values * names.UNITS[subject][unit] if unit else values
+        if unit is None and from_file and "%" in str(self.sources.get(name)):
+            unit = "percent"
+        one, typical = (max(limit, self.vouched.get(name, 0) * from_file) for limit in limits)
+        if unit == "decimal" or not (unit or (np.abs(values) > typical).any()):
+            return values
+        bare = mapped(lambda cell: "%" not in str(cell), cells, bool) & ~np.isnan(values)
+        if unit:
+            return np.where(bare, values / 100, values)
+        words = (
+            f"like a percentage: write it as a decimal, or with %, or give --unit {name}=percent"
+        )
+        self.fault(name, bare & (np.abs(values) > one), f"is {{}}, which looks {words}")
+        if bare.sum() >= _MANY and np.mean(np.abs(values[bare]) > typical) > 0.75:
+            self._refusals[name] = f"all of {self._shown(name)} looks {words}"
+        return values
 
-    def label(self, name: str, default: str | None = None) -> np.ndarray:
-        """One of `LABELS[name]`, or "" for a row with a problem."""
-        if name not in self:
-            return np.full(self.count, default or "")
-        known = {s: label for label, more in LABELS[name].items() for s in (label, *more.split())}
-        codes, cells = distinct(self.cells(name))
-        found = np.array([known.get(names.squeezed(cell), "") for cell in cells], dtype="U12")[
-            codes
-        ]
-        lost = np.where(found == "", np.nan, 0.0)
-        lost = self._finish(name, lost, None if default is None else 1.0, " or ".join(LABELS[name]))
-        found[lost == 1] = default or ""
-        return found
+    def _times(self, name: str, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+        """A column of dates; or the years in one that may have both. And where it has neither."""
+        values, only_dates = np.full(self.count, np.nan), self.known[name].holds == names.DATE
+        if cells.dtype.kind != "M" and not only_dates:
+            values = self.conventions.numbers(cells, name)
+        clock, offset = np.full(self.count, NO_DATE), np.full(self.count, "NaT", "m8[us]")
+        if (maybe := ~(values <= _LONGEST_EXPIRY)).any():
+            clock[maybe], offset[maybe] = self.conventions.moments(cells[maybe], name)
+        self._values |= {f"{name} clock": clock, f"{name} offset": offset}
+        if only_dates:
+            return clock, np.isnat(clock)
+        values[~np.isnat(clock)] = np.nan
+        return self._in_years(name, values), np.isnan(values) & np.isnat(clock)
 
-    def text(self, name: str) -> np.ndarray:
-        if name not in self:
-            return np.full(self.count, "", dtype=object)
-        codes, cells = distinct(self.cells(name))
-        return np.array([text_of(cell) for cell in cells], dtype=object)[codes]
+    def _in_years(self, name: str, values: np.ndarray) -> np.ndarray:
+        heading = "" if name in self.given else str(self.sources.get(name, "")).lower()
+        said = re.search(r"(?<![a-z])(year|month|day)s?(?![a-z])", heading)
+        unit = (heading and self.units.get(name)) or (said and said[1] + "s")
+        if unit:
+            return values * names.UNITS["expiry"][unit]
+        remedy = "give years or a date, or --unit expiry=days"
+        self.fault(
+            name, values > _LONGEST_EXPIRY, f"is {{}} years, which looks like days: {remedy}"
+        )
+        found = values[~np.isnan(values)]
+        if heading and len(found) and (np.all(found == np.round(found)) or np.median(found) > 5):
+            most = f"{self._shown(name)} runs to {found.max():g}"
+            if found.max() > _LONGEST_EXPIRY:
+                self._refusals[name] = f"{most}, so all of it looks like days: {remedy}"
+            elif found.max() > 10:
+                self.note(f"warning: {most}, and is taken as years; else give --unit expiry=days")
+        return values
 
-    def date(self, name: str) -> np.ndarray:
-        return self._finish(name, self.conventions.dates(self.cells(name), name), None, "a date")
-
-    def _today(self, name: str, dated: np.ndarray) -> np.ndarray:
+    def today(self, name: str, dated: np.ndarray) -> np.ndarray:
+        """The quote dates, which the `dated` rows of `name` need."""
         if "quote_date" not in self:
             raise ValueError(
                 f"{name} holds dates, but there is no quote_date to count from: "
-                "add that column, or give --quote-date YYYY-MM-DD"
+                "add that column, or give --quote-date YYYY-MM-DD or --column quote_date=HEADING"
             )
-        cells = self.cells("quote_date")
-        today = self.conventions.dates(cells, "quote_date")
-        self._fault("quote_date", dated & np.isnat(today), "is '{}', which is not a date", cells)
-        return today
+        self.used.add("quote_date")
+        message = f"{self._shown('quote_date')} is '{{}}', which is not a date"
+        self.complain(dated & np.isnat(self["quote_date"]), message, self.cells("quote_date"))
+        return self["quote_date"]
 
-    def years(self, name: str) -> np.ndarray:
-        """A column of years or of dates, in years from the quote date."""
-        if name == "expiry" and name not in self:
-            return self.number("days") / 365
-        cells = self.cells(name)
-        temporal = cells.dtype.kind == "M"
-        values = np.full(self.count, np.nan) if temporal else self.conventions.numbers(cells, name)
-        if (
-            name in self.sources
-            and "day" in str(self.sources[name]).lower()
-            and name not in self.given
-        ):
-            values /= 365
-        if (maybe := ~(values <= _LONGEST_EXPIRY)).any():
-            dates = np.full(self.count, "NaT", "datetime64[us]")
-            dates[maybe] = self.conventions.dates(cells[maybe], name)
-            if (dated := ~np.isnat(dates)).any():
-                values[dated] = years_between(self._today(name, dated), dates)[dated]
-            message = "is {} years, which looks like days: give years or a date"
-            self._fault(name, (values > _LONGEST_EXPIRY) & ~dated, message, cells)
-        return self._finish(name, values, None, "a number of years or a date")
-
-    def lists(self, name: str, *, of_times: bool) -> list[np.ndarray]:
+    def _lists(self, name: str, column: pd.Series) -> np.ndarray:
         """Cells of several entries, separated by semicolons or bars. Times may be dates."""
-        if name not in self:
-            return [np.zeros(0)] * self.count
-        codes, cells = distinct(self.cells(name))
+        codes, cells = distinct(column)
         split = [[p.strip() for p in re.split(r"[;|]", text_of(c)) if p.strip()] for c in cells]
         self.conventions.learn_dates(part for parts in split for part in parts)
-        values = [np.array([self.conventions.number(p, name) for p in parts]) for parts in split]
-        rows = [values[code] for code in codes]
-        if of_times:
+        values = np.empty(len(cells), object)
+        for code, parts in enumerate(split):
+            values[code] = np.array([self.conventions.number(p, name) for p in parts])
+        rows, unread = values[codes], np.array([np.isnan(v).any() for v in values])[codes]
+        if self.known[name].holds == names.TIMES:
             dated = np.array([not np.all(v <= _LONGEST_EXPIRY) for v in values])
             dates = {
                 code: np.array([self.conventions.date(p, name) for p in split[code]])
                 for code in np.flatnonzero(dated)
             }
             if any(not np.isnat(found).all() for found in dates.values()):
-                today = self._today(name, dated[codes])
+                today = self.today(name, dated[codes])
                 for row in np.flatnonzero(dated[codes]):
                     rows[row] = years_between(today[row], dates[codes[row]])
-        unread = np.array([np.isnan(row).any() for row in rows], bool)
-        self._fault(
-            name, unread, "is '{}', which is not a list such as 0.25;0.75", self.cells(name)
-        )
+                    unread[row] = np.isnan(rows[row]).any()
+        self.fault(name, unread, f"is '{{}}', which is not {self.known[name].holds}")
         return rows
+
+    def all_notes(self) -> list[str]:
+        """First which heading was taken for what, and each default; then the other remarks."""
+        taken = [
+            f"'{source}' as {name}"
+            for name, source in self.sources.items()
+            if name in self.used - self.given.keys()
+            and names.squeezed(source) != names.squeezed(name)
+        ]
+        parts = [("read", self.read_as + taken), ("assumed", list(self.assumed.values()))]
+        said = "; ".join(f"{verb} {', '.join(items)}" for verb, items in parts if items)
+        return [said] * bool(said) + self.notes
+
+
+def _worded(message: str, cells: Any, rows: np.ndarray) -> Any:
+    if cells is None or "{}" not in message:
+        return message
+    return [message.replace("{}", str(cell)[:300]) for cell in pd.Series(cells)[rows]]

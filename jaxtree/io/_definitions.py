@@ -1,58 +1,221 @@
-"""The columns that we know, and how people and vendors spell them."""
+"""Every column that we know: what it holds, how people and vendors spell it, and its flag."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
-# After our own name, the most specific spelling comes first: it wins where a file has several.
-_SPELLINGS = {
-    "kind": "optiontype callput putcall cp pc cpflag right type side opttype",
-    "exercise": "exercisestyle exercisetype style optionstyle",
-    "spot": "spotprice underlyingprice stockpriceforiv stockprice stockpriceclose underlyinglast "
-    "underlyingclose undprice underlyingvalue s0 s",
-    "strike": "strikeprice strikes exerciseprice k",
-    "expiry": "expirationdate expirydate optionexpiration expiration expiredate expdate exdate "
-    "maturity maturitydate timetoexpiry timetomaturity tyears years ttm tau t",
-    "days": "dte daystoexpiry daystoexpiration daystomaturity tdays",
-    "quote_date": "valuationdate pricingdate asofdate asof datadate quotedatetime date tradedate",
-    "rate": "riskfreerate interestrate zerorate zerorates riskfree rf r",
-    "dividend_yield": "divyield yield dividendrate foreignrate q",
-    "vol": "volatility sigma impliedvolatility impliedvol implvolatility iv vols",
-    "quantity": "qty position contracts",
-    "multiplier": "contractmultiplier mult lotsize",
-    "underlying": "underlyingsymbol ticker root symbol",
-    "symbol": "optionsymbol contractsymbol contractname contract optionroot description",
-    "previous_spot": "prevspot previousclose prevclose",
-    "price": "optionprice marketprice premium quote mid midprice",
-    "last": "mark meanprice lastprice lastsale ltp",
-    "bid": "bidprice bestbid",
-    "ask": "askprice offer bestoffer bestask",
-    "alpha": "",
-    "up": "",
-    "down": "",
-    "payoff": "payofftype",
-    "cash": "cashamount payout",
-    "knock": "barriertype",
-    "lower": "lowerbarrier barrierlower",
-    "upper": "upperbarrier barrierupper",
-    "rebate": "",
-    "barrier_times": "barrierdates monitoringtimes",
-    "monitoring_dates": "",
-    "exercise_times": "exercisedates bermudantimes bermudandates",
-    "exercises_per_year": "",
-    "dividend_times": "dividenddates",
-    "dividend_amounts": "",
-    "dividend_fractions": "dividendproportions proportionaldividends",
-    "dividend_model": "",
-    "futures": "future isfuture",
+NUMBER, LABEL, TEXT, DATE = "a number", "a label", "text", "a date"
+TIME = "a number of years or a date"
+NUMBERS, TIMES = "a list such as 1.5;2", "a list such as 0.25;0.75"
+
+
+class Column(NamedTuple):
+    """After our own name, the most specific spelling comes first: it wins if a file has several.
+
+    A spelling that ends in "?" has other meanings too, and counts only if the cells bear it out.
+    """
+
+    holds: str
+    spellings: str = ""
+    about: str | None = None  # the help of its flag, if it has one
+    labels: Mapping[str, str] = {}  # each with its other spellings
+    # Beyond these a number is more likely a percentage without its sign: in a cell, in a column.
+    percent: tuple[float, float] | None = None
+    positional: bool = False  # whether it is about a holding, and not about the contract
+
+    def label_of(self, cell: Any) -> str:
+        word = squeezed(cell)
+        known = (label for label, more in self.labels.items() if word in (label, *more.split()))
+        return next(known, "")
+
+
+def _label(spellings: str, about: str | None = None, **labels: str) -> Column:
+    return Column(LABEL, spellings, about, labels)
+
+
+_KINDS = {"call": "c calls ce ca", "put": "p puts pe pa"}
+_STYLES = {
+    "european": "e eu eur euro ce pe",
+    "american": "a am amer us ca pa",
+    "bermudan": "b berm",
 }
-_SCHEDULE_SPELLINGS = {
-    "time": "times exdate exdividenddate date dates maturity expiry tenor years t",
-    "amount": "amounts dividend dividends cash cashamount",
-    "fraction": "fractions proportion proportional",
-    **{name: _SPELLINGS[name] for name in ("underlying", "rate", "dividend_yield", "vol")},
+_SHARES = "stocks stk equity equities share shares commonstock etf etfs etfsclosedendfunds"
+_FUTURES = "futures fut futidx futstk futcur futivx idf stf xx"
+_AS_RATE = (1.0, 1.0)
+
+BOOK = {
+    "kind": _label(
+        "optiontype callput putcall callorput putorcall cp pc cpflag optionright optiontyp optntp "
+        "opttype right? type? side?",
+        "call or put",
+        **_KINDS,
+        stock=_SHARES,
+        future=_FUTURES,
+    ),
+    "exercise": _label(
+        "exercisestyle exercisetype style? optionstyle optiontyp? optntp? optiontype? type?",
+        "european, american or bermudan",
+        **_STYLES,
+    ),
+    "spot": Column(
+        NUMBER,
+        "spotprice underlyingprice stockpriceforiv stockprice stockpriceclose underlyinglast "
+        "underlyinglastprice activeunderlyingprice activeunderlyingprice1545 underlyingclose "
+        "undprice underlyingvalue underlyingmid undrlygpric stkpx s0 s?",
+        "the underlying's price, or several as ZZX=100,QQZ=40",
+    ),
+    "strike": Column(NUMBER, "strikeprice strikes exerciseprice strikepr strkpric k", "the strike"),
+    "expiry": Column(
+        TIME,
+        "expirationdate expirydate optionexpiration expiration expiredate expirdate expdate "
+        "expirydt xprydt exdate maturity maturitydate timetoexpiry timetomaturity tyears years ttm "
+        "tau t exp? expires?",
+        "years, or a date",
+    ),
+    "days": Column(
+        NUMBER, "dte daystoexpiry daystoexpiration daystomaturity tdays expirydays daysleft"
+    ),
+    "quote_date": Column(
+        DATE,
+        "valuationdate pricingdate asofdate asof datadate quotedatetime date tradedate traddt "
+        "quotereadtime timestamp? datetime? quotetime?",
+        "the date, with any time of day, from which dates count",
+    ),
+    "quote_time": Column(TEXT, "quotedatetime quotereadtime"),
+    "rate": Column(
+        NUMBER,
+        "riskfreerate interestrate zerorate zerorates riskfree irate rf r",
+        "continuously compounded: 0.04 or 4%",
+        percent=_AS_RATE,
+    ),
+    "dividend_yield": Column(
+        NUMBER,
+        "divyield dividendyld divyld yield dividendrate divrate foreignrate q",
+        "likewise (default 0); or 'implied', for each expiry's from put-call parity",
+        percent=_AS_RATE,
+    ),
+    "vol": Column(
+        NUMBER,
+        "volatility sigma impliedvolatility impliedvol implvolatility implvol iv vols markiv "
+        "impliedvolatility1545",
+        "0.2 or 20%",
+        percent=(5.0, 3.0),
+    ),
+    "underlying": Column(
+        TEXT, "underlyingsymbol undersymbol ticker tckrsymb root symbol", "its name"
+    ),
+    "root": Column(TEXT, "optionclass tradingclass"),
+    "venue": Column(TEXT),  # no file names it: a symbol or a vendor gives it
+    "symbol": Column(
+        TEXT,
+        "optionsymbol contractsymbol contractname contractid instrumentname optioncode contract "
+        "optionroot financialinstrumentdescription financialinstrument instrument description",
+    ),
+    "asset": _label(
+        "securitytype assettype assetclass assetcategory instrumenttype sectype fininstrmtp "
+        "instrument? type?",
+        option="options opt equityoption indexoption equityandindexoptions optidx optstk ido sto",
+        option_on_future="fop futureoption futuresoption optionsonfutures optfut",
+        stock=_SHARES,
+        future=_FUTURES,
+        cash="cashandmoneymarket moneymarket forex",
+        bond="bonds bill fixedincome",
+    ),
+    "quantity": Column(
+        NUMBER,
+        "qty position? pos? contracts shares netqty",
+        "contracts held; negative if short",
+        positional=True,
+    ),
+    "side": _label(
+        "buysell longshort direction? position? action? bs?",
+        long="l b buy bot bought bto buytoopen btc buytoclose",
+        short="s sell sld sold sto selltoopen stc selltoclose sellshort written",
+    ),
+    "multiplier": Column(
+        NUMBER,
+        "contractmultiplier mult lotsize contractsize? sharespercontract",
+        "units of the underlying in a contract (default 1, or 100 for a US listed symbol)",
+        positional=True,
+    ),
+    "market_value": Column(NUMBER, "currentvalue mktval positionvalue"),
+    "currency": Column(TEXT, "ccy currencyprimary"),
+    "price": Column(NUMBER, "optionprice marketprice premium quote mid midprice"),
+    "mark": Column(NUMBER, "markprice meanprice settlepr sttlmpric settlementprice"),
+    "last": Column(NUMBER, "lastprice lastsale ltp closeprice clspric close? shareprice"),
+    "bid": Column(NUMBER, "bidprice bestbid bestbidprice lastbidprice bid1545 bideod bidpx"),
+    "ask": Column(
+        NUMBER, "askprice offer bestoffer bestask bestaskprice lastaskprice ask1545 askeod askpx"
+    ),
+    "spot_bid": Column(NUMBER, "underlyingbid underlyingbid1545 underlyingbideod"),
+    "spot_ask": Column(NUMBER, "underlyingask underlyingask1545 underlyingaskeod"),
+    "previous_spot": Column(NUMBER, "prevspot previousclose prevclose", "for Brogi's tree"),
+    "alpha": Column(NUMBER, "", "for Brogi's tree"),
+    "up": Column(NUMBER, "", "for the binomial tree"),
+    "down": Column(NUMBER, "", "for the binomial tree"),
+    "futures": _label(
+        "future isfuture",
+        "yes if spot is a futures price",
+        false="no n 0 00 f",
+        true="yes y 1 10 t future futures",
+    ),
+    "exercise_times": Column(
+        TIMES, "exercisedates bermudantimes bermudandates", "of a Bermudan, as '0.25;0.5'"
+    ),
+    "exercises_per_year": Column(NUMBER),
+    "payoff": _label(
+        "payofftype",
+        "vanilla, cash or asset",
+        vanilla="plain",
+        cash="cashornothing digital binary",
+        asset="assetornothing",
+    ),
+    "cash": Column(NUMBER, "cashamount payout", "what a cash payoff pays"),
+    "knock": _label(
+        "barriertype",
+        "in or out",
+        out="knockout ko upout downout upandout downandout",
+        **{"in": "knockin ki upin downin upandin downandin"},
+    ),
+    "lower": Column(NUMBER, "lowerbarrier barrierlower", "a barrier below spot"),
+    "upper": Column(NUMBER, "upperbarrier barrierupper", "a barrier above spot"),
+    "rebate": Column(NUMBER, "", "of a barrier"),
+    "barrier_times": Column(
+        TIMES, "barrierdates monitoringtimes", "when the barrier is watched (default always)"
+    ),
+    "monitoring_dates": Column(NUMBER),
+    "dividend_times": Column(TIMES, "dividenddates", "as '0.25;0.75'"),
+    "dividend_amounts": Column(NUMBERS, "", "as '1.5;1.5'"),
+    "dividend_fractions": Column(
+        NUMBERS,
+        "dividendproportions proportionaldividends",
+        "proportional dividends on those dates, as '0;2%'",
+    ),
+    "dividend_model": _label(
+        "",
+        "spot_drop (default), escrowed or proportional",
+        spot_drop="spotdrop spot",
+        escrowed="escrow",
+        proportional="",
+    ),
+    "conversion_ratio": Column(NUMBER),
+}
+SCHEDULE = {
+    "time": Column(TIME, "times exdate exdividenddate date dates maturity expiry tenor years t"),
+    "amount": Column(NUMBER, "amounts dividend dividends cash cashamount"),
+    "fraction": Column(NUMBER, "fractions proportion proportional"),
+    **{name: BOOK[name] for name in ("underlying", "rate", "dividend_yield", "vol")},
+}
+Known = Mapping[str, Column]
+QUOTES = ("price", "mark", "last", "bid", "ask")
+# What a column's numbers are multiplied by. Prices in coins are multiplied by spot, later.
+UNITS = {
+    "strike": {"money": 1.0, "cents": 0.01, "thousandths": 0.001},
+    "price": {"money": 1.0, "cents": 0.01, "coins": 1.0},
+    "expiry": {"years": 1.0, "months": 1 / 12, "days": 1 / 365},
+    **{name: {"decimal": 1.0, "percent": 0.01} for name in ("vol", "rate", "dividend_yield")},
 }
 
 
@@ -61,22 +224,30 @@ def squeezed(name: Any) -> str:
     return re.sub(r"[^a-z0-9]", "", re.sub(r"(?<=.)[(\[].*?[)\]]", "", str(name).lower()))
 
 
-def _ranked(spellings: dict[str, str]) -> dict[str, list[str]]:
-    known = {name: [squeezed(name), *others.split()] for name, others in spellings.items()}
-    known.get("symbol", [""]).pop(0)  # a plain "symbol" is the underlying's
-    return known
+def candidates(header: Iterable[Any], known: Known = BOOK) -> dict[str, list[tuple[Any, bool]]]:
+    """For each of our names, the headings that may hold it, best first, and if each is in doubt."""
+    spelled: dict[str, list[Any]] = {}
+    for heading in header:
+        spelled.setdefault(squeezed(heading), []).append(heading)
+    found = {}
+    for name, column in known.items():
+        own = squeezed(name) + "?" * (name in ("side", "asset"))
+        words = column.spellings.split()
+        # A plain "symbol" is more often the underlying's.
+        words = [*words, own] if name == "symbol" else [own, *words]
+        headings = [
+            (heading, word.endswith("?"))
+            for word in words
+            for heading in sorted(spelled.get(word.rstrip("?"), ()), key=lambda h: h != name)
+        ]
+        if headings and name != "venue":
+            found[name] = headings
+    return found
 
 
-BOOK, SCHEDULE = _ranked(_SPELLINGS), _ranked(_SCHEDULE_SPELLINGS)
-
-
-def match(header: Iterable[Any], known: dict[str, list[str]] = BOOK) -> dict[str, Any]:
-    """For each of our names, the column of `header` that holds it."""
-    columns = {squeezed(column): column for column in reversed(list(header))}
-    found = {
-        name: [columns[s] for s in spellings if s in columns] for name, spellings in known.items()
-    }
-    return {name: candidates[0] for name, candidates in found.items() if candidates}
+def match(header: Iterable[Any], known: Known = BOOK) -> dict[str, Any]:
+    """For each of our names, the heading that holds it, as far as the headings alone can tell."""
+    return {name: headings[0][0] for name, headings in candidates(header, known).items()}
 
 
 def flag(name: str) -> str:

@@ -1,21 +1,24 @@
-"""One reader for every table: CSV as people save it, xlsx and Parquet."""
+"""From a file to its cells, a chunk at a time: CSV as people save it, xlsx and Parquet."""
 
 from __future__ import annotations
 
 import codecs
 import csv
+import datetime as dt
 import importlib
 import itertools
 import os
-import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from jaxtree.io import _definitions as names
+from jaxtree.io._archives import refuse_above, unpacked
+from jaxtree.io._layout import side_of
+from jaxtree.io._workbooks import chosen_sheet, rows_of
 
 FilePath = str | os.PathLike[str]
 
@@ -24,6 +27,7 @@ STREAM_LIMIT = 200 * 2**30
 CHUNK_ROWS = 200_000
 OVERFLOW = "extra_cells"  # holds what a row has beyond the header's last column
 _HEAD_ROWS = 100
+FIRST_ROWS = 20_000  # in the first chunk at least, as it settles the layout and the units
 _LONGEST_LINE = 2**20
 
 
@@ -33,7 +37,14 @@ class Table(NamedTuple):
     frame: pd.DataFrame
     titles: list[list[str]]
     notes: list[str]
-    done: float = 1.0  # the share of the file read so far
+    done: float = 1.0  # about the share of the file that is read
+    is_whole: bool = True
+    is_file: bool = True
+    day_zero: dt.datetime | None = None  # of a workbook's dates
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> Table:
+        return cls(frame, [], [], is_file=False)
 
 
 def extra(module: str, name: str) -> Any:
@@ -44,13 +55,6 @@ def extra(module: str, name: str) -> Any:
         raise ImportError(
             f'this needs {module.split(".")[0]}: in jaxtree\'s folder, pip install ".[{name}]"'
         ) from None
-
-
-def _refuse_above(path: Path, size: int, limit: int) -> None:
-    if size > limit:
-        raise ValueError(
-            f"{path} holds {size / 2**30:,.1f} GiB, past the limit of {limit >> 30} GiB: split it"
-        )
 
 
 def _encoding(path: Path, notes: list[str]) -> str:
@@ -85,9 +89,19 @@ def _encoding(path: Path, notes: list[str]) -> str:
     return encoding
 
 
-def _header_score(row: list[Any], known: dict[str, list[str]]) -> int:
-    cells = [re.sub(r"(?i)^\W*(calls?|puts?|c|p)[ _.-]", "", str(cell)) for cell in row]
-    return max(len(names.match(row, known)), len(names.match(cells, known)))
+Score = Callable[[Iterable[Any]], int]  # of a row, as a header
+
+
+def _scorer(known: names.Known, chosen: Iterable[str]) -> Score:
+    wanted = {names.squeezed(heading) or heading for heading in chosen if heading}
+
+    def score(row: Iterable[Any]) -> int:
+        cells = [cell for cell in row if isinstance(cell, str) and not cell[:1].isdigit()]
+        plain = [(side_of(cell) or ("", cell))[1] for cell in cells]
+        found = max(len(set(names.match(each, known).values())) for each in (cells, plain))
+        return found + 2 * len(wanted & {names.squeezed(cell) or cell for cell in cells})
+
+    return score
 
 
 def _lines(file: Any, path: Path) -> Iterator[str]:
@@ -97,9 +111,7 @@ def _lines(file: Any, path: Path) -> Iterator[str]:
         yield line.strip("\ufeff\x1a\0")
 
 
-def _text_rows(
-    path: Path, encoding: str, known: dict[str, list[str]]
-) -> Iterator[tuple[list[Any], float]]:
+def _text_rows(path: Path, encoding: str, as_header: Score) -> Iterator[tuple[list[Any], float]]:
     size = max(path.stat().st_size, 1)
     with path.open(encoding=encoding, newline="") as file:
         lines = _lines(file, path)
@@ -107,7 +119,7 @@ def _text_rows(
 
         def score(delimiter: str) -> int:
             rows = (next(csv.reader([line], delimiter=delimiter), []) for line in head)
-            return max((_header_score(row, known) for row in rows), default=0)
+            return max(map(as_header, rows), default=0)
 
         delimiter = max(",;\t|", key=score)
         if score(" ") > max(score(delimiter), 2) and not any(delimiter in line for line in head):
@@ -126,22 +138,21 @@ def _text_rows(
             yield list(map(str.strip, row)), done
 
 
-def _excel_rows(path: Path, known: dict[str, list[str]]) -> Iterator[tuple[list[Any], float]]:
+def _excel_tables(
+    path: Path, sheet: str | None, as_header: Score, notes: list[str], sizes: Iterator[int | None]
+) -> Iterator[Table]:
+    def score(rows: Iterator[list[Any]]) -> int:
+        return max(map(as_header, itertools.islice(rows, _HEAD_ROWS)), default=0)
+
     with zipfile.ZipFile(path) as archive:
-        _refuse_above(path, sum(item.file_size for item in archive.infolist()), WHOLE_LIMIT)
-    with path.open("rb") as file:
-        book = extra("openpyxl", "excel").load_workbook(file, read_only=True, data_only=True)
-
-        def rows(sheet: Any) -> Iterator[list[Any]]:
-            sheet.reset_dimensions()  # some writers state a wrong size
-            for row in sheet.iter_rows(values_only=True):
-                yield ["" if c is None else c.strip() if isinstance(c, str) else c for c in row]
-
-        def score(sheet: Any) -> int:
-            head = itertools.islice(rows(sheet), _HEAD_ROWS)
-            return max((_header_score(row, known) for row in head), default=0)
-
-        yield from ((row, 0.0) for row in rows(max(book.worksheets, key=score)))
+        refuse_above(path, sum(item.file_size for item in archive.infolist()), WHOLE_LIMIT)
+    load = extra("openpyxl", "excel").load_workbook
+    with path.open("rb") as one, path.open("rb") as other:
+        book, formulas = load(one, read_only=True, data_only=True), load(other, read_only=True)
+        chosen = chosen_sheet(book, sheet, score, notes)
+        rows = ((row, 0.0) for row in rows_of(chosen, formulas[chosen.title]))
+        for table in _tables(path, rows, as_header, notes, sizes):
+            yield table._replace(day_zero=book.epoch)
 
 
 def _distinct(header: list[Any]) -> list[str]:
@@ -157,39 +168,42 @@ def _distinct(header: list[Any]) -> list[str]:
 def _tables(
     path: Path,
     rows: Iterator[tuple[list[Any], float]],
-    known: Any,
+    as_header: Score,
     notes: list[str],
-    size: int | None,
+    sizes: Iterator[int | None],
 ) -> Iterator[Table]:
     rows = (pair for pair in rows if pair[0].count("") < len(pair[0]))
     head = list(itertools.islice(rows, _HEAD_ROWS))
     if not head:
         raise ValueError(f"{path} is empty")
-    scores = [_header_score(row, known) for row, _ in head]
+    scores = [as_header(row) for row, _ in head]
     if max(scores) == 0:
         raise ValueError(
-            f"{path} has no header row with names such as {', '.join(list(known)[:5])}"
+            f"{path} has no header row with names that jaxtree knows: give --column NAME=HEADING. "
+            f"Its first row is: {', '.join(map(str, head[0][0]))[:300]}"
         )
     start = scores.index(max(scores))
     header, titles = head[start][0], [[str(cell) for cell in row] for row, _ in head[:start]]
+    if any(3 <= score >= len(row) / 2 for score, row in zip(scores, titles, strict=False)):
+        notes.append(f"warning: the {start} lines above the header hold a table, which is not read")
     columns, width = _distinct(header), len(header)
     body = (pair for pair in itertools.chain(head[start + 1 :], rows) if pair[0] != header)
-    for number in itertools.count():
-        chunk = list(itertools.islice(body, size))
-        if number and not chunk:
-            return
+    chunk = list(itertools.islice(body, 1))  # always one row ahead, so as to know the last chunk
+    for number, size in enumerate(sizes):
+        chunk += itertools.islice(body, size)
+        ahead = [chunk.pop()] if size and len(chunk) > size else []
         cells = [row if len(row) == width else (row + [""] * width)[:width] for row, _ in chunk]
         frame = pd.DataFrame(cells, columns=columns, dtype=object)
-        last = size is None or len(chunk) < size
+        whole = not (number or ahead)
         overflow = [
             "" if len(r) <= width else ",".join(map(str, r[width:])).strip(",") for r, _ in chunk
         ]
-        if any(overflow) or number or not last:  # all chunks of a stream have the same columns
+        if any(overflow) or not whole:  # all chunks of a stream have the same columns
             frame[OVERFLOW] = overflow
-        if last and not number:
-            nameless = [c for c, cell in zip(columns, header, strict=True) if cell == ""]
-            frame = frame.drop(columns=[c for c in nameless if (frame[c] == "").all()])
-        yield Table(frame, titles, notes, 1.0 if last else chunk[-1][1])
+        chunk, cells = ahead, []
+        yield Table(frame, titles, notes, ahead[0][1] if ahead else 1.0, whole)
+        if not ahead:
+            return
 
 
 def _parquet_tables(path: Path, size: int | None) -> Iterator[Table]:
@@ -198,42 +212,49 @@ def _parquet_tables(path: Path, size: int | None) -> Iterator[Table]:
     total, done = file.metadata.num_rows, 0
     if size is None:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
-        _refuse_above(path, sum(group.total_byte_size for group in groups), WHOLE_LIMIT)
-    for batch in file.iter_batches(size, use_threads=False) if size and total else [file.read()]:
+        refuse_above(path, sum(group.total_byte_size for group in groups), WHOLE_LIMIT)
+    whole = size is None or total <= size
+    for batch in [file.read()] if whole else file.iter_batches(size, use_threads=False):
         done += batch.num_rows
         # Arrow's types keep every column as it came, whole numbers with gaps included.
         frame = batch.to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
-        yield Table(frame, [], [], done / max(total, 1) if total else 1.0)
+        yield Table(frame, [], [], 1.0 if whole else done / total, whole)
 
 
 def read_chunks(
     path: FilePath,
     size: int | None = CHUNK_ROWS,
     encoding: str | None = None,
-    known: dict[str, list[str]] = names.BOOK,
-) -> Iterator[Table]:
+    sheet: str | None = None,
+    headings: Iterable[str] = (),
+    known: names.Known = names.BOOK,
+) -> Generator[Table, None, None]:
     """A file's rows, `size` at a time. Blank rows and repeats of the header are not rows."""
-    path, notes = Path(path), list[str]()
+    path, notes, as_header = Path(path), list[str](), _scorer(known, headings)
     if not path.is_file():
         problem = "is not a regular file" if path.exists() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}")
-    _refuse_above(path, path.stat().st_size, WHOLE_LIMIT if size is None else STREAM_LIMIT)
-    with path.open("rb") as file:
-        magic = file.read(4)
-    try:
-        if magic == b"PAR1":
-            yield from _parquet_tables(path, size)
-        elif magic == b"PK\x03\x04":
-            yield from _tables(path, _excel_rows(path, known), known, notes, size)
-        else:
-            rows = _text_rows(path, encoding or _encoding(path, notes), known)
-            yield from _tables(path, rows, known, notes, size)
-    except (csv.Error, zipfile.BadZipFile, LookupError, UnicodeError, SyntaxError) as error:
-        raise ValueError(f"{path} cannot be read: {error}") from None
+    refuse_above(path, path.stat().st_size, WHOLE_LIMIT if size is None else STREAM_LIMIT)
+    first = size and max(size, FIRST_ROWS)
+    sizes = itertools.chain([first], itertools.repeat(size))
+    with unpacked(path, sheet) as (plain, sheet):
+        with plain.open("rb") as file:
+            magic = file.read(4)
+        try:
+            if magic == b"PK\x03\x04":
+                yield from _excel_tables(plain, sheet, as_header, notes, sizes)
+            elif sheet is not None:
+                raise ValueError(f"{path} has no sheet '{sheet}': leave out --sheet")
+            elif magic == b"PAR1":
+                yield from _parquet_tables(plain, first)
+            else:
+                rows = _text_rows(plain, encoding or _encoding(plain, notes), as_header)
+                yield from _tables(path, rows, as_header, notes, sizes)
+        except (csv.Error, zipfile.BadZipFile, LookupError, UnicodeError, SyntaxError) as error:
+            raise ValueError(f"{path} cannot be read: {error}") from None
 
 
-def read_table(
-    path: FilePath, encoding: str | None = None, known: dict[str, list[str]] = names.BOOK
-) -> Table:
-    (table,) = read_chunks(path, None, encoding, known)
+def read_table(path: FilePath, *arguments: Any, **keywords: Any) -> Table:
+    """All of `read_chunks` at once."""
+    (table,) = read_chunks(path, None, *arguments, **keywords)
     return table

@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.io import _definitions as names
-from jaxtree.io._cells import Conventions
+from jaxtree.io._cells import Conventions, years_between
 from jaxtree.io._columns import Columns
+from jaxtree.io._headings import sources_of
 from jaxtree.io._reader import FilePath, read_table
 
 Source: TypeAlias = pd.DataFrame | FilePath
 _BLANK = {"amount": 0.0, "fraction": 0.0}  # where the other of the two is there
-_KNOWN = {**names.SCHEDULE, "quote_date": []}
+_KNOWN = {**names.SCHEDULE, "quote_date": names.BOOK["quote_date"]}
 
 
 def loaded(source: Source | None, encoding: str | None = None) -> pd.DataFrame | None:
     if source is None or isinstance(source, pd.DataFrame):
         return source
-    return read_table(source, encoding, names.SCHEDULE).frame
+    return read_table(source, encoding, known=names.SCHEDULE).frame
 
 
 class Schedule:
@@ -31,23 +32,26 @@ class Schedule:
     ):
         self.frame, self.title = frame, title
         self.conventions = Conventions(conventions.decimal, conventions.date_order)
-        found = names.match(frame.columns, names.SCHEDULE)
+        self.sources = found = sources_of(frame, known=names.SCHEDULE)
+        self.conventions.learn_numbers(frame[[*dict.fromkeys(found.values())]])
         self.values = [name for name in values if name in found]
         if "time" not in found or not self.values:
             raise ValueError(
                 f"the {title} table needs the columns time (or date) and {' or '.join(values)}"
             )
-        self.by_underlying = "underlying" in found
 
     def of(self, underlying: str, today: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Times and values for each column that has some for this underlying.
 
         Rows with no underlying serve every underlying that has none of its own.
         """
-        columns = Columns(self.frame, {"quote_date": today}, self.conventions, _KNOWN)
-        times = columns.years("time")
+        given = {"quote_date": today}
+        columns = Columns(self.frame, self.sources, given, self.conventions, known=_KNOWN)
+        times, dates = columns.get("time"), columns.moments("time").clock
+        if (dated := ~np.isnat(dates)).any():
+            times = np.where(dated, years_between(columns.today("time", dated), dates), times)
         values = {
-            name: columns.number(
+            name: columns.get(
                 name,
                 _BLANK.get(name, np.nan) if len(self.values) > 1 or name not in _BLANK else None,
             )
@@ -56,7 +60,7 @@ class Schedule:
         if columns.bad.any():
             row = int(np.argmax(columns.bad))
             raise ValueError(f"the {self.title} table, row {row + 1}: {columns.problems[row]}")
-        owners, found = np.array([name.upper() for name in columns.text("underlying")], str), {}
+        owners, found = np.array([name.upper() for name in columns["underlying"]], str), {}
         if not underlying and len(set(owners)) > 1:
             raise ValueError(
                 f"the {self.title} table has several underlyings, but the book names none"

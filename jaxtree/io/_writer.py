@@ -17,6 +17,7 @@ from jaxtree.io._reader import FilePath, extra
 
 FORMATS = (".csv", ".tsv", ".parquet", ".xlsx")
 _EXCEL_ROWS = 1_048_575
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _FORMULA = re.compile(r"[=@\t\r]|[+-](?![\d.,]*\s*(e[+-]?\d+|%)?$)", re.IGNORECASE)
 
 
@@ -99,13 +100,13 @@ def _write_excel(frames: Iterable[pd.DataFrame], path: Path) -> None:
     sheet = book.create_sheet("jaxtree")
 
     def cell(value: Any) -> Any:
-        if pd.api.types.is_list_like(value) or getattr(value, "tzinfo", None):
+        if isinstance(value, bytes):
+            value = value.hex()
+        elif pd.api.types.is_list_like(value) or getattr(value, "tzinfo", None):
             value = str(value)
         if not isinstance(value, str):
             return None if pd.isna(value) else value
-        text = openpyxl.cell.WriteOnlyCell(
-            sheet, re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", "\ufffd", value)
-        )
+        text = openpyxl.cell.WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", value))
         text.data_type = "s"  # never a formula
         return text if value else None
 

@@ -1,0 +1,165 @@
+"""A file as a DataFrame under our names: a book with its columns in place, or a tidy chain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxtree.desk._clock import on_one_date
+from jaxtree.desk._listing import complete, size_positions
+from jaxtree.io import _definitions as names
+from jaxtree.io._book import IMPLIES_YIELD, VOUCHED, Reader, Reading, quotes_of
+from jaxtree.io._columns import PROBLEM, Columns
+from jaxtree.io._reader import OVERFLOW, FilePath
+
+_FIRST = ["kind", "exercise", "spot", "strike", "expiry", "bid", "ask", "price"]
+# These help to read the others, and stay as the file has them.
+_HELPERS = ("days", "quote_time", "root", "venue", "symbol", "asset", "side", "currency")
+_HELPERS += ("market_value", "mark", "last", "spot_bid", "spot_ask")
+_HELPERS += ("monitoring_dates", "exercises_per_year")
+
+
+def _finished(frame: pd.DataFrame, columns: Columns, reader: Reader) -> pd.DataFrame:
+    frame = frame.reset_index(drop=True)
+    if columns.bad.any():
+        frame[PROBLEM] = columns.problems
+    sizes = {
+        n: np.abs(columns[n][~columns.bad])
+        for n in frame
+        if n in names.UNITS and names.BOOK[n].percent
+    }
+    frame.attrs = {"notes": [*columns.all_notes(), *reader.aside_note()]}
+    frame.attrs[VOUCHED] = {name: float(np.nanmax(x, initial=0.0)) for name, x in sizes.items()}
+    if reader.implies_yield:
+        frame.attrs[IMPLIES_YIELD] = True
+    return frame
+
+
+def _expiry(columns: Columns) -> np.ndarray:
+    """Years; or dates, if there is no quote date to count from."""
+    years, dates = columns.get("expiry"), columns.moments("expiry").clock
+    return dates if "quote_date" not in columns and not np.isnat(dates).all() else years
+
+
+def read_book(
+    path: FilePath,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    expiry_time: str | None = None,
+    **given: Any,
+) -> pd.DataFrame:
+    """Read a book or a broker's positions, one contract a row, with our names for its columns.
+
+    Numbers are parsed, and `expiry` is in years if the quote date is known. Only cash, totals and
+    lines of text are set aside. If a row cannot be read, a `problem` column says why, and
+    `price_table` passes that on. `frame.attrs["notes"]` says what was read as what, and assumed.
+
+    Args:
+        encoding: Of a text file, if it is not Unicode or Windows-1252.
+        decimal: `"."` or `","`, where the file does not show which.
+        date_order: `"mdy"` or `"dmy"`, likewise.
+        sheet: Of a workbook; or the file in a zip.
+        columns: The heading to take for each of our names, as `{"strike": "Basispreis"}`.
+        units: As `{"expiry": "days", "strike": "thousandths", "price": "coins"}`.
+        expiry_time: `"HH:MM"`, for expiries that are bare dates when the quote has a time of day.
+        **given: Values for whole columns, such as `rate=0.04` or `quote_date="2026-01-05"`, or for
+            each underlying, as `spot={"ZZX": 100}`.
+    """
+    reader = Reader(
+        Reading(encoding, decimal, date_order, sheet, columns, units, expiry_time), given
+    )
+    table = reader.typed(reader.whole(path))
+    complete(table, reader, dates=False)
+    if "quantity" in table and ("multiplier" in table or "side" in table or "venue" in table):
+        size_positions(table)
+    read: dict[str, Any] = {}
+    for name, column in names.BOOK.items():
+        converted = name in names.QUOTES and "price" in table.units
+        if name not in table or (name in _HELPERS and not (converted or name in table.given)):
+            continue
+        if column.holds in (names.NUMBERS, names.TIMES):
+            read |= {name: table.cells(name).to_numpy()} if name in table.given else {}
+        elif name == "expiry":
+            read[name] = _expiry(table)
+        elif column.holds == names.NUMBER:
+            read[name] = table.get(name, np.nan)
+        elif column.holds == names.LABEL:
+            read[name] = table.get(name, None if name in ("kind", "exercise") else "")
+        else:
+            read[name] = table[name]
+    kept = reader.holds_symbols | {table.sources[n] for n in _HELPERS if n in table.sources}
+    renamed = {h: n for n, h in reversed(table.sources.items()) if n in read and h not in kept}
+    frame = table.frame.rename(
+        columns={n: f"{n}_input" for n in read if renamed.get(n) != n} | renamed
+    )
+    return _finished(frame.assign(**read), table, reader)
+
+
+def tidy_chain(columns: Columns) -> pd.DataFrame:
+    """Our columns first. The vendor's others stay, but must not shadow them."""
+    columns.require(["kind", "strike", "expiry"])
+    quote, bid, ask, _ = quotes_of(columns)
+    read = {name: columns.get(name) for name in ("kind", "exercise", "strike", "expiry")}
+    read |= {"bid": bid, "ask": ask, "price": quote}
+    for name in ("spot", "previous_spot", "rate", "dividend_yield"):
+        if name in columns:
+            read[name] = columns.get(name, {"rate": None, "dividend_yield": 0.0}.get(name, np.nan))
+    if "quote_date" in columns:
+        read["quote_date"] = columns["quote_date"]
+        today = pd.Series(read["quote_date"]).max()
+        if today.day_of_week >= 5 and not (columns["venue"] == "crypto").any():
+            columns.note(
+                f"warning: the quote date {today:%Y-%m-%d} is a {today:%A}; if the quotes are "
+                "Friday's, say so with --quote-date"
+            )
+    frame, sources = columns.frame, columns.sources
+    others = {sources[name] for name in sources.keys() - read.keys()}
+    replaced = {sources[name] for name in read.keys() & sources.keys() - {"expiry"}} - others
+    for name in ("underlying", "root", "futures"):
+        if name in columns and name not in frame and not columns.blank(name).all():
+            read[name] = columns[name]
+    rest = frame.drop(columns=[c for c in frame if c in replaced or c == OVERFLOW])
+    ours = set(map(names.squeezed, read))
+    rest = rest.rename(columns={c: f"{c}_input" for c in rest if names.squeezed(c) in ours})
+    ordered = {name: read[name] for name in [*_FIRST, *read] if name in read}
+    return pd.concat([pd.DataFrame(ordered, index=frame.index), rest], axis=1)
+
+
+def chain_at(path: FilePath, reader: Reader) -> tuple[pd.DataFrame, str]:
+    """The chain, and why it makes no sense, if so."""
+    table = reader.typed(reader.whole(path))
+    if not table.count:
+        raise ValueError("the file has a header but no quotes")
+    table = on_one_date(table, needed=True)
+    complete(table, reader)
+    return _finished(tidy_chain(table), table, reader), table.refusal
+
+
+def read_chain(
+    path: FilePath,
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    date_order: str | None = None,
+    sheet: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    expiry_time: str | None = None,
+    **given: Any,
+) -> pd.DataFrame:
+    """Read a vendor's option chain, as one row a contract.
+
+    The first columns are `kind, exercise, spot, strike, expiry, bid, ask, price`, with `expiry` in
+    years and `price` the mid unless the file gives one. `frame.attrs["notes"]` lists what was
+    assumed. The arguments are as in `read_book`; `quote_date` also picks one of several dates.
+    """
+    reading = Reading(encoding, decimal, date_order, sheet, columns, units, expiry_time)
+    return chain_at(path, Reader(reading, given))[0]
