@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Sequence
 from typing import Any
 
@@ -50,6 +51,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, OSError, ImportError, MemoryError) as error:
         cause = str(error).partition(" (errors='nan'")[0] or "there is not enough memory"
         say("jaxtree: " + " ".join(cause.split()))
+        return 2
+    except Exception:  # 1 would promise that the output was written
+        say(f"{traceback.format_exc()}jaxtree: this is a fault of ours; please report it")
         return 2
     except KeyboardInterrupt:
         say("jaxtree: interrupted")

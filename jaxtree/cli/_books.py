@@ -25,7 +25,7 @@ _SHOWN_INPUTS = ("underlying", "kind", "exercise", "spot", "strike", "expiry", "
 
 
 def add_files(parser: argparse.ArgumentParser) -> None:
-    about = "a CSV, xlsx or Parquet file, or a folder of them"
+    about = "a CSV, xlsx or Parquet file, packed or not; or a folder of them"
     parser.add_argument("book", type=Path, metavar="BOOK", help=about)
     about = ".csv, .tsv, .xlsx or .parquet, or for a folder a folder (default: standard output)"
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=about)
@@ -72,9 +72,6 @@ def process(options: Options, *, implies: bool) -> Tally:
     job = Job(
         implies,
         _options.recipe(options),
-        options.encoding,
-        options.decimal,
-        options.date_order,
         greeks,
         options.desk_units,
         options.chunk_rows,
@@ -110,7 +107,7 @@ def process(options: Options, *, implies: bool) -> Tally:
                 shutil.copyfileobj(spool, sys.stdout)
                 sys.stdout.flush()
     if shown:
-        _terminal.show(shown[0])
+        _terminal.show(shown[0], keys=0, numbered=True)
         if shown[1] > _SHOWN_ROWS:
             tally.notes.append(
                 f"only the first {_SHOWN_ROWS} rows are shown; -o FILE writes them all"

@@ -1,7 +1,7 @@
 """Total a portfolio's value and Greeks, and reprice it under shocks.
 
-The book needs `quantity`, and may have `multiplier` and `underlying`. Positions that fail are
-listed and counted beside every total.
+The book is a broker's export, or has `quantity`. A position with no vol gets its mark's. Positions
+that fail are listed and counted beside every total.
 """
 
 from __future__ import annotations
@@ -15,10 +15,9 @@ import pandas as pd
 from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
+from jaxtree.desk._report import page, tables_of
 from jaxtree.desk._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
-from jaxtree.io._cells import Conventions
-from jaxtree.io._reader import read_table
-from jaxtree.io._writer import check_target, write_frames, write_text
+from jaxtree.io._writer import check_target, whole_or_nothing, write_frames, write_text
 from jaxtree.plot._figures import check_picture, figure, save
 
 
@@ -38,6 +37,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write each position's value, Greeks and status",
     )
+    add("--report", type=Path, metavar="FILE", help="write all of it as one page: .html")
     add("--heatmap", type=Path, metavar="FILE", help="draw the grid: .png, .svg or .pdf")
     about = "relative, as a list or FIRST:LAST:COUNT (default -0.2:0.2:21)"
     add("--spot-shocks", type=_options.numbers, default=SPOT_SHOCKS, metavar="LIST", help=about)
@@ -46,7 +46,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add("--desk-units", action="store_true", help="theta a day; vega and rho a point")
     _options.add_tree(parser)
     _options.add_columns(
-        parser, list(_options.COLUMNS), "values for whole columns, in place of the book's"
+        parser, _options.COLUMNS, "values for whole columns, in place of the book's"
     )
     _options.add_reading(parser)
     add_runtime(parser)
@@ -73,26 +73,30 @@ def run(options: _options.Options) -> int:
         check_target(target)
     if options.heatmap:
         check_picture(options.heatmap)
-    recipe, table = _options.recipe(options), read_table(options.book, options.encoding)
-    conventions = Conventions(options.decimal, options.date_order)
+    if options.report:
+        check_target(options.report, (".html", ".htm"))
+    recipe = _options.recipe(options)
+    table = recipe.reader().whole(options.book)
     shocks = (options.spot_shocks, options.vol_shocks)
     with _terminal.progress("repricing") as report:
-        found = risk_of(table.frame, recipe, conventions, *shocks, options.desk_units, report)
+        found = risk_of(table, recipe, *shocks, options.desk_units, report)
     if options.output:
         write_frames([_one_table(found)], options.output)
     elif sys.stdout.isatty():
-        _terminal.show(found.total.to_frame().T, "Total")
-        _terminal.show(found.by_underlying.reset_index(), "By underlying")
-        _terminal.show(found.by_expiry.reset_index(), "By expiry")
-        grid = found.pnl.round(2).rename(index="{:+.1%}".format, columns="vol {:+.1%}".format)
-        _terminal.show(grid.rename_axis(index="spot").reset_index(), "Profit and loss")
+        for title, frame in tables_of(found).items():
+            _terminal.show(frame, title, keys=2 if title == "By expiry" else int(title != "Total"))
     else:
         write_text([_one_table(found)], sys.stdout)
     if options.positions:
         write_frames([found.positions], options.positions)
     if options.heatmap:
         save(plot.pnl(found, figure(8, 7).add_subplot()).figure, options.heatmap)
-    _terminal.say_notes([*table.notes, *found.positions.attrs.get("notes", ())])
+    notes = found.positions.attrs["notes"]
+    if options.report:
+        with whole_or_nothing(options.report) as scratch:
+            text = page(found, options.book.name, notes, options.desk_units)
+            scratch.write_text(text, encoding="utf-8", errors="replace")
+    _terminal.say_notes(notes)
     if failed := len(found.failed):
         _terminal.say(f"warning: the totals leave out {failed:,} positions, which failed:")
         for row, status in found.failed["status"].head(20).items():

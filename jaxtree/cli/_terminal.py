@@ -8,11 +8,13 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
+from jaxtree.io._digits import shown
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._compiler import watchers
+
+_GAP = 2  # between columns
 
 
 def _harmless(text: str) -> str:
@@ -55,28 +57,52 @@ def progress(title: str, *, measured: bool = True) -> Iterator[Callable[[float],
             watchers.remove(watch)
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, float | np.floating):
-        if np.isnan(value):
-            return ""
-        return f"{value:,.2f}" if abs(float(value)) >= 1e4 else f"{value + 0.0:.6g}"
-    return "" if value is pd.NA else _harmless(str(value))
+def _split(widths: list[int], keys: int, room: int) -> list[list[int]]:
+    """The columns in as few tables as fit, each starting with the first `keys`."""
+    parts = [list(range(keys))]
+    for place in range(keys, len(widths)):
+        if (
+            len(parts[-1]) > keys
+            and sum(widths[i] + _GAP for i in parts[-1]) + widths[place] > room
+        ):
+            parts.append(list(range(keys)))
+        parts[-1].append(place)
+    return parts
 
 
-def show(frame: pd.DataFrame, title: str | None = None) -> None:
-    """Print a table. A narrow terminal wraps its lines; no digit is ever cut off."""
+def show(
+    frame: pd.DataFrame, title: str | None = None, keys: int = 1, numbered: bool = False
+) -> None:
+    """Print a table. One that is too wide goes on below, by its `keys` or its rows' numbers."""
     from rich import box
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for name, column in frame.items():
-        numeric = pd.api.types.is_numeric_dtype(column)
-        table.add_column(Text(_harmless(str(name))), justify="right" if numeric else "left")
-    for row in frame.itertuples(index=False, name=None):
-        table.add_row(*(Text(_cell(value)) for value in row))
-    console = Console(width=10_000)
+    console = Console()
+    cells = [[_harmless(text) for text in (str(name), *shown(x))] for name, x in frame.items()]
+    numeric = [pd.api.types.is_numeric_dtype(column) for _, column in frame.items()]
+    # Long text folds within its column; a number never does.
+    widths = [
+        min(max(Text(text).cell_len for text in texts), 1000 if is_number else console.width // 3)
+        for texts, is_number in zip(cells, numeric, strict=True)
+    ]
+    if numbered and len(_split(widths, keys, console.width)) > 1:
+        show(frame.set_axis(range(1, len(frame) + 1)).rename_axis("#").reset_index(), title)
+        return
     if title:
         console.print(Text(f"\n{title}", style="bold"))
-    console.print(table)
+    for number, places in enumerate(_split(widths, keys, console.width)):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for i in places:
+            side: Any = "right" if numeric[i] else "left"
+            table.add_column(
+                Text(cells[i][0]),
+                justify=side,
+                max_width=widths[i],
+                no_wrap=numeric[i],
+                overflow="fold",
+            )
+        for row in range(1, len(frame) + 1):
+            table.add_row(*(Text(cells[i][row]) for i in places))
+        console.print(*[""] * bool(number), table)

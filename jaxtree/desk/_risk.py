@@ -8,24 +8,37 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtree.desk._groups import Group, Recipe, groups
-from jaxtree.desk._tables import DESK_UNITS, priced, recipe_of, with_results
-from jaxtree.io._cells import Conventions
+from jaxtree.desk._groups import Group, groups
+from jaxtree.desk._listing import size_positions, some
+from jaxtree.desk._market import fill_market
+from jaxtree.desk._recipe import Recipe, recipe_of
+from jaxtree.desk._sense import check_vols
+from jaxtree.desk._tables import DESK_UNITS, priced, with_results, with_terms
 from jaxtree.io._columns import Columns
+from jaxtree.io._definitions import QUOTES, SCHEDULE, match
+from jaxtree.io._holdings import marks
 from jaxtree.io._model import Model
-from jaxtree.io._reader import FilePath
+from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
 from jaxtree.trees._base import Tree
+from jaxtree.trees._catalogue import needed_numbers, tree_class
+from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._ladder import spot_ladder
 from jaxtree.verbs._pricing import book_of
+from jaxtree.verbs._roots import Status
 
 SPOT_SHOCKS = tuple(np.round(np.linspace(-0.2, 0.2, 21), 10).tolist())
 VOL_SHOCKS = (-0.1, -0.05, 0.0, 0.05, 0.1)
-_LEAST_VOL = 0.01  # a shock takes no vol lower
+_LEAST_VOL = 0.01  # a shock takes no vol lower, and a mark that has no vol gets this one
+_TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
 
 
 class Risk(NamedTuple):
-    """Sums are over the positions that priced; each has a `failed` count of those that did not."""
+    """Sums are over the positions that priced; each has a `failed` count of those that did not.
+
+    `cash_delta` is delta times spot, and `cash_gamma` its change by gamma if spot rises 1%. Unlike
+    `delta` and `gamma`, which count shares, they can be added across underlyings.
+    """
 
     total: pd.Series
     by_underlying: pd.DataFrame
@@ -59,6 +72,7 @@ def _profits(
 ) -> np.ndarray:
     """Each contract's change in price [row, spot shock, vol shock]."""
     profits, done = np.zeros((columns.count, len(spots), len(vols))), 0
+    profits[columns.linear] = prices[columns.linear, None, None] * spots[:, None]
     for group in found:
         for column, shock in enumerate(vols):
             tree = group.tree.with_vol_shock(shock, group.option.expiry, _LEAST_VOL)
@@ -75,45 +89,116 @@ def _profits(
     return profits
 
 
+def _vols_from_marks(columns: Columns, recipe: Recipe) -> np.ndarray:
+    """Imply each vol that is lacking. It gives those rows' marks, and NaN for the others."""
+    found, quoted = np.full(columns.count, np.nan), [name for name in QUOTES if name in columns]
+    if recipe.model or isinstance(recipe.tree, Tree) or not quoted:
+        return found
+    wanted = (
+        columns.blank("vol") & ~columns.linear & ("vol" in needed_numbers(tree_class(recipe.tree)))
+    )
+    if not wanted.any() or (recipe.curve is not None and "vol" in match(recipe.curve, SCHEDULE)):
+        return found
+    part, places = columns.take(wanted), np.flatnonzero(wanted)
+    for name in quoted:
+        part.get(name, np.nan)
+    with np.errstate(all="ignore"):
+        stated = np.abs(part["market_value"] / (part["quantity"] * part["multiplier"]))
+    mark, vols = np.where(np.isnan(marks(part)), stated, marks(part)), np.full(part.count, np.nan)
+    part.complain(~(mark >= 0), "it has no vol, and no mark of 0 or more to imply one from")
+    floored = np.zeros(part.count, bool)
+    for rows, option, market, tree in groups(part, recipe, without_vol=True):
+        vols[rows], status = map(np.asarray, implied_vol(mark[rows], option, market, tree))
+        floored[rows] = np.isin(status, (Status.BELOW_INTRINSIC, Status.NOT_IDENTIFIABLE))
+        # For invalid input, pricing will name the cause.
+        vols[rows[status == Status.INVALID_INPUT]] = _LEAST_VOL
+    part.complain(np.isnan(vols) & ~floored, "no vol gives a price as high as its mark")
+    check_vols(part, vols)
+    columns.problems[places], columns.bad[places] = part.problems, part.bad
+    columns.refusal, everyone = columns.refusal or part.refusal, np.full(columns.count, np.nan)
+    everyone[places], found[places] = np.where(floored, _LEAST_VOL, vols), mark
+    columns.put("vol", everyone, wanted)
+    columns.assumed["vol"] = "each vol from its position's mark (--vol)"
+    if floored.any():
+        columns.note(
+            f"{floored.sum():,} of the marks are at or below intrinsic value, and have no vol: "
+            f"they count at their marks, with the Greeks and profits of a vol of {_LEAST_VOL:.0%}"
+        )
+    return found
+
+
+def _sizes(columns: Columns) -> np.ndarray:
+    columns.require(["quantity"])
+    size_positions(columns)
+    unknown = columns.blank("multiplier") & ((columns["venue"] == "futures") | columns.linear)
+    message = "the multiplier of a future, or of an option on one, is never guessed: give "
+    columns.complain(unknown, message + "--multiplier {}=SIZE", columns["underlying"])
+    size = columns.get("quantity") * columns.get("multiplier")
+    columns.complain(~np.isfinite(size), "quantity and multiplier must be finite")
+    if "," in (currencies := some(pd.unique(columns["currency"]))):
+        columns.note(f"warning: the totals add up amounts in {currencies}, unconverted")
+    return size
+
+
+def _positions(columns: Columns, results: dict[str, np.ndarray]) -> pd.DataFrame:
+    frame = with_terms(
+        columns,
+        [*_TERMS, *(n for n in ("spot", "vol") if n not in columns.sources and n in columns)],
+    )
+    for name in (name for name in _TERMS if name in columns.frame and name != "expiry"):
+        # The file's own cell stays only where we could read nothing from it.
+        values = columns[name]
+        known = values != "" if values.dtype.kind in "OU" else ~np.isnan(values)
+        frame[name] = (
+            values
+            if (known | columns.linear).all()
+            else frame[name].astype(object).mask(known, values)
+        )
+    return with_results(frame, results, columns)
+
+
 def risk_of(
-    frame: pd.DataFrame,
+    table: Table,
     recipe: Recipe,
-    conventions: Conventions,
     spot_shocks: Sequence[float],
     vol_shocks: Sequence[float],
     desk_units: bool,
     report: Callable[[float], None] = lambda share: None,
 ) -> Risk:
     spots, vols = _shocks("spot shocks", spot_shocks, -1), _shocks("vol shocks", vol_shocks, -4)
-    columns = recipe.columns(frame, conventions)
-    columns.require(["quantity"])
-    size = columns.number("quantity") * columns.number(
-        "multiplier", None if "multiplier" in columns else 1.0
-    )
-    columns.complain(~np.isfinite(size), "quantity and multiplier must be finite")
+    columns, reader = recipe.read(table)
+    size = _sizes(columns)
+    fill_market(columns, recipe, reader.implies_yield, implies=False)
+    marked = _vols_from_marks(columns, recipe)
     found = groups(columns, recipe)
+    if columns.refusal and table.is_file:
+        raise ValueError(columns.refusal)
     results = priced(columns, found, ())
     profits = _profits(columns, found, results["price"], spots, vols, report)
-    good = ~columns.bad
-    units = DESK_UNITS if desk_units else {}
-    held = {
-        "value" if name == "price" else name: np.where(
-            good, size * values * units.get(name, 1), np.nan
-        )
-        for name, values in results.items()
+    good, units = ~columns.bad, DESK_UNITS if desk_units else {}
+    price = np.where(np.isnan(marked), results.pop("price"), marked)
+    spot = columns["spot"].copy()
+    for group in found:  # a model may have given it
+        spot[group.rows] = group.market.spot
+    each = {
+        "value": price * (columns["kind"] != "future"),  # whose gains are settled daily
+        "cash_delta": results["delta"] * spot,
+        "cash_gamma": results["gamma"] * spot**2 / 100,
+        **{name: values * units.get(name, 1) for name, values in results.items()},
     }
-    keys = {"underlying": columns.text("underlying"), "expiry": columns.years("expiry")}
-    table = pd.DataFrame({**keys, "positions": 1, "failed": columns.bad.astype(int), **held})
+    held = {name: np.where(good, size * values, np.nan) for name, values in each.items()}
+    keys = {name: columns[name] for name in ("underlying", "expiry")}
+    sums = pd.DataFrame({**keys, "positions": 1, "failed": columns.bad.astype(int), **held})
 
     def summed(by: list[str]) -> pd.DataFrame:
-        return table.groupby(by, dropna=False)[["positions", "failed", *held]].sum(min_count=1)
+        return sums.groupby(by, dropna=False)[["positions", "failed", *held]].sum(min_count=1)
 
     pnl = pd.DataFrame(np.tensordot(size[good], profits[good], 1), index=spots, columns=vols)
     pnl = pnl.rename_axis(index="spot_shock", columns="vol_shock") * (1 if good.any() else np.nan)
     pnl.attrs["failed"] = int(columns.bad.sum())
-    total = table[["positions", "failed", *held]].sum(min_count=1)
-    price = {"price": np.where(good, results["price"], np.nan)}
-    positions = with_results(frame, price | held, columns)
+    total = sums[["positions", "failed", *held]].sum(min_count=1)
+    positions = _positions(columns, {"price": np.where(good, price, np.nan)} | held)
+    positions.attrs["notes"] += reader.aside_note()
     return Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
 
 
@@ -133,11 +218,11 @@ def risk(
 ) -> Risk:
     """The risk of a book with a `quantity`, and optionally a `multiplier` and an `underlying`.
 
+    Shares have the `kind` "stock". A position with no vol gets the one that its mark implies.
     Every position is repriced under each pair of shocks. A spot shock is relative and moves all
     underlyings together. A vol shock is added to each vol, but takes none below 1%. A position
     that fails anywhere is left out of every sum, and counted. The rest is as in `price_table`.
     """
+    given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
-    return risk_of(
-        frame, recipe, Conventions(decimal, date_order), spot_shocks, vol_shocks, desk_units
-    )
+    return risk_of(Table.of(frame), recipe, spot_shocks, vol_shocks, desk_units)
