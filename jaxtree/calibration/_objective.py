@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxtree._pytree import Array
+from jaxtree.calibration._forward import Grid, european_prices, lay_out
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods._forward import Grid, european_prices, lay_out
 from jaxtree.runtime._derivatives import replaced, with_partials
 from jaxtree.runtime._evaluate import run, sound
 from jaxtree.runtime._plan import flattened, take_apart
