@@ -2,34 +2,36 @@
 
 from __future__ import annotations
 
-import contextvars
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import contextlib
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxtree._pytree import Numbers, as_numbers
-from jaxtree.calibration._objective import ForwardPricer, Pricer
+from jaxtree.calibration._objective import Pricer
+from jaxtree.calibration._sensitivity import SmallOptimum, SurfaceOptimum
+from jaxtree.calibration._surface import Surface, forward_pass, roughness
 from jaxtree.contracts._market import VOL_BOUNDS, Market, flattened_to
 from jaxtree.contracts._option import Option
 from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._implied_vol import implied_vol
-from jaxtree.verbs._pricing import book_of, price
-
-Vector = Callable[[np.ndarray], np.ndarray]
+from jaxtree.verbs._pricing import book_of, price, refuse_bad
 
 _SMALL_MODEL = 20  # parameters, up to which standard errors are given
 _SAMPLE = 300  # quotes on which a large fit finds its way first
+_TOLERANCE, _SURFACE_TOLERANCE = 1e-11, 1e-2
+_STIFFNESS = (
+    0.6  # a second difference of 1 in log vol costs as much as an error of these vol points
+)
 _PROBE = 1e-4  # relative: far beyond the search's last step, and far within any useful fit
 
 
-class Fit(NamedTuple):
-    """What `calibrate` found. Look at `converged` before you use `tree`."""
-
+class _Found(NamedTuple):
     tree: Tree
     residuals: np.ndarray  # model price less quote, unweighted
     mse: float
@@ -37,6 +39,40 @@ class Fit(NamedTuple):
     converged: bool
     message: str
     standard_errors: dict[str, Any] | None  # by the name of each fitted number
+
+
+class Fit(_Found):
+    """What `calibrate` found. Look at `converged` before you use `tree`."""
+
+    _optimum: SmallOptimum | SurfaceOptimum | None = None
+
+    def __reduce__(self) -> Any:
+        return Fit, tuple(self)
+
+    def quote_vega(self, option: Option, market: Market, quantity: Numbers = 1.0) -> np.ndarray:
+        """The change in a book's value, on the fitted tree, for a rise of 1 in each quote.
+
+        So selling that many of each quoted option hedges the book against any move of the model.
+        It has the shape of `residuals`, and holds the market and the fit's weights as they are.
+        """
+        if self._optimum is None or not self.converged:
+            raise ValueError("quote_vega needs a fit that has converged, as calibrate gave it")
+        with jax.enable_x64(True):
+            option, market = _concrete((option, market))
+            book = book_of(option, market, self.tree)
+            shape = take_apart(book._with(quotes=as_numbers(quantity, "quantity")))[0].shape
+            pricer = Pricer(
+                book._with(strike=np.broadcast_to(book.strike, shape)), self._optimum.pricer.names
+            )
+            prices, jacobian = pricer.with_jacobian(pricer.start)
+            if np.isnan(prices).any():
+                price(option, market, self.tree)  # raises, and names the cause
+            gradient = np.broadcast_to(as_numbers(quantity, "quantity"), shape).ravel() @ jacobian
+            return self._optimum.to_quotes(gradient).reshape(np.shape(self.residuals))
+
+
+def _concrete(inputs: Any) -> Any:
+    return jax.tree.map(lambda x: as_numbers(jax.device_get(x), "an input"), inputs)
 
 
 def _vegas(quotes: np.ndarray, option: Option, market: Market) -> np.ndarray:
@@ -74,117 +110,64 @@ def _scales(weights: Any, quotes: np.ndarray, bid: Any, ask: Any, *contracts: An
     return 2 / np.maximum(spread, spread[spread > 0].min())
 
 
-def _roughness(shape: tuple[int, ...]) -> np.ndarray:
-    """Differences of a grid: second ones along spot and, more lightly, first ones in both ways."""
-    times, spots = (np.eye(size) for size in shape)
-    return np.concatenate(
-        [
-            np.kron(times, np.diff(spots, 2, axis=0)),
-            0.15 * np.kron(times, np.diff(spots, axis=0)),
-            0.3 * np.kron(np.diff(times, axis=0), spots),
-        ]
-    )
-
-
 class _Problem(NamedTuple):
     quotes: np.ndarray
     scales: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray]
-    penalty: np.ndarray | None  # acts on the log of the vector, which is then what is searched
-    loss: str
     most: int
 
-    def solve(self, prices: Vector, jacobian: Vector, start: np.ndarray, tolerance: float) -> Any:
+    def solve(self, pricer: Pricer, rows: Any, start: np.ndarray, tolerance: float) -> Any:
+        """By SciPy's bounded least squares, on the quotes that `rows` marks."""
         from scipy.optimize import least_squares
 
-        penalty = self.penalty
-        inward, outward = (np.array, np.array) if penalty is None else (np.log, np.exp)
+        scales = self.scales * np.ravel(rows)
+        # Nearly every trial is taken, so its Jacobian comes in the same pass.
+        at = functools.lru_cache(maxsize=4)(
+            lambda key: pricer.with_jacobian(np.frombuffer(key), rows)
+        )
 
         def residuals(x: np.ndarray) -> np.ndarray:
-            found = self.scales * (prices(outward(x)) - self.quotes)
-            return found if penalty is None else np.concatenate([found, penalty @ x])
+            return scales * (at(x.tobytes())[0] - self.quotes)
 
         def slopes(x: np.ndarray) -> np.ndarray:
-            found = self.scales[:, None] * jacobian(outward(x))
-            return found if penalty is None else np.concatenate([found * np.exp(x), penalty])
+            return scales[:, None] * at(x.tobytes())[1]
 
-        # A step into the region where the tree is not valid gives NaN, and is cut back.
-        low, high = (inward(bound) for bound in self.bounds)
-        result = least_squares(
-            residuals,
-            np.clip(inward(start), low, high),
-            slopes,
-            (low, high),
-            x_scale="jac" if penalty is None else 1.0,
-            loss=self.loss,
-            ftol=tolerance,
-            xtol=1e-10,
-            gtol=1e-14,
-            max_nfev=self.most,
+        if not np.isfinite(residuals(start)).all():
+            raise ValueError("the tree gives no finite price at its start: try another")
+        arrived = np.all(
+            np.abs(np.linalg.lstsq(slopes(start), residuals(start))[0])
+            < 10 * tolerance * np.abs(start)
         )
-        result.x = outward(result.x)
+        limits = {"ftol": tolerance, "xtol": 10 * tolerance, "gtol": 1e300 if arrived else 1e-14}
+        # A step into the region where the tree is not valid gives NaN, and is cut back.
+        result = least_squares(
+            residuals, start, slopes, self.bounds, x_scale="jac", max_nfev=self.most, **limits
+        )
+        result.prices = at(result.x.tobytes())[0]
         return result
 
 
-def _fit_small(problem: _Problem, pricer: Pricer, start: np.ndarray) -> tuple[Any, int]:
-    weighted, steps = problem.scales > 0, 0
-    count = weighted.sum()
-    if count > 4 * _SAMPLE and len(start) <= _SMALL_MODEL:
-        rows = weighted & (np.random.default_rng(0).random(len(weighted)) < _SAMPLE / count)
-        chosen = rows.reshape(pricer.shaped.shape)
-        rough = problem._replace(scales=problem.scales * rows).solve(
-            lambda x: pricer.prices(x, chosen), lambda x: pricer.jacobian(x, chosen), start, 1e-8
+def _search(
+    problem: _Problem, pricer: Pricer, start: np.ndarray, tolerance: float
+) -> tuple[Any, int]:
+    weighted = problem.scales > 0
+    if weighted.sum() > 4 * _SAMPLE and len(start) <= _SMALL_MODEL:
+        rows = weighted & (
+            np.random.default_rng(0).random(len(weighted)) < _SAMPLE / weighted.sum()
         )
-        if np.isfinite(pricer.prices(rough.x)).all():
-            start, steps = rough.x, rough.njev
-    result = problem.solve(
-        pricer.prices, pricer.jacobian, start, 1e-4 if problem.penalty is not None else 1e-11
-    )
-    return result, steps + result.njev
-
-
-def _side_by_side(functions: list[Vector], vector: np.ndarray) -> list[np.ndarray]:
-    """First calls are mostly compilation, which can use a core each."""
-    context = contextvars.copy_context()
-
-    def call(function: Vector) -> np.ndarray:
-        with jax.enable_x64(True):
-            return context.copy().run(function, vector)
-
-    with ThreadPoolExecutor(len(functions) if jax.process_count() == 1 else 1) as pool:
-        return list(pool.map(call, functions))
-
-
-def _fit_surface(problem: _Problem, pricer: Pricer, start: np.ndarray) -> tuple[Any, int]:
-    """Fit by the forward pass, correcting it by each quote's early-exercise premium in turn."""
-    forward, steps = ForwardPricer(pricer), 0
-    premium = np.subtract(
-        *_side_by_side([pricer.prices, forward.prices, forward.jacobian], start)[:2]
-    )
-    scales = problem.scales
-    for turn in range(12):
-        result = problem._replace(quotes=problem.quotes - premium, scales=scales).solve(
-            forward.prices, forward.jacobian, start, 2e-2
-        )
-        start, steps, before = result.x, steps + result.njev, premium
-        prices = pricer.prices(start)
-        premium, misses = prices - forward.prices(start), problem.scales * (prices - problem.quotes)
-        change = np.sqrt(np.mean((problem.scales * (premium - before)) ** 2))
-        typical = np.sqrt(np.mean(misses**2)) + 1e-5 * np.mean(problem.scales * problem.quotes)
-        if problem.loss != "linear" and turn < 2 and np.mean(np.abs(misses) > 1) > 0.01:
-            # Quotes at the edge of their bid-ask get a stronger pull; those far beyond it, none.
-            scales = scales * np.where((np.abs(misses) > 0.8) & (np.abs(misses) < 4), 2.0, 1.0)
-        elif not change > 0.1 * typical:
-            return result, steps
-    result.success, result.message = False, "the early-exercise premiums did not settle"
-    return result, steps
+        rough = problem.solve(pricer, rows.reshape(pricer.shaped.shape), start, tolerance)
+        with contextlib.suppress(ValueError):  # the tree may not be valid there for every quote
+            result = problem.solve(pricer, True, rough.x, tolerance)
+            return result, rough.njev + result.njev
+    result = problem.solve(pricer, True, start, tolerance)
+    return result, result.njev
 
 
 def _valid_start(pricer: Pricer, low: np.ndarray, high: np.ndarray, is_vol: np.ndarray) -> Any:
     """The given start; or, if the tree is not valid there, one with more vol and less else."""
     start = np.clip(pricer.start, low, high)
     for _ in range(8):
-        if np.isfinite(pricer.prices(start)).all():
+        if pricer.is_valid(start):
             return start
         start = np.clip(start * np.where(is_vol, 1.3, 0.5), low, high)
     return None
@@ -203,7 +186,7 @@ def _is_blocked(result: Any, problem: _Problem, pricer: Pricer) -> bool:
     step = np.linalg.lstsq(result.jac, -result.fun)[0]
     size = np.max(np.abs(step) / (np.abs(result.x) + _PROBE))
     ahead = np.clip(result.x + step * min(_PROBE / max(size, 1e-300), 1), *problem.bounds)
-    return not np.isfinite(pricer.prices(ahead)).all()
+    return not pricer.is_valid(ahead)
 
 
 def _verdict(
@@ -212,8 +195,6 @@ def _verdict(
     """Why the fit cannot be trusted, if so."""
     if not result.success:
         return str(result.message) if result.status else f"it stopped after {problem.most} pricings"
-    if problem.penalty is not None:
-        return None
     if (idle := ~np.any(np.abs(result.jac) > 1e-10, axis=0)).any():
         return f"no quote depends on {names[idle][0]} here; try another start"
     if _is_blocked(result, problem, pricer):
@@ -229,19 +210,33 @@ def _verdict(
     return None
 
 
-def _calibrate(tree: Tree, pricer: Pricer, problem: _Problem, start: Any, limited: set[str]) -> Fit:
+def _fit(
+    optimum: SmallOptimum | SurfaceOptimum,
+    tree: Tree,
+    residuals: np.ndarray,
+    steps: int,
+    failure: str | None,
+    errors: Any = None,
+) -> Fit:
+    fitted, mse = optimum.pricer.fitted(tree, optimum.vector), float(np.mean(residuals**2))
+    residuals = residuals.reshape(optimum.pricer.shaped.shape)
+    fit = Fit(fitted, residuals, mse, steps, failure is None, failure or "converged", errors)
+    vars(fit)["_optimum"] = optimum
+    return fit
+
+
+def _fit_small(
+    tree: Tree, pricer: Pricer, problem: _Problem, start: Any, tolerance: float, limited: set[str]
+) -> Fit:
     names = np.repeat(pricer.names, [int(np.prod(shape)) for shape in pricer.shapes])
-    search = _fit_surface if ForwardPricer.suits(pricer) else _fit_small
-    result, steps = search(problem, pricer, start)
-    residuals = (pricer.prices(result.x) - problem.quotes).reshape(pricer.shaped.shape)
-    failure = _verdict(result, problem, pricer, names, limited)
-    errors = None
-    if len(start) <= _SMALL_MODEL and problem.penalty is None:
+    result, steps = _search(problem, pricer, start, tolerance)
+    residuals, errors = result.prices - problem.quotes, None
+    if len(start) <= _SMALL_MODEL:
         found = pricer.split(_standard_errors(result, problem.scales > 0))
         errors = dict(zip(pricer.names, found, strict=True))
-    fitted = pricer.fitted(tree, result.x)
-    mse = float(np.mean(residuals**2))
-    return Fit(fitted, residuals, mse, steps, failure is None, failure or "converged", errors)
+    optimum = SmallOptimum(pricer, result.x, problem.scales, residuals, problem.bounds)
+    failure = _verdict(result, problem, pricer, names, limited)
+    return _fit(optimum, tree, residuals, steps, failure, errors)
 
 
 def calibrate(
@@ -257,6 +252,7 @@ def calibrate(
     ask: Numbers = None,
     smoothness: float = 1.0,
     max_iterations: int = 100,
+    tolerance: float | None = None,
 ) -> Fit:
     """Fit a tree's numbers to quoted prices by least squares, starting from its own. In float64.
 
@@ -268,6 +264,8 @@ def calibrate(
             half-spreads and needs `bid` and `ask`; or a weight for each squared error.
         smoothness: Scales the penalty on the roughness of a `LocalVol`.
         max_iterations: How many pricings the search may make.
+        tolerance: The search stops when a step gains less than this share of the cost. The
+            default is 1e-11, or 0.01 for a `LocalVol`.
 
     >>> import jaxtree as jt
     >>> calls, market = jt.Option("call", [90, 100, 110], 1.0), jt.Market(100.0, 0.05)
@@ -276,9 +274,8 @@ def calibrate(
     True 0.200
     """
     with jax.enable_x64(True):
-        tree, option, market, quotes = jax.tree.map(
-            lambda x: as_numbers(jax.device_get(x), "an input"),
-            (tree, option, market, as_numbers(quotes, "quotes")),
+        tree, option, market, quotes = _concrete(
+            (tree, option, market, as_numbers(quotes, "quotes"))
         )
         book = book_of(option, market, tree)
         shape = take_apart(book._with(quotes=quotes))[0].shape
@@ -300,21 +297,39 @@ def calibrate(
         sizes = [int(np.prod(shape)) for shape in pricer.shapes]
         pairs = [bounds.get(*usual) for usual in zip(pricer.names, pricer.bounds, strict=True)]
         low, high = np.repeat(np.array(pairs, float), sizes, axis=0).T
+        if isinstance(tree, LocalVol) and pricer.names == ["vols"]:
+            refuse_bad(
+                option, book._with(tree=pricer.fitted(tree, np.clip(pricer.start, low, high)))
+            )
+            scales = _scales(weights, quotes, bid, ask, option, market).ravel()
+            # In units of what a vol point costs a typical quote, so that it suits any weights.
+            unit = 0.01 * np.median((scales * _vegas(quotes, option, market).ravel())[scales > 0])
+            penalty = (smoothness * unit * _STIFFNESS) ** 2 * roughness(np.shape(tree.vols))
+            limits, by_spread = (
+                (np.maximum(low, 1e-4), high),
+                isinstance(weights, str) and weights == "spread",
+            )
+            surface = Surface(
+                pricer,
+                forward_pass(pricer),
+                quotes.ravel(),
+                scales,
+                limits,
+                penalty,
+                by_spread,
+                unit,
+            )
+            vols, prices, steps, failure = surface.fit(
+                np.clip(pricer.start, *limits), tolerance or _SURFACE_TOLERANCE, max_iterations
+            )
+            return _fit(
+                SurfaceOptimum(surface, vols, prices), tree, prices - quotes.ravel(), steps, failure
+            )
         is_vol = np.repeat([pair == VOL_BOUNDS for pair in pricer.bounds], sizes)
         start = _valid_start(pricer, low, high, is_vol)
         if start is None:
             price(option, market, tree)  # raises, and names the cause
             raise ValueError("the tree is not valid anywhere near its start, within these bounds")
         scales = _scales(weights, quotes, bid, ask, option, market).ravel()
-        penalty, loss = None, "linear"
-        if isinstance(tree, LocalVol) and pricer.names == ["vols"]:
-            # In units of what a vol point costs a typical quote, so that it suits any weights.
-            unit = 0.01 * np.median((scales * _vegas(quotes, option, market).ravel())[scales > 0])
-            penalty, low = (
-                smoothness * unit * 0.6 * _roughness(np.shape(tree.vols)),
-                np.maximum(low, 1e-4),
-            )
-            # Many half-spreads away, a quote is more likely stale than informative.
-            loss = "soft_l1" if isinstance(weights, str) and weights == "spread" else loss
-        problem = _Problem(quotes.ravel(), scales, (low, high), penalty, loss, max_iterations)
-        return _calibrate(tree, pricer, problem, start, set(bounds))
+        problem = _Problem(quotes.ravel(), scales, (low, high), max_iterations)
+        return _fit_small(tree, pricer, problem, start, tolerance or _TOLERANCE, set(bounds))

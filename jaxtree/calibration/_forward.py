@@ -1,136 +1,146 @@
-"""European prices under one market and one vol surface, all from one pass of Dupire's equation.
+"""European prices under one market and one local-vol grid, from one pass of Dupire's equation.
 
 Let F be the forward with no cash dividends, and B those paid so far, grown like it. Then
 Y = (spot + B) / F is a martingale with no jumps, and the price c of a call on Y, struck at y, obeys
 
     dc/dt = vol(spot, t)**2 * (y - B / F)**2 * d2c/dy2 / 2,   where spot = y * F - B.
 
-It is stepped forward by Crank and Nicolson's rule, after a few implicit steps that smooth the kink.
-A fit uses it for its Jacobian and its inner turns, and corrects it by `jt.price`.
+It is stepped forward by Crank and Nicolson's rule, after two implicit steps that smooth the kink.
+The derivatives in the vols obey the same equation with a source, so one tridiagonal solve a step
+carries all of them, and only for the rows of vols that time has reached.
+
+A fit uses it for its inner turns, and corrects it by `jt.price`. It is in NumPy because its shapes
+change with every chain, and compiling it would take longer than the fit.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import flattened_to
-from jaxtree.trees._auto import Diffusion
 
 _IMPLICIT_STEPS = 2
-_REACH = 6.5  # deviations at the last expiry, at a vol that allows for steep wings
-_WING_VOL = 1.6  # times that at the money
+_GROWTH = 0.25  # of a step, in the log of time
+_HALF = 96  # nodes on each side of the money
+_REACH = 10.0  # deviations at the last expiry and the median vol, which allows for steep wings
 
 
-class Grid(NamedTuple):
-    """Everything that does not depend on the vols. Its sizes are padded, so few are compiled."""
-
-    nodes: Array  # values of Y
-    starts: Array  # [step], as are the next four
-    ends: Array
-    implicit: Array  # the weight of the step's end
-    forward: Array  # F and B / F, in the step's middle
-    paid: Array
-    step: Array  # [quote]: that at whose end it expires
-    first: Array  # [quote]: the first of the four nodes that it is read from
-    weights: Array  # [quote, 4]
-    intrinsic: Array  # [quote]: what it is worth with no vol
-
-
-def _padded(array: np.ndarray, multiple: int, mode: str = "constant") -> np.ndarray:
-    spare = [(0, -len(array) % multiple)] + [(0, 0)] * (array.ndim - 1)
-    return np.pad(array, spare, mode)  # type: ignore[call-overload]
-
-
-def _times(dates: np.ndarray, growth: float) -> np.ndarray:
-    """From 0 through each date, in steps of about `growth` times the time so far."""
-    edges = np.append(dates[0] * growth**2 / 4, dates)
-    counts = np.ceil(np.diff(np.log(edges)) / growth).astype(int)
+def _times(dates: np.ndarray) -> np.ndarray:
+    """From 0 through each date, in steps that grow with the time so far."""
+    edges = np.append(dates[0] * _GROWTH**2 / 4, dates)
+    counts = np.ceil(np.diff(np.log(edges)) / _GROWTH).astype(int)
     parts = [np.geomspace(a, b, n + 1)[1:] for a, b, n in zip(edges, dates, counts, strict=False)]
     return np.concatenate([[0.0, edges[0]], *parts])
 
 
-def lay_out(
-    market: Book,
-    call: np.ndarray,
-    strike: np.ndarray,
-    expiry: np.ndarray,
-    vol: float,
-    *,
-    rough: bool,
-) -> Grid:
-    """The grid for these quotes, whose vols are near `vol`.
-
-    `market` is one concrete contract, of which the option is not read. A `rough` grid is good to
-    about 1%, which is enough for a Jacobian.
-    """
+def _carried(market: Book, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """F and B / F at these times, after any dividend then."""
     dates = amounts = fractions = np.zeros(0)
-    if market.dividends is not None:
-        due = (market.dividends.times > 0) & (market.dividends.times <= expiry.max())
-        dates, amounts = market.dividends.times[due], market.dividends.amounts[due]
-        fractions = (
-            0 * amounts if market.dividends.fractions is None else market.dividends.fractions[due]
+    if (paid := market.dividends) is not None:
+        due, none = (paid.times > 0) & (paid.times <= times.max() * (1 + 1e-12)), 0 * paid.amounts
+        sizes = paid.amounts, none if paid.fractions is None else paid.fractions
+        amounts, fractions = (
+            x[due] for x in (sizes[::-1] if paid.model == "proportional" else sizes)
         )
+        dates = paid.times[due]
 
-    def forward(time: np.ndarray) -> np.ndarray:
-        left = np.prod(1 - fractions * (dates <= time[:, None] * (1 + 1e-12)), axis=1)
-        pace = flattened_to(market.rate, time) - flattened_to(market.carry, time)
-        return market.spot * left * np.exp(pace * time)
+    def forward(times: np.ndarray) -> np.ndarray:
+        left = np.prod(1 - fractions * (dates <= times[:, None] * (1 + 1e-12)), axis=1)
+        pace = flattened_to(market.rate, times) - flattened_to(market.carry, times)
+        return market.spot * left * np.exp(pace * times)
 
-    def paid(time: np.ndarray) -> np.ndarray:
-        return np.sum(amounts / forward(dates) * (dates <= time[:, None] * (1 + 1e-12)), axis=1)
+    so_far = dates <= times[:, None] * (1 + 1e-12)
+    return forward(times), np.sum(amounts / forward(dates) * so_far, axis=1)
 
-    knots = np.asarray(market.tree.vol_knots())
-    events = np.unique(np.concatenate([expiry, dates, knots[(knots > 0) & (knots < expiry.max())]]))
-    times = _times(events, 0.5 if rough else 0.12)
-    middles, wanted = (times[1:] + times[:-1]) / 2, strike / forward(expiry) + paid(expiry)
 
-    # The nodes crowd at the money, on the scale of the first expiry's spread.
-    half, scale = 64 if rough else 256, vol * np.sqrt(expiry.min())
-    reach = max(
-        _REACH * _WING_VOL * vol * np.sqrt(expiry.max()), 1.3 * np.abs(np.log(wanted + 1e-3)).max()
-    )
-    nodes = np.exp(scale * np.sinh(np.arcsinh(reach / scale) * np.linspace(-1, 1, 2 * half + 1)))
-    first = np.clip(np.searchsorted(nodes, wanted) - 2, 0, len(nodes) - 4)
-    around, inside = nodes[first[:, None] + np.arange(4)], np.clip(wanted, nodes[0], nodes[-1])
-    weights = np.ones_like(around)
+def _cubic(nodes: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each point, the four nodes that it is read from and their weights."""
+    places = np.clip(np.searchsorted(nodes, wanted) - 2, 0, len(nodes) - 4)[:, None] + np.arange(4)
+    around, weights = nodes[places], np.ones(places.shape)
     for k, other in ((k, other) for k in range(4) for other in range(4) if other != k):
-        weights[:, k] *= (inside - around[:, other]) / (around[:, k] - around[:, other])
-    # The pass carries time values, which kink at Y = 1 as the payoff does.
-    kink = np.sum(weights * np.maximum(1 - around, 0), axis=1) - np.maximum(1 - inside, 0)
-    worth = forward(expiry) * np.exp(-flattened_to(market.rate, expiry) * expiry)
-    intrinsic = worth * (np.maximum(np.where(call > 0, 1, -1) * (1 - wanted), 0) + kink)
-    implicit = np.where(np.arange(len(middles)) < _IMPLICIT_STEPS, 1.0, 0.5)
-    by_step = [_padded(x, 16) for x in (times[:-1], times[1:], implicit)]
-    by_step += [_padded(x, 16, "edge") for x in (forward(middles), paid(middles))]
-    step = np.searchsorted(times, expiry * (1 - 1e-12)) - 1
-    multiple = max(1 << (len(strike) - 1).bit_length() >> 1, 256)
-    by_quote = [_padded(x, multiple) for x in (step, first, weights * worth[:, None], intrinsic)]
-    return Grid(nodes, *by_step, *by_quote)
+        weights[:, k] *= (wanted - around[:, other]) / (around[:, k] - around[:, other])
+    return places, weights
 
 
-def european_prices(tree: Diffusion, grid: Grid) -> Array:
-    """The quotes' prices, and then padding."""
-    nodes, gaps = grid.nodes[1:-1], jnp.diff(grid.nodes)
-    below, above = (1 / (gap * (gaps[1:] + gaps[:-1])) for gap in (gaps[:-1], gaps[1:]))
-    kink = jnp.where(jnp.arange(len(nodes)) == len(nodes) // 2, 1 / (gaps[1:] + gaps[:-1]), 0.0)
+class ForwardPass:
+    """`market` is one concrete contract on a `LocalVol`; its option is not read."""
 
-    def step(values: Array, terms: tuple[Array, ...]) -> tuple[Array, Array]:
-        start, end, implicit, forward, paid = terms
-        risky = jnp.maximum(nodes - paid, 1e-12)
-        variance = tree.variance_between(start, end, jnp.log(risky * forward)) * risky**2
-        wide = jnp.pad(values, 1)
-        bend = below * (wide[:-2] - values) + above * (wide[2:] - values) + kink
-        lower, upper = (-implicit * variance * side for side in (below, above))
-        bands = lower.at[0].set(0.0), 1 - lower - upper, upper.at[-1].set(0.0)
-        values += lax.linalg.tridiagonal_solve(*bands, (variance * bend)[:, None])[:, 0]
-        return values, jnp.pad(values, 1)
+    def __init__(self, market: Book, call: np.ndarray, strike: np.ndarray, expiry: np.ndarray):
+        tree, last = market.tree, expiry.max()
+        self.shape, vol = np.shape(tree.vols), float(np.median(tree.vols))
+        dates = np.append(
+            tree.times[:-1], [] if market.dividends is None else market.dividends.times
+        )
+        times = _times(np.unique(np.append(expiry, dates[(dates > 0) & (dates < last)])))
+        middles, (forward, paid) = (times[1:] + times[:-1]) / 2, _carried(market, expiry)
+        wanted = strike / forward + paid
 
-    by_step = lax.scan(step, jnp.zeros_like(nodes), grid[1:6])[1]
-    around = by_step[grid.step[:, None], grid.first[:, None] + jnp.arange(4)]
-    return grid.intrinsic + jnp.sum(grid.weights * around, axis=1)
+        # The nodes crowd at the money, on the scale of the first expiry's spread.
+        scale = vol * np.sqrt(expiry.min())
+        reach = max(_REACH * vol * np.sqrt(last), 1.3 * np.abs(np.log(wanted + 1e-3)).max())
+        nodes = np.exp(
+            scale * np.sinh(np.arcsinh(reach / scale) * np.linspace(-1, 1, 2 * _HALF + 1))
+        )
+        gaps = np.diff(nodes)
+        self.stiffness, self.widths = 1 / gaps, gaps[1:] + gaps[:-1]
+        level, cash = (x[:, None] for x in _carried(market, middles))
+        risky, knots = np.maximum(nodes[1:-1] - cash, 1e-12), np.log(tree.spots)
+        self.spans = np.diff(times)[:, None] * risky**2  # [step, node], as are the next two
+        place = np.interp(np.log(risky * level), knots, np.arange(len(knots)))
+        rows = np.searchsorted(tree.times[:-1], middles)[:, None] * len(knots)
+        self.left, self.share = rows + place.astype(int), place % 1
+        self.right = np.minimum(self.left + 1, rows + len(knots) - 1)
+        self.reached = rows[:, 0] + len(knots)  # the count of vols that matter by each step
+
+        inside = np.clip(wanted, nodes[0], nodes[-1])
+        self.places, weights = _cubic(nodes, inside)
+        kink = np.sum(weights * np.maximum(1 - nodes[self.places], 0), axis=1) - np.maximum(
+            1 - inside, 0
+        )
+        worth = forward * np.exp(-flattened_to(market.rate, expiry) * expiry)
+        self.intrinsic = worth * (np.maximum(np.where(call > 0, 1, -1) * (1 - wanted), 0) + kink)
+        ends = (self.places > 0) & (self.places < 2 * _HALF)  # the outermost have no time value
+        self.weights, self.places = (
+            weights * worth[:, None] * ends,
+            np.where(ends, self.places - 1, 0),
+        )
+        steps = np.searchsorted(times, expiry * (1 - 1e-12)) - 1
+        self.expiring = [np.flatnonzero(steps == step) for step in range(len(middles))]
+
+    def _bend(self, values: np.ndarray) -> np.ndarray:
+        """The change in slope at each node. The payoff's own, at the money, is the source."""
+        slopes = np.diff(np.concatenate([[0.0], values, [0.0]])) * self.stiffness
+        bend = slopes[1:] - slopes[:-1]
+        bend[_HALF - 1] += 1
+        return bend
+
+    def __call__(self, vols: np.ndarray, slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """From the vols, row after row: the prices, and their Jacobian if it is wanted."""
+        from scipy.linalg.lapack import dpttrf, dpttrs
+
+        local = vols[self.left] * (1 - self.share) + vols[self.right] * self.share
+        masses = self.widths / (local**2 * self.spans)  # which makes each step's matrix symmetric
+        values, nodes = np.zeros(len(self.widths)), np.arange(len(self.widths))  # time values
+        tangents = np.zeros((len(nodes), len(vols) * slopes), order="F")
+        prices, jacobian = self.intrinsic.copy(), np.zeros((len(self.intrinsic), tangents.shape[1]))
+        for step, quotes in enumerate(self.expiring):
+            implicit, mass = 1.0 if step < _IMPLICIT_STEPS else 0.5, masses[step]
+            stiffness = implicit * self.stiffness
+            factors = dpttrf(mass + stiffness[1:] + stiffness[:-1], -stiffness[1:-1])[:2]
+            change = dpttrs(*factors, self._bend(values))[0]
+            if slopes:
+                source, known = 2 * mass * change / local[step], tangents[:, : self.reached[step]]
+                right = known * (mass / implicit)[:, None]
+                right[nodes, self.left[step]] += source * (1 - self.share[step])
+                right[nodes, self.right[step]] += source * self.share[step]
+                solved = dpttrs(*factors, right, overwrite_b=True)[0]
+                np.subtract(solved, known if implicit < 1 else 0.0, out=known)
+            values += change
+            if len(quotes):
+                places, weights = self.places[quotes], self.weights[quotes]
+                prices[quotes] += np.sum(weights * values[places], axis=1)
+                if slopes:
+                    rows = np.ascontiguousarray(known)[places]
+                    jacobian[quotes, : self.reached[step]] = np.einsum("qk,qkv->qv", weights, rows)
+        return prices, jacobian

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 
 from jaxtree._pytree import Array
-from jaxtree.calibration._forward import Grid, european_prices, lay_out
-from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.runtime._derivatives import replaced, with_partials
 from jaxtree.runtime._evaluate import run, sound
 from jaxtree.runtime._plan import flattened, take_apart
-from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._pricing import price_plan
 
@@ -61,51 +57,20 @@ class Pricer:
         """NaN where the tree is not valid; 0 outside `rows`."""
         return sound(*run(self.plan, self.shaped, self._leaves(vector), rows)).ravel()
 
-    def jacobian(self, vector: np.ndarray, rows: Array = True) -> np.ndarray:
+    def is_valid(self, vector: np.ndarray) -> bool:
+        """Whether every contract passes its checks, which takes no pricing."""
+        return not run(self.plan.checks_alone, self.shaped, self._leaves(vector))[1][..., 0].any()
+
+    def with_jacobian(
+        self, vector: np.ndarray, rows: Array = True
+    ) -> tuple[np.ndarray, np.ndarray]:
         count = self.entries.shape[1]
         plan = with_partials(self.plan, self.places, count)
-        partials = run(plan, self.shaped, self._leaves(vector), rows)[0].reshape(-1, 1 + count)
+        both, notes = run(plan, self.shaped, self._leaves(vector), rows)
+        partials = both.reshape(-1, 1 + count)[:, 1:]
         jacobian = np.zeros((len(partials), len(vector)))
-        np.put_along_axis(jacobian, self.entries, np.nan_to_num(partials[:, 1:]), axis=1)
-        return jacobian
+        np.put_along_axis(jacobian, self.entries, np.nan_to_num(partials), axis=1)
+        return sound(both[..., :1], notes).ravel(), jacobian
 
-
-@functools.partial(jax.jit, static_argnums=0)
-def _forward(jacobian: bool, vols: Array, tree: LocalVol, grid: Grid) -> Array:
-    def prices(vols: Array) -> Array:
-        return european_prices(tree._with(vols=vols.reshape(tree.vols.shape)), grid)
-
-    return (jax.jacfwd(prices) if jacobian else prices)(vols)
-
-
-class ForwardPricer:
-    """The European prices of a `Pricer`'s contracts on a local-vol grid, from one forward pass."""
-
-    def __init__(self, pricer: Pricer):
-        book = pricer.shaped.layout.batch(flattened(pricer.shaped, pricer.leaves))
-        market = jax.tree.map(lambda x: x[0], book)
-        self.tree, self.count = market.tree, len(book.strike)
-        terms = (market, book.call, book.strike, book.expiry, float(np.median(self.tree.vols)))
-        self.fine, self.rough = (lay_out(*terms, rough=rough) for rough in (False, True))
-
-    @staticmethod
-    def suits(pricer: Pricer) -> bool:
-        """Whether these are calls and puts, of few expiries, in one market."""
-        book = pricer.book
-        if not isinstance(book.tree, LocalVol) or pricer.names != ["vols"]:
-            return False
-        flat = flattened(pricer.shaped, pricer.leaves)
-        market = ("spot", "rate", "dividend_yield")
-        shared = [flat[place] for name in market for place in pricer.shaped.places(name)]
-        return (
-            book.features <= {has.EARLY_EXERCISE, has.RATE_CURVE, has.LOCAL_VOL}
-            and all(np.all(leaf == leaf[0]) for leaf in shared)
-            and np.min(book.expiry) > 0
-            and len(np.unique(book.expiry)) <= 200
-        )
-
-    def prices(self, vector: np.ndarray) -> np.ndarray:
-        return np.asarray(_forward(False, vector, self.tree, self.fine))[: self.count]
-
-    def jacobian(self, vector: np.ndarray) -> np.ndarray:
-        return np.asarray(_forward(True, vector, self.tree, self.rough))[: self.count]
+    def jacobian(self, vector: np.ndarray, rows: Array = True) -> np.ndarray:
+        return self.with_jacobian(vector, rows)[1]

@@ -18,10 +18,11 @@ from jaxtree.contracts._option import Option
 from jaxtree.verbs._implied_vol import implied_vol
 
 _RATE_DOUBT = 0.003  # how far an expiry's rate is expected to lie from the chain's
-_STALE = 0.002  # of spot: beyond it, parity's own spot decides who exercises early
+_STALE = 0.003  # of spot: a gap to parity's spot that no ordinary dividend explains
+_USUAL_YIELDS = (-0.01, 0.04)
 _LEAST_BALANCE = {False: 0.03, True: 0.2}  # of the cheaper side over the dearer, by early exercise
 _MOST_ROUNDS = 30
-_SETTLED = (2e-5, 2e-6)  # a round's change in the rates, and in the forwards' logs
+_SETTLED = (5e-5, 2e-5)  # a round's change in the rates, and in the forwards' logs
 
 
 class Pairs(NamedTuple):
@@ -35,34 +36,48 @@ class Pairs(NamedTuple):
     american: np.ndarray
 
 
+def paid_by(
+    dividends: Dividends | None, expiries: np.ndarray, growth: np.ndarray
+) -> tuple[Any, Any]:
+    """At each expiry: the cash dividends so far, grown; and what proportional ones leave."""
+    if dividends is None:
+        return 0.0, 1.0
+    cash, shares = dividends.amounts, dividends.fractions
+    cash, shares = (0.0, cash) if dividends.model == "proportional" else (cash, shares)
+    left = expiries[:, None] - dividends.times
+    due = (dividends.times > 0) & (left > -1e-12)
+    grown = np.sum(due * cash * np.exp(growth[:, None] * np.where(due, left, 0)), axis=1)
+    return grown, np.prod(1 - due * (0.0 if shares is None else shares), axis=1)
+
+
 class Forwards(NamedTuple):
     expiries: np.ndarray
     rates: np.ndarray
     forwards: np.ndarray
 
-    def _paid(self, dividends: Dividends | None, growth: np.ndarray) -> tuple[Any, Any]:
-        """At each expiry: the cash dividends so far, grown; and what proportional ones leave."""
-        if dividends is None:
-            return 0.0, 1.0
-        cash, shares = dividends.amounts, dividends.fractions
-        cash, shares = (0.0, cash) if dividends.model == "proportional" else (cash, shares)
-        left = self.expiries[:, None] - dividends.times
-        due = (dividends.times > 0) & (left > -1e-12)
-        grown = np.sum(due * cash * np.exp(growth[:, None] * np.where(due, left, 0)), axis=1)
-        return grown, np.prod(1 - due * (0.0 if shares is None else shares), axis=1)
-
     def yields(self, spot: float, dividends: Dividends | None = None) -> np.ndarray:
         """The yield, beyond any `dividends`, that takes spot to each forward."""
         growth = self.rates
         for _ in range(1 if dividends is None else 6):
-            grown, kept = self._paid(dividends, growth)
+            grown, kept = paid_by(dividends, self.expiries, growth)
             growth = np.log((self.forwards + grown) / (spot * kept)) / self.expiries
         return self.rates - growth
 
-    def spot(self, dividends: Dividends | None = None) -> float:
-        """The first forward, discounted: spot, but for any other yield before that expiry."""
-        grown, kept = self._paid(dividends, self.rates)
-        return float(((self.forwards + grown) / kept * np.exp(-self.rates * self.expiries))[0])
+    def spot(self, dividends: Dividends | None = None, carry: Any = 0.0) -> float:
+        """The spot that has the first forward, if its other yield is `carry`."""
+        growth = self.rates - flattened_to(carry, self.expiries)
+        grown, kept = paid_by(dividends, self.expiries, growth)
+        return float(((self.forwards + grown) / kept * np.exp(-growth * self.expiries))[0])
+
+
+def is_stale(spot: float, found: Forwards, dividends: Dividends | None, carry: Any = 0.0) -> bool:
+    """Whether no usual yield explains the first forward, nor one that the next forward shares."""
+    yields = found.yields(spot, dividends) - flattened_to(carry, found.expiries)
+    soonest, gap = found.expiries[0], -yields[0] * found.expiries[0]
+    if -_STALE - _USUAL_YIELDS[1] * soonest < gap < _STALE - _USUAL_YIELDS[0] * soonest:
+        return False
+    later = np.argmax(found.expiries > 1.5 * soonest)
+    return later == 0 or bool(abs(yields[0] - yields[later]) * soonest > min(_STALE, abs(gap) / 4))
 
 
 def black_call(forward: Any, strike: Any, spread: Any) -> np.ndarray:
@@ -127,9 +142,16 @@ def near_the_money(pairs: Pairs) -> np.ndarray:
 
 
 def forwards_from(
-    pairs: Pairs, spot: float, rate: Any = None, dividends: Dividends | None = None
+    pairs: Pairs,
+    spot: float,
+    rate: Any = None,
+    dividends: Dividends | None = None,
+    earlier: Market | None = None,
 ) -> Forwards:
-    """With a `rate`, flat or a curve, only the forwards are fitted. `spot` may be NaN."""
+    """With a `rate`, flat or a curve, only the forwards are fitted.
+
+    `spot` may be NaN. An `earlier` market of the same chain saves some rounds.
+    """
     near = near_the_money(pairs)
     pairs = Pairs(*(column[near] for column in pairs))
     found = _regress(pairs, pairs.call - pairs.put, rate)
@@ -137,10 +159,18 @@ def forwards_from(
     kinds = np.broadcast_to(np.array([["call"], ["put"]]), styles.shape)
     quoted, quotes = Option(kinds, pairs.strike, pairs.expiry, styles), np.stack(pairs[2:4])
     which = np.searchsorted(found.expiries, pairs.expiry)
+    change: Any = None
+    if earlier is not None and spot > 0 and pairs.american.any():
+        levels = (earlier.rate if rate is None else rate, earlier.dividend_yield)
+        rates, carry = (flattened_to(x, found.expiries) + 0 * found.expiries for x in levels)
+        grown, kept = paid_by(dividends, found.expiries, rates - carry)
+        found = Forwards(
+            found.expiries, rates, spot * kept * np.exp((rates - carry) * found.expiries) - grown
+        )
     for _ in range(_MOST_ROUNDS if pairs.american.any() else 0):
         # A stale spot would pass for a huge yield, and that for a reason to exercise.
-        own = found.spot(dividends)
-        current = spot if abs(own / spot - 1) < _STALE else own
+        trusted = spot > 0 and (rate is not None or not is_stale(spot, found, dividends))
+        current = spot if trusted else found.spot(dividends)
         rates, forwards = found.rates[which], found.forwards[which]
         carry = found.yields(current, dividends)[which]
         market = Market(current, rates if rate is None else rate, carry, dividends)
@@ -153,7 +183,19 @@ def forwards_from(
             found,
             _regress(doubted, np.where(known, gaps, pairs.call - pairs.put), rate),
         )
-        changes = found.rates - before.rates, np.log(found.forwards / before.forwards)
-        if all(np.abs(change).max() < most for change, most in zip(changes, _SETTLED, strict=True)):
+        last, change = change, np.stack(found[1:]) - np.stack(before[1:])
+        if (
+            np.abs(change[0]).max() < _SETTLED[0]
+            and np.abs(change[1] / found.forwards).max() < _SETTLED[1]
+        ):
             break
+        # Each round leaves about the same share of the error, so the rest can be summed (Aitken).
+        if (
+            last is not None
+            and 0.3 < (share := change[0] @ last[0] / (last[0] @ last[0] or 1)) < 0.9
+        ):
+            found, change = (
+                Forwards(found.expiries, *(np.stack(found[1:]) + change * share / (1 - share))),
+                None,
+            )
     return found

@@ -64,6 +64,10 @@ class Plan:
         return hash((self.router, self.routes, self.outputs))
 
     @property
+    def checks_alone(self) -> Plan:
+        return Plan(self.router, (None,) * len(self.routes), self.outputs)
+
+    @property
     def routing(self) -> Route:
         return Route(self.router, _ROUTER_TILE)
 

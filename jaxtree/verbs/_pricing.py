@@ -67,6 +67,12 @@ def results(
     return columns(values, leaves)
 
 
+def refuse_bad(option: Option, book: Book) -> None:
+    """Raise as `price` would for a contract that fails a check, but price nothing."""
+    values, notes = run(price_plan(book).checks_alone, *take_apart(book))
+    raise_for_bad(option, book, sound(values, notes), notes)
+
+
 def outcomes(plan: Plan, book: Book, active: Array = True) -> tuple[np.ndarray, np.ndarray]:
     """For a flat, concrete book: a row of outputs for each contract, and "" or why it failed."""
     values, notes = jax.device_get(run(plan, *take_apart(book), active))

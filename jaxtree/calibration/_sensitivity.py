@@ -1,0 +1,92 @@
+"""How a book's value on a fitted model moves with each quote, by the implicit function theorem.
+
+At the optimum the gradient g(x, quotes) of the fit's cost is 0, and it stays 0 as the quotes move.
+So dx/dquotes = -(dg/dx)**-1 dg/dquotes, and one linear solve turns the book's gradient in x, which
+autodiff gives, into its gradient in every quote. Here g = J' pull(prices - quotes) plus any
+penalty's, with J the prices' Jacobian. dg/dx includes the change in J, taken by differences.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxtree.calibration._objective import Pricer
+from jaxtree.calibration._surface import Surface
+
+_STEP = 1e-4  # of each number, or of 0.01 if it is smaller
+
+
+def _change(
+    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, direction: np.ndarray
+) -> np.ndarray:
+    size = _STEP / (np.max(np.abs(direction) / np.maximum(np.abs(x), 0.01)) or 1.0)
+    return (function(x + size * direction) - function(x - size * direction)) / (2 * size)
+
+
+class SmallOptimum(NamedTuple):
+    """Of a plain least-squares fit."""
+
+    pricer: Pricer
+    vector: np.ndarray
+    scales: np.ndarray
+    residuals: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray]
+
+    def to_quotes(self, gradient: np.ndarray) -> np.ndarray:
+        x, weights = self.vector, self.scales**2
+        # A number that rests on a bound stays there.
+        free = np.minimum(x - self.bounds[0], self.bounds[1] - x) > 2 * _STEP * np.maximum(
+            np.abs(x), 0.01
+        )
+        slopes = self.pricer.jacobian(x)[:, free]
+
+        def pulled(x: np.ndarray) -> np.ndarray:
+            return (weights * self.residuals) @ self.pricer.jacobian(x)[:, free]
+
+        bends = [_change(pulled, x, direction) for direction in np.eye(len(x))[free]]
+        hessian = slopes.T @ (weights[:, None] * slopes) + np.reshape(bends, (free.sum(),) * 2)
+        return weights * (slopes @ np.linalg.lstsq(hessian, gradient[free])[0])
+
+
+class SurfaceOptimum(NamedTuple):
+    surface: Surface
+    vector: np.ndarray
+    prices: np.ndarray
+
+    @property
+    def pricer(self) -> Pricer:
+        return self.surface.pricer
+
+    def to_quotes(self, gradient: np.ndarray) -> np.ndarray:
+        from scipy.linalg import lu_factor, lu_solve
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        surface, vols = self.surface, self.vector
+        loss, x = surface.loss(self.prices), np.log(vols)
+        weights = surface.scales**2 * loss.curvature
+        # The fit's gradient has the forward pass's Jacobian, but its errors are the lattice's.
+        quick = exact = surface.quick(vols)[1] * vols
+        if surface.forward and np.any(self.pricer.book.american):
+            exact = self.pricer.jacobian(vols) * vols
+        held = (vols <= surface.bounds[0]) | (vols >= surface.bounds[1])
+        near = (
+            exact.T @ (weights[:, None] * quick)
+            + surface.penalty
+            + np.diag(surface.walls(x)[1] * held)
+        )
+
+        def pulled(vols: np.ndarray) -> np.ndarray:
+            return (surface.scales * loss.slope) @ surface.quick(vols)[1] * vols
+
+        factors, shape = lu_factor(near), near.shape
+        whole = LinearOperator(
+            shape, lambda v: near @ v + _change(pulled, vols, vols * v), dtype=float
+        )
+        inverse = LinearOperator(shape, lambda v: lu_solve(factors, v), dtype=float)
+        solved, failed = gmres(whole, gradient * vols, M=inverse, rtol=1e-4, restart=60, maxiter=3)
+        if failed:
+            raise ValueError("the fit is not at a clear optimum: refit with a smaller tolerance")
+        return weights * (quick @ solved)

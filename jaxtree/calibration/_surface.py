@@ -1,0 +1,195 @@
+"""The fit of a local-vol grid: hundreds of numbers, held smooth by a penalty.
+
+It minimises, over x = log(vols),
+
+    sum of loss(scale * (price - quote))  +  x . roughness . x / 2,
+
+by SciPy's trust-region Newton method on the Gauss-Newton Hessian. Prices come from the forward
+pass, plus each quote's gap to `jt.price`: its early-exercise premium, and the two grids' errors.
+The gaps move little with the vols, so a few rounds of repricing settle them.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxtree.calibration._forward import ForwardPass
+from jaxtree.calibration._objective import Pricer
+from jaxtree.contracts import _features as has
+from jaxtree.runtime._plan import flattened
+from jaxtree.trees._auto import LocalVol
+
+_FORWARD = {has.EARLY_EXERCISE, has.RATE_CURVE, has.LOCAL_VOL, has.SPOT_DROP, has.PROPORTIONAL}
+_MOST_EXPIRIES = 200
+_MOST_ROUNDS = 12
+_WALL = 1e3  # the stiffness of the bounds, against the penalty's own
+# In half-spreads: a quote pulls this much harder from here on, so that it stays inside its bid-ask;
+# but no harder once it is this far beyond, where it is more likely stale than informative.
+_EDGE, _EDGE_PULL, _STALE = 0.7, 20.0, 0.5
+_DAMPING = 5.0  # times the tolerance: it keeps vols that no quote sees from taking up a step
+_SLOPE, _DRIFT = 0.4, 0.3  # the weights of first differences along spot, and along time
+_NEAR = 3.0  # in typical scaled errors: a start this good is repriced before it is moved
+_SETTLED = 0.15  # the change in the gaps that is left, as a share of the typical error
+
+
+def roughness(shape: tuple[int, ...]) -> np.ndarray:
+    """The sum of squared differences of a grid, as a matrix.
+
+    They are second ones along spot and, more lightly, first ones along spot and along time.
+    """
+    times, spots = (np.eye(size) for size in shape)
+
+    def squares(unit: np.ndarray, order: int) -> np.ndarray:
+        return np.diff(unit, order, axis=0).T @ np.diff(unit, order, axis=0)
+
+    along_spot = squares(spots, 2) + _SLOPE**2 * squares(spots, 1)
+    return np.kron(times, along_spot) + _DRIFT**2 * np.kron(squares(times, 1), spots)
+
+
+def forward_pass(pricer: Pricer) -> ForwardPass | None:
+    """None unless these are calls and puts, of few expiries, in one market."""
+    if not isinstance(pricer.book.tree, LocalVol) or not pricer.book.features <= _FORWARD:
+        return None
+    flat = flattened(pricer.shaped, pricer.leaves)
+    fields = ("spot", "rate", "dividend_yield", "dividends")
+    shared = [flat[place] for name in fields for place in pricer.shaped.places(name)]
+    book = pricer.shaped.layout.batch(flat)
+    if not all(np.all(leaf == leaf[0]) for leaf in shared) or np.min(book.expiry) <= 0:
+        return None
+    if len(np.unique(book.expiry)) > _MOST_EXPIRIES:
+        return None
+    market = pricer.shaped.layout.batch([leaf[0] for leaf in flat])
+    return ForwardPass(market, book.call, book.strike, book.expiry)
+
+
+def _soft(x: np.ndarray, bend: float) -> tuple[np.ndarray, np.ndarray]:
+    """x**2 / 2, turning straight beyond `bend`; and its slope over x."""
+    root = np.sqrt(1 + (x / bend) ** 2)
+    return bend**2 * (root - 1), 1 / root
+
+
+class Loss(NamedTuple):
+    """For each scaled error."""
+
+    value: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+    weight: np.ndarray  # a larger curvature, with which Newton's steps do not overshoot
+
+    @classmethod
+    def of(cls, errors: np.ndarray, by_spread: bool) -> Loss:
+        if not by_spread:
+            return cls(errors**2 / 2, errors, np.ones_like(errors), np.ones_like(errors))
+        beyond = errors - np.clip(errors, -_EDGE, _EDGE)
+        (inner, one), (outer, other) = _soft(errors, 1.0), _soft(beyond, _STALE)
+        pull = _EDGE_PULL * (beyond != 0)
+        slope, curvature = one * errors + pull * other * beyond, one**3 + pull * other**3
+        return cls(inner + pull * outer, slope, curvature, one + pull * other)
+
+
+class Surface(NamedTuple):
+    pricer: Pricer
+    forward: ForwardPass | None
+    quotes: np.ndarray
+    scales: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray]
+    penalty: np.ndarray
+    by_spread: bool
+    unit: float  # the scaled error of a typical quote that is one vol point off
+
+    def quick(self, vols: np.ndarray, slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        """Prices and their Jacobian, by the forward pass if it suits."""
+        return self.forward(vols, slopes) if self.forward else self.pricer.with_jacobian(vols)
+
+    def loss(self, prices: np.ndarray) -> Loss:
+        return Loss.of(self.scales * (prices - self.quotes), self.by_spread)
+
+    def walls(self, x: np.ndarray) -> tuple[np.ndarray, float]:
+        """How far each log vol is out of bounds, and the stiffness there."""
+        return x - np.clip(x, *np.log(self.bounds)), _WALL * (self.penalty.max() + self.unit**2)
+
+    def _descend(
+        self, vols: np.ndarray, gaps: Any, tolerance: float, most: int
+    ) -> tuple[np.ndarray, int, bool]:
+        """The vols where a step gains less than `tolerance` of the cost; the steps; and success."""
+        from scipy.linalg.blas import dsyrk
+        from scipy.optimize import minimize
+
+        costs: list[float] = []
+        damping = _DAMPING * min(tolerance, 0.01) * self.unit**2
+
+        @functools.lru_cache(maxsize=2)
+        def at(key: bytes) -> tuple[float, np.ndarray, np.ndarray]:
+            """The cost, its gradient and its Hessian."""
+            x = np.frombuffer(key)
+            prices, jacobian = self.quick(np.exp(x))
+            loss, (outside, wall) = self.loss(prices + gaps), self.walls(x)
+            jacobian *= np.exp(x)
+            pulled = np.einsum("ij,j->i", self.penalty, x) + wall * outside
+            value = loss.value.sum() + (x @ pulled - wall * outside @ (x - outside)) / 2
+            slope = np.einsum("q,qv->v", self.scales * loss.slope, jacobian) + pulled
+            jacobian *= (self.scales * np.sqrt(loss.weight))[:, None]
+            # By SciPy's BLAS, as the optimiser is: NumPy's threads would fight with its own.
+            upper = dsyrk(1.0, jacobian.T)
+            hessian = (
+                upper
+                + np.triu(upper, 1).T
+                + self.penalty
+                + np.diag(wall * (outside != 0) + damping)
+            )
+            costs.extend([value] * (not costs))
+            return (value, slope, hessian) if np.isfinite(value) else (np.inf, 0 * x, self.penalty)
+
+        def stop(intermediate_result: Any) -> None:
+            before, now = costs[-1], intermediate_result.fun
+            costs.append(now)
+            if 0 < before - now < tolerance * (now + 1e-6 * len(self.quotes) * self.unit**2):
+                raise StopIteration
+
+        options = {
+            "maxiter": most,
+            "gtol": 1e-9 * self.unit**2,
+            "initial_trust_radius": len(vols) ** 0.5,
+        }
+        found = minimize(
+            lambda x: at(x.tobytes())[:2],
+            np.log(vols),
+            jac=True,
+            hess=lambda x: at(x.tobytes())[2],
+            method="trust-exact",
+            callback=stop,
+            options=options,
+        )
+        return np.clip(np.exp(found.x), *self.bounds), found.nit, found.status != 1
+
+    def fit(
+        self, vols: np.ndarray, tolerance: float, most: int
+    ) -> tuple[np.ndarray, np.ndarray, int, str | None]:
+        """The vols, their prices, the count of steps, and why it failed, if it did."""
+        weighted, gaps, steps = self.scales > 0, 0.0, 0
+
+        def typical(errors: np.ndarray) -> float:
+            return float(
+                np.mean(np.minimum(np.abs(self.scales * errors), 10 * self.unit)[weighted])
+            )
+
+        early = self.forward and np.any(self.pricer.book.american)
+        rough = self.quick(vols, False)[0] if early else None
+        if rough is not None and typical(rough - self.quotes) < _NEAR * (
+            1 if self.by_spread else self.unit / 10
+        ):
+            gaps = np.nan_to_num(self.pricer.prices(vols) - rough)
+        for _ in range(_MOST_ROUNDS):
+            vols, taken, done = self._descend(vols, gaps, tolerance, most)
+            prices, steps, before = self.pricer.prices(vols), steps + taken, gaps
+            if not done:
+                return vols, prices, steps, f"it stopped after {most} pricings"
+            gaps = prices - self.quick(vols, False)[0] if self.forward else 0.0
+            least = 0.2 if self.by_spread else 1e-3 * self.unit
+            wanted = _SETTLED * (tolerance * 100) ** 0.5 * (typical(prices - self.quotes) + least)
+            if typical(gaps - before) <= wanted:
+                return vols, prices, steps, None
+        return vols, prices, steps, "the early-exercise premiums did not settle"
