@@ -29,6 +29,7 @@ from jaxtree.trees._binomial import (
 )
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._implied import ImpliedTrinomial
+from jaxtree.trees._parametric import ParametricVol
 from jaxtree.trees._trinomial import LinearTrinomial, LogTrinomial, Trinomial
 from jaxtree.verbs._closed_forms import binomial_sum, black_scholes, perpetual
 from jaxtree.verbs._greeks import Greeks, greeks
@@ -101,6 +102,7 @@ __all__ = [
     "Model",
     "MomentMatched",
     "Option",
+    "ParametricVol",
     "Risk",
     "Status",
     "Step",

@@ -125,9 +125,10 @@ def described(node: Frozen, within: tuple[str, ...] = ()) -> list[Leaf]:
             found += described(value, path)
             continue
         axes, shown = about.get("axes", 0), about.get("shown") or field.name
-        for leaf in jax.tree.leaves(value):
+        for keys, leaf in jax.tree.leaves_with_path(value):
             own = np.ndim(leaf) if axes == WHOLE else axes
-            found.append(Leaf(path, own, shown, "label" in about, about.get("bounds")))
+            named = (*path, *(str(key.key) for key in keys if hasattr(key, "key")))  # in a dict
+            found.append(Leaf(named, own, shown, "label" in about, about.get("bounds")))
     return found
 
 
@@ -245,22 +246,25 @@ class Function(Frozen):
         pass
 
     @classmethod
-    def of(cls, function: Callable[..., Array]) -> Function:
+    def of(cls, function: Callable[..., Array], *others: Any) -> Function:
+        """`others` are examples of any further arguments, which are not broadcast."""
         if isinstance(function, Function):
             return function
         example = np.ones((), jnp.result_type(float))
         # JAX remembers a trace by the function's identity, hence the new lambdas.
-        traced = jax.make_jaxpr(lambda a, b: function(a, b))(example, example)
+        traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(example, example, *others)
         if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
-            converted, captured = jax.closure_convert(lambda a, b: function(a, b), example, example)
+            converted, captured = jax.closure_convert(
+                lambda *inputs: function(*inputs), example, example, *others
+            )
             return cls(converted, captured=tuple(captured))
         digest = hashlib.sha256(str(traced.jaxpr).encode())
         for constant in traced.consts:
             digest.update(np.asarray(constant).tobytes())
         return cls(function, digest.digest())
 
-    def __call__(self, first: Array, second: Array) -> Array:
+    def __call__(self, first: Array, second: Array, *others: Any) -> Array:
         def scalar(a: Array, b: Array) -> Array:
-            return jnp.asarray(self.function(a, b, *self.captured), a.dtype)
+            return jnp.asarray(self.function(a, b, *others, *self.captured), a.dtype)
 
         return jnp.vectorize(scalar)(jnp.asarray(first), jnp.asarray(second))

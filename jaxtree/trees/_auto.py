@@ -42,12 +42,12 @@ class Diffusion(Tree):
         """The share of the strike that the user asked for, if any."""
         return None
 
-    def vol_knots(self) -> Array:
+    def vol_knots(self, expiry: Array) -> Array:
         """The times at which the vol changes."""
         raise NotImplementedError
 
-    def log_spot_knots(self) -> Array | None:
-        """The log spots between which the vol varies, or None if it ignores spot."""
+    def log_spot_knots(self, centre: Array, spread: Array) -> Array | None:
+        """The log spots between which the vol varies, for a band; None if it ignores spot."""
         return None
 
     def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
@@ -97,7 +97,7 @@ class Auto(Diffusion):
     def checks_for(self, step: Step) -> Iterator[Check]:
         return vol_checks(self.vol)
 
-    def vol_knots(self) -> Array:
+    def vol_knots(self, expiry: Array) -> Array:
         return knot_times(self.vol)
 
     def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
@@ -159,22 +159,22 @@ class LocalVol(Diffusion):
         yield every(ok, "local vol spots", self.spots, "they must be above 0, strictly increasing")
         yield positive("local vols", self.vols)
 
-    def vol_knots(self) -> Array:
+    def vol_knots(self, expiry: Array) -> Array:
         return self.times[:-1]
 
-    def log_spot_knots(self) -> Array:
+    def log_spot_knots(self, centre: Array, spread: Array) -> Array:
         return jnp.log(self.spots)
 
     def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
-        edges = jnp.concatenate([jnp.zeros(1), self.vol_knots(), jnp.full(1, jnp.inf)])
+        edges = jnp.concatenate([jnp.zeros(1), self.times[:-1], jnp.full(1, jnp.inf)])
         elapsed = [jnp.diff(jnp.where(edges < time, edges, time)) for time in (start, end)]
         variances = jnp.sum((elapsed[1] - elapsed[0])[:, None] * self.vols**2, axis=0)
         spreads = jnp.sqrt(jnp.maximum(variances, 1e-30))
-        return _between_knots(log_spot, self.log_spot_knots(), spreads) ** 2
+        return _between_knots(log_spot, jnp.log(self.spots), spreads) ** 2
 
     def variance_now(self, log_spot: Array) -> Array:
-        row = jnp.sum(self.vol_knots() <= 0)
-        return _between_knots(log_spot, self.log_spot_knots(), self.vols[row]) ** 2
+        row = jnp.sum(self.times[:-1] <= 0)
+        return _between_knots(log_spot, jnp.log(self.spots), self.vols[row]) ** 2
 
     def model_features(self) -> set[has.Feature]:
         return {has.LOCAL_VOL}

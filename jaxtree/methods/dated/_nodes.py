@@ -184,7 +184,7 @@ class Strip(NamedTuple):
 def _ruler(book: Book, segment: Segment, centre: Array, cell: Array) -> tuple[Array, Array, Array]:
     """Log spots, their distances in cells, and the segment's largest variance in square cells."""
     tree, start, end = book.tree, segment.start, segment.end
-    knots = tree.log_spot_knots()
+    knots = tree.log_spot_knots(centre, segment.spread)
     if knots is None:
         variance = tree.variance_between(start, end, centre) / cell**2
         return centre + jnp.arange(2.0), jnp.arange(2.0) / cell, variance

@@ -72,7 +72,7 @@ def may_stand_still(book: Book) -> bool:
 
 def dates(book: Book) -> Array:
     """Every date that ends a segment, in any order, with 0 for those that do not count."""
-    found = [book.dividends_due().times, book.tree.vol_knots()]
+    found = [book.dividends_due().times, book.tree.vol_knots(book.expiry)]
     if may_stand_still(book):  # the drift is then in the odds
         found += [knot_times(book.rate), knot_times(book.dividend_yield)]
     found += [x.times for x in (book.bermudan, book.barrier) if x and x.times is not None]

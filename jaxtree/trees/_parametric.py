@@ -1,0 +1,106 @@
+"""A local vol of the user's own, as a formula with parameters."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree._pytree import WHOLE, Array, Function, Numbers, as_numbers, numbers, static
+from jaxtree.contracts import _features as has
+from jaxtree.contracts._checks import Check, finite, positive
+from jaxtree.trees._auto import Diffusion
+from jaxtree.trees._base import Step, whole_steps
+
+_GAUSS = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
+_PLACES = np.linspace(-8, 8, 17)  # in deviations: where the lattice's cells are fitted to the vol
+_HIGHEST = 20.0  # a vol beyond this, as CEV has near a spot of 0, changes no price
+
+
+class ParametricVol(Diffusion):
+    """A trinomial lattice over the local vol `function(spot, time, parameters)`.
+
+    Args:
+        function: A JAX function of one spot, one time in years, and `parameters`.
+        parameters: A dict of numbers or arrays, which `jt.calibrate` fits by name; or one array.
+            All contracts share them.
+        steps: As in `Auto`.
+        periods: A life is cut into this many, and the variance averaged over each. One is exact
+            for a vol that ignores time; otherwise the error falls as their square.
+        shift: Added to every vol; vega is the derivative in it.
+
+    >>> import jaxtree as jt
+    >>> cev = jt.ParametricVol(lambda s, t, p: p["vol"] * (s / 100) ** -0.5, {"vol": 0.2},
+    periods=1) >>> print(f"{jt.price(jt.Option('put', 90, 1), jt.Market(100, 0.0), cev):.2f}") 3.77
+    """
+
+    function: Callable[..., Array]
+    parameters: Any = dataclasses.field(metadata={"axes": WHOLE, "pad": np.nan})
+    steps: int | None = static(default=None)
+    periods: int = static(default=16, kw_only=True)
+    shift: Numbers = numbers(default=0.0)
+    elapsed: Numbers = dataclasses.field(
+        default=0.0, init=False, repr=False, metadata={"axes": 0, "pad": 0.0}
+    )
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(
+                f"function is {self.function!r}: give one of spot, time and parameters"
+            )
+        given = self.parameters
+        self.__dict__.update(
+            parameters=None, elapsed=0.0, periods=whole_steps(self.periods, 1, 1000)
+        )
+        super().__post_init__()
+        self.__dict__["parameters"] = (
+            {name: as_numbers(value, name) for name, value in given.items()}
+            if isinstance(given, Mapping)
+            else as_numbers(given, "parameters")
+        )
+
+    def for_engine(self) -> Self:
+        examples = jax.tree.map(
+            lambda x: np.ones(np.shape(x), jnp.result_type(float)), self.parameters
+        )
+        return self._with(function=Function.of(self.function, examples))
+
+    def _vol(self, time: Array, spot: Array) -> Array:
+        time = jnp.asarray(time + self.elapsed, spot.dtype)
+        return jnp.minimum(self.function(spot, time, self.parameters) + self.shift, _HIGHEST)
+
+    def checks_for(self, step: Step) -> Iterator[Check]:
+        for leaf in jax.tree.leaves((self.parameters, self.shift)):
+            yield finite("a parameter", leaf)
+        yield positive("the local vol at spot", self._vol(0.0, step.spot))
+
+    def vol_knots(self, expiry: Array) -> Array:
+        return expiry * np.arange(1, self.periods) / self.periods
+
+    def log_spot_knots(self, centre: Array, spread: Array) -> Array:
+        return centre + spread * _PLACES
+
+    def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
+        spot = jnp.exp(log_spot)
+        return (
+            sum(self._vol(start + (end - start) * x, spot) ** 2 for x in _GAUSS) * (end - start) / 2
+        )
+
+    def variance_now(self, log_spot: Array) -> Array:
+        return self._vol(0.0, jnp.exp(log_spot)) ** 2
+
+    def model_features(self) -> set[has.Feature]:
+        return {has.LOCAL_VOL}
+
+    def fitted_fields(self) -> list[str]:
+        return list(self.parameters) if isinstance(self.parameters, dict) else ["parameters"]
+
+    def with_vol_shift(self, amount: Array, expiry: Array) -> Self:
+        return self._with(shift=self.shift + amount)
+
+    def after_time(self, time: Array) -> Self:
+        return self._with(elapsed=self.elapsed + time)
