@@ -14,7 +14,9 @@ from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.desk._fitting import MODELS, ChainFit, calibrate_chain
-from jaxtree.desk._reading import read_chain
+from jaxtree.desk._reading import chain_at
+from jaxtree.desk._recipe import TREE_SETTINGS
+from jaxtree.io._book import Reader
 from jaxtree.io._model import save_model
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
@@ -57,6 +59,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add("--steps", type=int, metavar="N", help="time steps (default 100 for brogi)")
     add("--probability", choices=["exact", "linear"], default="exact", help="for brogi")
     add("--smoothness", type=float, default=1.0, metavar="X", help="for local-vol (default 1)")
+    add("--start", type=Path, metavar="FILE", help="a saved model to set out from")
     add("--max-iterations", type=_options.count, default=100, metavar="N", help="(default 100)")
     add = parser.add_argument_group("the quotes to keep").add_argument
     about = "the range of spot / strike; Brogi's paper has 0.9 1.1"
@@ -73,6 +76,8 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add("--only", choices=["call", "put"], help="one kind; Brogi's paper has call")
     about = "only those out of the money (default for local-vol)"
     add("--out-of-the-money", action=argparse.BooleanOptionalAction, help=about)
+    add("--underlying", metavar="NAME", help="of a file that has several")
+    _options.add_schedules(parser.add_argument_group("the market"))
     _options.add_columns(parser, _CHAIN, "what the file lacks, or has wrong")
     _options.add_reading(parser)
     add_runtime(parser, precision=False)
@@ -90,6 +95,12 @@ def _summary(found: ChainFit) -> list[str]:
     if isinstance(tree, LocalVol):
         grid = " by ".join(map(str, tree.vols.shape))
         lines.append(f"local vols  {grid}, from {tree.vols.min():.1%} to {tree.vols.max():.1%}")
+        surface = record["surface"]
+        lines.append(
+            f"supported   {surface['supported']:.0%} of them lie among quoted strikes, and run "
+            f"from {surface['lowest']:.1%} to {surface['highest']:.1%}"
+        )
+        lines.append(f"roughness   {surface['roughness']:.1%} from the middle of their neighbours")
     lines.append(f"MSE         {record['mse']:.4g}")
     if record["inside_bid_ask"] is not None:
         lines.append(f"in bid-ask  {record['inside_bid_ask']:.1%}")
@@ -106,10 +117,15 @@ def run(options: _options.Options) -> int:
         check_picture(options.report)
     if options.residuals:
         check_target(options.residuals)
-    reading = {name: getattr(options, name) for name in ("encoding", "decimal", "date_order")}
-    chain = read_chain(options.chain, **reading, **_options.given(options))
-    names = (*_CONTROLS, "probability", "smoothness", "max_iterations")
+    recipe = _options.recipe(options, tree="auto", model=None, **dict.fromkeys(TREE_SETTINGS))
+    chain, refusal = chain_at(
+        options.chain, Reader(recipe.reading, {**recipe.given, "underlying": None})
+    )
+    if refusal:
+        raise ValueError(refusal)
+    names = (*_CONTROLS, "probability", "smoothness", "max_iterations", "start", "underlying")
     controls = {name: getattr(options, name) for name in names}
+    controls |= {"dividends": recipe.dividends, "curve": recipe.curve}
     with _terminal.progress("fitting", measured=False):
         found = calibrate_chain(chain, options.model, kind=options.only, **controls)
     _terminal.say_notes(found.notes)

@@ -8,18 +8,28 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxtree._pytree import Numbers
 from jaxtree.calibration._calibrate import Fit, calibrate
+from jaxtree.calibration._parity import paid_by
 from jaxtree.contracts._market import Market, flattened_to
 from jaxtree.contracts._option import Option
-from jaxtree.desk._market import market_of, statuses
+from jaxtree.desk._exchanges import family
+from jaxtree.desk._listing import some
+from jaxtree.desk._market import contradiction, market_of, schedules_for, statuses
+from jaxtree.desk._recipe import recipe_of
+from jaxtree.desk._surfaces import first_surface, summary_of
 from jaxtree.io._book import IMPLIES_YIELD
+from jaxtree.io._cells import Conventions
 from jaxtree.io._model import Model
+from jaxtree.io._reader import FilePath
+from jaxtree.io._schedules import Source
 from jaxtree.trees._auto import Auto, LocalVol
-from jaxtree.trees._base import Tree
 from jaxtree.trees._brogi import Brogi
 from jaxtree.verbs._implied_vol import implied_vol
 
-MODELS = ("bs", "brogi", "local-vol")
+MODELS = {"bs": Auto, "brogi": Brogi, "local-vol": LocalVol}
+_BASELINE_TOLERANCE = 1e-5
+_REFIT_TOLERANCE = 0.15  # a refit follows the market, and leaves the polishing that was done
 _LONE_PRICE_SLACK = 0.005  # of spot: a price with no bid and ask is an arbitrage only beyond it
 
 
@@ -32,11 +42,27 @@ class ChainFit(NamedTuple):
     quotes: pd.DataFrame
     notes: list[str]
 
+    def quote_vega(self, option: Option, quantity: Numbers = 1.0) -> pd.Series:
+        """As `Fit.quote_vega`, in the model's market, by the row of each fitted quote."""
+        rows, market = self.quotes.index[self.quotes["status"] == "ok"], self.model.market
+        if not isinstance(self.model.tree, LocalVol):
+            market = _flat_market(market, option.expiry)
+        return pd.Series(self.fit.quote_vega(option, market, quantity), rows, name="quote_vega")
+
 
 def _flat_market(market: Market, expiry: np.ndarray) -> Market:
     return Market(
-        market.spot, *(flattened_to(x, expiry) for x in (market.rate, market.dividend_yield))
+        market.spot,
+        *(flattened_to(x, expiry) for x in (market.rate, market.dividend_yield)),
+        market.dividends,
     )
+
+
+def _forwards(market: Market, expiry: np.ndarray) -> np.ndarray:
+    flat = _flat_market(market, expiry)
+    growth = flat.rate - flat.dividend_yield + 0 * expiry
+    grown, kept = paid_by(market.dividends, expiry, growth)
+    return market.spot * kept * np.exp(growth * expiry) - grown
 
 
 def _out_of_line(strike: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
@@ -65,7 +91,7 @@ def _arbitrageable(quotes: pd.DataFrame, market: Market) -> np.ndarray:
     ask = quotes["ask"].fillna(quotes["price"] + slack).to_numpy()
     flat, call = _flat_market(market, expiry), (quotes["kind"] == "call").to_numpy()
     asset, cash = (
-        flat.spot * np.exp(-flat.dividend_yield * expiry),
+        _forwards(market, expiry) * np.exp(-flat.rate * expiry),
         strike * np.exp(-flat.rate * expiry),
     )
     sign, american = np.where(call, 1, -1), (quotes["exercise"] == "american").to_numpy()
@@ -83,21 +109,34 @@ def _option(quotes: pd.DataFrame) -> Option:
     return Option(quotes["kind"], quotes["strike"], quotes["expiry"], quotes["exercise"])
 
 
-def _first_guess(grid: LocalVol, quotes: pd.DataFrame, vols: np.ndarray) -> np.ndarray:
-    """Local vol is about twice as steep as implied vol (Derman, Kani and Zou, 1996)."""
-    guess, spot = grid.vols.copy(), quotes["spot"].median()
-    for row, time in zip(guess, grid.times, strict=True):
-        smile = (
-            quotes.assign(iv=vols)[quotes["expiry"] == time]
-            .groupby("strike")["iv"]
-            .median()
-            .dropna()
+def _vols(prices: Any, quotes: pd.DataFrame, market: Market) -> np.ndarray:
+    flat = _flat_market(market, quotes["expiry"].to_numpy())
+    return np.asarray(implied_vol(prices, _option(quotes), flat).vol)
+
+
+def _one_underlying(chain: pd.DataFrame, wanted: str | None) -> tuple[np.ndarray, str]:
+    """Its rows, and its name."""
+    heading = next((name for name in ("root", "underlying") if name in chain), None)
+    if heading is None:
+        return np.ones(len(chain), bool), wanted or ""
+    names = chain[heading].fillna("").astype(str)
+    families = names.map({name: family(name) for name in names.unique()})
+    known = set(families[~chain["kind"].isin(["stock", "future"])]) - {""}
+    if len(known) <= 1:
+        return np.ones(len(chain), bool), wanted or next(iter(known), "")
+    if family(wanted or "") not in known:
+        raise ValueError(
+            f"the chain has options on {some(known, 10)}: choose one with --underlying"
         )
-        if len(smile):
-            smile = smile.rolling(3, center=True, min_periods=1).median()
-            middle, along = (np.interp(x, smile.index, smile) for x in (spot, grid.spots))
-            row[:] = np.clip(2 * along - middle, 0.6 * along, 3.0)
-    return guess
+    return (families == family(wanted or "")).to_numpy(), wanted or ""
+
+
+def _earlier(start: Model | None, model: str) -> Any:
+    if start is not None and not isinstance(start.tree, MODELS[model]):
+        raise ValueError(
+            f"the start is a {type(start.tree).__name__}, and so of no use for {model}"
+        )
+    return start and start.tree
 
 
 def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[str, Any]:
@@ -135,6 +174,12 @@ def calibrate_chain(
     probability: str = "exact",
     smoothness: float = 1.0,
     max_iterations: int = 100,
+    tolerance: float | None = None,
+    dividends: Source | None = None,
+    curve: Source | None = None,
+    dividend_yield: float | str | None = None,
+    underlying: str | None = None,
+    start: Model | FilePath | None = None,
 ) -> ChainFit:
     """Fit `"bs"`, `"brogi"` or `"local-vol"` to a chain from `read_chain`, as the command does.
 
@@ -145,30 +190,49 @@ def calibrate_chain(
         kind: Keep only `"call"` or only `"put"`.
         out_of_the_money: Leave out a contract in the money. The default for local vol, where the
             chain has both calls and puts.
+        dividends, curve: Tables or files, as in `price_table`.
+        dividend_yield: In place of the chain's; `"implied"` fits each expiry's by parity.
+        underlying: Which to fit, of a chain that has several.
+        start: An earlier fit of the same kind, to set out from.
     """
     if model not in MODELS:
         raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")
     notes, local = list(chain.attrs.get("notes", ())), model == "local-vol"
+    recipe = recipe_of("auto", dividends, curve, start, {})
+    implied = dividend_yield == "implied" or (
+        dividend_yield is None and bool(chain.attrs.get(IMPLIES_YIELD))
+    )
     chain = chain.reset_index(drop=True)
+    chain.attrs = {}  # pandas would copy them at every step
+    if dividend_yield is not None and not implied:
+        chain = chain.assign(dividend_yield=float(dividend_yield))
+    own, name = _one_underlying(chain, underlying)
+    today, expiry = (
+        chain["quote_date"].max() if "quote_date" in chain else pd.NaT,
+        chain["expiry"].to_numpy(),
+    )
     with jax.enable_x64(True):
+        curves, paid = schedules_for(recipe, name, today, expiry[own], Conventions())
         market, status = (
-            market_of(chain, notes, {}, None, bool(chain.attrs.get(IMPLIES_YIELD))),
+            market_of(
+                chain[own], notes, curves, paid, implied, recipe.model and recipe.model.market
+            ),
             statuses(chain),
         )
-        expiry, ratio = chain["expiry"].to_numpy(), (market.spot / chain["strike"]).to_numpy()
+        status[(status == "ok") & ~own] = "filtered"
+        usable, ratio = status == "ok", (market.spot / chain["strike"]).to_numpy()
         wanted = (ratio >= moneyness[0]) & (ratio <= moneyness[1])
         wanted &= (
             (expiry >= min_expiry)
             & (expiry <= max_expiry)
             & (kind is None or chain["kind"] == kind)
         )
-        status[(status == "ok") & ~np.asarray(wanted)] = "filtered"
+        status[usable & ~np.asarray(wanted)] = "filtered"
         if out_of_the_money is None:
             out_of_the_money = local and chain["kind"][status == "ok"].nunique() == 2
         if out_of_the_money:
             # Between spot and the forward, both sides count as out of the money.
-            flat = _flat_market(market, np.nan_to_num(expiry))
-            ahead = ratio * np.exp((flat.rate - flat.dividend_yield) * expiry)
+            ahead = ratio * _forwards(market, np.nan_to_num(expiry)) / market.spot
             inside = np.where(
                 chain["kind"] == "call", np.minimum(ratio, ahead) > 1, np.maximum(ratio, ahead) < 1
             )
@@ -179,16 +243,25 @@ def calibrate_chain(
         if used.empty:
             counts = ", ".join(f"{n} {why}" for why, n in pd.Series(status).value_counts().items())
             raise ValueError(f"no quote is left to fit: {counts}")
-
+        if ("rate" in chain or "rate" in curves) and not implied:
+            quoted = chain[usable].assign(iv=_vols(chain["price"][usable], chain[usable], market))
+            notes += [
+                f"warning: {found}" for found in [contradiction(quoted, market.spot)] if found
+            ]
         option, flat = _option(used), _flat_market(market, used["expiry"].to_numpy())
         sided = used[["bid", "ask"]].notna().all(axis=None) and (used["ask"] > used["bid"]).any()
         weights = weights or ("plain" if not local else "spread" if sided else "vega")
         controls: dict[str, Any] = {"weights": weights, "bid": used["bid"], "ask": used["ask"]}
         controls["max_iterations"] = max_iterations
-        vols = np.asarray(implied_vol(used["price"], option, flat).vol)
+        vols = _vols(used["price"], used, market)
         typical = float(np.nanmedian(vols)) if np.isfinite(vols).any() else 0.2
-        fit = baseline = calibrate(Auto(typical), used["price"], option, flat, **controls)
-        start: Tree
+        earlier = _earlier(recipe.model, model)
+        one_vol = recipe.model and (recipe.model.fit or {}).get("baseline", {}).get("vol")
+        # Beside another model, the one vol is only for comparison, and needs few digits.
+        digits = tolerance if model == "bs" else _BASELINE_TOLERANCE
+        fit = baseline = calibrate(
+            Auto(one_vol or typical), used["price"], option, flat, tolerance=digits, **controls
+        )
         if model == "brogi":
             previous = (
                 float(chain["previous_spot"].median()) if "previous_spot" in chain else np.nan
@@ -196,26 +269,38 @@ def calibrate_chain(
             if np.isnan(previous):
                 notes.append("assumed that the previous spot equals spot; --previous-spot gives it")
             previous = market.spot if np.isnan(previous) else previous
-            start = Brogi(baseline.tree.vol, 0.02, previous, steps or 100, probability)  # type: ignore[attr-defined]
-            fit = calibrate(start, used["price"], option, flat, **controls)
+            numbers = (
+                (baseline.tree.single_vol, 0.02)
+                if earlier is None
+                else (earlier.vol, earlier.alpha)
+            )
+            tree = Brogi(*numbers, previous, steps or 100, probability)
+            fit = calibrate(tree, used["price"], option, flat, tolerance=tolerance, **controls)
         elif local:
-            start = LocalVol.flat(typical, used["strike"], used["expiry"], market.spot)
-            start = LocalVol(start.times, start.spots, _first_guess(start, used, vols), steps)
-            fit = calibrate(start, used["price"], option, market, smoothness=smoothness, **controls)
+            tolerance = tolerance or (earlier and _REFIT_TOLERANCE)
+            surface = first_surface(used.assign(iv=vols), market.spot, typical, steps, earlier)
+            fit = calibrate(
+                surface,
+                used["price"],
+                option,
+                market,
+                smoothness=smoothness,
+                tolerance=tolerance,
+                **controls,
+            )
         fitted = used["price"] + fit.residuals
-        found = {"model": fitted, "iv": vols}
-        for name, values in (
-            ("model_iv", fitted),
-            ("bid_iv", used["bid"]),
-            ("ask_iv", used["ask"]),
-        ):
-            found[name] = np.asarray(implied_vol(values, option, flat).vol)
+        others = _vols(np.stack([fitted, used["bid"], used["ask"]]), used, market)
+        found = {
+            "model": fitted,
+            "iv": vols,
+            **dict(zip(("model_iv", "bid_iv", "ask_iv"), others, strict=True)),
+        }
     results = pd.DataFrame(found, index=used.index).reindex(chain.index).assign(status=status)
     quotes = chain.rename(columns={name: f"{name}_input" for name in results}).join(results)
-    date = (
-        f"{chain['quote_date'].max():%Y-%m-%d}"
-        if "quote_date" in chain and chain["quote_date"].notna().any()
-        else None
-    )
-    saved = Model(fit.tree, market, date, _record(model, fit, baseline, quotes))
+    record = _record(model, fit, baseline, quotes)
+    if isinstance(fit.tree, LocalVol):
+        record["surface"] = summary_of(fit.tree, used, market.spot, notes)
+    if pd.notna(today) and today != today.normalize():
+        record["quote_time"] = today.isoformat()
+    saved = Model(fit.tree, market, None if pd.isna(today) else f"{today:%Y-%m-%d}", record)
     return ChainFit(saved, fit, baseline, quotes, notes)

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.calibration._parity import Forwards, Pairs, black_call, forwards_from, near_the_money
+from jaxtree.calibration._parity import (
+    Forwards,
+    Pairs,
+    black_call,
+    forwards_from,
+    is_stale,
+    near_the_money,
+)
 from jaxtree.contracts._market import Curve, Dividends, Market, flattened_to
 from jaxtree.desk._clock import last_day
 from jaxtree.desk._listing import listings_of, roots_of, some
@@ -19,7 +26,6 @@ from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._schedules import Schedule
 
-_STALE = 0.003  # of spot: a gap to parity's spot that no ordinary dividend explains
 _SHORT_CHAIN = 0.25  # years, within which early exercise hides the rate from parity
 _PLAUSIBLE_RATES, _POSSIBLE_RATES = (-0.02, 0.12), (-0.5, 1.0)
 _ONE_SPOT = 1.05  # the most that a chain's highest spot may be of its lowest
@@ -89,12 +95,13 @@ def _judge_rates(found: Forwards, american: bool, notes: list[str]) -> None:
         )
 
 
-def _judge_spot(found: Forwards, spot: float, implied: float, notes: list[str]) -> None:
-    soonest = found.expiries[0]
-    if not -_STALE - 0.04 * soonest < implied / spot - 1 < _STALE + 0.01 * soonest:
+def _judge_spot(
+    found: Forwards, spot: float, dividends: Dividends | None, carry: Any, notes: list[str]
+) -> None:
+    if is_stale(spot, found, dividends, carry):
         notes.append(
             f"{_DISAGREES} {spot:g} disagrees with put-call parity, which gives about "
-            f"{implied:.2f}; it may be stale, and --spot overrides it"
+            f"{found.spot(dividends, carry):.2f}; it may be stale, and --spot overrides it"
         )
 
 
@@ -104,6 +111,7 @@ def market_of(
     curves: Mapping[str, Any],
     dividends: Dividends | None,
     implies_yield: bool,
+    earlier: Market | None = None,
 ) -> Market:
     """One underlying's. Parity gives whichever of the rate, the yield and spot is called for."""
     good, unread = chain[statuses(chain) == "ok"], ""
@@ -123,25 +131,21 @@ def market_of(
         if len(pairs.strike):  # so near an expiry, early exercise is worth little
             first = Pairs(*(x[pairs.expiry == pairs.expiry.min()] for x in pairs))
             found = forwards_from(first._replace(american=first.american & False), spot, rate)
-            forgone = np.exp(flattened_to(carry or 0.0, found.expiries) * found.expiries)[0]
-            _judge_spot(found, spot, found.spot(dividends) * forgone, notes)
+            _judge_spot(found, spot, dividends, carry or 0.0, notes)
         return Market(spot, rate, carry or 0.0, dividends)
     if not len(pairs.strike):
         wanted = "rate" if rate is None else "dividend-yield" if spot > 0 else "spot"
         cause = f"no call and put share a strike, so parity gives no {wanted.replace('-', ' ')}"
         raise ValueError(f"{cause}: {unread or f'give --{wanted}'}")
-    found = forwards_from(pairs, spot, rate, dividends)
+    found = forwards_from(pairs, spot, rate, dividends, earlier)
     if rate is None:
         _judge_rates(found, bool(pairs.american.any()), notes)
         if carry is not None:
             notes.append("warning: dividend_yield is not used without a rate; parity gives both")
     if spot > 0:
-        _judge_spot(found, spot, found.spot(dividends), notes)
+        _judge_spot(found, spot, dividends, 0.0, notes)
     else:
-        spot = (
-            found.spot(dividends)
-            * np.exp(flattened_to(carry or 0.0, found.expiries) * found.expiries)[0]
-        )
+        spot = found.spot(dividends, carry or 0.0)
         notes.append(f"spot {spot:g}, from put-call parity's first forward")
     yields = found.yields(spot, dividends)
     if rate is not None and implies_yield:
@@ -207,7 +211,7 @@ def _by_parity(
         dividends = Dividends(*listed) if len(listed[0]) else dividends
     market = market_of(chain, notes, curves, dividends, implies_yield)
     stale = [note for note in notes if note.startswith(_DISAGREES)]
-    if stale and (chain["exercise"] == "american").any():
+    if stale and not implies_yield and (chain["exercise"] == "american").any():
         # It would pass for a huge yield, and that for a reason to exercise.
         chain, notes = chain.drop(columns="spot"), []
         market = market_of(chain, notes, curves, dividends, implies_yield)

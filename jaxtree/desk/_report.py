@@ -14,8 +14,8 @@ from jaxtree.io._digits import shown
 _POSITION = "underlying kind strike expiry quantity multiplier price value cash_delta cash_gamma"
 _POSITION += " delta gamma theta vega rho status"
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c }
-body { max-width: 78em; margin: 2em auto; padding: 0 1em }
+body { font: 14px/1.45 system-ui, sans-serif; color: #1c1c1c }
+body { max-width: 96em; margin: 2em auto; padding: 0 1em }
 h1 { font-size: 1.5em; overflow-wrap: anywhere } h2 { font-size: 1.1em; margin: 1.8em 0 .4em }
 div { overflow-x: auto } p { color: #555; margin: .3em 0 } li { overflow-wrap: anywhere }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }

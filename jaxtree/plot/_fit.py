@@ -70,6 +70,17 @@ def local_vol(tree: LocalVol, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _mark_support(tree: LocalVol, surface: dict[str, Any], ax: Axes) -> None:
+    times, limits = np.append(0.0, tree.times), ax.get_ylim()
+    style: dict[str, Any] = {"step": "pre", "hatch": "////", "linewidth": 0}
+    for edge, limit in zip(np.transpose(surface["strikes"]), limits, strict=True):
+        ax.fill_between(
+            times, np.append(edge[0], edge), limit, fc=(1, 1, 1, 0.35), ec="white", **style
+        )
+    title = f"Local vol, roughness {surface['roughness']:.1%}; hatched beyond the quoted strikes"
+    ax.set(title=title, ylim=limits)
+
+
 def report(fit: Any) -> Any:
     """A whole figure of smiles, residuals and local vols, for a `jt.calibrate_chain` result."""
     expiries = np.unique(_fitted(fit)["expiry"])
@@ -83,7 +94,8 @@ def report(fit: Any) -> Any:
     surface = isinstance(fit.model.tree, LocalVol)
     residuals(fit, bottom.add_subplot(1, 1 + surface, 1))
     if surface:
-        local_vol(fit.model.tree, bottom.add_subplot(1, 2, 2))
+        ax = local_vol(fit.model.tree, bottom.add_subplot(1, 2, 2))
+        _mark_support(fit.model.tree, fit.model.fit["surface"], ax)
     record = fit.model.fit
     title = f"{record['model']}: {record['quotes']:,} quotes, MSE {record['mse']:.4g}"
     title += f" (one vol: {record['baseline']['mse']:.4g})"
