@@ -15,24 +15,10 @@ from jaxtree.contracts._option import (
     Barrier,
     Bermudan,
     CashOrNothing,
+    Contract,
     Option,
     Payoff,
 )
-
-
-def _padded(schedule: Any, **fills: float) -> Any:
-    """Lengthen a schedule to 4, 16, 32, 64... dates, so that few lengths are ever compiled."""
-    length = np.shape(schedule.times)[-1]
-    spare = (4 if length <= 4 else max(1 << (length - 1).bit_length(), 16)) - length
-    changes = {}
-    for name, fill in fills.items():
-        if (values := getattr(schedule, name)) is None:
-            continue
-        pad: Any = np.pad if isinstance(values, np.ndarray) else jnp.pad
-        changes[name] = pad(
-            values, [(0, 0)] * (values.ndim - 1) + [(0, spare)], constant_values=fill
-        )
-    return schedule._with(**changes)
 
 
 class Due(NamedTuple):
@@ -66,7 +52,8 @@ class Book(Frozen):
         """Its parts have checked themselves."""
 
     @classmethod
-    def of(cls, option: Option, market: Market, tree: Any) -> Book:
+    def of(cls, option: Any, market: Market, tree: Any) -> Book:
+        option = option._as_option() if isinstance(option, Contract) else option
         for name, value, kind in (("option", option, Option), ("market", market, Market)):
             if not isinstance(value, kind):
                 raise TypeError(f"{name} must be a jt.{kind.__name__}, not {type(value).__name__}")
@@ -95,11 +82,12 @@ class Book(Frozen):
             rate=market.rate,
             dividend_yield=None if market.futures else market.dividend_yield,
             tree=tree,
-            payoff=Function.of(option.payoff) if callable(option.payoff) else option.payoff,
-            bermudan=bermudan and _padded(bermudan, times=np.inf),
-            barrier=barrier
-            and (barrier if barrier.times is None else _padded(barrier, times=np.inf)),
-            dividends=dividends and _padded(dividends, times=np.inf, amounts=0.0, fractions=0.0),
+            payoff=Function.of(option.payoff)
+            if callable(option.payoff)
+            else option.payoff and option.payoff._for_engine(),
+            bermudan=bermudan and bermudan._padded(),
+            barrier=barrier and (barrier if barrier.times is None else barrier._padded()),
+            dividends=dividends and dividends._padded(amounts=0.0, fractions=0.0),
         )
 
     @property
@@ -170,6 +158,13 @@ class Book(Frozen):
     def stripped(self) -> Book:
         """The plain options under these contracts."""
         return self._with(payoff=None, bermudan=None, barrier=None, dividends=None)
+
+    def after_move(self, spot: Array) -> Book:
+        """The same contracts once spot has jumped there."""
+        moved = (
+            self.payoff._after_move(self, spot) if isinstance(self.payoff, Payoff) else self.payoff
+        )
+        return self._with(spot=spot, payoff=moved)
 
     def pays(self, spot: Array) -> Array:
         """What exercise pays at `spot`."""
@@ -252,4 +247,7 @@ class Book(Frozen):
             bermudan=sooner(self.bermudan),
             barrier=sooner(self.barrier),
             dividends=sooner(self.dividends),
+            payoff=self.payoff._aged(self, time)
+            if isinstance(self.payoff, Payoff)
+            else self.payoff,
         )

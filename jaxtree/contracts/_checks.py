@@ -11,7 +11,7 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Curve, VolCurve
-from jaxtree.contracts._option import CashOrNothing
+from jaxtree.contracts._option import CashOrNothing, Payoff
 
 
 class Check(NamedTuple):
@@ -43,7 +43,7 @@ def positive(field: str, value: Array) -> Check:
     return every(jnp.isfinite(value) & (value > 0), field, value, "it must be finite and above 0")
 
 
-def _in_order(field: str, times: Array, counts: Array) -> Check:
+def in_order(field: str, times: Array, counts: Array) -> Check:
     """Entries that do not count are padding, and may stand anywhere."""
     latest = lax.cummax(jnp.where(counts, times, -jnp.inf))
     ok = ~jnp.isnan(times) & (~counts | (times >= latest))
@@ -81,9 +81,11 @@ def contract_checks(book: Book) -> Iterator[Check]:
             yield finite(field, rate)
     if isinstance(book.payoff, CashOrNothing):
         yield finite("cash", book.payoff.cash)
+    if isinstance(book.payoff, Payoff):
+        yield from book.payoff._checks(book)
     if book.bermudan is not None:
         times = book.bermudan.times
-        yield _in_order("Bermudan exercise times", times, (times > 0) & (times < jnp.inf))
+        yield in_order("Bermudan exercise times", times, (times > 0) & (times < jnp.inf))
     if book.dividends is not None:
         times, amounts = book.dividends.times, book.dividends.amounts
         yield not_negative("dividend amounts", amounts)
@@ -92,7 +94,7 @@ def contract_checks(book: Book) -> Iterator[Check]:
             rule = "they are shares of spot, from 0 to below 1: write 2% as 0.02"
             yield every((shares >= 0) & (shares < 1), "proportional dividends", shares, rule)
             amounts = amounts + shares
-        yield _in_order("dividend times", times, (amounts > 0) & (times < jnp.inf))
+        yield in_order("dividend times", times, (amounts > 0) & (times < jnp.inf))
         if book.escrowed:
             escrow = book.escrow(jnp.zeros(()))
             rule = "escrowed dividends must be worth less than spot; use model='spot_drop'"
@@ -106,4 +108,4 @@ def contract_checks(book: Book) -> Iterator[Check]:
         yield Check(barrier.upper > barrier.lower, "barrier upper", barrier.upper, rule)
         yield finite("rebate", barrier.rebate)
         if (times := barrier.times) is not None:
-            yield _in_order("barrier times", times, (times > 0) & (times < jnp.inf))
+            yield in_order("barrier times", times, (times > 0) & (times < jnp.inf))

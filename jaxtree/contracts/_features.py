@@ -6,7 +6,10 @@ it lacks, so a new kind of term is refused until some method names it.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
 
 from jaxtree._pytree import Frozen
 
@@ -45,3 +48,15 @@ class Term(Frozen):
     @property
     def _features(self) -> set[Feature]:
         return {Feature(f"a {type(self).__name__}")}
+
+    def _padded(self, dates: str = "times", **fills: float) -> Self:
+        """With a schedule lengthened to 4, 16, 32, 64... dates, so that few lengths are
+        compiled."""
+        length, changes = np.shape(vars(self)[dates])[-1], {}
+        spare = (4 if length <= 4 else max(1 << (length - 1).bit_length(), 16)) - length
+        for name, fill in {dates: np.inf, **fills}.items():
+            if (values := vars(self)[name]) is not None:
+                pad: Any = np.pad if isinstance(values, np.ndarray) else jnp.pad
+                widths = [(0, 0)] * (values.ndim - 1) + [(0, spare)]
+                changes[name] = pad(values, widths, constant_values=fill)
+        return self._with(**changes)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._features import Term
 
 _KINDS = {"put": "put", "call": "call", "p": "put", "c": "call"}
-_EXERCISES = {"european": "european", "american": "american", "e": "european", "a": "american"}
+EXERCISES = {"european": "european", "american": "american", "e": "european", "a": "american"}
 _KNOCKS = {"out": "out", "in": "in"}
 
 
@@ -31,7 +31,35 @@ class Bermudan(Term):
 
 
 class Payoff(Term):
-    """What is paid in place of a call's or a put's gain."""
+    """What is paid in place of a call's or a put's gain.
+
+    A new kind of contract is a subclass, and these are all that the engine asks of it.
+    """
+
+    @property
+    def _needs_strike(self) -> bool:
+        return True
+
+    @property
+    def _own_dates(self) -> Numbers:
+        """The dates that `exercise="bermudan"` stands for, if any."""
+        return None
+
+    def _for_engine(self) -> Payoff:
+        """With labels as numbers and schedules padded, so that few structures are compiled."""
+        return self
+
+    def _checks(self, book: Any) -> Iterator[Any]:
+        """The `Check`s on one contract."""
+        return iter(())
+
+    def _aged(self, book: Any, time: Array) -> Payoff:
+        """One contract's terms once a short `time` has passed."""
+        return self
+
+    def _after_move(self, book: Any, spot: Array) -> Payoff:
+        """The terms once spot has jumped there."""
+        return self
 
 
 class _Digital(Payoff):
@@ -75,7 +103,14 @@ class Barrier(Term):
         return {has.BARRIER if self.times is None else has.BARRIER_DATES}
 
 
-class Option(Frozen):
+class Contract(Frozen):
+    """What a verb prices."""
+
+    def _as_option(self) -> Option:
+        raise NotImplementedError
+
+
+class Option(Contract):
     """One option or a book of them. Numbers broadcast, and so do `kind` and `exercise`.
 
     Args:
@@ -83,7 +118,8 @@ class Option(Frozen):
         strike: In the currency of spot.
         expiry: In years.
         exercise: `"european"`, `"american"` or a `Bermudan`.
-        payoff: `CashOrNothing`, `AssetOrNothing`, or a JAX function `(spot, strike) -> value`.
+        payoff: `CashOrNothing`, `AssetOrNothing`, `Asian`, `Lookback`, `Compound`, or a JAX
+            function `(spot, strike) -> value`.
         barrier: A `Barrier`.
     """
 
@@ -96,6 +132,14 @@ class Option(Frozen):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if isinstance(self.payoff, Payoff):
+            if not self.payoff._needs_strike:  # it is not read, but may give the book its shape
+                self.__dict__["strike"] = (
+                    np.zeros(np.shape(self.strike)) if np.ndim(self.strike) else 0.0
+                )
+            on_dates = isinstance(self.exercise, str) and self.exercise.lower() == "bermudan"
+            if on_dates and self.payoff._own_dates is not None:
+                self.__dict__["exercise"] = Bermudan(self.payoff._own_dates)
         for name in ("strike", "expiry"):
             if getattr(self, name) is None:
                 raise TypeError(f"an Option needs its {name}")
@@ -113,4 +157,7 @@ class Option(Frozen):
         if isinstance(self.exercise, str) and self.exercise.lower() == "bermudan":
             raise ValueError("exercise is 'bermudan': give its dates, as jt.Bermudan(times)")
         if not isinstance(self.exercise, Bermudan):
-            self.__dict__["exercise"] = as_labels(self.exercise, "exercise", _EXERCISES)
+            self.__dict__["exercise"] = as_labels(self.exercise, "exercise", EXERCISES)
+
+    def _as_option(self) -> Option:
+        return self

@@ -47,6 +47,11 @@ def _between(log_weight: Array, low: Array, high: Array) -> Array:
     return whole + ends[1] - ends[0]
 
 
+def weighted_normal(log_weight: Array, x: Array) -> Array:
+    """weight * N(x)."""
+    return _between(log_weight, jnp.full_like(x, -1e6), x)
+
+
 def _value(book: Book) -> Array:
     barrier, spread, interest = book.barrier, spread_of(book), book.rate * book.expiry
     assert barrier is not None

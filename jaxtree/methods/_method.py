@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.contracts._checks import Check
 from jaxtree.contracts._market import accrued, short_rate
 from jaxtree.trees._base import Step, Tree
 
@@ -59,6 +60,10 @@ class Method:
         """How much of one supported contract it takes, from 0 to 1. Later methods get the rest."""
         return 1.0
 
+    def checks(self, book: Book) -> list[Check]:
+        """The limits of a method that has no other behind it, for one contract."""
+        return []
+
     def cost(self, book: Book) -> Array:
         """A number above 0 by which contracts are sorted, so that like ones share a tile."""
         return 1.0
@@ -67,7 +72,10 @@ class Method:
         raise NotImplementedError
 
     def with_spot_greeks(self, book: Book) -> Array:
-        """The price, and a delta and a gamma that are fit to hedge with, stacked."""
+        """The price, and a delta and a gamma that are fit to hedge with, stacked.
+
+        Theta follows as a fourth row if the usual pricing equation does not give it.
+        """
         raise NotImplementedError
 
 

@@ -156,3 +156,17 @@ def repeat_pairs(
     padded = jnp.pad(values, spare)
     state = padded, jnp.zeros_like(padded), levels(jnp.arange(2))
     return lax.fori_loop(1, (count.astype(int) + 3) // 2, pair, state)[0][..., 1:-1, :]
+
+
+def walk(
+    pending: Callable[[Any], Array], change: Callable[[Any], Any], state: Any, most: int
+) -> Any:
+    """`repeat_while` for one row, under `vmap`. On an accelerator it waits for no flag."""
+    if _form.get() is Looping.AS_NEEDED:
+        return lax.while_loop(pending, change, state)
+
+    def once(state: Any, _: None) -> tuple[Any, None]:
+        goes_on = pending(state)
+        return jax.tree.map(lambda a, b: jnp.where(goes_on, a, b), change(state), state), None
+
+    return lax.scan(once, state, length=most)[0]

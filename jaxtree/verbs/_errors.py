@@ -13,7 +13,7 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
-from jaxtree.contracts._option import Option
+from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._plain import grid_of
 from jaxtree.runtime._evaluate import any_nan, run
@@ -97,7 +97,7 @@ def reasons(
 
 
 def raise_for_bad(
-    option: Option, book: Book, values: Array, notes: Array, checks: Checks = routing.checks
+    option: Contract, book: Book, values: Array, notes: Array, checks: Checks = routing.checks
 ) -> None:
     """Raise a ValueError about the first bad contract, if there is one."""
     if not any_nan(values):
@@ -109,7 +109,7 @@ def raise_for_bad(
     first[index] = True
     ((field, reason),) = reasons(book, notes, first, checks)
     if field in ("kind", "exercise", "knock"):
-        labels = np.asarray(getattr(option.barrier if field == "knock" else option, field))
+        labels = np.asarray(getattr(vars(option)["barrier"] if field == "knock" else option, field))
         reason = reason.replace("nan", repr(str(np.broadcast_to(labels, bad.shape)[index])), 1)
     if index:
         where = int(index[0]) if len(index) == 1 else tuple(map(int, index))

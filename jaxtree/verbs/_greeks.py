@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market, shifted, short_rate
-from jaxtree.contracts._option import Option
+from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._plain import grid_of
 from jaxtree.runtime._derivatives import along
@@ -102,13 +102,13 @@ def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Arra
     else:
         both, slopes = with_slopes(zero)
     by = {name: [slope[i] for slope in slopes[0]] for i, name in enumerate(names)}
-    found |= dict(zip(USUAL, both[0], strict=False))
+    found |= dict(zip(USUAL[:4], both[0], strict=False))
     found |= {"vega": by["vol"][0], "vanna": by["vol"][1], "rho": by["rate"][0]}
     if "yield" in by:
         found["dividend_rho"] = by["yield"][0]
     if "time" in by:
-        found |= {"theta": by["time"][0], "charm": by["time"][1]}
-    if by_equation:
+        found = {"theta": by["time"][0], "charm": by["time"][1]} | found
+    if by_equation and len(both[0]) == 3:
         found["theta"] = choice.weight(book) * jax.vmap(_theta, (0, 1))(book, both[1])
     return side_by_side([found[name] for name in USUAL + extras])
 
@@ -128,7 +128,7 @@ def greeks_plan(book: Book, extras: tuple[str, ...]) -> Plan:
 
 
 def greeks(
-    option: Option,
+    option: Contract,
     market: Market,
     tree: Tree,
     *,

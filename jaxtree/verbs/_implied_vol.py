@@ -17,7 +17,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.contracts._market import Market, accrued, pace_range
-from jaxtree.contracts._option import Option
+from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._formulas import black, root
 from jaxtree.methods._method import present_values, step_of
@@ -186,7 +186,7 @@ _implied.defjvp(_implicit_rule, symbolic_zeros=True)
 
 
 def implied_vol(
-    quotes: Numbers, option: Option, market: Market, tree: Tree | None = None
+    quotes: Numbers, option: Contract, market: Market, tree: Tree | None = None
 ) -> ImpliedVol:
     """The vol at which `tree`, by default `Auto`, reprices each quote. The tree's own is ignored.
 

@@ -39,8 +39,8 @@ def spot_ladder(book: Book, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray
     # The other contracts are priced at every spot, in one call.
     problems, rows = np.full(len(prices), "", dtype=object), np.isnan(prices).any(axis=1)
     if rows.any():
-        moved = book._with(spot=book.spot * factors[:, None])
-        values, failed = outcomes(price_plan(book), moved, rows)
+        moved = book.after_move(book.spot * factors[:, None])
+        values, failed = outcomes(price_plan(moved), moved, rows)
         prices[rows] = values[..., 0].T[rows]
         problems = failed[np.argmax(failed != "", axis=0), np.arange(len(prices))]
     return prices, problems

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
-from jaxtree.contracts._option import Option
+from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
 from jaxtree.runtime._evaluate import columns, differentiable, is_traced, run, sound
 from jaxtree.runtime._lone import run_alone
@@ -20,14 +20,14 @@ from jaxtree.trees._base import Tree
 from jaxtree.verbs._errors import Checks, raise_for_bad, reasons, wants_errors
 
 
-def unchecked_book(option: Option, market: Market, tree: Tree) -> Book:
+def unchecked_book(option: Contract, market: Market, tree: Tree) -> Book:
     """For a caller that goes on to make a plan, which refuses what no method supports."""
     if not isinstance(tree, Tree):
         raise TypeError(f"tree must be a tree, such as jt.Auto(vol=0.2), not {tree!r}")
     return Book.of(option, market, tree.for_engine())
 
 
-def book_of(option: Option, market: Market, tree: Tree) -> Book:
+def book_of(option: Contract, market: Market, tree: Tree) -> Book:
     book = unchecked_book(option, market, tree)
     routing.refuse_unsupported(book)
     return book
@@ -47,7 +47,7 @@ def price_plan(book: Book) -> Plan:
 
 def results(
     plan_for: Callable[[Any], Plan],
-    option: Option,
+    option: Contract,
     book: Book,
     errors: str,
     checks: Checks = routing.checks,
@@ -67,7 +67,7 @@ def results(
     return columns(values, leaves)
 
 
-def refuse_bad(option: Option, book: Book) -> None:
+def refuse_bad(option: Contract, book: Book) -> None:
     """Raise as `price` would for a contract that fails a check, but price nothing."""
     values, notes = run(price_plan(book).checks_alone, *take_apart(book))
     raise_for_bad(option, book, sound(values, notes), notes)
@@ -84,7 +84,7 @@ def outcomes(plan: Plan, book: Book, active: Array = True) -> tuple[np.ndarray, 
     return values, problems
 
 
-def price(option: Option, market: Market, tree: Tree, *, errors: str = "raise") -> jax.Array:
+def price(option: Contract, market: Market, tree: Tree, *, errors: str = "raise") -> jax.Array:
     """Price options on a tree.
 
     It works under `jax.jit`, `vmap`, `grad`, `jvp` and `hessian`, where a bad contract gives NaN.
