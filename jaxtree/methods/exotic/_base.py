@@ -1,0 +1,105 @@
+"""What these methods share: they value one contract as a function of its spot."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxtree._pytree import Array
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._checks import Check
+from jaxtree.contracts._market import short_rate
+from jaxtree.methods._formulas import larger
+from jaxtree.methods._method import Method
+from jaxtree.runtime._derivatives import taylor_terms
+
+WIDEST = 2.5  # the most vol * sqrt(expiry) that the grids are tested for
+# A vol and a life below these are raised to them, so that no grid has a spacing of 0.
+_LEAST = {"float64": (1e-6, 1e-12), "float32": (1e-3, 1e-6)}
+
+
+class Value(NamedTuple):
+    price: Array
+    ended: Array = False  # whether it is exercised today
+    owed: Array = 0.0  # the interest that it earns beyond the rate
+
+
+# From spot, and from what a lookback with no extreme takes for it.
+Valuer = Callable[[Array, Array], Value]
+
+
+@dataclasses.dataclass(frozen=True)
+class Exotic(Method):
+    scale: float = 1.0  # of the steps, as the user asked
+
+    widest: ClassVar[float] = WIDEST
+
+    def sized(self, usual: int, power: float = 0.5) -> int:
+        """A count of nodes, or with a `power` of 1 of steps."""
+        return max(math.ceil(usual * min(self.scale, 16) ** power), usual // 2)
+
+    def valuer(self, book: Book) -> Valuer:
+        """For one contract. The work is done here, on grids that do not move with `book.spot`."""
+        raise NotImplementedError
+
+    def life(self, book: Book) -> Array:
+        return book.expiry
+
+    def needs_grid(self, book: Book) -> bool:
+        return True
+
+    def checks(self, book: Book) -> list[Check]:
+        spread = book.tree.vol * jnp.sqrt(self.life(book))
+        rule = f"this kind of contract is priced up to {self.widest:g}"
+        return [Check(spread <= self.widest, "vol * sqrt(expiry)", spread, rule)] * self.needs_grid(
+            book
+        )
+
+    def _ready(self, book: Book) -> Book:
+        vol, life = _LEAST[book.spot.dtype.name]
+        tree = book.tree._with(vol=larger(vol, book.tree.vol))
+        return book._with(
+            spot=lax.stop_gradient(book.spot), expiry=larger(life, book.expiry), tree=tree
+        )
+
+    def price(self, book: Book) -> Array:
+        return jax.vmap(lambda one: self.valuer(self._ready(one))(one.spot, one.spot).price)(book)
+
+    def with_spot_greeks(self, book: Book) -> Array:
+        def one(book: Book) -> Array:
+            spot, value = book.spot, self.valuer(self._ready(book))
+            terms = taylor_terms(lambda x: value(x, x).price, spot)
+            # As time passes the path so far stays as it is, so the equation holds it still.
+            price, delta, gamma = taylor_terms(lambda x: value(x, spot).price, spot)
+            rate, here = short_rate(book.rate), value(spot, spot)
+            theta = rate * price + here.owed - (rate - short_rate(book.carry)) * spot * delta
+            theta -= (book.tree.vol * spot) ** 2 * gamma / 2
+            return jnp.append(terms, jnp.where(here.ended | (book.expiry == 0), 0.0, theta))
+
+        return jax.vmap(one, out_axes=1)(book)
+
+
+@dataclasses.dataclass(frozen=True)
+class European(Exotic):
+    """For the contracts of its kind that are not exercised early."""
+
+    @property
+    def takes_all(self) -> bool:
+        return False
+
+    def takes_every(self, book: Book) -> bool:
+        return not book.may_be_american
+
+    def share(self, book: Book) -> Array:
+        return book.american == 0
+
+
+def or_exercised(held: Array, pays: Array, allowed: Any) -> Value:
+    now = allowed & (pays > 0) & (pays >= held)
+    return Value(jnp.where(now, pays, held), now)
