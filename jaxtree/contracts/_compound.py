@@ -1,0 +1,64 @@
+"""An option on an option."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+
+from jaxtree._pytree import Array, is_label, label, static
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._checks import Check, positive
+from jaxtree.contracts._features import Feature
+from jaxtree.contracts._option import Bermudan, Option, Payoff
+
+COMPOUND = Feature("a compound payoff")
+
+
+class Inner(Payoff):
+    """The inner option, as the engine sees it."""
+
+    call: Array = label(shown="the inner kind")
+    american: Array = label(shown="the inner exercise")
+    strike: Array
+    expiry: Array
+    may_be_american: bool = static()
+
+    @property
+    def _features(self) -> set[Feature]:
+        return {COMPOUND}
+
+    def _checks(self, book: Book) -> Iterator[Check]:
+        yield Check(jnp.isfinite(self.call), "the inner kind", self.call, "use 'call' or 'put'")
+        rule = "use 'european' or 'american'"
+        yield Check(jnp.isfinite(self.american), "the inner exercise", self.american, rule)
+        yield from (positive("spot", book.spot), positive("the inner strike", self.strike))
+        rule = "it counts from today, and must be finite and no sooner than the outer expiry"
+        ok = (self.expiry >= book.expiry) & (self.expiry < jnp.inf)
+        yield Check(ok, "the inner expiry", self.expiry, rule)
+
+    def _aged(self, book: Book, time: Array) -> Inner:
+        return self._with(expiry=self.expiry - time)
+
+
+class Compound(Payoff):
+    """Pays on the price of `inner`, a European or American call or put, in place of spot.
+
+    Both expiries count from today.
+    """
+
+    inner: Option
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.inner, Option):
+            raise ValueError(f"inner is {self.inner!r}: give a jt.Option")
+        terms = {"a payoff": self.inner.payoff, "a barrier": self.inner.barrier}
+        terms["Bermudan exercise"] = isinstance(self.inner.exercise, Bermudan) or None  # type: ignore[assignment]
+        for words in (words for words, term in terms.items() if term is not None):
+            raise ValueError(f"jaxtree has no method for a compound whose inner option has {words}")
+
+    def _for_engine(self) -> Inner:
+        kind, exercise = self.inner.kind, self.inner.exercise
+        early = not (isinstance(exercise, str) and exercise == "european")
+        labels = is_label(kind, "call"), is_label(exercise, "american")
+        return Inner(*labels, self.inner.strike, self.inner.expiry, early)
