@@ -1,0 +1,144 @@
+"""A bond that its holder may exchange for shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree._pytree import Array, Numbers, as_labels, numbers
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._checks import Check, every, finite, in_order, not_negative, positive
+from jaxtree.contracts._features import Feature
+from jaxtree.contracts._option import EXERCISES, Contract, Option, Payoff
+
+CONVERTIBLE = Feature("a convertible bond")
+MOST_DATES = 512  # in each schedule
+_SCHEDULES = {"coupon_times": "coupon_amounts", "put_times": "put_prices", "call_times": None}
+_SINGLES = {"call_start": np.nan, "call_end": np.nan, "call_price": np.nan, "call_trigger": 0.0}
+
+
+class Convertible(Contract, Payoff):
+    """A convertible bond, in place of an `Option`. Its price includes the accrued coupon.
+
+    The model is Tsiveriotis and Fernandes's (1998). Coupons, the face and put proceeds are
+    discounted at the rate plus `credit_spread`; shares and call proceeds at the rate.
+
+    Args:
+        face: What is repaid at `expiry`, in years.
+        conversion_ratio: The shares for one bond. Converting forfeits the accrued coupon.
+        coupon_times, coupon_amounts: A coupon is paid before anything else on its date, and accrues
+            linearly from the date before. List the last past date too, if there is one.
+        call_start, call_end: The issuer may call at any time in (start, end]; or else
+        call_times: on these dates,
+        call_price: at this price plus the accrued coupon. The holder may then still convert.
+        put_times, put_prices: The holder may sell it back, likewise plus the accrued coupon.
+        exercise: `"american"` to convert at any time, or `"european"`: only at expiry or if called.
+        call_trigger: The issuer may call only while spot is at least this.
+    """
+
+    face: Numbers = numbers()
+    conversion_ratio: Numbers = numbers()
+    expiry: Numbers = numbers()
+    coupon_times: Numbers = numbers(default=None, axes=1, pad=np.inf)
+    coupon_amounts: Numbers = numbers(default=None, axes=1, pad=0.0)
+    call_start: Numbers = numbers(default=None)
+    call_end: Numbers = numbers(default=None)
+    call_times: Numbers = numbers(default=None, axes=1, pad=np.inf)
+    call_price: Numbers = numbers(default=None)
+    put_times: Numbers = numbers(default=None, axes=1, pad=np.inf)
+    put_prices: Numbers = numbers(default=None, axes=1)
+    credit_spread: Numbers = numbers(default=0.0)
+    exercise: Any = "american"
+    call_trigger: Numbers = numbers(default=None, pad=0.0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.__dict__["exercise"] = as_labels(self.exercise, "exercise", EXERCISES)
+        for dates, sizes in _SCHEDULES.items():
+            count, paired = (
+                0 if x is None else np.shape(x)[-1]
+                for x in (vars(self)[dates], vars(self).get(sizes or ""))
+            )
+            if count > MOST_DATES:
+                raise ValueError(f"there are {count:,} {dates}, past the limit of {MOST_DATES}")
+            if sizes and paired != count and not (count and paired == 1):
+                raise ValueError(
+                    f"there are {count} {dates} but {paired} {sizes}: give one for each, or for all"
+                )
+
+    @property
+    def strike(self) -> Array:
+        """The conversion price."""
+        return self.face / (self.conversion_ratio + 1e-30)
+
+    @property
+    def _features(self) -> set[Feature]:
+        return {CONVERTIBLE}
+
+    def _as_option(self) -> Option:
+        return Option("call", 0.0, self.expiry, self.exercise, self)
+
+    def _for_engine(self) -> Self:
+        """With every term, so that all convertibles have one structure."""
+        terms = self._with(
+            expiry=None,
+            exercise=None,
+            **{n: x for n, x in _SINGLES.items() if vars(self)[n] is None},
+        )
+        for dates, sizes in _SCHEDULES.items():
+            if vars(terms)[dates] is None:
+                terms = terms._with(**{name: np.zeros(0) for name in (dates, sizes) if name})
+            elif sizes:
+                terms = terms._with(
+                    **{sizes: vars(terms)[sizes] * np.ones(np.shape(vars(terms)[dates])[-1])}
+                )
+            terms = terms._padded(dates, **({sizes: 0.0} if sizes else {}))
+        return terms
+
+    @property
+    def _has_window(self) -> Array:
+        return ~jnp.isnan(self.call_start) | ~jnp.isnan(self.call_end)
+
+    def _checks(self, book: Book) -> Iterator[Check]:
+        yield from (positive("spot", book.spot), positive("face", self.face))
+        yield not_negative("conversion_ratio", self.conversion_ratio)
+        yield from (
+            not_negative("call_trigger", self.call_trigger),
+            finite("credit_spread", self.credit_spread),
+        )
+        for dates, sizes in _SCHEDULES.items():
+            times = vars(self)[dates]
+            yield in_order(dates, times, times < jnp.inf)
+            ok = (times <= book.expiry + book.instant) | (times == jnp.inf)
+            yield every(ok, dates, times, "they must be no later than expiry")
+            if sizes:
+                yield not_negative(sizes, jnp.where(times < jnp.inf, vars(self)[sizes], 0.0))
+        dated = jnp.any(self.call_times < jnp.inf)
+        callable_, price = dated | self._has_window, self.call_price
+        ok = ~(self.call_start > self.call_end) & ~(self.call_start > book.expiry)
+        yield Check(
+            ok, "call_start", self.call_start, "it must be no later than call_end and expiry"
+        )
+        yield Check(
+            ~(dated & self._has_window),
+            "call_start",
+            self.call_start,
+            "give a window or call_times, not both",
+        )
+        yield Check(
+            ~callable_ | ((price > 0) & (price < jnp.inf)),
+            "call_price",
+            price,
+            "a call needs it, finite and above 0",
+        )
+        rule = "it has no use without call_start, call_end or call_times"
+        yield Check(callable_ | ~(jnp.abs(price) > 0), "call_price", price, rule)
+        yield Check(callable_ | (self.call_trigger == 0), "call_trigger", self.call_trigger, rule)
+
+    def _aged(self, book: Book, time: Array) -> Self:
+        return self._with(
+            **{n: vars(self)[n] - time for n in (*_SCHEDULES, "call_start", "call_end")}
+        )
