@@ -7,6 +7,9 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxtree.calibration._calibrate import Fit, calibrate
+from jaxtree.contracts._averages import Asian, Lookback
+from jaxtree.contracts._compound import Compound
+from jaxtree.contracts._convertible import Convertible
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
 from jaxtree.runtime._cache import enable_cache
@@ -31,6 +34,7 @@ from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.trees._parametric import ParametricVol
 from jaxtree.trees._trinomial import LinearTrinomial, LogTrinomial, Trinomial
+from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._closed_forms import binomial_sum, black_scholes, perpetual
 from jaxtree.verbs._greeks import Greeks, greeks
 from jaxtree.verbs._implied_vol import ImpliedVol, implied_vol
@@ -74,6 +78,7 @@ def __dir__() -> list[str]:
 __all__ = [
     "CRR",
     "AdditiveEQP",
+    "Asian",
     "AssetOrNothing",
     "Auto",
     "Barrier",
@@ -83,6 +88,8 @@ __all__ = [
     "Brogi",
     "CashOrNothing",
     "ChainFit",
+    "Compound",
+    "Convertible",
     "Curve",
     "Dividends",
     "EqualProbability",
@@ -98,6 +105,7 @@ __all__ = [
     "LocalVol",
     "LogCRR",
     "LogTrinomial",
+    "Lookback",
     "Market",
     "Model",
     "MomentMatched",
@@ -112,6 +120,7 @@ __all__ = [
     "VolCurve",
     "binomial_sum",
     "black_scholes",
+    "bond_floor",
     "calibrate",
     "calibrate_chain",
     "enable_cache",
@@ -127,5 +136,6 @@ __all__ = [
     "read_chain",
     "risk",
     "save_model",
+    "spread_rho",
     "use_devices",
 ]

@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, flattened_to
-from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
+from jaxtree.contracts._option import (
+    AssetOrNothing,
+    Barrier,
+    Bermudan,
+    CashOrNothing,
+    Contract,
+    Option,
+)
 from jaxtree.desk._clock import last_day
+from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
 from jaxtree.desk._recipe import Recipe, check_settings
 from jaxtree.io._columns import Columns
 from jaxtree.io._schedules import Schedule
@@ -24,22 +32,9 @@ _MOST_DATES = 10_000
 
 class Group(NamedTuple):
     rows: np.ndarray
-    option: Option
+    option: Any  # or a Convertible
     market: Market
     tree: Tree
-
-
-def _stacked(
-    lists: Sequence[np.ndarray], rows: np.ndarray, fill: float, width: int = 0
-) -> np.ndarray:
-    table = np.full((len(rows), width or max(len(lists[row]) for row in rows)), fill)
-    for line, row in zip(table, rows, strict=True):
-        line[: len(lists[row])] = lists[row]
-    return table
-
-
-def _lengths(lists: Sequence[np.ndarray]) -> np.ndarray:
-    return np.fromiter(map(len, lists), int, len(lists))
 
 
 class _Rows:
@@ -86,17 +81,12 @@ class _Rows:
         self.keys.append(values)
         return values
 
-    def _dates(self, name: str, count_name: str, per_year: bool) -> list[np.ndarray]:
-        """Listed times, or else equally spaced ones up to expiry."""
-        times = self.columns.get(name)
-        if count_name in self.columns:
-            counts = self.columns.get(count_name, 0.0)
-            counts = np.ceil(counts * self.expiry - 1e-6) if per_year else counts
-            wrong = ~((counts >= 0) & (counts <= _MOST_DATES) & (counts == np.round(counts)))
-            self.columns.complain(wrong, f"{count_name} must give from 0 to {_MOST_DATES:,} dates")
-            for row in np.flatnonzero((counts > 0) & ~self.columns.bad):
-                if not len(times[row]):
-                    times[row] = np.arange(1, counts[row] + 1) / counts[row] * self.expiry[row]
+    def _on_expiry(self, times: np.ndarray) -> np.ndarray:
+        """Dates count in whole days, so one on the day of expiry may lie just beyond it."""
+        ends = last_day(self.columns["quote_date"], self.expiry)
+        for row in np.flatnonzero(ends > self.expiry):
+            on_the_day = times[row] <= ends[row] + 1e-9
+            times[row] = np.where(on_the_day, np.minimum(times[row], self.expiry[row]), times[row])
         return times
 
     def _read_terms(self) -> None:
@@ -109,10 +99,17 @@ class _Rows:
         self.futures = (
             self._key(columns.get("futures", "false") == "true") if "futures" in columns else no
         )
+        self.exotic = ExoticRows(columns, self._on_expiry)
+        self.keys += self.exotic.keys
         self.bermudan = self._key(self.exercise == "bermudan")
         if self.bermudan.any() or "exercise_times" in columns:
-            self.exercise_times = self._dates("exercise_times", "exercises_per_year", True)
-            dated = _lengths(self.exercise_times) > 0
+            self.exercise_times = dates_or_count(
+                columns, "exercise_times", "exercises_per_year", _MOST_DATES, True
+            )
+            if (fixings := self.exotic.read.get("fixing_times")) is not None:
+                undated = self.bermudan & (lengths(self.exercise_times) == 0)
+                self.exercise_times[undated] = fixings[undated]
+            dated = lengths(self.exercise_times) > 0
             columns.complain(self.bermudan & ~dated, "a Bermudan needs exercise_times")
             columns.complain(
                 dated & ~self.bermudan, "exercise dates are given, but exercise is not bermudan"
@@ -126,8 +123,10 @@ class _Rows:
             columns.complain(
                 ~self.barred & (self.knock != ""), "knock is given, but no lower or upper"
             )
-            self.barrier_times = self._dates("barrier_times", "monitoring_dates", False)
-            self.watched = self._key(self.barred & (_lengths(self.barrier_times) > 0))
+            self.barrier_times = dates_or_count(
+                columns, "barrier_times", "monitoring_dates", _MOST_DATES
+            )
+            self.watched = self._key(self.barred & (lengths(self.barrier_times) > 0))
 
     def _by_underlying(self, schedule: Schedule) -> Iterator[tuple[str, np.ndarray, Any]]:
         """For each underlying and quote date: its name, its rows, and its part of `schedule`."""
@@ -151,7 +150,7 @@ class _Rows:
         if self.recipe.dividends is None and not any(name in columns for name in listed):
             return
         self.times, self.amounts, self.fractions = (columns.get(name) for name in listed)
-        count, cash, shares = map(_lengths, (self.times, self.amounts, self.fractions))
+        count, cash, shares = map(lengths, (self.times, self.amounts, self.fractions))
         columns.complain(
             (cash != count) & ((cash > 0) | (shares == 0)),
             "dividend_times and dividend_amounts differ in length",
@@ -171,13 +170,9 @@ class _Rows:
                     for row in rows[(count[rows] == 0) & ~self.futures[rows]] if len(times) else ():
                         due = (times > 0) & (times <= ends[row] + 1e-9)
                         self.times[row], lists[row] = times[due], sizes[due]
-        for row in np.flatnonzero(ends > self.expiry):  # one on the day of expiry counts
-            on_the_day = self.times[row] <= ends[row] + 1e-9
-            self.times[row] = np.where(
-                on_the_day, np.minimum(self.times[row], self.expiry[row]), self.times[row]
-            )
-        self.proportional = self._key(_lengths(self.fractions) > 0)
-        self.paying = self._key(_lengths(self.times) > 0)
+        self.times = self._on_expiry(self.times)
+        self.proportional = self._key(lengths(self.fractions) > 0)
+        self.paying = self._key(lengths(self.times) > 0)
         self.model = self._key(
             np.where(self.paying, columns.get("dividend_model", "spot_drop"), "")
         )
@@ -214,17 +209,20 @@ class _Rows:
             else flattened_to(level, self.expiry[rows])
         )
 
-    def option(self, rows: np.ndarray) -> Option:
+    def option(self, rows: np.ndarray) -> Any:
         first, barrier = rows[0], None
         exercise: Any = self.exercise[rows]
         if self.bermudan[first]:
-            exercise = Bermudan(_stacked(self.exercise_times, rows, np.inf))
+            exercise = Bermudan(stacked(self.exercise_times[rows], np.inf))
         if self.barred[first]:
-            times = _stacked(self.barrier_times, rows, np.inf) if self.watched[first] else None
+            times = stacked(self.barrier_times[rows], np.inf) if self.watched[first] else None
             terms = (self.knock, self.lower, self.upper, self.rebate)
             barrier = Barrier(*(x[rows] for x in terms), times=times)  # type: ignore[misc]
         payoffs: Any = {"cash": CashOrNothing(self.cash[rows]), "asset": AssetOrNothing()}
         payoff = None if self.payoff is None else payoffs.get(self.payoff[first])
+        payoff = payoff or self.exotic.build(rows, self.expiry[rows], exercise)
+        if isinstance(payoff, Contract) and barrier is None:
+            return payoff
         strike = self.numbers["strike"][rows]
         return Option(self.kind[rows], strike, self.expiry[rows], exercise, payoff, barrier)
 
@@ -232,9 +230,9 @@ class _Rows:
         first, model = rows[0], self.recipe.model
         dividends = None if model is None or self.futures[first] else model.market.dividends
         if self.paying[first]:
-            times = _stacked(self.times, rows, np.inf)
+            times = stacked(self.times[rows], np.inf)
             amounts, fractions = (
-                _stacked(x, rows, 0.0, times.shape[1]) for x in (self.amounts, self.fractions)
+                stacked(x[rows], 0.0, times.shape[1]) for x in (self.amounts, self.fractions)
             )
             dividends = Dividends(
                 times,

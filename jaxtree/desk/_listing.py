@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxtree.desk import _clock as clock
 from jaxtree.desk import _exchanges as exchanges
+from jaxtree.desk._exotics import mark_kinds
 from jaxtree.desk._sense import check_units
 from jaxtree.io._book import Reader
 from jaxtree.io._cells import mapped
@@ -146,6 +147,7 @@ def complete(
     _name(columns, reader)
     listings = listings_of(columns)
     families = listings["family"].to_numpy()
+    mark_kinds(columns)
     _style(columns, listings)
     clock.count_years(columns, reader, listings, model_date, needed=dates)
     _spots(columns, reader, families)

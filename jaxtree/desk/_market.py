@@ -185,8 +185,9 @@ def _quotes(columns: Columns) -> pd.DataFrame:
     quote, bid, ask, _ = quotes_of(columns)
     found = {name: columns.get(name) for name in ("kind", "exercise", "strike", "expiry")}
     found |= {name: columns.get(name, np.nan) for name in ("spot", "rate", "dividend_yield")}
+    plain = np.isin(columns["payoff"], ("", "vanilla")) & columns.blank("knock")
     chain = pd.DataFrame(found).assign(price=quote, bid=bid, ask=ask, root=roots_of(columns))
-    return chain.assign(price=chain["price"].where(~columns.bad))
+    return chain.assign(price=chain["price"].where(~columns.bad & plain))
 
 
 def _by_parity(

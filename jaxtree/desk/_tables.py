@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.contracts._convertible import Convertible
 from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._market import check_parity, fill_market
 from jaxtree.desk._reading import tidy_chain
@@ -19,6 +20,7 @@ from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
 from jaxtree.trees._base import Tree
+from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._greeks import USUAL, chosen_extras, greeks_plan
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
@@ -27,7 +29,7 @@ from jaxtree.verbs._roots import Status
 DESK_UNITS = {
     "theta": 1 / 365,
     "charm": 1 / 365,
-    **dict.fromkeys(("vega", "rho", "dividend_rho", "vanna"), 0.01),
+    **dict.fromkeys(("vega", "rho", "dividend_rho", "spread_rho", "vanna"), 0.01),
     "volga": 1e-4,
 }
 
@@ -53,6 +55,22 @@ def with_terms(columns: Columns, wanted: Iterable[str]) -> pd.DataFrame:
     return columns.frame.assign(**added)
 
 
+def _of_bonds(columns: Columns, found: list[Group], greeks: bool) -> dict[str, np.ndarray]:
+    """The further results of a table that can hold convertibles."""
+    names = ("bond_floor", "spread_rho")[: 1 + greeks] if "conversion_ratio" in columns else ()
+    results = {name: np.full(columns.count, np.nan) for name in names}
+    for rows, bond, market, tree in (
+        group for group in found if isinstance(group.option, Convertible)
+    ):
+        failed = np.where(columns.bad[rows], np.nan, 0.0)
+        results["bond_floor"][rows] = np.asarray(bond_floor(bond, market, errors="nan")) + failed
+        if greeks:
+            results["spread_rho"][rows] = (
+                np.asarray(spread_rho(bond, market, tree, errors="nan")) + failed
+            )
+    return results
+
+
 def priced(
     columns: Columns, found: list[Group], extras: tuple[str, ...] | None
 ) -> dict[str, np.ndarray]:
@@ -70,7 +88,7 @@ def priced(
         values[columns.linear, 0] = columns.get("spot", np.nan)[columns.linear]
         columns.complain(columns.linear & np.isnan(values[:, 0]), "spot is missing")
     values[columns.bad] = np.nan
-    return dict(zip(wanted, values.T, strict=True))
+    return dict(zip(wanted, values.T, strict=True)) | _of_bonds(columns, found, extras is not None)
 
 
 def price_frame(

@@ -153,7 +153,11 @@ class Columns:
 
     def blank(self, name: str) -> np.ndarray:
         """Which rows say nothing in this column, as against something unreadable."""
+        if name not in self:
+            return np.ones(self.count, bool)
         values = self[name]
+        if self.known[name].holds in (names.NUMBERS, names.TIMES):
+            return is_blank(self.cells(name))
         blank = values == "" if values.dtype.kind in "OU" else pd.isna(values)
         if self.known[name].holds == names.TIME:
             blank &= np.isnat(self.moments(name).clock)

@@ -167,10 +167,14 @@ BOOK = {
     "exercises_per_year": Column(NUMBER),
     "payoff": _label(
         "payofftype",
-        "vanilla, cash or asset",
+        "vanilla, cash or asset; other kinds show by their columns",
         vanilla="plain",
         cash="cashornothing digital binary",
         asset="assetornothing",
+        asian="",
+        lookback="",
+        compound="",
+        convertible="convertiblebond",
     ),
     "cash": Column(NUMBER, "cashamount payout", "what a cash payoff pays"),
     "knock": _label(
@@ -200,7 +204,30 @@ BOOK = {
         escrowed="escrow",
         proportional="",
     ),
+    "average": _label("averagetype averaging", arithmetic="arith", geometric="geo geom"),
+    "strike_type": _label("", fixed="fix", floating="float"),
+    "fixings": Column(NUMBER),
+    "fixing_times": Column(TIMES, "fixingdates"),
+    "past_fixings": Column(NUMBER, "pastcount"),
+    "past_average": Column(NUMBER),
+    "past_time": Column(NUMBER),
+    "extreme": Column(NUMBER),
+    "inner_kind": _label("", **_KINDS),
+    "inner_strike": Column(NUMBER),
+    "inner_expiry": Column(TIMES),
+    "inner_exercise": _label("", european=_STYLES["european"], american=_STYLES["american"]),
+    "face": Column(NUMBER, "facevalue"),
     "conversion_ratio": Column(NUMBER),
+    "coupon_times": Column(TIMES, "coupondates"),
+    "coupon_amounts": Column(NUMBERS),
+    "call_start": Column(TIMES),
+    "call_end": Column(TIMES),
+    "call_times": Column(TIMES, "calldates"),
+    "call_price": Column(NUMBER),
+    "call_trigger": Column(NUMBER),
+    "put_times": Column(TIMES, "putdates"),
+    "put_prices": Column(NUMBERS),
+    "credit_spread": Column(NUMBER, percent=_AS_RATE),
 }
 SCHEDULE = {
     "time": Column(TIME, "times exdate exdividenddate date dates maturity expiry tenor years t"),
@@ -215,7 +242,10 @@ UNITS = {
     "strike": {"money": 1.0, "cents": 0.01, "thousandths": 0.001},
     "price": {"money": 1.0, "cents": 0.01, "coins": 1.0},
     "expiry": {"years": 1.0, "months": 1 / 12, "days": 1 / 365},
-    **{name: {"decimal": 1.0, "percent": 0.01} for name in ("vol", "rate", "dividend_yield")},
+    **{
+        name: {"decimal": 1.0, "percent": 0.01}
+        for name in ("vol", "rate", "dividend_yield", "credit_spread")
+    },
 }
 
 
@@ -231,7 +261,7 @@ def candidates(header: Iterable[Any], known: Known = BOOK) -> dict[str, list[tup
         spelled.setdefault(squeezed(heading), []).append(heading)
     found = {}
     for name, column in known.items():
-        own = squeezed(name) + "?" * (name in ("side", "asset"))
+        own = squeezed(name) + "?" * (name in ("side", "asset", "average"))
         words = column.spellings.split()
         # A plain "symbol" is more often the underlying's.
         words = [*words, own] if name == "symbol" else [own, *words]

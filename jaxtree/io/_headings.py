@@ -63,9 +63,9 @@ def sources_of(
             sources[name] = headings[0][0]
             continue
         # One that is empty, or holds something else, gives way to the next.
-        for heading, _ in headings:
+        for heading, in_doubt in headings:
             cells = [cell for cell in distinct(frame[heading][:_ROWS])[1][:_CELLS] if text_of(cell)]
-            if _fits(name, known[name], cells) or (cells and heading == name != "side"):
+            if _fits(name, known[name], cells) or (cells and heading == name and not in_doubt):
                 sources[name] = heading
                 break
         else:

@@ -29,6 +29,7 @@ from jaxtree.methods._premium import PremiumLattice
 from jaxtree.methods._termed import TermedLattice
 from jaxtree.methods.dated._lattice import CAPACITIES, DatedLattice
 from jaxtree.methods.dated._resolution import USUAL_STEPS
+from jaxtree.methods.exotic import EXOTIC_METHODS
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
@@ -58,6 +59,7 @@ def _for_diffusions(tree: Diffusion) -> Iterator[Method]:
         )
     for capacity in CAPACITIES:
         yield DatedLattice(scale * (steps or USUAL_STEPS) / USUAL_STEPS, capacity)
+    yield from (method(scale * (steps or USUAL_STEPS) / USUAL_STEPS) for method in EXOTIC_METHODS)
 
 
 def _for_named_trees(tree: NamedTree) -> Iterator[Method]:
@@ -84,8 +86,8 @@ def _candidates(tree: Tree) -> Iterator[Method]:
 
 
 def _lacking(tree: Tree, features: frozenset[has.Feature]) -> frozenset[has.Feature]:
-    """The features beyond the ablest method on this tree."""
-    ablest = (method for method in _candidates(tree) if method.takes_all)
+    """The features beyond the ablest method on this tree; of equals, the most specialised."""
+    ablest = [m for m in _candidates(tree) if m.takes_all and m.needs <= features][::-1]
     return min((features - method.supported(tree) for method in ablest), key=len)
 
 
@@ -99,6 +101,7 @@ def refuse_unsupported(book: Book) -> None:
         words += f" ({', '.join(tree.accelerations)} being on)"
     if isinstance(tree, Diffusion) or _lacking(Auto(0.2), features):
         others = sorted(features - lacking - {has.EARLY_EXERCISE})
+        others.sort(key=lambda feature: feature in has.ONE_FACTOR)
         words += "".join(f" together with {feature.words}" for feature in others[:1])
         raise ValueError(f"jaxtree has no method for {words}")
     raise ValueError(f"{type(tree).__name__} cannot price {words}: use jt.Auto (--tree auto)")
@@ -111,7 +114,7 @@ def methods(book: Book) -> tuple[Method, ...]:
         supported = method.supported(book.tree)
         if features - has.OPTIONAL <= supported and method.needs <= features:
             listed.append(method)
-        if method.takes_every(book) and features <= supported:
+        if features <= supported and method.needs <= features and method.takes_every(book):
             break
     return tuple(listed)
 
@@ -177,6 +180,7 @@ def checks(book: Book) -> list[Check]:
     """Every condition on one contract, the most basic first."""
     tree = book.tree
     found = [*contract_checks(book), *tree.checks_for(step_of(book))]
+    found += [check for method in methods(book)[-1:] for check in method.checks(book)]
     if isinstance(tree, VolTree):
         ok = Limits().share(book.after_knock_in())
         ok |= jnp.all(jnp.array([grid_of(book, n).is_sound() for n in step_counts(tree)]))
