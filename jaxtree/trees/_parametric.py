@@ -17,7 +17,9 @@ from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import Step, whole_steps
 
 _GAUSS = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
-_PLACES = np.linspace(-8, 8, 17)  # in deviations: where the lattice's cells are fitted to the vol
+_PLACES = (
+    np.sinh(np.linspace(-2, 2, 49)) * 2
+)  # in deviations: where the lattice's cells are fitted to the vol
 _HIGHEST = 20.0  # a vol beyond this, as CEV has near a spot of 0, changes no price
 
 
