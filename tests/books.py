@@ -87,3 +87,92 @@ def quantlib_american(row, scheme):
     option.process, option.quotes = quantlib_process(row)
     option.setPricingEngine(ql.QdFpAmericanEngine(option.process, scheme))
     return option
+
+
+EXOTICS = [
+    *(
+        f"asian {strike} {dates} {style}"
+        for strike in ("fixed", "floating")
+        for dates in ("12", "continuous")
+        for style in ("european", "american")
+    ),
+    "asian fixed 12 bermudan",
+    *(
+        f"lookback {strike} {dates} {style}"
+        for strike in ("fixed", "floating")
+        for dates in ("12", "continuous")
+        for style in ("european", "american")
+    ),
+    "compound european",
+    "compound american",
+    "convertible dated",
+    "convertible window",
+]
+
+
+def exotic(name, count, seed=0):
+    """A random book of one of `EXOTICS`, at a spot of 100: the contract, the market and the
+    vols."""
+    draw, (family, *words) = np.random.default_rng(seed), name.split()
+    kind, strike = draw.choice(["call", "put"], count), draw.uniform(80, 125, count)
+    expiry, vols = draw.uniform(0.1, 3, count), draw.uniform(0.08, 0.6, count)
+    market = jt.Market(
+        np.full(count, 100.0), draw.uniform(-0.01, 0.08, count), draw.uniform(0, 0.06, count)
+    )
+    seasoned, gone = draw.random(count) < 0.5, draw.random(count)
+    if family == "compound":
+        inner = jt.Option(draw.choice(["call", "put"], count), strike, expiry, words[0])
+        return (
+            jt.Option(
+                kind, draw.uniform(1, 15, count), expiry * gone, words[0], jt.Compound(inner)
+            ),
+            market,
+            vols,
+        )
+    if family == "convertible":
+        coupons = np.arange(1, 11) / 2 - gone[:, None] / 2
+        calls = (
+            {"call_times": coupons[:, 3:9]}
+            if words == ["dated"]
+            else {
+                "call_start": 4 * draw.random(count) - 0.5,
+                "call_trigger": seasoned * 1.3 * strike,
+            }
+        )
+        terms = {
+            "put_times": coupons[:, 5:6],
+            "put_prices": 100,
+            "credit_spread": draw.uniform(0, 0.04, count),
+        }
+        bond = jt.Convertible(
+            100,
+            100 / strike,
+            coupons[:, -1],
+            coupons,
+            draw.uniform(0, 3, (count, 1)),
+            call_price=110,
+            **calls,
+            **terms,
+        )
+        paid = jt.Dividends(np.arange(5) + 0.3, draw.uniform(0, 2, (count, 1)) * np.ones(5))
+        return bond, jt.Market(market.spot, market.rate, market.dividend_yield / 2, paid), vols
+    floating, times = words[0] == "floating", None
+    if words[1] != "continuous":
+        times = (
+            expiry[:, None]
+            * (np.arange(1, 13) - (seasoned * gone)[:, None])
+            / (12 - seasoned * gone)[:, None]
+        )
+    if family == "lookback":
+        highest = (kind == "call") != floating
+        extreme = 100 * np.exp(np.where(highest, 0.3, -0.3) * seasoned * draw.random(count))
+        return (
+            jt.Option(kind, strike, expiry, words[2], jt.Lookback(floating, extreme, times)),
+            market,
+            vols,
+        )
+    past = seasoned * draw.integers(1, 25, count)
+    weight = {"past_time": past * expiry / 12} if times is None else {"past_count": past}
+    average = np.where(seasoned, draw.uniform(85, 115, count), np.nan)
+    payoff = jt.Asian("arithmetic", floating, times, past_average=average, **weight)
+    return jt.Option(kind, strike, expiry, words[2], payoff), market, vols
