@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
+from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._derivatives import moving, with_partials
 from jaxtree.runtime._devices import Placement, home_of, place
 from jaxtree.runtime._host import run_on_host
@@ -106,9 +107,10 @@ def run(
         pairs = zip(leaves, layout.shapes, strict=True)
         rows = [x if isinstance(x, float) else flat(x, shape, own) for x, own in pairs]
         chosen = np.ones(count, bool) if active is True else flat(active, shape, ())
-        results = run_on_host(
-            plan, layout, rows, chosen, place(inputs, staging=False), whole or count
-        )
+        with meshes.unset():
+            results = run_on_host(
+                plan, layout, rows, chosen, place(inputs, staging=False), whole or count
+            )
     else:
         traced = is_traced(inputs)
         placement = place(inputs, staging=traced)

@@ -22,8 +22,9 @@ from jaxtree.methods import _routing as routing
 from jaxtree.methods._formulas import black, root
 from jaxtree.methods._method import present_values, step_of
 from jaxtree.methods._special import log
+from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._derivatives import moving, replaced
-from jaxtree.runtime._evaluate import differentiable
+from jaxtree.runtime._evaluate import differentiable, is_traced
 from jaxtree.runtime._iteration import Rows, namespace, solve
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
@@ -185,6 +186,10 @@ def _implicit_rule(
 _implied.defjvp(_implicit_rule, symbolic_zeros=True)
 
 
+def _found(plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> ImpliedVol:
+    return ImpliedVol(*_implied(plan, shaped, *leaves))
+
+
 def implied_vol(
     quotes: Numbers, option: Contract, market: Market, tree: Tree | None = None
 ) -> ImpliedVol:
@@ -206,4 +211,9 @@ def implied_vol(
         tree = tree._with(vol=0.2)
     book = book_of(option, market, tree)
     quoted, leaves = take_apart(book._with(quotes=as_numbers(quotes, "quotes")))
-    return ImpliedVol(*_implied(price_plan(book), quoted, *leaves))
+    search = Bound(_found, (price_plan(book), quoted))
+    if not meshes.are_in_play(leaves):
+        return search(leaves)
+    return (meshes.on_traced if is_traced(leaves) else meshes.on_concrete)(
+        search, quoted.shape, leaves
+    )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -13,9 +13,10 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
+from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._evaluate import columns, differentiable, is_traced, run, sound
 from jaxtree.runtime._lone import run_alone
-from jaxtree.runtime._plan import Plan, take_apart
+from jaxtree.runtime._plan import Bound, Plan, Shaped, take_apart
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._errors import Checks, raise_for_bad, reasons, wants_errors
 
@@ -45,6 +46,10 @@ def price_plan(book: Book) -> Plan:
     return _plan_for(jax.tree.structure(book))
 
 
+def _traced(plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> list[jax.Array]:
+    return columns(differentiable(plan, shaped, *leaves)[0], leaves)
+
+
 def results(
     plan_for: Callable[[Any], Plan],
     option: Contract,
@@ -56,15 +61,21 @@ def results(
     raises = wants_errors(errors)
     shaped, leaves = take_apart(book)
     plan = plan_for(shaped.layout.structure)
+
+    def concrete(leaves: Sequence[Array]) -> list[jax.Array]:
+        values, notes = run(plan, shaped, leaves)
+        values = sound(values, notes)
+        if raises:
+            raise_for_bad(option, book, values, notes, checks)
+        return columns(values, leaves)
+
+    if meshes.are_in_play(leaves):
+        if is_traced(leaves):
+            return meshes.on_traced(Bound(_traced, (plan, shaped)), shaped.shape, leaves)
+        return meshes.on_concrete(concrete, shaped.shape, leaves)
     if (found := run_alone(plan, shaped, leaves)) is not None:
         return found
-    if is_traced(leaves):
-        return columns(differentiable(plan, shaped, *leaves)[0], leaves)
-    values, notes = run(plan, shaped, leaves)
-    values = sound(values, notes)
-    if raises:
-        raise_for_bad(option, book, values, notes, checks)
-    return columns(values, leaves)
+    return _traced(plan, shaped, leaves) if is_traced(leaves) else concrete(leaves)
 
 
 def refuse_bad(option: Contract, book: Book) -> None:
