@@ -106,7 +106,7 @@ def _fused_stage(values: Array, levels: Array, odd: Stepper, even: Stepper, shri
         inner, _ = even(odd(values, level + 1)[0], level)
         return jnp.concatenate([values[:shrink], inner, values[-shrink:]]), None
 
-    return lax.scan(two_levels, values, levels, unroll=2)[0]
+    return lax.scan(two_levels, values, levels, unroll=8)[0]
 
 
 def expectation(values: Array, odds: Any) -> Array:

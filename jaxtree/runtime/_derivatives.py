@@ -92,7 +92,7 @@ def _with_partials(kernel: Kernel, places: tuple[int, ...], reverse: bool, batch
         return kernel(jax.tree.unflatten(structure, replaced(leaves, places, chosen.split(point))))
 
     if reverse:
-        with traced_as(Looping.FIXED if on_accelerator() else Looping.REVERSIBLE):
+        with traced_as(Looping.FIXED_REVERSIBLE if on_accelerator() else Looping.REVERSIBLE):
             value, pull = jax.vjp(function, point)
             (partials,) = pull(jnp.ones_like(value))
     else:

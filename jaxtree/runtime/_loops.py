@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 import enum
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -22,7 +23,8 @@ _UNROLLED = 8  # steps to a pass of an accelerator's loop
 class Looping(enum.Enum):
     AS_NEEDED = enum.auto()  # a `while_loop`: the quickest on a CPU, but it has no reverse mode
     REVERSIBLE = enum.auto()  # scans that skip what is not needed, and store few states
-    FIXED = enum.auto()  # every step is taken, so that an accelerator never waits for the host
+    FIXED = enum.auto()  # steps come in runs of fixed length, within which no device waits
+    FIXED_REVERSIBLE = enum.auto()  # the same, under reverse mode
 
 
 _form = contextvars.ContextVar("jaxtree loops", default=Looping.REVERSIBLE)
@@ -39,7 +41,7 @@ def traced_as(form: Looping) -> Iterator[None]:
 
 
 def on_accelerator() -> bool:
-    return _form.get() is Looping.FIXED
+    return _form.get() in (Looping.FIXED, Looping.FIXED_REVERSIBLE)
 
 
 def branches_are_cheap() -> bool:
@@ -79,7 +81,7 @@ def side_by_side(columns: Sequence[Array]) -> Array:
 
 def either(choice: Array, chosen: Callable[[], Any], other: Callable[[], Any]) -> Any:
     """`lax.cond`, or both branches where a branch would make the device wait."""
-    if _form.get() is Looping.FIXED:
+    if on_accelerator():
         return jax.tree.map(lambda a, b: jnp.where(choice, a, b), chosen(), other())
     return lax.cond(choice, chosen, other)
 
@@ -100,7 +102,7 @@ def repeat_while(
     pending: Callable[[Any], Array], change: Callable[[Any], Any], state: Any, most: int
 ) -> Any:
     """Apply a large `change` while it is `pending`, which is at most `most` times."""
-    if _form.get() is Looping.AS_NEEDED:
+    if _form.get() in (Looping.AS_NEEDED, Looping.FIXED):
         return lax.while_loop(pending, change, state)
 
     @jax.checkpoint
@@ -148,8 +150,15 @@ def repeat_pairs(
 
         return lax.scan(one_part, values, first + jnp.arange(0, length, part))[0]
 
-    if _form.get() is Looping.FIXED:
-        return lax.scan(plain, values, levels(jnp.arange(most)), unroll=_UNROLLED)[0]
+    def fixed(length: int, values: Array) -> Array:
+        return lax.scan(plain, values, levels(jnp.arange(length)), unroll=_UNROLLED)[0]
+
+    if _form.get() is Looping.FIXED_REVERSIBLE:
+        return fixed(most, values)
+    if _form.get() is Looping.FIXED:  # one wait, for the shortest run that is enough
+        lengths = [-(-most // share) for share in (6, 3, 1)]
+        runs = [functools.partial(fixed, length) for length in lengths]
+        return lax.switch(jnp.sum(count > jnp.array(lengths[:-1])), runs, values)
     if _form.get() is Looping.REVERSIBLE:
         return several(values, 0, most)
 
