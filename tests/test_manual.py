@@ -23,6 +23,7 @@ EXAMPLES = {
     "convergence": r"(off by [+-]0\.00\d+ at 500 steps\n.*){6}",
     "custom_payoff": r"worth 7\.20.*adds 0\.2",
     "greek_curves": r"delta is 0\.49",
+    "hedge_a_barrier": r"moves by -?0\.\d+, and the hedge",
     "halton_check": r"Halton 3\.72\d, tree 3\.72",
     "historical_vol": r"historical vol 2\d\.\d%.*\n.*implies \d\d\.\d%",
     "make_chain": re.escape((ROOT / "examples" / "chain.csv").read_text()),
@@ -84,4 +85,5 @@ def test_help(cli, command):
 def test_bench(cli):
     code, out, _ = cli("bench", "--contracts", 64, "--rounds", 1)
     assert code == 0
-    assert float(re.search(r"price, Auto .* (\S+) \|\n", out)[1]) < 3.5e-4
+    assert float(re.search(r"price, Auto .* (\S+) \|\n", out)[1]) < 3e-5
+    assert "against Auto at a tolerance" in out

@@ -45,7 +45,9 @@ def run(options: _options.Options) -> int:
     with _terminal.progress("measuring", measured=False):
         timings = race(entries, options.rounds)
         with jax.enable_x64(True):
-            sample = jax.tree.map(lambda x: x[:200], (option, market, jt.Auto(vols, steps=1600)))
+            sample = jax.tree.map(
+                lambda x: x[:200], (option, market, jt.Auto(vols, tolerance=1e-8))
+            )
             exact = np.asarray(jt.price(*sample))
         truths = [exact, exact, exact, vols[:200]]
         errors = [
@@ -64,4 +66,8 @@ def run(options: _options.Options) -> int:
     for (name, timing), error in zip(timings.items(), errors, strict=True):
         each, rms = timing.median / count, np.sqrt(np.nanmean(error**2))
         print(f"| {name} | {timing.first:.1f} | {each * 1e6:.2f} | {1 / each:,.0f} | {rms:.1e} |")
+    print(
+        "\nPrices' errors are on a strike of 100, against Auto at a tolerance of 1e-8 in float64, "
+        "on the first 200 contracts. An implied vol's is against the vol that made its quote."
+    )
     return 0
