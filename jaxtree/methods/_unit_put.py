@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
@@ -46,10 +46,20 @@ class UnitPut(NamedTuple):
         )
 
 
+@jax.custom_jvp
 def parabola_in(moneyness: Array, value: Array, slope: Array, bend: Array) -> Array:
-    """The value as a parabola around this moneyness, so that autodiff finds a true gamma."""
-    shift = moneyness - lax.stop_gradient(moneyness)
-    return value + shift * (slope + shift * bend / 2)
+    """`value`, with these derivatives in moneyness, so that autodiff finds a true gamma.
+
+    A first derivative reads neither `bend` nor the tangent of `slope`, so they are not compiled.
+    """
+    return value
+
+
+@parabola_in.defjvp
+def _parabola_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    moneyness, _, slope, bend = primals
+    slope = parabola_in(moneyness, slope, bend, jnp.zeros_like(bend))
+    return parabola_in(*primals), tangents[1] + slope * tangents[0]
 
 
 def spot_slopes(book: Book, value: Array, slope: Array, bend: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 
@@ -19,16 +20,24 @@ _FEW = 64  # a batch over this is what a rare route, or the end of a costly one,
 _COSTLY = 4096  # the footprint from which a half-empty tile matters
 
 
+def _queues(costs: Array) -> tuple[Array, Array]:
+    """For each line of `costs`, the rows whose cost is above 0, in order, and their count."""
+    lines, size = costs.shape
+    ranks = jnp.cumsum(costs > 0, axis=1, dtype=jnp.int32)
+    places = np.arange(lines, dtype=np.int32)[:, None], jnp.where(costs > 0, ranks - 1, size)
+    rows = jnp.arange(size, dtype=jnp.int32)
+    return jnp.zeros_like(ranks).at[places].set(rows, mode="drop"), ranks[:, -1]
+
+
 def _over_rows(
-    route: Route, layout: Layout, placement: Placement, matrix: Array, costs: Array
+    route: Route, layout: Layout, placement: Placement, matrix: Array, order: Array, count: Array
 ) -> Array:
-    """Apply a route, a tile at a time, to the rows whose cost is above 0; others give zeros.
+    """Apply a route, a tile at a time, to the first `count` rows of `order`; others give zeros.
 
     A short last tile is filled with copies of its last row, so a kernel never sees a row that was
     not sent to it.
     """
-    size, count = len(matrix), jnp.sum(costs > 0, dtype=jnp.int32)
-    order = jnp.argsort(-costs) if route.ragged else jnp.flatnonzero(costs > 0, size=size)
+    size = len(matrix)
 
     def run(tile: int, start: Array, stop: Array, out: Array) -> tuple[Array, Array]:
         def apply(places: Array) -> Array:
@@ -57,11 +66,14 @@ def _over_rows(
 
 
 def _run(plan: Plan, layout: Layout, placement: Placement, matrix: Array, active: Array) -> Array:
-    costs = _over_rows(plan.routing, layout, placement, matrix, active)
+    (order,), (count,) = _queues(active[None])
+    costs = _over_rows(plan.routing, layout, placement, matrix, order, count)
+    orders, counts = _queues(costs[:, NOTES:].T)
     values = jnp.zeros((len(matrix), plan.outputs), matrix.dtype)
     for index, route in enumerate(plan.routes):
         if route is not None:
-            values += _over_rows(route, layout, placement, matrix, costs[:, NOTES + index])
+            order = jnp.argsort(-costs[:, NOTES + index]) if route.ragged else orders[index]
+            values += _over_rows(route, layout, placement, matrix, order, counts[index])
     return values, costs[:, :NOTES]
 
 
