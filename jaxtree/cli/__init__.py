@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -42,6 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     if arguments is None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, _terminate)
+        # Tracing makes many objects, and each collection would visit all that was imported.
+        gc.freeze()
+        gc.set_threshold(50_000)
     try:
         with runtime(options):
             return options.run(options)

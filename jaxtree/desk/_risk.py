@@ -20,6 +20,7 @@ from jaxtree.io._holdings import marks
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
+from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
 from jaxtree.verbs._implied_vol import implied_vol
@@ -62,31 +63,33 @@ def _shocks(name: str, values: Sequence[float], least: float) -> np.ndarray:
     return shocks
 
 
-def _profits(
-    columns: Columns,
+def _shocked(
+    count: int,
     found: list[Group],
-    prices: np.ndarray,
     spots: np.ndarray,
     vols: np.ndarray,
     report: Callable[[float], None],
-) -> np.ndarray:
-    """Each contract's change in price [row, spot shock, vol shock]."""
-    profits, done = np.zeros((columns.count, len(spots), len(vols))), 0
-    profits[columns.linear] = prices[columns.linear, None, None] * spots[:, None]
-    for group in found:
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each contract's prices [row, spot shock, vol shock], and its problems [vol shock, row]."""
+    prices, done = np.zeros((count, len(spots), len(vols))), 0
+    problems = np.full((len(vols), count), "", dtype=object)
+    for rows, option, market, tree in found:
         for column, shock in enumerate(vols):
-            tree = group.tree.with_vol_shock(shock, group.option.expiry, _LEAST_VOL)
-            book = book_of(group.option, group.market, tree)
-            shocked, problems = spot_ladder(book, 1 + spots)
-            profits[group.rows, :, column] = shocked - prices[group.rows, None]
-            if shock == 0:
-                profits[group.rows[:, None], spots == 0, column] = 0.0
-            everyone = np.full(columns.count, "", dtype=object)
-            everyone[group.rows] = problems
-            columns.complain(everyone != "", f"under a shock, with vol {shock:+g}, {{}}", everyone)
-            done += len(group.rows)
-            report(done / (columns.count * len(vols)))
-    return profits
+            book = book_of(option, market, tree.with_vol_shock(shock, option.expiry, _LEAST_VOL))
+            prices[rows, :, column], problems[column, rows] = spot_ladder(book, 1 + spots)
+            done += len(rows)
+            report(done / (count * len(vols)))
+    return prices, problems
+
+
+def _profits(
+    columns: Columns, prices: np.ndarray, shocked: np.ndarray, spots: np.ndarray, vols: np.ndarray
+) -> np.ndarray:
+    """Each position's change in price [row, spot shock, vol shock], written over `shocked`."""
+    shocked -= prices[:, None, None]
+    shocked[columns.linear] = prices[columns.linear, None, None] * spots[:, None]
+    shocked[:, (spots == 0)[:, None] & (vols == 0)] = 0.0
+    return shocked
 
 
 def _vols_from_marks(columns: Columns, recipe: Recipe) -> np.ndarray:
@@ -173,8 +176,15 @@ def risk_of(
     found = groups(columns, recipe)
     if columns.refusal and table.is_file:
         raise ValueError(columns.refusal)
-    results = priced(columns, found, ())
-    profits = _profits(columns, found, results["price"], spots, vols, report)
+    results, (shocked, problems) = together(
+        [
+            lambda: priced(columns, found, ()),
+            lambda: _shocked(columns.count, found, spots, vols, report),
+        ]
+    )
+    for shock, causes in zip(vols, problems, strict=True):
+        columns.complain(causes != "", f"under a shock, with vol {shock:+g}, {{}}", causes)
+    profits = _profits(columns, results["price"], shocked, spots, vols)
     good, units = ~columns.bad, DESK_UNITS if desk_units else {}
     price = np.where(np.isnan(marked), results.pop("price"), marked)
     spot = columns["spot"].copy()

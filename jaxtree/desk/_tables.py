@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -19,6 +20,7 @@ from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
+from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._greeks import USUAL, chosen_extras, greeks_plan
@@ -77,10 +79,14 @@ def priced(
     """The price, and unless `extras` is None the Greeks, of each row."""
     wanted = ("price",) if extras is None else USUAL + extras
     values = np.full((columns.count, len(wanted)), np.nan)
-    for rows, option, market, tree in found:
-        book = book_of(option, market, tree)
-        plan = price_plan(book) if extras is None else greeks_plan(book, extras)
-        values[rows], problems = outcomes(plan, book)
+
+    def outcomes_of(group: Group) -> tuple[np.ndarray, np.ndarray]:
+        book = book_of(group.option, group.market, group.tree)
+        return outcomes(price_plan(book) if extras is None else greeks_plan(book, extras), book)
+
+    results = together([functools.partial(outcomes_of, group) for group in found])
+    for (rows, *_), (numbers, problems) in zip(found, results, strict=True):
+        values[rows] = numbers
         columns.problems[rows], columns.bad[rows] = problems, problems != ""
     if columns.linear.any():
         columns.require(["spot"])

@@ -30,6 +30,8 @@ def _compiler_options(placement: Placement) -> dict[str, Any]:
     options = {
         # JAX 0.10 still has an older code generator, which compiles our kernels a quarter sooner.
         "xla_cpu_use_fusion_emitters": False,
+        # LLVM's higher levels take a fifth longer, for code that is no faster.
+        "xla_backend_optimization_level": 1,
         # A piece keeps to its own thread; waking another would take longer than the work.
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }

@@ -57,18 +57,13 @@ def _run_routes(
     for route, rows in routes:
         tile = placement.tile(route, -(-len(rows) // shards), whole)
         compiled = program(route.kernel, layout, tile, placement, matrix.dtype == np.float64)
-        pieces += [
-            (n, compiled, share) for n, share in enumerate(_shares(rows, route, compiled, workers))
-        ]
-    # Each route's first piece leads, so that they compile side by side; the smallest come last.
-    pieces.sort(key=lambda piece: (piece[0] > 0, -len(piece[2])))
-
-    def work(piece: tuple[int, Program, np.ndarray]) -> np.ndarray:
-        return piece[1](matrix, piece[2])
-
-    parallel = workers > 1 and len(pieces) > 1
-    results = _pool(os.getpid(), workers).map(work, pieces) if parallel else map(work, pieces)
-    return zip((rows for _, _, rows in pieces), results, strict=True)
+        pieces += [(compiled, share) for share in _shares(rows, route, compiled, workers)]
+    pieces.sort(key=lambda piece: -len(piece[1]))
+    each = _pool(os.getpid(), workers).map if workers > 1 and len(pieces) > 1 else map
+    # They compile side by side, and first, so that no worker is held up waiting for another's.
+    list(each(Program.ready, {compiled for compiled, _ in pieces if not compiled.is_ready}))
+    results = each(lambda piece: piece[0](matrix, piece[1]), pieces)
+    return zip((rows for _, rows in pieces), results, strict=True)
 
 
 def _in_one_pass(router: Kernel, kernel: Kernel, batch: Any) -> Array:

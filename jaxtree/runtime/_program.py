@@ -93,6 +93,10 @@ class Program:
         whole = NamedSharding(placement.mesh, PartitionSpec())
         return jax.jit(run, in_shardings=self._target, out_shardings=whole).lower(piece)
 
+    @property
+    def is_ready(self) -> bool:
+        return self._compiled is not None
+
     def ready(self) -> Any:
         if self._compiled is None:
             with self._lock:  # so that two threads do not both compile it
