@@ -190,10 +190,12 @@ def _spelled_exactly(text: np.ndarray, names: tuple[str, ...]) -> np.ndarray | N
     """The codes, if all entries are one of two names. It is far quicker than comparing strings."""
     if text.size == 0 or len(names) != 2 or text.itemsize < 4 * max(map(len, names)):
         return None
-    letters = np.ascontiguousarray(text).view(np.uint32).reshape(text.size, -1)
-    codes = (letters[:, 0] == ord(names[1][0])).view(np.uint8)
-    expected = np.array(names, text.dtype).view(np.uint32).reshape(2, -1).take(codes, axis=0)
-    return codes.astype(float).reshape(text.shape) if np.array_equal(expected, letters) else None
+    word = np.uint32 if text.itemsize % 8 else np.uint64
+    letters = np.ascontiguousarray(text).view(word).reshape(text.size, -1)
+    spellings = np.array(names, text.dtype).view(word).reshape(2, -1)
+    codes = (letters[:, 0] == spellings[1, 0]).view(np.uint8)
+    exact = np.array_equal(spellings.take(codes, axis=0), letters)
+    return codes.astype(float).reshape(text.shape) if exact else None
 
 
 def as_labels(value: Any, name: str, spellings: Mapping[str, str]) -> str | Labels:

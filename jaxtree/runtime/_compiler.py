@@ -32,8 +32,10 @@ def _compiler_options(placement: Placement) -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
         # LLVM's higher levels take a fifth longer, for code that is no faster.
         "xla_backend_optimization_level": 1,
+        "xla_cpu_prefer_vector_width": 512,  # where the processor has it
         # A piece keeps to its own thread; waking another would take longer than the work.
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     }
     on_cpu = placement.devices[0].platform == "cpu"
     return {name: x for name, x in options.items() if on_cpu and _is_known(name, x)}

@@ -123,18 +123,15 @@ def run(
 
 def sound(values: Array, notes: Array) -> Array:
     """Values with NaN for each row that failed a check, and in place of an overflow."""
-    return (
-        _sound(np, values, notes)
-        if isinstance(values, np.ndarray)
-        else _sound_on_device(jnp, values, notes)
-    )
+    if not isinstance(values, np.ndarray):
+        return _sound_on_device(values, notes)
+    bad = (notes[..., :1] > 0) | np.isinf(values)
+    return np.where(bad, np.nan, values) if bad.any() else values
 
 
-def _sound(xp: Any, values: Array, notes: Array) -> Array:
-    return xp.where((notes[..., :1] > 0) | xp.isinf(values), np.nan, values)
-
-
-_sound_on_device = jax.jit(_sound, static_argnums=0)
+@jax.jit
+def _sound_on_device(values: Array, notes: Array) -> Array:
+    return jnp.where((notes[..., :1] > 0) | jnp.isinf(values), jnp.nan, values)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -22,7 +22,7 @@ from jaxtree.runtime._loops import stored
 from jaxtree.runtime._plan import NOTES, Bound, Kernel, Layout, Plan, Route
 from jaxtree.runtime._program import Program, as_slice, program
 
-_BLOCK = 2**21  # input numbers held at once
+_BLOCK = 2**18  # rows that are routed and sorted at once
 _CHEAP = 64  # the footprint up to which a piece's own cost outweighs its rows'
 
 
@@ -45,24 +45,24 @@ def _shares(rows: np.ndarray, route: Route, program: Program, workers: int) -> I
 
 def _run_routes(
     routes: Sequence[tuple[Route, np.ndarray]],
-    matrix: np.ndarray,
+    leaves: Sequence[Any],
     layout: Layout,
     placement: Placement,
     whole: int,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Rows of `matrix`, and what a route gives for them, piece by piece."""
+    """Rows, and what a route gives for them, piece by piece."""
     shards = len(placement.devices)
     workers = cores() if whole > 1 and shards == 1 and not placement.accelerator else 1
     pieces = []
     for route, rows in routes:
         tile = placement.tile(route, -(-len(rows) // shards), whole)
-        compiled = program(route.kernel, layout, tile, placement, matrix.dtype == np.float64)
+        compiled = program(route.kernel, layout, tile, placement, is_double())
         pieces += [(compiled, share) for share in _shares(rows, route, compiled, workers)]
     pieces.sort(key=lambda piece: -len(piece[1]))
     each = _pool(os.getpid(), workers).map if workers > 1 and len(pieces) > 1 else map
     # They compile side by side, and first, so that no worker is held up waiting for another's.
     list(each(Program.ready, {compiled for compiled, _ in pieces if not compiled.is_ready}))
-    results = each(lambda piece: piece[0](matrix, piece[1]), pieces)
+    results = each(lambda piece: piece[0](leaves, piece[1]), pieces)
     return zip((rows for _, rows in pieces), results, strict=True)
 
 
@@ -72,18 +72,6 @@ def _in_one_pass(router: Kernel, kernel: Kernel, batch: Any) -> Array:
     return jnp.concatenate(
         [costs[:, :NOTES], jnp.where(costs[:, NOTES:] > 0, stored(kernel(batch)), 0.0)], axis=1
     )
-
-
-def _matrix(
-    layout: Layout, leaves: Sequence[Any], span: slice, count: int, dtype: Any
-) -> np.ndarray:
-    matrix, start = np.empty((layout.columns, count), dtype), 0
-    with np.errstate(over="ignore"):  # too large for float32: the caller's checks report it
-        for leaf, shape in zip(leaves, layout.shapes, strict=True):
-            width, part = math.prod(shape), leaf[span] if np.ndim(leaf) > len(shape) else leaf
-            matrix[start : start + width] = np.reshape(part, (-1, width)).T if shape else part
-            start += width
-    return matrix
 
 
 def run_on_host(
@@ -98,28 +86,25 @@ def run_on_host(
 
     A leaf has one leading axis of rows, or none if all share it.
     """
-    dtype, terms = np.float64 if is_double() else np.float32, (layout, placement, whole)
+    dtype, terms = np.float64 if is_double() else np.float32, (leaves, layout, placement, whole)
     values, notes = (np.zeros((width, len(active)), dtype) for width in (plan.outputs, NOTES))
-    block = max(_BLOCK // layout.columns, 4096)
-    for start in range(0, len(active), block):
-        span = slice(start, start + block)
-        if not len(everyone := active[span].nonzero()[0]):
+    for start in range(0, len(active), _BLOCK):
+        if not (chosen := active[start : start + _BLOCK]).any():
             continue
-        matrix = _matrix(layout, leaves, span, len(active[span]), dtype)
+        everyone: Any = range(start, start + len(chosen))
+        everyone = everyone if chosen.all() else start + np.flatnonzero(chosen)
         if len(plan.routes) == 1 and (only := plan.routes[0]) and only.footprint <= _CHEAP:
             both = only._replace(kernel=Bound(_in_one_pass, (plan.router, only.kernel)))
-            for rows, result in _run_routes([(both, everyone)], matrix, *terms):
-                places = as_slice(rows)
-                notes[:, span][:, places], values[:, span][:, places] = (
-                    result[:NOTES],
-                    result[NOTES:],
-                )
+            for rows, result in _run_routes([(both, everyone)], *terms):
+                values[:, as_slice(rows)] = result[NOTES:]
+                if result[0].any():
+                    notes[:, as_slice(rows)] = result[:NOTES]
             continue
-        found = _run_routes([(plan.routing, everyone)], matrix, *terms)
-        routed = _by_route(plan, found, notes[:, span])
-        for rows, result in _run_routes(routed, matrix, *terms):
-            for line, part in zip(values[:, span], result, strict=True):
-                line[as_slice(rows)] += part
+        routed = _by_route(plan, _run_routes([(plan.routing, everyone)], *terms), notes)
+        for rows, result in _run_routes(routed, *terms):
+            places = as_slice(rows)
+            for line, part in zip(values, result, strict=True):
+                line[places] += part
     return values.T, notes.T
 
 
@@ -130,6 +115,7 @@ def _by_route(
     taken: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for rows, result in found:
         used: Any = result.any(axis=1).tolist()
+        rows = np.arange(rows.start, rows.stop) if isinstance(rows, range) else rows
         if used[0]:
             notes[:, rows] = result[:NOTES]
         for index in (index for index, on in enumerate(used[NOTES:]) if on):

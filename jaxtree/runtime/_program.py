@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import threading
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -24,8 +25,10 @@ _ALIGNMENT = 64
 _NUMBERS = 2**17  # in a piece, unless one tile has more: it should stay in the processor's cache
 
 
-def as_slice(rows: np.ndarray) -> Any:
+def as_slice(rows: np.ndarray | range) -> Any:
     """Rows that follow one another as a slice, which is far quicker to index by."""
+    if isinstance(rows, range):
+        return slice(rows.start, rows.stop)
     in_line = len(rows) and rows[-1] - rows[0] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
     return slice(rows[0], rows[-1] + 1) if in_line else rows
 
@@ -40,6 +43,15 @@ def _scratch(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
         _thread.memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -_thread.memory.ctypes.data % _ALIGNMENT
     return _thread.memory[start : start + size].view(dtype).reshape(shape)
+
+
+def _fill(columns: np.ndarray, layout: Layout, leaves: Sequence[Any], rows: Any) -> None:
+    start = 0
+    with np.errstate(over="ignore"):  # too large for float32: the caller's checks report it
+        for leaf, shape in zip(leaves, layout.shapes, strict=True):
+            width, part = math.prod(shape), leaf[rows] if np.ndim(leaf) > len(shape) else leaf
+            columns[start : start + width] = np.reshape(part, (-1, width)).T if shape else part
+            start += width
 
 
 class Program:
@@ -105,21 +117,19 @@ class Program:
                 self._compiled = self._compiled or compiled(identity, self._lower, placement, x64)
         return self._compiled
 
-    def __call__(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The results for these rows of `matrix`."""
+    def __call__(self, leaves: Sequence[Any], rows: np.ndarray) -> np.ndarray:
+        """The results for these rows. A leaf has an axis of rows, or none if all share it."""
+        layout = self.terms[1]
         shares = np.array_split(rows, self.shards) if self.shards > 1 else [rows]
-        piece = _scratch((len(matrix), self.shards, self.capacity + 1), self.dtype)
+        piece = _scratch((layout.columns, self.shards, self.capacity + 1), self.dtype)
         for number, share in enumerate(shares):
             count, shard = len(share), piece[:, number]
-            places = as_slice(share)
-            shard[:, :count] = (
-                matrix[:, places] if isinstance(places, slice) else matrix.take(share, 1)
-            )
-            # A short tile is filled with a row of its own, so a kernel sees none that it was not
-            # sent.
-            shard[:, count : max(-(-count // self.tile), 1) * self.tile] = matrix[:, rows[-1], None]
+            # A short tile is filled with a row of its own, so a kernel sees no other.
+            filled = max(count, 1)
+            _fill(shard[:, :filled], layout, leaves, as_slice(share if count else rows[-1:]))
+            shard[:, filled : -(-filled // self.tile) * self.tile] = shard[:, filled - 1, None]
             shard[0, -1] = count
-        placed: Any = piece.reshape(len(matrix), -1)
+        placed: Any = piece.reshape(layout.columns, -1)
         code = self.ready()
         # These settings belong to a thread. The guard is lifted as the numbers are our own.
         with jax.enable_x64(self.terms[3]), jax.transfer_guard_host_to_device("allow"):
