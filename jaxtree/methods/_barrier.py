@@ -112,7 +112,7 @@ class BarrierFormula(Formula):
 
     @property
     def footprint(self) -> int:
-        return 64 * _IMAGES
+        return 96 * _IMAGES
 
     def share(self, book: Book) -> Array:
         barrier, spread = book.barrier, spread_of(book)

@@ -125,7 +125,7 @@ class _Tuned(Method):
 
     @property
     def footprint(self) -> int:
-        return 8 * self.steps
+        return 8 * self.steps + 128
 
     def _nodes(self, book: Book, steps: int, margin: int) -> tuple[Array, Array]:
         """Spots and values at the root, and at `margin` nodes on each side of it."""

@@ -127,7 +127,7 @@ class PlainLattice(Method):
 
     @property
     def footprint(self) -> int:
-        return 32 * self.steps
+        return 32 * self.steps + 64
 
     def price(self, book: Book) -> Array:
         def lattice(book: Book, steps: int) -> Array:

@@ -120,7 +120,7 @@ class PremiumLattice(Method):
 
     @property
     def footprint(self) -> int:
-        return 6 * self.steps
+        return 6 * self.steps + 128
 
     @property
     def takes_all(self) -> bool:

@@ -94,7 +94,7 @@ class DatedLattice(Method):
 
     @property
     def footprint(self) -> int:
-        return 128 * half_width(256 * self.scale * self.capacity)
+        return 256 * half_width(256 * self.scale * self.capacity)
 
     @property
     def takes_all(self) -> bool:

@@ -239,7 +239,7 @@ class EarlyAsian(Exotic):
 
     @property
     def footprint(self) -> int:
-        return 16 * self.sized(_Z_NODES) ** 2
+        return 128 * self.sized(_Z_NODES) ** 2
 
     def valuer(self, book: Book) -> Valuer:
         asian: Any = book.payoff
