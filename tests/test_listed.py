@@ -132,7 +132,9 @@ def test_ladders_in_each_date(kind, spot):
         assert jumps(price(kind, exercise=jt.Bermudan(times), spot=spot)) < SLACK
     knots = np.linspace(1e-6, 1.02, LADDER)[:, None] + [0, 2]
     assert jumps(price(kind, spot=spot, rate=jt.Curve(knots, [0.07, 0.04]))) < SLACK
-    assert jumps(price(kind, spot=spot, expiry=np.linspace(0.86, 6, LADDER))) < SLACK
+    # Near an expiry of 1 a call's last dividend stops being worth exercising for: a true bend.
+    for low, high in ((0.86, 1.2), (1.1, 6)):
+        assert jumps(price(kind, spot=spot, expiry=np.linspace(low, high, LADDER))) < SLACK
 
 
 def test_our_own_price_is_never_below_intrinsic():
