@@ -188,3 +188,10 @@ def test_a_result_does_not_depend_on_its_tile():
     whole = price(**terms)
     for part in (slice(0, 3), slice(None, None, -7)):
         assert_allclose(price(**{n: x[part] for n, x in terms.items()}), whole[part], rtol=1e-12)
+
+
+def test_nodes_that_stand_still_exercise_as_well_under_a_strong_drift():
+    option = jt.Option([["put"], ["call"]], 100, 2, "american")
+    market = jt.Market(np.linspace(85, 120, 36), [[0.09], [0.01]], [[0.0], [0.09]])
+    flat = jt.LocalVol([0.25, 0.5, 1, 2], [80, 125], np.full((4, 2), 0.27))
+    assert_allclose(jt.price(option, market, flat), jt.price(option, market, jt.Auto(0.27)), atol=2e-3)

@@ -4,7 +4,7 @@ The measure is the steps that a segment would take if it ran from today, which n
 number. It moves continuously with the contract, so a price never jumps with it. A smooth value's
 error is about vol * sqrt(expiry) / steps**2 of the strike, and early exercise adds about
 0.03 * interest forgone / steps**1.35. Each rule below holds one source of error near 5e-6 of spot;
-`benchmarks/corners.py` draws books that lean on each, and shows what is left.
+`benchmarks/accuracy.py corners` prices books that lean on them, and shows what is left.
 """
 
 from __future__ import annotations

@@ -99,6 +99,7 @@ def _stepper(book: Book, segment: Segment, strip: Strip, early: bool) -> Callabl
     first, last = strip.first, strip.last
     down, up, table = stored((strip.odds[0].T, strip.odds[1].T, first.risky.T))
     shift = (1 - strip.follows) * ((last.risky / first.risky).T - 1)
+    drift = stored((1 - strip.follows) * jnp.expm1(segment.growth / strip.steps))
     if (barrier := book.barrier) is not None:  # widened, so that its own node surely touches it
         lower, upper = barrier.lower * (1 + _nudge(table)), barrier.upper * (1 - _nudge(table))
 
@@ -113,6 +114,8 @@ def _stepper(book: Book, segment: Segment, strip: Strip, early: bool) -> Callabl
         if early and book.payoff is None:
             cost = cost + cost_per_spot * risky
             cost = cost if rules.layers(book) == 1 else cost * _allowed(book)
+            if may_stand_still(book):  # the drift is then in the odds, and is no convexity
+                convexity -= drift * paid_per_spot * risky
             values = exercised_step(values, pays, cost, convexity)
         if has_one_kink(book):
             return values
