@@ -1,4 +1,9 @@
-"""Calls and puts on named trees, by the tuned rollback, and the accelerations."""
+"""Calls and puts on named trees, by the tuned rollback, and the accelerations.
+
+A step back is value = max(exercise, discount * sum of odds * later values), as in `_plain.py`. Here
+each call becomes a put with strike 1, and values are kept discounted to today. Exercise then pays
+cash[level] - share[level] * table[node], so the loop has no exponential and no discounting.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +29,9 @@ from jaxtree.trees._base import EvenGrid, NamedTree
 # A walk leaves six deviations with chance 4e-9, and the band's edge is then off by far less than
 # the strike, so that the band costs under 1e-9 of the strike.
 _DEVIATIONS = 6.0
+_SPARE_VARIANCE = 1.05  # a step with this much more than the usual still has 5.85 deviations
 _LARGEST_LOG = 60.0  # float32 overflows at 88
+_LEAST_ODDS = 1e-6  # for the sum over the last level, which takes their logarithms
 
 
 def step_counts(tree: NamedTree) -> list[int]:
@@ -177,7 +184,9 @@ class EvenLattice(_Tuned):
             square = (grid.odds[-1] + grid.odds[0]) * (band.branches - 1) ** 2 / 4
             reach = band.offsets(steps)[-1, 0]
             inside = jnp.abs(mean) * steps**0.5 <= self.drift * band.deviation
-            inside &= (square <= 1.05 * band.deviation**2) & (grid.log_discount * steps < 1)
+            inside &= (square <= _SPARE_VARIANCE * band.deviation**2) & (
+                grid.log_discount * steps < 1
+            )
             span = (jnp.abs(grid.drift) + jnp.abs(grid.log_discount)) * steps + grid.spacing * reach
             whole = reach == steps * (band.branches - 1) / 2 and band.stages == 1
             ok &= (inside | whole) & (span + jnp.abs(moneyness) < _LARGEST_LOG)
@@ -254,7 +263,7 @@ class SummedLattice(_Tuned):
             # Waiting costs nothing if the strike earns no interest and spot does not outgrow it.
             loss = jnp.maximum(-grid.log_discount, jnp.log1p(growth) + grid.log_discount)
             ok &= (book.american == 0) | (loss <= 4 * jnp.finfo(loss.dtype).eps * grid.spacing)
-            ok &= jnp.minimum(*grid.odds) > 1e-6  # the sum takes their logarithms
+            ok &= jnp.minimum(*grid.odds) > _LEAST_ODDS
         return ok
 
     def _nodes(self, book: Book, steps: int, margin: int) -> tuple[Array, Array]:

@@ -1,7 +1,11 @@
 """`Auto` for American calls and puts: Black-Scholes plus a lattice's early-exercise premium.
 
 The lattice is trinomial with odds 1/6, 2/3, 1/6, which match the normal law to its fifth moment, on
-nodes that follow the forward. Everything here is a put with strike 1 and expiry 1.
+nodes that follow the forward. With premium(n) the American less the European on n steps,
+
+    price = Black-Scholes + premium(n) + (premium(n) - premium(n / 4)) / (4**order - 1).
+
+Everything here is a put with strike 1 and expiry 1. `benchmarks/peers.py frontier` shows the order.
 """
 
 from __future__ import annotations
@@ -25,9 +29,9 @@ from jaxtree.methods._rollback import Band, Stepper, exp_tables, powers, rollbac
 from jaxtree.methods._unit_put import UnitPut, parabola_in
 from jaxtree.runtime._derivatives import few_tangents, taylor_terms
 
-_DEVIATIONS = 4.8
+_DEVIATIONS = 4.8  # of the band: beyond them lies 2e-6 of the chance, and far less of the premium
 _ORDER = 1.35  # at which the error falls with steps, as fitted; it tends to 1.5
-_MARGIN = 3
+_MARGIN = 3  # nodes on each side of the root, for delta and gamma
 _HANDOVER = 0.03  # the share of a tier's limit over which the next tier fades in
 
 

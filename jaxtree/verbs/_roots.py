@@ -29,7 +29,10 @@ class Status(enum.IntEnum):
 
 SEARCHING, SCANNING = -1, -2
 _MOST_STEPS = 80
-_LATTICE_ERROR = 1e-5  # of the scale
+_LATTICE_ERROR = 1e-5  # of the scale: a lattice's usual bound, and half its largest jump
+_OF_STRIKE, _OF_TIME_VALUE = 2e-9, 1e-7  # a vol is found when it reprices to within both
+_STRIDE = 8  # the most that one step multiplies or divides the vol by
+_WIDEST, _HIGHEST = 12.0, 100.0  # vol * sqrt(expiry), where a price is 2e-9 from its limit; and vol
 # Where price need not rise with vol, these are tried in turn until two bracket the quote.
 _LADDER = np.array([*np.geomspace(0.02, 5.0, 23), 0.02, 0.002])
 
@@ -117,17 +120,19 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
     secant = vol - gap * slope
     quadratic = secant + gap * gap1 * (slope - (vol1 - vol2) / (gap1 - gap2)) / (gap - gap2)
     middle = xp.where(
-        high > 8 * low, xp.where(low > 0, xp.sqrt(low * high), high / 2), (low + high) / 2
+        high > _STRIDE * low, xp.where(low > 0, xp.sqrt(low * high), high / 2), (low + high) / 2
     )
     proposal = xp.where(high < np.inf, middle, 2 * vol)
     headway = tells & ~(xp.abs(gap) > 0.5 * xp.abs(gap2))
     for guess in (xp.where(xp.isnan(vol1), first, secant), quadratic):
-        inside = (guess > xp.maximum(low, vol / 8)) & (guess < xp.minimum(high, 8 * vol))
+        inside = (guess > xp.maximum(low, vol / _STRIDE)) & (
+            guess < xp.minimum(high, _STRIDE * vol)
+        )
         proposal = xp.where(headway & inside, guess, proposal)
 
     # A bracket can close on a jump of the lattice's own error; that is as near as any vol gets.
     closed = high - low <= xp.maximum(4 * xp.finfo(price.dtype).eps, 1e-11) * vol
-    near = xp.abs(error) <= 2e-5 * search.scale
+    near = xp.abs(error) <= 2 * _LATTICE_ERROR * search.scale
     status = xp.where(closed | (number == _MOST_STEPS - 1), Status.NO_CONVERGENCE, SEARCHING)
     status = xp.where((vol >= search.highest) & (error < 0), Status.ABOVE_MAXIMUM, status)
     solved = (xp.abs(error) <= search.tolerance) | (closed & near)
@@ -154,9 +159,11 @@ def start(quote: Array, floor: Array, estimates: Estimates, valid: Array) -> Sea
     status = xp.where(quote < lowest - margin, Status.BELOW_INTRINSIC, status)
     status = xp.where(valid, xp.where(rises, status, SCANNING), Status.INVALID_INPUT)
     floor = xp.where(rises, floor, np.nan)
-    wanted = xp.fmin(1e-7 * (quote - floor), 2e-9 * xp.where(strike > 0, strike, scale))
+    wanted = xp.fmin(
+        _OF_TIME_VALUE * (quote - floor), _OF_STRIKE * xp.where(strike > 0, strike, scale)
+    )
     tolerance = xp.maximum(wanted, 1e-14 * scale + 4 * xp.finfo(floor.dtype).eps * xp.abs(quote))
-    highest = xp.minimum(12 / xp.sqrt(xp.maximum(expiry, 1e-12)), 100.0)
+    highest = xp.minimum(_WIDEST / xp.sqrt(xp.maximum(expiry, 1e-12)), _HIGHEST)
     nothing = xp.full_like(quote, np.nan)
     vol = xp.where(rises, xp.minimum(guess, highest), _LADDER[0].item())
     one = xp.ones_like(quote)
