@@ -21,7 +21,7 @@ from jaxtree.methods.exotic._grids import snapped
 from jaxtree.methods.exotic._vecer import time_value
 
 _HALF, _STEPS = 40, 16  # of the coarser of Vecer's grids
-_Z_NODES, _A_NODES = 32, 56  # more where dates stand for continuous time, or a is not needed
+_Z_NODES, _A_NODES = 32, 112  # z gets more where dates stand for continuous time, or a drops out
 _PERIODS = {False: 12, True: 24}  # of the coarsest induction, by whether the strike floats
 _PLACES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(10)) + np.array([[1], [0]])) / 2
 
@@ -249,7 +249,7 @@ class EarlyAsian(Exotic):
             self.sized(_PERIODS[asian.floating]),
             3 if asian.floating else 1 if exact else 2,
         )
-        sizes = finer * self.sized(_Z_NODES), 2 * finer * self.sized(_A_NODES // 2)
+        sizes = finer * self.sized(_Z_NODES), 2 * self.sized(_A_NODES // 2)
         premium = fixings.premium(book, functools.partial(_path, book, dates, *sizes), exact)
 
         def value(spot: Array, first: Array) -> Value:
