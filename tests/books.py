@@ -111,8 +111,7 @@ EXOTICS = [
 
 
 def exotic(name, count, seed=0):
-    """A random book of one of `EXOTICS`, at a spot of 100: the contract, the market and the
-    vols."""
+    """A random book of one of `EXOTICS`, at a spot of 100: the contract, market and vols."""
     draw, (family, *words) = np.random.default_rng(seed), name.split()
     kind, strike = draw.choice(["call", "put"], count), draw.uniform(80, 125, count)
     expiry, vols = draw.uniform(0.1, 3, count), draw.uniform(0.08, 0.6, count)

@@ -1,5 +1,4 @@
-"""Compiled code on disk: it saves the compiling, and nothing that goes wrong costs more than
-time."""
+"""Compiled code on disk: it saves the compiling, and a fault costs only time."""
 
 import os
 import pty

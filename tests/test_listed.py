@@ -21,7 +21,6 @@ def price(
     *,
     spot=100.0,
     vol=0.3,
-    # Fmt: skip.
     rate=0.05,
     carry=0.003,
     times=(0.1, 0.35, 0.6, 0.85),
@@ -194,4 +193,6 @@ def test_nodes_that_stand_still_exercise_as_well_under_a_strong_drift():
     option = jt.Option([["put"], ["call"]], 100, 2, "american")
     market = jt.Market(np.linspace(85, 120, 36), [[0.09], [0.01]], [[0.0], [0.09]])
     flat = jt.LocalVol([0.25, 0.5, 1, 2], [80, 125], np.full((4, 2), 0.27))
-    assert_allclose(jt.price(option, market, flat), jt.price(option, market, jt.Auto(0.27)), atol=2e-3)
+    assert_allclose(
+        jt.price(option, market, flat), jt.price(option, market, jt.Auto(0.27)), atol=2e-3
+    )

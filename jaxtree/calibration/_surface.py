@@ -187,7 +187,7 @@ class Surface(NamedTuple):
             prices, steps, before = self.pricer.prices(vols), steps + taken, gaps
             if not done:
                 return vols, prices, steps, f"it stopped after {most} pricings"
-            gaps = prices - self.quick(vols, False)[0] if self.forward else 0.0
+            gaps = prices - self.quick(vols, False)[0] if self.forward else 0 * prices
             least = 0.2 if self.by_spread else 1e-3 * self.unit
             wanted = _SETTLED * (tolerance * 100) ** 0.5 * (typical(prices - self.quotes) + least)
             if typical(gaps - before) <= wanted:

@@ -143,8 +143,8 @@ def recipe(options: Options, **overrides: Any) -> Recipe:
     chosen = vars(options) | overrides
     settings = {name: chosen.get(name) for name in (*TREE_SETTINGS, *Reading._fields)}
     settings |= {name: dict(settings[name] or ()) for name in ("columns", "units")}
-    sources = (chosen.get(name) for name in ("dividends", "curve", "model"))
-    made = recipe_of(chosen["tree"], *sources, settings | given(options))  # type: ignore[call-arg]
+    dividends, curve, model = (chosen.get(name) for name in ("dividends", "curve", "model"))
+    made = recipe_of(chosen["tree"], dividends, curve, model, settings | given(options))
     check_settings(made)
     return made
 

@@ -59,17 +59,17 @@ class _OnFixings(Payoff):
 
 
 class Asian(_OnFixings):
-    """Pays on the average of spot. A fixed call pays average - strike, a floating one spot -
-    average.
+    """Pays on the average of spot.
 
-    Early exercise pays on the average so far, and needs one fixing at least.
+    A fixed call pays average - strike, and a floating one spot - average. Early exercise pays on
+    the average so far, and needs one fixing at least.
 
     Args:
         average: `"arithmetic"` or `"geometric"`.
-        floating: Whether the average takes the strike's place. The option's strike is then not
-        read. times: The fixings to come, in years; None for a continuous average. past_count,
-        past_average: How many fixings are past, and their average. past_time: In place of
-        `past_count`, the years for which a continuous average has run.
+        floating: Whether the average takes the place of the strike, which is then not read.
+        times: The fixings to come, in years; None for a continuous average.
+        past_count, past_average: How many fixings are past, and their average.
+        past_time: In place of `past_count`, the years for which a continuous average has run.
     """
 
     average: str = static(default="arithmetic")
@@ -136,8 +136,8 @@ class Lookback(_OnFixings):
     spot - minimum, and a floating put maximum - spot.
 
     Args:
-        floating: Whether the extreme takes the strike's place. The option's strike is then not
-        read. extreme: That maximum or minimum so far. None, or NaN in an array, means today's spot.
+        floating: Whether the extreme takes the place of the strike, which is then not read.
+        extreme: That maximum or minimum so far. None, or NaN in an array, means today's spot.
         times: The fixings to come, in years; None to watch continuously.
     """
 

@@ -50,8 +50,7 @@ class Term(Frozen):
         return {Feature(f"a {type(self).__name__}")}
 
     def _padded(self, dates: str = "times", **fills: float) -> Self:
-        """With a schedule lengthened to 4, 16, 32, 64... dates, so that few lengths are
-        compiled."""
+        """With a schedule padded to 4, 16, 32, 64... dates, so that few lengths are compiled."""
         length, changes = np.shape(vars(self)[dates])[-1], {}
         spare = (4 if length <= 4 else max(1 << (length - 1).bit_length(), 16)) - length
         for name, fill in {dates: np.inf, **fills}.items():

@@ -141,8 +141,7 @@ def _with_times(columns: Columns) -> None:
 def count_years(
     columns: Columns, reader: Reader, listings: pd.DataFrame, model_date: object, *, needed: bool
 ) -> None:
-    """Put `expiry` in years. Unless that is `needed`, dates stay dates if there is no quote
-    date."""
+    """Put `expiry` in years. Unless that is `needed`, dates stay dates with no quote date."""
     if "days" in columns and "expiry" not in columns:
         columns.put("expiry", columns.get("days") / 365)
     expiry = columns.moments("expiry")

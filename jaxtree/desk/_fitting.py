@@ -51,11 +51,8 @@ class ChainFit(NamedTuple):
 
 
 def _flat_market(market: Market, expiry: np.ndarray) -> Market:
-    return Market(
-        market.spot,
-        *(flattened_to(x, expiry) for x in (market.rate, market.dividend_yield)),
-        market.dividends,
-    )
+    rate, carry = (flattened_to(x, expiry) for x in (market.rate, market.dividend_yield))
+    return Market(market.spot, rate, carry, market.dividends)
 
 
 def _forwards(market: Market, expiry: np.ndarray) -> np.ndarray:
@@ -269,12 +266,9 @@ def calibrate_chain(
             if np.isnan(previous):
                 notes.append("assumed that the previous spot equals spot; --previous-spot gives it")
             previous = market.spot if np.isnan(previous) else previous
-            numbers = (
-                (baseline.tree.single_vol, 0.02)
-                if earlier is None
-                else (earlier.vol, earlier.alpha)
-            )
-            tree = Brogi(*numbers, previous, steps or 100, probability)
+            vol = baseline.tree.single_vol if earlier is None else earlier.vol
+            alpha = 0.02 if earlier is None else earlier.alpha
+            tree = Brogi(vol, alpha, previous, steps or 100, probability)
             fit = calibrate(tree, used["price"], option, flat, tolerance=tolerance, **controls)
         elif local:
             tolerance = tolerance or (earlier and _REFIT_TOLERANCE)

@@ -17,9 +17,11 @@ from jaxtree.io._reader import OVERFLOW, FilePath
 
 _FIRST = ["kind", "exercise", "spot", "strike", "expiry", "bid", "ask", "price"]
 # These help to read the others, and stay as the file has them.
-_HELPERS = ("days", "quote_time", "root", "venue", "symbol", "asset", "side", "currency")
-_HELPERS += ("market_value", "mark", "last", "spot_bid", "spot_ask")
-_HELPERS += ("monitoring_dates", "exercises_per_year", "face", "call_price", "credit_spread")
+_HELPERS = (
+    *("days", "quote_time", "root", "venue", "symbol", "asset", "side", "currency"),
+    *("market_value", "mark", "last", "spot_bid", "spot_ask"),
+    *("monitoring_dates", "exercises_per_year", "face", "call_price", "credit_spread"),
+)
 
 
 def _finished(frame: pd.DataFrame, columns: Columns, reader: Reader) -> pd.DataFrame:

@@ -19,8 +19,10 @@ from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
 
-TREE_SETTINGS = ("steps", "tolerance", "smooth", "extrapolate", "control_variate")
-TREE_SETTINGS += ("probability", "compounding")
+TREE_SETTINGS = (
+    *("steps", "tolerance", "smooth", "extrapolate", "control_variate"),
+    *("probability", "compounding"),
+)
 
 
 class Recipe(NamedTuple):
@@ -65,8 +67,8 @@ def recipe_of(
     reading = Reading(**{name: chosen.get(name) for name in Reading._fields})
     given = {n: v for n, v in chosen.items() if n not in TREE_SETTINGS + Reading._fields}
     model = model if model is None or isinstance(model, Model) else load_model(model)
-    tables = (loaded(source, reading.encoding) for source in (dividends, curve))
-    return Recipe(tree, settings, given, *tables, model, reading)  # type: ignore[call-arg]
+    paid, levels = (loaded(source, reading.encoding) for source in (dividends, curve))
+    return Recipe(tree, settings, given, paid, levels, model, reading)
 
 
 def check_settings(recipe: Recipe) -> None:

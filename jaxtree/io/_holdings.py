@@ -60,7 +60,7 @@ class Sorter:
         prices, name = np.abs(marks(columns)), columns["underlying"].copy()
         unread = np.zeros(columns.count, bool)
         elsewhere = np.full(columns.count, self.other_table or None)
-        for row in np.flatnonzero(~option):
+        for row in np.flatnonzero(~option).tolist():
             cells = list(filter(None, map(text_of, columns.frame.iloc[row])))
             named = set(names.match(cells).values())
             if len(named) >= 3 and not any(re.fullmatch(r"[\d.,$+-]+", cell) for cell in cells):
@@ -75,7 +75,7 @@ class Sorter:
         if self.grouped:
             _head_groups(columns, sorts, name, prices)
         foreign = np.not_equal(elsewhere, None)  # type: ignore[call-overload]
-        for row in np.flatnonzero(foreign & (sorts != "text") & (sorts != "total")):
+        for row in np.flatnonzero(foreign & (sorts != "text") & (sorts != "total")).tolist():
             sorts[row] = "" if elsewhere[row] & {"strike", "quantity"} else "text"
         columns.complain(foreign, _ELSEWHERE)
         if unread.any():
@@ -127,8 +127,7 @@ class Sorter:
 
 
 def _head_groups(columns: Columns, sorts: np.ndarray, name: np.ndarray, prices: np.ndarray) -> None:
-    """Name each row for the ticker's line above it, which is itself only a subtotal, if
-    anything."""
+    """Name each row for the ticker's line above it, which is a subtotal if anything."""
     quantity, current = columns["quantity"], ""
     heads = [symbols.is_ticker(text) for text in columns["symbol"]] + [True]
     for row in range(columns.count):

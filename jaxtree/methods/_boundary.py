@@ -20,6 +20,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -37,6 +38,7 @@ from jaxtree.methods._unit_put import UnitPut, parabola_in, spot_slopes
 from jaxtree.runtime._derivatives import derivatives_from, few_tangents
 from jaxtree.runtime._loops import stored
 
+START = (0.07, 1.48, 0.53, 1.26, 1.21)  # the constants of `first_depth`
 _BLEND = 0.55  # the value's equation weighs this times (rate - yield) / vol**2
 _UNSETTLED = 0.05  # of the depth plus a deviation: a last pass that moves it more has failed
 _FARTHEST = 60.0  # log moneyness; float32 overflows at 88
@@ -99,11 +101,12 @@ def _log_limit(put: UnitPut) -> Array:
     return log(jnp.where(lower, put.rate, 1.0) / jnp.where(lower, put.carry, 1.0))
 
 
-def _first_depth(put: UnitPut, limit: Array, roots: Array) -> Array:
+def first_depth(put: UnitPut, limit: Array, roots: Array, fitted: Sequence[float] = START) -> Array:
     """The depth's known form near expiry, bent towards the perpetual put's.
 
     Its constants are fitted by `benchmarks/boundary.py`; they only save passes.
     """
+    by_yield, least, by_log, when_free, by_limit = fitted
     pace, variance = put.rate - put.carry - put.spread**2 / 2, put.spread**2
     radical = root(pace**2 + 2 * put.rate * variance)
     inverse_power = jnp.where(pace > 0, variance, radical - pace) / larger(
@@ -111,9 +114,11 @@ def _first_depth(put: UnitPut, limit: Array, roots: Array) -> Array:
     )
     deepest = stored(larger(limit + log1p(inverse_power), 1e-30))
     width = put.spread * roots
-    cost = (larger(put.rate - put.carry, 0.0) + 0.07 * jnp.abs(put.carry) * width) * roots**2
-    deviations = jnp.sqrt(1.48 + 0.53 * log1p(smaller(width / cost, 1e15) ** 2 / (8 * math.pi)))
-    early = jnp.sqrt((1.26 * width) ** 2 + larger(deviations * width + 1.21 * limit, 0.0) ** 2)
+    cost = (larger(put.rate - put.carry, 0.0) + by_yield * jnp.abs(put.carry) * width) * roots**2
+    deviations = jnp.sqrt(least + by_log * log1p(smaller(width / cost, 1e15) ** 2 / (8 * math.pi)))
+    early = jnp.sqrt(
+        (when_free * width) ** 2 + larger(deviations * width + by_limit * limit, 0.0) ** 2
+    )
     return deepest * (1 - jnp.exp(-early / deepest))
 
 
@@ -156,7 +161,7 @@ def depths(scheme: Scheme, put: UnitPut) -> Array:
         cash, share = _total(stored(worth * terms))
         return (larger(0.0, limit - log(stored(cash / share))), depth), None
 
-    first = _first_depth(put, limit, roots)
+    first = first_depth(put, limit, roots)
     depth, before = lax.scan(improve, (first, first), length=scheme.passes)[0]
     settled = jnp.abs(depth[-1] - before[-1]) < _UNSETTLED * (depth[-1] + put.spread)
     return jnp.where(settled, depth, jnp.nan)
@@ -171,8 +176,9 @@ def _series(coefficients: Array, x: Array) -> Array:
 
 
 def held_value(scheme: Scheme, put: UnitPut, depth: Array) -> tuple[Array, Array, Array, Array]:
-    """The deviations by which spot lies above today's boundary; and if it does, the value and its
-    first two derivatives in moneyness.
+    """The deviations by which spot lies above today's boundary.
+
+    If it does, the value and its first two derivatives in moneyness follow.
     """
     series, limit = stored(_times(_chebyshev(scheme.nodes)[1], depth * depth)), _log_limit(put)
     height = smaller(put.moneyness, _FARTHEST) - limit

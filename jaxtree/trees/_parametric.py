@@ -17,9 +17,8 @@ from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import Step, whole_steps
 
 _GAUSS = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
-_PLACES = (
-    np.sinh(np.linspace(-2, 2, 49)) * 2
-)  # in deviations: where the lattice's cells are fitted to the vol
+# In deviations: where the lattice's cells are fitted to the vol.
+_PLACES = np.sinh(np.linspace(-2, 2, 49)) * 2
 _HIGHEST = 20.0  # a vol beyond this, as CEV has near a spot of 0, changes no price
 
 
@@ -36,8 +35,11 @@ class ParametricVol(Diffusion):
         shift: Added to every vol; vega is the derivative in it.
 
     >>> import jaxtree as jt
-    >>> cev = jt.ParametricVol(lambda s, t, p: p["vol"] * (s / 100) ** -0.5, {"vol": 0.2},
-    periods=1) >>> print(f"{jt.price(jt.Option('put', 90, 1), jt.Market(100, 0.0), cev):.2f}") 3.77
+    >>> def cev(spot, time, vol):
+    ...     return vol * (spot / 100) ** -0.5
+    >>> tree = jt.ParametricVol(cev, 0.2, periods=1)
+    >>> print(f"{jt.price(jt.Option('put', 90, 1), jt.Market(100, 0.0), tree):.2f}")
+    3.77
     """
 
     function: Callable[..., Array]

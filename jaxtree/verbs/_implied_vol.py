@@ -211,7 +211,7 @@ def implied_vol(
         tree = tree._with(vol=0.2)
     book = book_of(option, market, tree)
     quoted, leaves = take_apart(book._with(quotes=as_numbers(quotes, "quotes")))
-    search = Bound(_found, (price_plan(book), quoted))
+    search: Any = Bound(_found, (price_plan(book), quoted))
     if not meshes.are_in_play(leaves):
         return search(leaves)
     return (meshes.on_traced if is_traced(leaves) else meshes.on_concrete)(

@@ -62,9 +62,8 @@ def interpolant(nodes: Nodes, values: Array) -> Function:
     is a straight line.
     """
     risky, top = nodes.risky, len(nodes.risky) - 1
-    tables: list[Array] = [
-        values
-    ]  # Newton's divided differences, in units of the stencil's first spot
+    # Newton's divided differences, in units of the stencil's first spot.
+    tables: list[Array] = [values]
     for order in range(1, _POINTS):
         ratios = (risky[:-order] / risky[1 : len(risky) - order + 1]) ** (order - 1)
         widths = jnp.maximum((risky[order:] - risky[:-order]) / risky[:-order], 1e-12)

@@ -111,7 +111,7 @@ class Geske(European):
             )
             asset = spot * jnp.exp(-book.carry * lives[1])
             call = sign * (
-                asset * _both_below(*by_share, angle) - cash[1] * _both_below(*by_cash, angle)
+                asset * _both_below(*by_share, angle) - cash[1] * _both_below(*by_cash, angle)  # type: ignore[call-arg]
             )
             call -= cash[0] * normal_cdf(by_cash[0])
             put = call + cash[0] - _black(book, spot, lives[1])
@@ -161,7 +161,7 @@ class CompoundLattice(Exotic):
 
         def inner_step(values: Array, spots: Array, drift: Array, *terms: Array) -> Array:
             pays, later = (sign * (x - inner.strike) for x in (spots, spots * jnp.exp(drift)))
-            return better(values, pays, later, *terms, inner.american)
+            return better(values, pays, later, *terms, inner.american)  # type: ignore[call-arg]
 
         (cell, odds, drift), (wide, inner_odds, inner_drift) = (
             stretch(book.expiry, book.expiry),

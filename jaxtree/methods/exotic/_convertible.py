@@ -238,14 +238,14 @@ class ConvertibleLattice(Exotic):
             book.dividends_due(),
         )
         places = jnp.arange(-half, half + 1.0)
-        dates = [
+        own = [
             bond.coupon_times,
             bond.call_times,
             bond.put_times,
             due.times,
             jnp.stack(_window(book)),
         ]
-        dates = jnp.concatenate([*dates, knot_times(book.rate), knot_times(book.dividend_yield)])
+        dates = jnp.concatenate([*own, knot_times(book.rate), knot_times(book.dividend_yield)])
 
         def one_segment(state: tuple[_Segment, Array]) -> tuple[_Segment, Array]:
             later, both = state

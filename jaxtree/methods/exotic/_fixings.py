@@ -72,8 +72,7 @@ def _floored(gain: Array) -> Array:
 
 
 def _chosen(excess: Array) -> Array:
-    """Along a, the excess has the payoff's kink close beside its own zero, which no line
-    follows."""
+    """Along a, the excess has the payoff's kink beside its own zero, which no line follows."""
     return ramp(excess, width_of(excess.T).T)[0]
 
 

@@ -118,7 +118,7 @@ def ramp(gain: Array, width: Array) -> tuple[Array, Array]:
 
 def width_of(gain: Array, axes: int = 1) -> Array:
     """For `ramp`: how fast a function changes across its last `axes` axes."""
-    squares = sum(jnp.gradient(gain, axis=-axis) ** 2 for axis in range(1, axes + 1))
+    squares = sum(jnp.asarray(jnp.gradient(gain, axis=-n)) ** 2 for n in range(1, axes + 1))
     return jnp.sqrt(squares + 1e-24)
 
 

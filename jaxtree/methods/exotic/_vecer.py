@@ -30,8 +30,7 @@ _TABLE = 64  # times at which the variance is looked up, to space the steps
 
 
 def _solve(diagonal: Array, off: Array, right: Array) -> Array:
-    """A symmetric tridiagonal system, by Thomas's algorithm. `off` has a spare entry at each
-    end."""
+    """A symmetric tridiagonal system, by Thomas's rule. `off` has a spare entry at each end."""
 
     def down(
         carry: tuple[Array, Array], row: tuple[Array, ...]
