@@ -30,7 +30,7 @@ USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
 
 _LISTED = 160.0  # the most steps for a usual call or put
 _OTHER = 192.0  # the steps where barriers, payoffs or local vol make the error larger
-_SHORTEST = 0.25  # of `_LISTED`: what any segment needs, for gamma's sake
+_SHORTEST = 0.4  # of `_LISTED`: what any segment needs, for gamma's sake
 _SPREAD = 1.6  # the vol * sqrt(expiry) at which a smooth value needs all the usual steps
 _INTEREST = 0.13  # the interest, forgone over a life, at which early exercise needs them
 _PLATEAU = 1.9  # needs up to this get the usual steps, which spares listed books a compilation
