@@ -59,7 +59,8 @@ def parabola_in(moneyness: Array, value: Array, slope: Array, bend: Array) -> Ar
 def _parabola_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     moneyness, _, slope, bend = primals
     slope = parabola_in(moneyness, slope, bend, jnp.zeros_like(bend))
-    return parabola_in(*primals), tangents[1] + slope * tangents[0]
+    # The tangents move with moneyness too, which a mixed derivative needs.
+    return parabola_in(*primals), parabola_in(moneyness, *tangents[1:]) + slope * tangents[0]
 
 
 def spot_slopes(book: Book, value: Array, slope: Array, bend: Array) -> tuple[Array, Array]:
