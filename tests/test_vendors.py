@@ -399,3 +399,19 @@ def test_tables_fit_the_terminal(capsys, monkeypatch, width):
 def test_a_crash_exits_with_2(run, monkeypatch):
     monkeypatch.setattr(_price, "run", lambda _: 1 / 0)
     assert "ZeroDivisionError" in run("price", "17", code=2)[1]
+
+
+def test_a_total_that_adds_up_the_strikes_is_set_aside(cli, tmp_path):
+    lines = ["underlying,kind,strike", "TOTAL,call,100", "ZZX,,90", "Total,,190"]
+    (path := tmp_path / "book.csv").write_text("\n".join(lines))
+    flags = "--spot 100 --expiry 1 --rate 0 --vol 0.2 --exercise european"
+    code, out, err = cli("price", path, *flags.split())
+    assert (code, table(out).status.tolist()) == (1, ["ok", "kind is missing"])
+    assert "total" in err
+
+
+def test_unreadable_rows_are_named_when_they_leave_parity_no_pair(cli, tmp_path):
+    lines = ["kind,strike,price", "cal1,100,8", "put,100,8"]
+    (path := tmp_path / "chain.csv").write_text("\n".join(lines))
+    code, _, err = cli("iv", path, "--spot", 100, "--expiry", 1, "--exercise", "european")
+    assert code == 2 and "cal1" in err

@@ -187,6 +187,7 @@ def _quotes(columns: Columns) -> pd.DataFrame:
     found |= {name: columns.get(name, np.nan) for name in ("spot", "rate", "dividend_yield")}
     plain = np.isin(columns["payoff"], ("", "vanilla")) & columns.blank("knock")
     chain = pd.DataFrame(found).assign(price=quote, bid=bid, ask=ask, root=roots_of(columns))
+    chain[PROBLEM] = columns.problems
     return chain.assign(price=chain["price"].where(~columns.bad & plain))
 
 

@@ -53,7 +53,11 @@ class Sorter:
         if told >= {"kind", "strike"} or not ("kind" in columns or self.name_headings):
             return sorts
         option = ((kind == "call") | (kind == "put")) & ("kind" not in told)
-        option |= (np.abs(strike) > 0) & ("strike" not in told)
+        struck = ~option & (np.abs(strike) > 0) & ("strike" not in told)
+        for row in np.flatnonzero(struck).tolist() if "kind" in columns.sources else ():
+            # A spreadsheet's total may add up the strikes too.
+            struck[row] = not any(_TOTAL.fullmatch(text_of(x)) for x in columns.frame.iloc[row])
+        option |= struck
         option |= ~np.isnan(columns["conversion_ratio"])
         if option.all() and not (self.other_table or self.grouped):
             return sorts
