@@ -74,9 +74,12 @@ class Exotic(Method):
     def with_spot_greeks(self, book: Book) -> Array:
         def one(book: Book) -> Array:
             spot, value = book.spot, self.valuer(self._ready(book))
-            terms = taylor_terms(lambda x: value(x, x).price, spot)
+
+            def slopes(moves: Array) -> Array:
+                return taylor_terms(lambda x: value(x, jnp.where(moves, x, spot)).price, spot)
+
             # As time passes the path so far stays as it is, so the equation holds it still.
-            price, delta, gamma = taylor_terms(lambda x: value(x, spot).price, spot)
+            terms, (price, delta, gamma) = jax.vmap(slopes)(jnp.array([True, False]))
             rate, here = short_rate(book.rate), value(spot, spot)
             theta = rate * price + here.owed - (rate - short_rate(book.carry)) * spot * delta
             theta -= (book.tree.vol * spot) ** 2 * gamma / 2
