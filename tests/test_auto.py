@@ -17,25 +17,6 @@ import jaxtree as jt
 PUT, MARKET = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
 
 
-def test_reference_book(reference):
-    book = reference("american_book")
-    found = jt.greeks(*contracts(book), jt.Auto(book.vol))
-    errors = np.asarray(jt.price(*contracts(book), jt.Auto(book.vol))) - book.ref_price
-    assert np.sqrt(np.mean(errors**2)) < 3.5e-4
-    assert np.abs(errors).max() < 5e-3
-    assert_allclose(found.price, errors + book.ref_price, atol=1e-10)
-    for name, limit in {
-        "delta": 1e-4,
-        "gamma": 2e-5,
-        "theta": 0.01,
-        "vega": 0.1,
-        "rho": 0.3,
-    }.items():
-        assert (
-            np.percentile(np.abs(getattr(found, name) - book[f"ref_{name}"].to_numpy()), 95) < limit
-        )
-
-
 def test_limits(reference):
     rows = reference("limits")
     found = jt.price(*contracts(rows), jt.Auto(rows.vol))

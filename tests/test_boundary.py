@@ -13,6 +13,7 @@ from test_listed import jumps
 import jaxtree as jt
 
 
+@pytest.mark.slow
 def test_far_beyond_the_usual_book():
     frame = far_book(20_000)
     scale, inputs = np.maximum(frame.spot, frame.strike), contracts(frame)

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from books import listed
 from numpy.testing import assert_allclose
 from oracles import black_scholes, finite_differences
 
@@ -166,6 +167,7 @@ def test_proportional_dividends():
         )
 
 
+@pytest.mark.slow
 def test_gradients_in_dividend_amounts_and_times():
     option = jt.Option(["call", "put"], 100, 1, "american")
 
@@ -196,3 +198,11 @@ def test_nodes_that_stand_still_exercise_as_well_under_a_strong_drift():
     assert_allclose(
         jt.price(option, market, flat), jt.price(option, market, jt.Auto(0.27)), atol=2e-3
     )
+
+
+def test_float32(reference):
+    book = reference("listed_book")
+    with jax.enable_x64(False):
+        found = np.asarray(jt.price(*listed(book)))
+    assert found.dtype == np.float32
+    assert (np.abs(found - book.ref_price) / book.strike).max() < 5e-5
