@@ -1,0 +1,117 @@
+"""Everything compiles for an H100, within budgets on what it would do. `.ci/run` sets these up."""
+
+import sys
+
+import jax
+import numpy as np
+import pytest
+from conftest import ROOT
+
+import jaxtree as jt
+from jaxtree.methods import _routing as routing
+from jaxtree.methods._method import Method
+from jaxtree.runtime._derivatives import with_partials
+from jaxtree.runtime._plan import take_apart
+from jaxtree.verbs._pricing import book_of, price_plan
+
+sys.path.insert(0, str(ROOT / "benchmarks"))
+import gpu
+from gpu import MARKET, PUT, QUARTERLY
+from gpu_compile import compile_for_h100, costs_of
+
+pytestmark = pytest.mark.gpu
+AUTO, DATES = jt.Auto(0.2), np.arange(1, 5) / 4
+
+
+def put(exercise="european", payoff=None, **terms):
+    return jt.Option("put", 100, 1, exercise, payoff, **terms)
+
+
+BARRED = put(barrier=jt.Barrier(["in"], 80))
+METHODS = {
+    **dict.fromkeys(("BlackScholes", "Limits", "ExerciseBoundary"), (PUT, MARKET, AUTO)),
+    "PremiumLattice": (PUT, MARKET, jt.Auto(0.2, 32)),
+    "BarrierFormula": (BARRED, MARKET, AUTO),
+    "DatedLattice": (PUT, QUARTERLY, AUTO),
+    **{name: (PUT, MARKET, jt.CRR(0.2, 64)) for name in ("SummedLattice", "EvenLattice")},
+    "UnevenLattice": (PUT, MARKET, jt.Brogi(0.2, 0.02, 99, 20)),
+    "TermedLattice": (BARRED, MARKET, jt.CRR(0.2, 32)),
+    "PlainLattice": (BARRED, MARKET, jt.CRR(0.2, 8)),
+    "EuropeanAsian": (put(payoff=jt.Asian(times=DATES)), MARKET, AUTO),
+    "EarlyAsian": (put("bermudan", jt.Asian("geometric", times=DATES)), MARKET, AUTO),
+    "EuropeanLookback": (put(payoff=jt.Lookback()), MARKET, AUTO),
+    "EarlyLookback": (put("american", jt.Lookback(True)), MARKET, AUTO),
+    "Geske": (put(payoff=jt.Compound(put())), MARKET, AUTO),
+    "CompoundLattice": (put(payoff=jt.Compound(PUT)), MARKET, AUTO),
+    "ConvertibleLattice": (jt.Convertible(100, 1, 5), MARKET, AUTO),
+}
+
+
+def test_every_method_is_listed():
+    def leaves(kind):
+        return [leaf for sub in kind.__subclasses__() for leaf in leaves(sub)] or [kind.__name__]
+
+    assert routing and set(leaves(Method)) == set(METHODS)
+
+
+def gradient_plan(book):
+    shaped = take_apart(book)[0]
+    places = tuple(
+        place
+        for place, leaf in enumerate(shaped.about)
+        if leaf.name in ("spot", "rate", "vol", "vols", "amounts")
+    )
+    return with_partials(
+        price_plan(book), places, sum(int(np.prod(shaped.layout.shapes[p])) for p in places)
+    )
+
+
+def route_by(plan, book, method):
+    index = price_plan(book).routes.index(gpu.route_of(book, method))
+    return plan(book).routes[index]
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("plan", "double"),
+    [(gpu.GREEKS, True), (gradient_plan, False)],
+    ids=["greeks-float64", "grad-float32"],
+)
+def test_each_method_compiles_within_its_footprint(method, plan, double):
+    with jax.enable_x64(double):
+        route = route_by(plan, book := book_of(*METHODS[method]), method)
+        assert gpu.one_tile(book, route, 1024)[1] <= 8 * route.footprint * 1024
+
+
+def test_a_barrier_on_local_vol_compiles():
+    book = book_of(BARRED, QUARTERLY, jt.LocalVol([0.5, 1], [90, 110], np.full((2, 2), 0.2)))
+    route = gpu.route_of(book, "DatedLattice")
+    assert gpu.one_tile(book, route, 1024)[1] <= 8 * route.footprint * 1024
+
+
+VERBS = {
+    "price": jt.price,
+    "greeks": lambda *inputs: jt.greeks(*inputs)[:6],
+    "implied_vol": lambda *inputs: jt.implied_vol(5.0, *inputs),
+    "grad": jax.grad(lambda *inputs: jt.price(*inputs).sum(), (1, 2)),
+}
+
+
+@pytest.mark.parametrize("verb", VERBS)
+@pytest.mark.parametrize("double", [False, True])
+def test_each_verb_compiles_whole(verb, double):
+    def job(spot, vol):
+        with jt.use_devices(plan="accelerator"):
+            return VERBS[verb](PUT, jt.Market(spot, 0.05), jt.Auto(vol))
+
+    with jax.enable_x64(double):
+        compiled = compile_for_h100(job, *[np.ones(gpu.TILE, jax.numpy.result_type(float))] * 2)
+    assert compiled.memory_analysis().temp_size_in_bytes < 2e9
+    assert verb == "implied_vol" or all(loop.waits == 0 for loop in costs_of(compiled)[1:])
+
+
+def test_the_budgets():
+    plain, _ = gpu.counts("Plain American")
+    assert plain.launches <= 100 and plain.waits == 0
+    listed, _ = gpu.counts("Ten dividends")
+    assert listed.launches <= 3000 and listed.waits <= 30
