@@ -32,6 +32,7 @@ def test_published_values(reference, name, allowance):
     assert ((found.price - rows.value).abs() <= rows.tolerance + allowance * rows.spot).all()
 
 
+@pytest.mark.slow
 def test_an_american_knock_out_with_dividends_on_curves():
     times = [0.5, 1.0]
     option = jt.Option("put", 100, 1, "american", barrier=jt.Barrier(upper=115, rebate=1))
@@ -167,6 +168,7 @@ def test_payoff_functions():
     assert falls.min() > 0.02 and falls.max() < 0.07
 
 
+@pytest.mark.slow
 def test_bucketed_gradients_of_curves():
     times, option = [0.25, 0.5, 1.0, 2.0], jt.Option("put", 100, 0.8, "american")
 

@@ -240,6 +240,7 @@ def test_risk_equals_repricing(cli, tmp_path):
     assert cli("price", ROOT / "examples" / "book.csv")[0] == 0
 
 
+@pytest.mark.slow
 def test_vols_and_greeks_for_a_listed_chain(cli, shared):
     chains, flags = shared / "chains", ["--quote-date", "2025-09-26", "--greeks"]
     flags += ["--dividends", chains / "aapl_dividends_2025-09-26.csv"]

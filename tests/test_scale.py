@@ -25,6 +25,7 @@ def total(*inputs):
     return jt.price(*inputs).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tree", [jt.Auto(FRAME.vol, 48), jt.CRR(FRAME.vol, 130)], ids=["auto", "crr"]
 )
@@ -68,6 +69,7 @@ def test_device_arrays_stay_on_the_device(monkeypatch):
     assert np.nanmax(np.abs(vols - FRAME.vol.to_numpy())) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_everything_lowers_for_cuda_with_no_callback(double):
     inputs = (*contracts(FRAME), jt.Auto(FRAME.vol))
@@ -96,10 +98,12 @@ def run_script(*arguments, devices):
     )
 
 
+@pytest.mark.slow
 def test_four_devices():
     assert run_script(devices=4).wait(400) == 0
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -137,6 +137,7 @@ def cev_call(strike, expiry, rate, vol, beta):
     return 100 * ncx2.sf(a, 1 / (1 - beta) + 2, c) - cash * ncx2.cdf(c, 1 / (1 - beta), a)
 
 
+@pytest.mark.slow
 def test_cev_prices_and_its_parameters_are_recovered():
     calls, market = jt.Option("call", STRIKE, EXPIRY), jt.Market(100, 0.05)
     for vol, beta in [(0.25, 0.4), (0.4, 0.0), (0.2, -1.0), (0.3, 0.9)]:
