@@ -1,261 +1,317 @@
 """jaxtree beside a compiled CRR and QuantLib, in one run. Usage: python peers.py [SECTION ...]
 
-It uses ../shared/reference/american_book.csv where that exists, and else a random book like it.
+Ours are whole warm calls from NumPy arrays, on all cores. QuantLib's are its engines alone.
 """
 
+import functools
 import sys
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 import QuantLib as ql
 from native_crr import american_crr
-from scipy.optimize import brentq, minimize
+from scipy.optimize import brentq
+from scipy.special import ndtr
 
 import jaxtree as jt
+from jaxtree.plot._figures import figure, save
 from jaxtree.runtime._devices import cores
-from jaxtree.verbs._timing import race, random_book
+from jaxtree.verbs._timing import race
 
-jax.config.update("jax_enable_x64", True)
-REFERENCE = Path(__file__).parents[2] / "shared" / "reference" / "american_book.csv"
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import books
+from books import TODAY
+
+ROOT = Path(__file__).parents[1]
 ROUNDS = 9
-TODAY, DAYS = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
+NUMBERS = ("spot", "strike", "expiry", "rate", "dividend_yield", "vol")
+Ratio = Callable[[str, str], float]
 
 
-def load_book() -> pd.DataFrame:
-    if REFERENCE.exists():
-        return pd.read_csv(REFERENCE).astype({"strike": float})
-    option, market, vol = random_book(1000)
-    book = pd.DataFrame(
-        {"kind": np.asarray(option.kind), "spot": market.spot, "strike": 100.0, "vol": vol}
+def timed(
+    entries: dict[str, tuple[int, Callable[[], Any]]], rounds: int = ROUNDS
+) -> tuple[dict[str, float], Ratio]:
+    """From each job's count of contracts and its work: microseconds each, and their ratios."""
+    timings = race({name: work for name, (_, work) in entries.items()}, rounds)
+    each = {name: timings[name].median / count * 1e6 for name, (count, _) in entries.items()}
+    for name, timing in timings.items():
+        print(f"{name}: {each[name]:,.3f} us; first call {timing.first:.1f} s")
+    return (
+        each,
+        lambda one, other: timings[one].over(timings[other]) * entries[other][0] / entries[one][0],
     )
-    book["expiry"] = np.round(option.expiry * 365) / 365
-    book["rate"], book["dividend_yield"] = market.rate, market.dividend_yield
-    scheme = ql.QdFpAmericanEngine.highPrecisionScheme()
-    return book.assign(ref_price=[Peer(row, scheme).option.NPV() for row in book.itertuples()])
 
 
-class Peer:
-    """One contract in QuantLib, built beforehand so that only the engine is timed."""
-
-    def __init__(self, row: tuple, scheme: object = None):
-        self.quotes = [ql.SimpleQuote(x) for x in (row.spot, row.dividend_yield, row.rate, row.vol)]
-        spot, carry, rate, vol = map(ql.QuoteHandle, self.quotes)
-        self.process = ql.BlackScholesMertonProcess(
-            spot,
-            *(ql.YieldTermStructureHandle(ql.FlatForward(TODAY, x, DAYS)) for x in (carry, rate)),
-            ql.BlackVolTermStructureHandle(
-                ql.BlackConstantVol(TODAY, ql.NullCalendar(), vol, DAYS)
-            ),
-        )
-        payoff = ql.PlainVanillaPayoff(1 if row.kind == "call" else -1, row.strike)
-        self.option = ql.VanillaOption(
-            payoff, ql.AmericanExercise(TODAY, TODAY + round(row.expiry * 365))
-        )
-        scheme = scheme or ql.QdFpAmericanEngine.fastScheme()
-        self.option.setPricingEngine(ql.QdFpAmericanEngine(self.process, scheme))
-
-    def at(self, quote: int, value: float) -> float:
-        before = self.quotes[quote].value()
-        self.quotes[quote].setValue(value)
-        price = self.option.NPV()
-        self.quotes[quote].setValue(before)
-        return price
-
-    def greeks(self) -> list[float]:
-        """Bump and reprice in spot, rate and vol; theta then follows from the pricing equation."""
-        bumps = [
-            (quote, side * size)
-            for quote, size in ((0, 0.1), (2, 1e-4), (3, 1e-4))
-            for side in (1, -1)
-        ]
-        return [self.option.NPV(), *(self.at(q, self.quotes[q].value() + h) for q, h in bumps)]
-
-    def implied_vol(self, quote: float) -> float:
-        try:
-            return brentq(lambda vol: self.at(3, vol) - quote, 0.05, 1.0, xtol=1e-8)
-        except (ValueError, RuntimeError):
-            return np.nan
-
-
-def recalculate(peers: list[Peer]) -> None:
-    for peer in peers:
-        peer.option.recalculate()
-
-
-def inputs(
-    book: pd.DataFrame, dividends: jt.Dividends | None = None
-) -> tuple[jt.Option, jt.Market]:
-    """Built inside the timed call, from NumPy arrays, as a user would."""
-    option = jt.Option(book["kind"], book["strike"], book["expiry"], "american")
-    return option, jt.Market(book["spot"], book["rate"], book["dividend_yield"], dividends)
-
-
-def rms(errors: np.ndarray) -> float:
+def rms(errors: Any) -> float:
     return float(np.sqrt(np.mean(np.square(errors))))
 
 
-def plain() -> None:
-    book = load_book()
-    big = {
-        name: np.tile(book[name].to_numpy(str if name == "kind" else float), 8)
-        for name in ("kind", "spot", "strike", "expiry", "rate", "dividend_yield", "vol")
+def recalculate(options: list[Any]) -> list[float]:
+    for option in options:
+        option.recalculate()
+    return [option.NPV() for option in options]
+
+
+def columns_of(book: pd.DataFrame, copies: int) -> dict[str, np.ndarray]:
+    """No two rows are the same, as each copy has its spots a hair apart."""
+    found = {name: np.tile(book[name].to_numpy(float), copies) for name in NUMBERS}
+    found["spot"] *= 1 + 1e-12 * np.repeat(np.arange(copies), len(book))
+    return found | {"kind": np.tile(book.kind.to_numpy(str), copies)}
+
+
+def contracts(
+    big: dict[str, np.ndarray], exercise: str = "american", **market: Any
+) -> tuple[jt.Option, jt.Market]:
+    terms = {name: big[name] for name in ("spot", "rate", "dividend_yield")} | market
+    return jt.Option(big["kind"], big["strike"], big["expiry"], exercise), jt.Market(**terms)
+
+
+def native(big: dict[str, np.ndarray]) -> Callable[[], Any]:
+    signs = np.where(big["kind"] == "call", 1.0, -1.0)
+    return functools.partial(american_crr, signs, *(big[name] for name in NUMBERS), 512)
+
+
+def verbs(
+    name: str, inputs: Callable[[], tuple], count: int
+) -> dict[str, tuple[int, Callable[[], Any]]]:
+    quotes = functools.cache(lambda: np.asarray(jt.price(*inputs())))
+    return {
+        name: (count, lambda: jt.price(*inputs())),
+        f"{name}, Greeks": (count, lambda: jt.greeks(*inputs())),
+        f"{name}, implied vol": (count, lambda: jt.implied_vol(quotes(), *inputs())),
     }
-    peers = [Peer(row) for row in book.itertuples()]
-    sign = np.where(big["kind"] == "call", 1.0, -1.0)
-    numbers = list(big.values())[1:]
-    entries, counts, quotes = {}, {}, {}
-    for name, tree in {"Auto": jt.Auto(big["vol"]), "CRR 512": jt.CRR(big["vol"], 512)}.items():
 
-        def price(tree: object = tree, name: str = name) -> np.ndarray:
-            quotes[name] = np.asarray(jt.price(*inputs(big), tree))
-            return quotes[name]
 
-        gradient = jax.grad(lambda x: jt.price(*x).sum())
-        entries[f"{name}: price"] = price
-        entries[f"{name}: greeks"] = lambda tree=tree: jt.greeks(*inputs(big), tree)
-        entries[f"{name}: grad"] = lambda tree=tree, gradient=gradient: gradient(
-            (*inputs(big), tree)
-        )
-        entries[f"{name}: implied vol"] = lambda t=tree, n=name: jt.implied_vol(
-            quotes[n], *inputs(big), t
-        )
-        if name == "Auto":
-            entries["QuantLib fast: price"] = lambda: recalculate(peers * 2)
-    entries["native CRR 512: price"] = lambda: american_crr(sign, *numbers, 512)
-    entries["QuantLib fast: greeks"] = lambda: [peer.greeks() for peer in peers[:250]]
-    entries["QuantLib fast: implied vol"] = lambda: [
-        p.implied_vol(q) for p, q in zip(peers[:250], book.ref_price, strict=False)
+def listed() -> None:
+    book = books.reference("listed_book")
+    big, paid = columns_of(book, 4), books.listed(pd.concat([book] * 4))[1].dividends
+    curve, count = books.listed(book, True)[1].rate, 4 * len(book)
+
+    def inputs(**market: Any) -> tuple:
+        return *contracts(big, dividends=paid, **market), jt.Auto(big["vol"])
+
+    sample = book[::16]
+    peers = [
+        books.quantlib_american(row, ql.QdFpAmericanEngine.fastScheme())
+        for row in sample.itertuples()
     ]
-    counts = {
-        name: 8000 if "QuantLib" not in name else 2000 if "price" in name else 250
-        for name in entries
-    }
-    timings = race(entries, ROUNDS)
-
-    def ratio(one: str, other: str) -> float:
-        return timings[one].over(timings[other]) * counts[other] / counts[one]
-
-    print("| Job | First call, s | Microseconds | Times its price |\n|---|---:|---:|---:|")
-    for name, timing in timings.items():
-        own = ratio(name, name.split(":")[0] + ": price")
-        each = timing.median / counts[name] * 1e6
-        print(f"| {name} | {timing.first:.1f} | {each:.1f} | {own:.1f} |")
-    print(
-        f"CRR 512 takes {ratio('CRR 512: price', 'native CRR 512: price'):.2f} of the native time"
-    )
-    for job in ("price", "greeks", "implied vol"):
-        faster = ratio(f"QuantLib fast: {job}", f"Auto: {job}")
-        print(
-            f"Auto {job}: {faster:.2f} times QuantLib's throughput, {faster / cores():.2f} a core"
-        )
-    errors = {name: found[:1000] - book.ref_price for name, found in quotes.items()}
-    errors["QuantLib fast"] = [peer.option.NPV() for peer in peers] - book.ref_price
-    for name, error in errors.items():
-        print(f"{name}: RMS error {rms(error):.1e}, worst {np.abs(error).max():.1e}")
-    for tree in (jt.Auto(0.2), jt.CRR(0.2, 512)):
-        put, market = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
-        one = race(
-            {"": lambda put=put, market=market, tree=tree: jt.price(put, market, tree)}, 500
-        )[""]
-        print(f"one contract on {type(tree).__name__}: {one.median * 1e3:.2f} ms")
-
-
-def dividends() -> None:
-    """Four cash dividends a year, in place of the yield, each contract with its own dates."""
-    book, draw = (
-        pd.concat([load_book()] * 2, ignore_index=True).assign(dividend_yield=0.0),
-        np.random.default_rng(0),
-    )
-    days = draw.integers(1, 92, (2000, 1)) + 91 * np.arange(21)
-    days = np.where(days == np.round(book.expiry.to_numpy()[:, None] * 365), days + 1, days)
-    amounts = draw.uniform(0.2, 1.2, (2000, 1)) * np.ones(21)
-    schedule = jt.Dividends(days / 365, amounts)
-    sample = [Peer(row) for row in book[:40].itertuples()]
-
-    def on_grid(size: int) -> np.ndarray:
-        for peer, dates, cash in zip(sample, days, amounts, strict=False):
-            paid = ql.DividendVector([TODAY + int(day) for day in dates], cash.tolist())
-            peer.option.setPricingEngine(
-                ql.FdBlackScholesVanillaEngine(peer.process, paid, size, size)
-            )
-        return np.array([peer.option.NPV() for peer in sample])
-
-    def ours() -> np.ndarray:
-        return np.asarray(jt.price(*inputs(book, schedule), jt.Auto(book.vol)))
-
-    exact = 2 * on_grid(3200) - on_grid(1600)  # its error on Americans is of first order
-    error = rms(ours()[:40] - exact)
-    for size in np.geomspace(200, 1600, 25).astype(int).tolist():
-        if (theirs := rms(on_grid(size) - exact)) <= error:
+    ours = rms(jt.price(*books.listed(sample)) - sample.ref_price.to_numpy())
+    for size in np.geomspace(200, 3200, 17).astype(int).tolist():
+        for peer, times, amounts in zip(
+            peers, paid.times[:960:16], paid.amounts[:960:16], strict=True
+        ):
+            dates = [TODAY + round(365 * time) for time in times[amounts > 0]]
+            cash = ql.DividendVector(dates, amounts[amounts > 0].tolist())
+            peer.setPricingEngine(ql.FdBlackScholesVanillaEngine(peer.process, cash, size, size))
+        if (theirs := rms(recalculate(peers) - sample.ref_price)) <= ours:
             break
-    timings = race({"ours": ours, "theirs": lambda: recalculate(sample)}, 5)
-    each = timings["ours"].median / 2000 * 1e6, timings["theirs"].median / 40 * 1e6
-    print(f"Auto: {each[0]:.0f} microseconds, RMS error {error:.1e}")
-    print(f"QuantLib on {size} by {size}: {each[1]:.0f} microseconds, RMS error {theirs:.1e}")
-    print(f"throughput: {timings['theirs'].over(timings['ours']) * 2000 / 40:.0f} times")
+    print(f"RMS error on {len(sample)} rows: ours {ours:.1e}; QuantLib at {size}: {theirs:.1e}")
+    entries = verbs("Auto", inputs, count) | {"native": (count, native(big))}
+    entries["on the curve"] = count, lambda: jt.price(*inputs(rate=curve))
+    entries["QuantLib"] = len(peers[::4]), lambda: recalculate(peers[::4])
+    _, ratio = timed(entries)
+    for one, other in [
+        ("Auto", "native"),
+        ("on the curve", "native"),
+        ("Auto, Greeks", "Auto"),
+        ("Auto, implied vol", "Auto"),
+        ("QuantLib", "Auto"),
+    ]:
+        print(f"{one} over {other}: {ratio(one, other):.2f}")
 
 
-def calibration() -> None:
+def _bumped(peer: Any, quote: int, value: float) -> float:
+    before = peer.quotes[quote].value()
+    peer.quotes[quote].setValue(value)
+    price = peer.NPV()
+    peer.quotes[quote].setValue(before)
+    return price
+
+
+def plain() -> None:
+    book = books.reference("american_book")
+    big, gradient = columns_of(book, 8), jax.grad(lambda inputs: jt.price(*inputs).sum())
+    entries = {}
+    for name, tree in {"Auto": jt.Auto(big["vol"]), "CRR": jt.CRR(big["vol"])}.items():
+        entries |= verbs(name, lambda tree=tree: (*contracts(big), tree), 8000)
+        entries[f"{name}, grad"] = 8000, lambda tree=tree: gradient((*contracts(big), tree))
+    entries["native"] = 8000, native(big)
+    fast, accurate = (
+        [
+            books.quantlib_american(row, getattr(ql.QdFpAmericanEngine, scheme)())
+            for row in book.itertuples()
+        ]
+        for scheme in ("fastScheme", "accurateScheme")
+    )
+    entries["QuantLib fast"] = 1000, lambda: recalculate(fast)
+    entries["QuantLib accurate"] = 250, lambda: recalculate(accurate[:250])
+    bumps = [
+        (0, 0.01),
+        *((q, side * h) for q, h in ((0, 0.1), (2, 1e-4), (3, 1e-4)) for side in (1, -1)),
+    ]
+    entries["QuantLib fast, Greeks"] = (
+        250,
+        lambda: [_bumped(p, q, p.quotes[q].value() + h) for p in fast[:250] for q, h in bumps],
+    )
+    live = [
+        (p, x) for p, x, vega in zip(fast, book.ref_price, book.ref_vega, strict=True) if vega > 1
+    ][:250]
+    entries["QuantLib fast, implied vol"] = (
+        250,
+        lambda: [
+            brentq(lambda v, p=p, x=x: _bumped(p, 3, v) - x, 0.05, 1, xtol=1e-8) for p, x in live
+        ],
+    )
+    _, ratio = timed(entries)
+    for name in ("Auto", "CRR"):
+        print(
+            name,
+            {
+                job: round(ratio(f"{name}, {job}", name), 2)
+                for job in ("Greeks", "grad", "implied vol")
+            },
+        )
+    print(f"CRR over native: {ratio('CRR', 'native'):.2f}")
+    for job in ("", ", Greeks", ", implied vol"):
+        print(f"QuantLib fast over Auto{job}: {ratio(f'QuantLib fast{job}', f'Auto{job}'):.1f}")
+    print(f"QuantLib accurate over Auto: {ratio('QuantLib accurate', 'Auto'):.0f}")
+
+
+def overhead() -> None:
+    big = columns_of(books.reference("american_book"), 200)
+    signs = np.where(big["kind"] == "call", 1.0, -1.0)
+
+    def formula() -> np.ndarray:
+        spot, strike, expiry, rate, carry, vol = (big[name] for name in NUMBERS)
+        asset, cash, spread = (
+            spot * np.exp(-carry * expiry),
+            strike * np.exp(-rate * expiry),
+            vol * np.sqrt(expiry),
+        )
+        score = np.log(asset / cash) / spread + spread / 2
+        return signs * (asset * ndtr(signs * score) - cash * ndtr(signs * (score - spread)))
+
+    entries = {
+        "Europeans": (200_000, lambda: jt.price(*contracts(big, "european"), jt.Auto(big["vol"])))
+    }
+    _, ratio = timed(entries | {"NumPy": (200_000, formula)}, 21)
+    print(f"over NumPy: {ratio('Europeans', 'NumPy'):.2f}")
+    inputs = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05), jt.Auto(0.2)
+    timed({"one contract": (1, lambda: jt.price(*inputs))}, 2000)
+
+
+def frontier() -> None:
+    """Draws docs/frontier.png."""
+    book = books.reference("american_book")
+    big, lines = columns_of(book, 4), dict[str, dict[str, Any]]()
+    settings = {
+        "Auto": [{}, {"tolerance": 1e-6}],
+        "Auto's lattice": [{"steps": n} for n in (40, 80, 160, 320, 640)],
+    }
+    for line, choices in settings.items():
+        trees = {
+            ", ".join(f"{n}={x:g}" for n, x in each.items()) or "default": jt.Auto(
+                big["vol"], **each
+            )
+            for each in choices
+        }
+        lines[line] = {
+            name: (4000, lambda tree=tree: jt.price(*contracts(big), tree))
+            for name, tree in trees.items()
+        }
+    lines["QuantLib, on one core"] = {}
+    for name in ("fast", "accurate", "highPrecision"):
+        scheme = getattr(ql.QdFpAmericanEngine, f"{name}Scheme")()
+        peers = [books.quantlib_american(row, scheme) for row in book[:300].itertuples()]
+        lines["QuantLib, on one core"][name] = 300, functools.partial(recalculate, peers)
+    each, _ = timed({name: entry for line in lines.values() for name, entry in line.items()}, 3)
+    exact = np.asarray(jt.price(*contracts(big), jt.Auto(big["vol"], tolerance=1e-8)))[:300]
+    ax = figure(7.5, 4.6).add_subplot()
+    for line, entries in lines.items():
+        points = {
+            name: (each[name], rms(np.asarray(work())[:300] - exact))
+            for name, (_, work) in entries.items()
+        }
+        ax.loglog(*np.transpose(list(points.values())), "o-", label=line)
+        for name, point in points.items():
+            ax.annotate(name, point, (5, 3), textcoords="offset points", fontsize=8)
+        print(line, {name: f"{error:.1e}" for name, (_, error) in points.items()})
+    ax.set(xlabel="microseconds a contract", ylabel="RMS error, on a strike of 100", xlim=(1, 3e4))
+    ax.grid(alpha=0.3)
+    ax.legend()
+    save(ax.figure, ROOT / "docs" / "frontier.png")
+
+
+def terms() -> None:
+    """Contracts with dates or barriers."""
+    big, count = columns_of(books.reference("american_book"), 1), 1000
+    big["expiry"] = np.minimum(big["expiry"], 2)
+    paid, spots = jt.Dividends(np.arange(8) / 4 + 0.1, np.full(8, 0.7)), np.geomspace(50, 200, 15)
+    surface = jt.LocalVol(
+        [0.25, 0.5, 1, 2], spots, np.outer([0.3, 0.27, 0.25, 0.24], (spots / 100) ** -0.5)
+    )
+    auto, crr, market, paying = (
+        jt.Auto(big["vol"]),
+        jt.CRR(big["vol"]),
+        contracts(big)[1],
+        contracts(big, dividends=paid)[1],
+    )
+    months, barrier = jt.Bermudan(np.arange(1, 25) / 12), jt.Barrier(lower=60)
+    cases = {
+        "monthly Bermudan": (months, None, None, market, auto),
+        "European barrier with dividends": ("european", None, barrier, paying, auto),
+        "American barrier with dividends": ("american", None, barrier, paying, auto),
+        "local vol": ("american", None, None, market, surface),
+        "European barrier": ("european", None, barrier, market, auto),
+        "CRR": ("american", None, None, market, crr),
+        "CRR with a barrier": ("american", None, barrier, market, crr),
+        "CRR with dates": (months, None, None, market, crr),
+        "CRR with a digital": ("american", jt.CashOrNothing(), None, market, crr),
+    }
+    works = {
+        name: (
+            count,
+            functools.partial(
+                jt.price, jt.Option(big["kind"], big["strike"], big["expiry"], *case[:3]), *case[3:]
+            ),
+        )
+        for name, case in cases.items()
+    }
+    _, ratio = timed(works, 5)
+    print({name: round(ratio(name, "CRR"), 1) for name in works if name.startswith("CRR ")})
+
+
+def fit() -> None:
     draw, market = np.random.default_rng(0), jt.Market(2610.0, 0.01)
     calls = jt.Option("call", 2610 / draw.uniform(0.9, 1.1, 5498), draw.uniform(3 / 365, 0.5, 5498))
     quotes = np.asarray(jt.price(calls, market, jt.Brogi(0.1558, 0.0423, 2600.0)))
-    jax.clear_caches()
-    found = {}
-
-    def by_gradient() -> None:
-        tree = jt.calibrate(jt.Brogi(0.2, 0.02, 2600.0), quotes, calls, market).tree
-        found["gradient"] = [tree.vol, tree.alpha]
-
-    def by_simplex() -> None:
-        def loss(x: np.ndarray) -> float:
-            prices = np.asarray(jt.price(calls, market, jt.Brogi(*x, 2600.0), errors="nan"))
-            return np.nan_to_num(np.mean((prices - quotes) ** 2), nan=1e9)
-
-        options = {"xatol": 1e-6, "fatol": np.inf}
-        found["Nelder-Mead"] = minimize(loss, [0.2, 0.02], method="Nelder-Mead", options=options).x
-
-    for name, timing in race({"gradient": by_gradient, "Nelder-Mead": by_simplex}, 2).items():
-        error = np.abs(np.subtract(found[name], [0.1558, 0.0423])).max()
-        print(f"{name}: first {timing.first:.1f} s, warm {timing.median:.2f} s, error {error:.0e}")
-
-
-def risk() -> None:
-    book = pd.concat([load_book()] * 4, ignore_index=True).assign(exercise="american", quantity=1.0)
-    timings = race(
+    start, noisy = jt.Brogi(0.2, 0.02, 2600.0), quotes + draw.normal(0, 0.3, 5498)
+    timed(
         {
-            "risk": lambda: jt.risk(book),
-            "price": lambda: jt.price(*inputs(book), jt.Auto(book.vol)),
+            name: (1, functools.partial(jt.calibrate, start, x, calls, market))
+            for name, x in {"exact quotes": quotes, "noisy quotes": noisy}.items()
         },
         5,
     )
-    print(f"Greeks and a 21 by 5 grid cost {timings['risk'].over(timings['price']):.0f} pricings")
 
 
-def precision() -> None:
-    book = load_book()
-
-    def everything(tree: object, quotes: np.ndarray) -> dict[str, np.ndarray]:
-        found = jt.greeks(*inputs(book), tree)._asdict() | {
-            "implied vol": jt.implied_vol(quotes, *inputs(book), tree).vol
-        }
-        return {name: np.asarray(x, float) for name, x in found.items() if x is not None}
-
-    for tree in (jt.Auto(book.vol), jt.CRR(book.vol, 512)):
-        quotes = np.asarray(jt.price(*inputs(book), tree))
-        double = everything(tree, quotes)
-        with jax.enable_x64(False):
-            single = everything(tree, quotes)
-        for name in double:
-            errors = np.abs(single[name] - double[name])
-            lost = np.sum(np.isnan(single[name]) & ~np.isnan(double[name]))
-            usual, worst = np.nanpercentile(errors, [95, 100])
-            print(f"{type(tree).__name__} {name}: 95% {usual:.0e}, worst {worst:.0e}, lost {lost}")
+def risk() -> None:
+    big = columns_of(books.reference("american_book"), 4)
+    book = pd.DataFrame(big).assign(exercise="american", quantity=1.0)
+    entries = {
+        "risk": (4000, lambda: jt.risk(book)),
+        "price": (4000, lambda: jt.price(*contracts(big), jt.Auto(big["vol"]))),
+    }
+    print(f"Greeks and a 21 by 5 grid cost {timed(entries, 5)[1]('risk', 'price'):.0f} pricings")
 
 
 if __name__ == "__main__":
-    sections = {f.__name__: f for f in (plain, dividends, calibration, risk, precision)}
+    jax.config.update("jax_enable_x64", True)
+    sections = {f.__name__: f for f in (listed, plain, overhead, frontier, terms, fit, risk)}
     for name in sys.argv[1:] or sections:
         print(f"\n## {name} (JAX {jax.__version__}, QuantLib {ql.__version__}, {cores()} cores)")
         sections[name]()

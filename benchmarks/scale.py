@@ -20,12 +20,21 @@ from jaxtree.cli import main
 from jaxtree.desk import _stream
 from jaxtree.verbs._timing import race, random_book, seconds
 
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+import books
+
 jax.config.update("jax_enable_x64", True)
 
 
 def price(count: int) -> str:
     option, market, vols = random_book(count)
     return f"{race({'': lambda: jt.price(option, market, jt.Auto(vols))}, 2)[''].median:.2f} s"
+
+
+def listed(count: int) -> str:
+    inputs = books.listed(books.reference("listed_book"))
+    inputs = jax.tree.map(lambda x: np.resize(x, (count, *np.shape(x)[1:])), inputs)
+    return f"{race({'': lambda: jt.price(*inputs)}, 1)[''].median:.2f} s"
 
 
 def grad(count: int) -> str:
@@ -37,13 +46,16 @@ def grad(count: int) -> str:
 def devices(count: int) -> str:
     option, market, vols = random_book(50_000)
 
-    def on(chosen: list) -> jax.Array:
-        with jt.use_devices(chosen):
-            return jt.price(option, market, jt.Auto(vols))
+    def gain(tree: jt.Auto | jt.CRR) -> str:
+        def on(chosen: list) -> jax.Array:
+            with jt.use_devices(chosen):
+                return jt.price(option, market, tree)
+
+        timings = race({"one": lambda: on(jax.devices()[:1]), "all": lambda: on(jax.devices())}, 5)
+        return f"{timings['one'].over(timings['all']):.2f} on {type(tree).__name__}"
 
     os.environ["JAXTREE_THREADS"] = "1"
-    timings = race({"one": lambda: on(jax.devices()[:1]), "all": lambda: on(jax.devices())}, 5)
-    return f"{timings['one'].over(timings['all']):.2f} times one device's throughput"
+    return f"over one device's throughput, {gain(jt.CRR(vols))} and {gain(jt.Auto(vols))}"
 
 
 def _write_book(path: Path, count: int, seed: int = 0) -> None:
@@ -66,7 +78,7 @@ def _write_book(path: Path, count: int, seed: int = 0) -> None:
 
 def parquet(count: int) -> str:
     """The share of reading and writing is all the time outside the pricing of a chunk's rows."""
-    inside, apply = [], _stream.Job._apply
+    inside, apply = [], _stream.price_frame
 
     def timed(*arguments: object) -> object:
         start = time.perf_counter()
@@ -74,13 +86,31 @@ def parquet(count: int) -> str:
         inside.append(time.perf_counter() - start)
         return result
 
-    _stream.Job._apply = timed
+    _stream.price_frame = timed
     with tempfile.TemporaryDirectory() as folder:
         _write_book(Path(folder, "book.parquet"), count)
         took = seconds(
             lambda: main(["price", f"{folder}/book.parquet", "-o", f"{folder}/out.parquet"])
         )
     return f"{took:.1f} s, {1 - sum(inside) / took:.0%} reading and writing"
+
+
+def text(count: int) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        with Path(folder, "book.csv").open("w") as file:
+            for start in range(0, count, 10_000):
+                option, market, vols = random_book(10_000, start)
+                table = pa.table(
+                    {
+                        "kind": np.asarray(option.kind),
+                        "spot": market.spot.round(2),
+                        "vol": vols.round(4),
+                    }
+                )
+                file.write(table.to_pandas().to_csv(index=False, header=not start))
+        flags = ["--strike", "100", "--expiry", "1", "--rate", "4%", "--exercise", "american"]
+        command = ["price", f"{folder}/book.csv", "-o", f"{folder}/out.csv", *flags]
+        return f"{seconds(lambda: main(command)):.0f} s"
 
 
 def workers(count: int) -> str:
@@ -95,9 +125,11 @@ def workers(count: int) -> str:
 
 CASES = {
     price: [10_000, 100_000, 1_000_000],
+    listed: [100_000, 1_000_000],
     grad: [100_000],
     devices: [2, 4],
     parquet: [1_000_000, 10_000_000],
+    text: [10_000_000],
     workers: [0, 2],
 }
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtree as jt
-from jaxtree.methods import _named, _rollback
-from jaxtree.runtime import _host
+from jaxtree.methods import _named, _rollback, _routing
+from jaxtree.runtime import _host, _program
 from jaxtree.verbs._timing import race, random_book
 
 jax.config.update("jax_enable_x64", True)
@@ -24,38 +24,34 @@ def exponentials(start: jax.Array, pace: jax.Array, count: int) -> jax.Array:
 WITHOUT = {
     "nothing": [],
     "threads": [mock.patch.dict(os.environ, JAXTREE_THREADS="1")],
-    "small tiles": [
-        mock.patch.object(_named.EvenLattice, "tile", 512),
-        mock.patch.object(_rollback, "LARGE_TILE", 1024),
-    ],
-    "two buffers": [mock.patch.object(_rollback, "LARGE_TILE", 1)],
+    "small tiles": [mock.patch.object(_named.EvenLattice, "tile", 512)],
+    "two buffers": [mock.patch.object(_rollback, "on_accelerator", lambda: True)],
     "the band": [mock.patch.object(_named, "_DEVIATIONS", 25.0)],
     "products for exp": [mock.patch.object(_named, "powers", exponentials)],
 }
 
 
-def entry(patches: list, option: jt.Option = OPTION) -> object:
+def entry(patches: list) -> object:
     """A pricing with these patches, and with compiled programs of its own."""
     programs: dict = {}
 
     def program(*key: object) -> object:
         if key not in programs:
-            programs[key] = _host._Program(*key)
+            programs[key] = _program.Program(*key)
         return programs[key]
 
     def price() -> jax.Array:
         with contextlib.ExitStack() as stack:
-            for patch in [*patches, mock.patch.object(_host, "_program", program)]:
+            for patch in [*patches, mock.patch.object(_host, "program", program)]:
                 stack.enter_context(patch)
-            return jt.price(option, MARKET, jt.CRR(VOLS, 512))
+            _routing.plan.cache_clear()
+            return jt.price(OPTION, MARKET, jt.CRR(VOLS, 512))
 
     return price
 
 
 if __name__ == "__main__":
     entries = {name: entry(patches) for name, patches in WITHOUT.items()}
-    general = jt.Option("put", 100.0, OPTION.expiry, "american", lambda s, k: jnp.maximum(k - s, 0))
-    entries["all but threads and tiles (the plain induction)"] = entry([], general)
     timings = race(entries, 5)
     for name, timing in timings.items():
         print(f"without {name}: {timing.over(timings['nothing']):.2f} times the time")
