@@ -15,9 +15,14 @@ import jaxtree as jt
 
 matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = {"calibration", "convergence", "hedge_a_barrier", "lookback"}
 # Each is checked by a closed form or a plain loop elsewhere in these tests, or against the others.
 EXAMPLES = {
     "american_against_european": r"adds 0\.5[12]",
+    "asian": r"plain: 10\.45\nAsian: 6\.1[56]\n.*fixing: 6\.[5-9]",
+    "compound": r"for 50 costs 18\.71",
+    "convertible": r"price 124\.0, floor 103\.6\n.*spread: -1\.0",
+    "lookback": r"low of 100: price 23\.79",
     "book_with_greeks": r"Shares to buy: .*ACME",
     "calibration": r"Brogi .* MSE 0\.0.*True",
     "convergence": r"(off by [+-]0\.00\d+ at 500 steps\n.*){6}",
@@ -40,7 +45,11 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["example"])
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def cases(paths):
+    return [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem in SLOW)) for p in paths]
+
+
+@pytest.mark.parametrize("page", cases(PAGES))
 def test_page(page, cli):
     text, names = page.read_text(), {}
     for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
@@ -57,8 +66,9 @@ def test_the_api_page_lists_every_public_name():
     assert [name for name in jt.__all__ + jt.plot.__all__ if f"`{name}" not in text] == []
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
-def test_example(name, capsys):
+@pytest.mark.parametrize("path", cases(sorted((ROOT / "examples").glob("*.py"))))
+def test_example(path, capsys):
+    name = path.stem
     sys.argv += ["20", "500"] if name == "convergence" else []
     runpy.run_path(f"examples/{name}.py")
     assert re.search(EXAMPLES[name], capsys.readouterr().out)
