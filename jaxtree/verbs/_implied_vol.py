@@ -124,7 +124,7 @@ def _most_without_vol(book: Book, dividends: Array) -> Array:
 
 _ESTIMATES = Plan(
     Bound(routing.one_route, (_quote_checks,)),
-    (Route(_estimates, 256),),
+    (Route(_estimates, 128),),
     len(roots.Estimates._fields),
 )
 
