@@ -131,9 +131,10 @@ def test_parity_finds_the_rate_and_a_stale_spot(style):
     assert_allclose(found.model.market.rate.zero_rates, 0.05, atol=3e-4)
     assert_allclose(found.fit.tree.vol, 0.25, atol=1e-4)
     assert not any("warning" in note for note in found.notes)
-    assert any(
-        "disagrees" in note for note in jt.calibrate_chain(chain.assign(spot=98.5), "bs").notes
-    )
+    for spot in (95, 98.5, 102):
+        found = jt.calibrate_chain(chain.assign(spot=spot), "bs")
+        assert any("disagrees" in note for note in found.notes)
+        assert_allclose(found.model.market.rate.zero_rates, 0.05, atol=3e-3)
 
 
 def test_unusable_quotes_are_counted_by_reason():

@@ -19,7 +19,7 @@ from jaxtree.verbs._implied_vol import implied_vol
 
 _RATE_DOUBT = 0.003  # how far an expiry's rate is expected to lie from the chain's
 _STALE = 0.003  # of spot: a gap to parity's spot that no ordinary dividend explains
-_USUAL_YIELDS = (-0.01, 0.04)
+_USUAL_YIELDS, _POSSIBLE_YIELDS = (-0.01, 0.04), (-0.02, 0.1)
 _LEAST_BALANCE = {False: 0.03, True: 0.2}  # of the cheaper side over the dearer, by early exercise
 _MOST_ROUNDS = 30
 _SETTLED = (5e-5, 2e-5)  # a round's change in the rates, and in the forwards' logs
@@ -78,6 +78,15 @@ def is_stale(spot: float, found: Forwards, dividends: Dividends | None, carry: A
         return False
     later = np.argmax(found.expiries > 1.5 * soonest)
     return later == 0 or bool(abs(yields[0] - yields[later]) * soonest > min(_STALE, abs(gap) / 4))
+
+
+def _early_yield(found: Forwards, dividends: Dividends | None) -> float:
+    """That between the first forward and a later one, which needs no spot; else 0."""
+    times, later = found.expiries, np.argmax(found.expiries > 1.5 * found.expiries[0])
+    if later == 0:
+        return 0.0
+    carried = found.yields(found.spot(dividends), dividends) * times
+    return float(np.clip(carried[later] / (times[later] - times[0]), *_POSSIBLE_YIELDS))
 
 
 def black_call(forward: Any, strike: Any, spread: Any) -> np.ndarray:
@@ -170,7 +179,7 @@ def forwards_from(
     for _ in range(_MOST_ROUNDS if pairs.american.any() else 0):
         # A stale spot would pass for a huge yield, and that for a reason to exercise.
         trusted = spot > 0 and (rate is not None or not is_stale(spot, found, dividends))
-        current = spot if trusted else found.spot(dividends)
+        current = spot if trusted else found.spot(dividends, _early_yield(found, dividends))
         rates, forwards = found.rates[which], found.forwards[which]
         carry = found.yields(current, dividends)[which]
         market = Market(current, rates if rate is None else rate, carry, dividends)

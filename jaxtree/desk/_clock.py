@@ -191,7 +191,9 @@ def count_years(
         listed = " or ".join(sorted(set(settles[bare])))
         columns.assumed["expiry_time"] = f"that options expire at {listed} (--expiry-time)"
     end = np.where(bare, days + _times_of_day(settles), end)
-    then = _utc(Moments(end, np.where(expiry.timed, expiry.offset, np.timedelta64("NaT"))), zones)
+    then = _utc(
+        Moments(end, np.where(expiry.timed, expiry.offset, np.timedelta64("NaT", "us"))), zones
+    )
     # Where either zone is not known, both times are taken from the same clock.
     life = np.where(timed & ~np.isnat(then - now), then - now, end - local)
     columns.put("expiry", life / _YEAR, dated)
