@@ -55,6 +55,7 @@ def test_an_american_knock_out_with_dividends_on_curves():
     assert_allclose(found.vega, (solve(spots, 0.005) - solve(spots, -0.005)) / 0.01, rtol=0.003)
 
 
+@pytest.mark.slow
 def test_dividend_edges_and_round_trip():
     times = [[0.2, 0.7], [-1, 0, 1.5], [0.5], [1.0], [0.5], [0.5], [0.985]]
     amounts = [[2, 2.5], [5, 5, 5], [0], [5], [500], [50], [3]]
@@ -114,6 +115,7 @@ def test_in_and_out_make_the_plain_option_and_crossed_barriers():
     assert_allclose(found, [plain[:2], [3, 3]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_corridor_of_few_nodes():
     lower, upper = np.array([98.2, 97.3, 89.3]), np.array([101.4, 106.1, 109.8])
     option = jt.Option("put", 102, 1, "american", barrier=jt.Barrier(["out"] * 3, lower, upper, 1))
@@ -139,6 +141,7 @@ def test_no_sawtooth_as_the_barrier_or_the_strike_moves():
     assert_allclose(jt.price(call, jt.Market(100, 0.05), jt.Auto(0.3)), exact, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_payoff_functions():
     def payoff(spot, strike):
         return jnp.where(spot > 1.13 * strike, 20.0, 0.0) + jnp.clip(spot - strike, 0, 7)

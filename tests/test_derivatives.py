@@ -40,6 +40,7 @@ def test_gradients_are_those_of_the_lattice(name):
             assert_allclose(gradients[index], (up - down) / (2 * step), rtol=1e-6, atol=2e-6)
 
 
+@pytest.mark.slow
 def test_second_derivatives_on_auto():
     def price(spot, vol):
         return jt.price(PUT, jt.Market(spot, 0.05), jt.Auto(vol))
@@ -129,6 +130,7 @@ def test_implied_vol_statuses_under_jit_too():
         assert_array_equal(np.isnan(vol), status != 0)
 
 
+@pytest.mark.slow
 def test_implied_vol_is_differentiable():
     def vol(quote, spot):
         return jt.implied_vol(quote, PUT, jt.Market(spot, 0.05), jt.CRR(0.2, 20)).vol

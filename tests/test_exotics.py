@@ -205,7 +205,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "name", [n if n in ("lookback", "compound") else pytest.param(n, marks=slow) for n in CASES]
+    "name", [n if n == "compound" else pytest.param(n, marks=slow) for n in CASES]
 )
 def test_greeks_against_bumps_and_smooth_gamma(name):
     spots, contract = np.linspace(90.25, 110.25, 41), CASES[name]

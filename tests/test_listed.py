@@ -191,6 +191,7 @@ def test_a_result_does_not_depend_on_its_tile():
         assert_allclose(price(**{n: x[part] for n, x in terms.items()}), whole[part], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_nodes_that_stand_still_exercise_as_well_under_a_strong_drift():
     option = jt.Option([["put"], ["call"]], 100, 2, "american")
     market = jt.Market(np.linspace(85, 120, 36), [[0.09], [0.01]], [[0.0], [0.09]])

@@ -15,7 +15,15 @@ import jaxtree as jt
 
 matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW = {"calibration", "convergence", "hedge_a_barrier", "lookback"}
+SLOW = {
+    "calibration",
+    "convergence",
+    "hedge_a_barrier",
+    "lookback",
+    "trees",
+    "contracts",
+    "exotics",
+}
 # Each is checked by a closed form or a plain loop elsewhere in these tests, or against the others.
 EXAMPLES = {
     "american_against_european": r"adds 0\.5[12]",
@@ -74,6 +82,7 @@ def test_example(path, capsys):
     assert re.search(EXAMPLES[name], capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_docstrings():
     runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder(recurse=False)
     for name in jt.__all__:

@@ -37,6 +37,7 @@ def test_the_accelerator_plan_gives_the_same_prices_and_gradients(tree):
         assert_allclose(jax.grad(total, 2)(*inputs).vol, expected[1], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_device_arrays_stay_on_the_device(monkeypatch):
     """JAX's guard does not see a CPU array read by NumPy, so those reads are counted here too."""
     inputs = (*contracts(FRAME), jt.CRR(FRAME.vol, 20))
