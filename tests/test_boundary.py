@@ -158,3 +158,21 @@ def test_named_trees_with_terms_give_the_plain_induction(name):
         jax.tree.map(lambda x, i=i: x[i] if np.shape(x) == (6,) else x, inputs) for i in range(6)
     ]
     assert_allclose(jt.price(*inputs), [jt.lattice(*row).price for row in rows], atol=1e-7)
+
+
+def test_a_call_under_a_negative_rate_at_any_vol():
+    rates, vols = -np.geomspace(1e-9, 0.08, 12)[:, None], np.linspace(0.02, 1.5, 150)
+    inputs = jt.Option("call", 100, 9, "american"), jt.Market(100, rates)
+    found = np.asarray(jt.price(*inputs, jt.Auto(vols)))
+    assert (found >= black_scholes(1, 100, 100, 9, rates, 0, vols) - 1e-9).all()
+    exact = finite_differences(
+        lambda s: np.maximum(s - 100, 0),
+        100,
+        9,
+        -0.08,
+        vols[30],
+        american=True,
+        nodes=4000,
+        steps=2000,
+    )
+    assert_allclose(found[-1, 30], exact, atol=2e-3)

@@ -43,6 +43,7 @@ _BLEND = 0.55  # the value's equation weighs this times (rate - yield) / vol**2
 _UNSETTLED = 0.05  # of the depth plus a deviation: a last pass that moves it more has failed
 _FARTHEST = 60.0  # log moneyness; float32 overflows at 88
 _NEAR = 12.0  # deviations, beyond which nothing is left of the terms that turn beside the boundary
+_SINKING = 0.7  # the most spread for a boundary that sinks without end; from 1 it can fail
 _FADE = 0.05  # the share of a limit over which the next method fades in
 # With rate and yield both negative there is a second boundary, at rate / yield. It does not matter
 # while it lies this many deviations below spot and strike.
@@ -325,10 +326,12 @@ class ExerciseBoundary(Method):
 def _difficulty(scheme: Scheme, put: UnitPut) -> Array:
     """1 at the edge of where the scheme can be trusted, as `benchmarks/boundary.py` maps it."""
     # With a negative yield and next to no rate, the boundary sinks without end and settles slowly.
-    sinking = larger(-put.carry - 4 * larger(put.rate, 0.0), 0.0)
+    excess = -put.carry - 4 * larger(put.rate, 0.0)
+    widest = _SINKING + 3 * larger(put.drift, 0.0)  # an upward drift holds it up
+    sinking = smaller(larger(-put.carry, 0.0) / larger(4 * put.rate, 1e-15), put.spread / widest)
     if scheme != QUICK:
-        return larger(-put.drift / 100, smaller(1e6 * sinking, put.spread / 5))
-    interest = larger(larger(put.rate, jnp.abs(put.carry)) / 0.55, sinking / 0.015)
+        return larger(-put.drift / 100, sinking)
+    interest = larger(larger(put.rate, jnp.abs(put.carry)) / 0.55, larger(excess / 0.015, sinking))
     return larger(larger(interest, put.spread / 1.5), jnp.abs(put.drift) / 2.5)
 
 
