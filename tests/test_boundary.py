@@ -165,14 +165,10 @@ def test_a_call_under_a_negative_rate_at_any_vol():
     inputs = jt.Option("call", 100, 9, "american"), jt.Market(100, rates)
     found = np.asarray(jt.price(*inputs, jt.Auto(vols)))
     assert (found >= black_scholes(1, 100, 100, 9, rates, 0, vols) - 1e-9).all()
-    exact = finite_differences(
-        lambda s: np.maximum(s - 100, 0),
-        100,
-        9,
-        -0.08,
-        vols[30],
-        american=True,
-        nodes=4000,
-        steps=2000,
+    terms = lambda s: np.maximum(s - 100, 0), 100, 9, -0.08, vols[30]
+    coarse, fine = (
+        finite_differences(*terms, american=True, nodes=2 * steps, steps=steps)
+        for steps in (1000, 2000)
     )
-    assert_allclose(found[-1, 30], exact, atol=2e-3)
+    # Exercising only between its steps leaves the oracle an error of first order.
+    assert_allclose(found[-1, 30], 2 * fine - coarse, atol=1e-3)
