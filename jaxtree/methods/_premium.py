@@ -124,7 +124,7 @@ class PremiumLattice(Method):
 
     @property
     def footprint(self) -> int:
-        return 6 * self.steps + 128
+        return 6 * self.steps + 512
 
     @property
     def takes_all(self) -> bool:
