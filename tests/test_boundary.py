@@ -32,9 +32,9 @@ def test_far_beyond_the_usual_book():
     assert (np.abs(found[fair.index] - exact) / scale[fair.index]).max() < 2e-5
     with jax.enable_x64(False):
         single = np.asarray(jt.price(*inputs, jt.Auto(frame.vol)), float)
-    # The aim is 1e-5. Two contracts miss it, by the rounding in a lattice of 1,920 steps.
+    # The aim is 1e-5. One contract misses it, by the rounding in a lattice of 1,920 steps.
     rounding = np.sort(np.abs(single - found) / np.maximum(scale, found))
-    assert rounding[-5] < 1e-5 and rounding[-1] < 2e-5
+    assert rounding[-3] < 1e-5 and rounding[-1] < 2e-5
 
 
 @pytest.mark.slow
@@ -44,6 +44,21 @@ def test_no_derivative_is_nan():
     assert np.isfinite(jt.greeks(*inputs, extras="all")).all()
     gradient = jax.grad(lambda inputs: jt.price(*inputs).sum())(inputs)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+
+
+def test_float32_where_the_drift_swamps_the_vol():
+    vol = np.geomspace(1e-4, 1e-2, 25)[:, None, None]
+    carry = vol * np.geomspace(20, 500, 16)[:, None]
+    rate = carry * np.geomspace(1e-4, 0.5, 12)
+    market = jt.Market(rate / carry * np.exp(1.7 * vol), rate, carry)
+    inputs = jt.Option("put", 1, 1, "american"), market, jt.Auto(vol)
+    double = jax.device_get(jt.greeks(*inputs))
+    with jax.enable_x64(False):
+        single = jax.device_get(jt.greeks(*inputs))
+    assert np.isfinite(jax.tree.leaves(single)).all()
+    assert_allclose(single.price, double.price, atol=1e-5)
+    # Rounding blurs delta by up to 0.06 here, as docs/accuracy.md warns.
+    assert_allclose(single.delta, double.delta, atol=0.09)
 
 
 def test_more_digits(reference):
@@ -91,7 +106,7 @@ def test_gamma_is_true_up_to_the_boundary(rate, carry, vol):
         {"vol": np.linspace(0.03, 0.06, 2001), "spot": 100.3},
         {"rate": np.linspace(-2e-3, 2e-3, 2001), "dividend_yield": -0.03},
         {"rate": np.linspace(-1e-4, 1e-4, 2001), "dividend_yield": 0.01},
-        {"vol": np.linspace(0.004, 0.008, 2001), "dividend_yield": 0.5, "spot": 30.0},
+        {"vol": np.linspace(0.0015, 0.0025, 2001), "dividend_yield": 0.5, "spot": 30.0},
         {"expiry": np.linspace(150, 250, 2001)},
     ],
 )

@@ -221,7 +221,9 @@ def held_value(scheme: Scheme, put: UnitPut, depth: Array) -> tuple[Array, Array
     # Beside the boundary the integrand turns within a time of distance**2, which no fixed rule can
     # follow, and gamma comes from just there. Its first two terms in time are integrated exactly:
     # cost * N(-distance / root) - tilt * root * n(distance / root).
-    steepness = sum(k * k * c for k, c in enumerate(series)) / larger(2 * depth[-1], 1e-30)
+    steepness = sum(k * k * c for k, c in enumerate(series)) / larger(2 * depth[-1], 1e-15)
+    # It is below the depth, unless that is so small as to be rounding noise.
+    steepness = larger(smaller(steepness, 2 * depth[-1]), -2 * depth[-1])
     lost = put.carry * smaller(spot, 2 * jnp.exp(limit - depth[-1]))  # farther up it is not needed
     cost = put.rate - lost
     tilt = cost * (put.drift - steepness * inverse) - lost * put.spread
@@ -330,7 +332,7 @@ def _difficulty(scheme: Scheme, put: UnitPut) -> Array:
     widest = _SINKING + 3 * larger(put.drift, 0.0)  # an upward drift holds it up
     sinking = smaller(larger(-put.carry, 0.0) / larger(4 * put.rate, 1e-15), put.spread / widest)
     if scheme != QUICK:
-        return larger(-put.drift / 100, sinking)
+        return larger(-put.drift / 300, sinking)
     interest = larger(larger(put.rate, jnp.abs(put.carry)) / 0.55, larger(excess / 0.015, sinking))
     return larger(larger(interest, put.spread / 1.5), jnp.abs(put.drift) / 2.5)
 

@@ -28,6 +28,8 @@ from jaxtree.trees._auto import Diffusion
 
 # Below this vol * sqrt(expiry), rounding would cost a lattice more than ignoring the vol does.
 _CERTAIN = {"float64": 2e-5, "float32": 1e-4}
+# A shift of the exercise boundary by fewer roundings is noise. Ignoring it costs a fifth as many.
+_ROUNDINGS = 64
 
 
 def spread_of(book: Book) -> Array:
@@ -123,7 +125,11 @@ class Limits(Formula):
             return ended
         known = (book.spot == 0) | (book.strike == 0) | tree.is_certain()
         if isinstance(tree, Diffusion):
-            known |= spread_of(book) < _CERTAIN[book.spot.dtype.name]
+            spread, dtype = spread_of(book), book.spot.dtype
+            known |= spread < _CERTAIN[dtype.name]
+            # Under a drift into the money, doubt moves the boundary by spread**2 / (2 drift).
+            drift = book.sign * (book.rate - book.carry) * book.expiry
+            known |= spread**2 < _ROUNDINGS * jnp.finfo(dtype).eps * drift
             known |= as_good_as_perpetual(
                 book.sign, book.expiry, book.rate, book.carry, tree.single_vol
             )

@@ -152,8 +152,8 @@ class PremiumLattice(Method):
 
         places = np.arange(-_MARGIN, _MARGIN + 1.0)[:, None]
         spots = jnp.exp(jnp.minimum(put.moneyness + places * spacing, 45.0))
-        excess = fine - (1 - spots)
-        exercised = excess < 4 * jnp.finfo(fine.dtype).eps
+        excess, rounding = fine - (1 - spots), 4 * jnp.finfo(fine.dtype).eps
+        exercised = excess < rounding
         # The corrections fade out towards the boundary, where the time value must reach 0.
         here, correction = larger(excess[_MARGIN], 1e-18), value - fine[_MARGIN]
         withheld = correction * jnp.abs(correction) / (here + jnp.abs(correction))
@@ -164,8 +164,8 @@ class PremiumLattice(Method):
             [(8 * odd[0] - odd[1]) / (12 * spacing), (16 * even[0] - even[1]) / (12 * spacing**2)]
         )
         below, above = exercised[1] | exercised[2], exercised[4] | exercised[5]
-        one_sided = below != above
         outward = jnp.where(below, excess[_MARGIN + 1 :], excess[_MARGIN - 1 :: -1])
+        one_sided = (below != above) & (outward[0] > 16 * rounding)
         outward = jnp.where(one_sided, outward, np.arange(2.0, 5.0)[:, None])
         here = jnp.where(one_sided, here + correction - withheld, 1.0)
 
