@@ -61,6 +61,19 @@ def test_float32_where_the_drift_swamps_the_vol():
     assert_allclose(single.delta, double.delta, atol=0.09)
 
 
+def test_greeks_where_the_drift_swamps_the_vol():
+    """With no vol, a put is exercised when spot has fallen to strike * rate / yield."""
+    rate, carry, spot = 0.05, 0.3, 20.0
+    vols = np.append(0, np.geomspace(1e-6, 2e-3, 40))
+    put, market = jt.Option("put", 100, 2, "american"), jt.Market(spot, rate, carry)
+    found = jt.greeks(put, market, jt.Auto(vols))
+    time = np.log(spot * carry / (100 * rate)) / (carry - rate)
+    delta = -np.exp(-carry * time)
+    assert_allclose(found.price, 100 * np.exp(-rate * time) + spot * delta, atol=1e-4)
+    assert_allclose(found.delta, delta, atol=2e-5)
+    assert_allclose(found.gamma, -delta * carry / (carry - rate) / spot, rtol=0.01)
+
+
 def test_more_digits(reference):
     book = reference("american_book")
     for tolerance in (1e-6, 1e-8):
@@ -106,7 +119,7 @@ def test_gamma_is_true_up_to_the_boundary(rate, carry, vol):
         {"vol": np.linspace(0.03, 0.06, 2001), "spot": 100.3},
         {"rate": np.linspace(-2e-3, 2e-3, 2001), "dividend_yield": -0.03},
         {"rate": np.linspace(-1e-4, 1e-4, 2001), "dividend_yield": 0.01},
-        {"vol": np.linspace(0.0015, 0.0025, 2001), "dividend_yield": 0.5, "spot": 30.0},
+        {"vol": np.linspace(4e-4, 8e-4, 2001), "dividend_yield": 0.5, "spot": 30.0},
         {"expiry": np.linspace(150, 250, 2001)},
     ],
 )

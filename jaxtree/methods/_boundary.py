@@ -332,7 +332,7 @@ def _difficulty(scheme: Scheme, put: UnitPut) -> Array:
     widest = _SINKING + 3 * larger(put.drift, 0.0)  # an upward drift holds it up
     sinking = smaller(larger(-put.carry, 0.0) / larger(4 * put.rate, 1e-15), put.spread / widest)
     if scheme != QUICK:
-        return larger(-put.drift / 300, sinking)
+        return sinking
     interest = larger(larger(put.rate, jnp.abs(put.carry)) / 0.55, larger(excess / 0.015, sinking))
     return larger(larger(interest, put.spread / 1.5), jnp.abs(put.drift) / 2.5)
 

@@ -21,6 +21,7 @@ from jaxtree.methods._formulas import (
     larger,
     perpetual_value,
     root,
+    smaller,
 )
 from jaxtree.methods._method import Method, present_values
 from jaxtree.runtime._derivatives import taylor_terms
@@ -28,8 +29,9 @@ from jaxtree.trees._auto import Diffusion
 
 # Below this vol * sqrt(expiry), rounding would cost a lattice more than ignoring the vol does.
 _CERTAIN = {"float64": 2e-5, "float32": 1e-4}
-# A shift of the exercise boundary by fewer roundings is noise. Ignoring it costs a fifth as many.
-_ROUNDINGS = 64
+# Under a drift into the money, vol moves the exercise boundary by spread**2 / (2 drift), and the
+# price by under 0.37 of that. It is ignored beyond so many deviations, or within so many roundings.
+_SWAMPED, _ROUNDINGS = 1000, 64
 
 
 def spread_of(book: Book) -> Array:
@@ -60,7 +62,7 @@ def _value(book: Book) -> Array:
         # With next to no vol, the best time to exercise is known today.
         plain = book.stripped()
         time = best_certain_time(book.spot, book.strike, book.rate, book.carry, book.expiry)
-        early = european(plain._with(expiry=lax.stop_gradient(time)))
+        early = european(plain._with(expiry=time))
         best = larger(larger(early, now), value)
         if book.tree.single_vol is not None:
             terms = (book.rate, book.carry, book.tree.vol)
@@ -127,9 +129,10 @@ class Limits(Formula):
         if isinstance(tree, Diffusion):
             spread, dtype = spread_of(book), book.spot.dtype
             known |= spread < _CERTAIN[dtype.name]
-            # Under a drift into the money, doubt moves the boundary by spread**2 / (2 drift).
             drift = book.sign * (book.rate - book.carry) * book.expiry
-            known |= spread**2 < _ROUNDINGS * jnp.finfo(dtype).eps * drift
+            known |= drift > spread * smaller(
+                _SWAMPED, spread / (_ROUNDINGS * jnp.finfo(dtype).eps)
+            )
             known |= as_good_as_perpetual(
                 book.sign, book.expiry, book.rate, book.carry, tree.single_vol
             )

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from jaxtree._pytree import Array
@@ -31,7 +32,7 @@ def along(function: Callable[..., Any], points: Sequence[Array]) -> tuple[Any, A
         tangents = [jnp.full_like(point, direction[i]) for i, point in enumerate(points)]
         return jax.jvp(function, list(points), tangents)
 
-    return jax.vmap(push, out_axes=(None, 0))(jnp.eye(len(points)))
+    return jax.vmap(push, out_axes=(None, 0))(np.eye(len(points)))
 
 
 def moving(tangents: Sequence[Any]) -> list[int]:
@@ -99,7 +100,7 @@ def _with_partials(kernel: Kernel, places: tuple[int, ...], reverse: bool, batch
         value, partials = jax.vmap(
             lambda row: jax.jvp(function, (point,), (jnp.broadcast_to(row, point.shape),)),
             out_axes=(None, 2),
-        )(jnp.eye(chosen.columns))
+        )(np.eye(chosen.columns, dtype=point.dtype))
     return jnp.concatenate([value, partials.reshape(len(value), -1)], axis=1)
 
 
