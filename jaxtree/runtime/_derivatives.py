@@ -72,7 +72,17 @@ def few_tangents(
 def derivatives_from(function: Callable[..., Any], twin: Callable[..., Any]) -> Callable[..., Any]:
     """`function`, differentiated as `twin`, which has the same value but costs more."""
     wrapped = jax.custom_jvp(function)
-    wrapped.defjvp(lambda primals, tangents: jax.jvp(twin, primals, tangents))
+
+    def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
+        (leaves, structure), tangents = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+        places = moving(tangents)
+        return jax.jvp(
+            lambda *points: twin(*jax.tree.unflatten(structure, replaced(leaves, places, points))),
+            [leaves[place] for place in places],
+            [tangents[place] for place in places],
+        )
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
