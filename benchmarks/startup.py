@@ -18,14 +18,17 @@ COMMANDS = [
     "risk examples/book.csv",
 ]
 GRADIENT = """
-import time, jax, jaxtree as jt
+import sys, time, jax, jaxtree as jt
 from jaxtree.verbs._timing import random_book
 jax.config.update("jax_enable_x64", True)
 option, market, vols = random_book(1000)
+if sys.argv[1] == "vol":
+    total, point = lambda vol: jt.price(option, market, jt.Auto(vol)).sum(), vols
+else:
+    total, point = lambda inputs: jt.price(*inputs).sum(), (option, market, jt.Auto(vols))
 start = time.perf_counter()
-gradient = jax.jit(jax.grad(lambda inputs: jt.price(*inputs).sum()))
-gradient.lower((option, market, jt.Auto(vols))).compile()
-print(f"jit(grad) of plain Americans compiles in {time.perf_counter() - start:.1f} s")
+jax.jit(jax.grad(total)).lower(point).compile()
+print(f"jit(grad) in {sys.argv[1]} compiles in {time.perf_counter() - start:.1f} s")
 """
 
 
@@ -53,4 +56,5 @@ if __name__ == "__main__":
             flush=True,
         )
     if not sys.argv[1:]:
-        subprocess.run([sys.executable, "-c", GRADIENT], check=True)
+        for inputs in ("vol", "all inputs"):
+            subprocess.run([sys.executable, "-c", GRADIENT, inputs], check=True)

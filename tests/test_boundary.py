@@ -74,6 +74,25 @@ def test_greeks_where_the_drift_swamps_the_vol():
     assert_allclose(found.gamma, -delta * carry / (carry - rate) / spot, rtol=0.01)
 
 
+@pytest.mark.slow
+def test_known_rates_spare_jit_the_lattices():
+    frame = far_book(2000, seed=2)
+    option, given = contracts(frame)
+
+    def pricer(rate, carry):
+        return lambda vol: jt.price(option, jt.Market(given.spot, rate, carry), jt.Auto(vol))
+
+    vols, sizes = frame.vol.to_numpy(), []
+    for price in (
+        pricer(np.maximum(given.rate, 0), np.maximum(given.dividend_yield, 0)),
+        pricer(given.rate, given.dividend_yield),
+    ):
+        lowered = jax.jit(price).lower(vols)
+        sizes.append(len(lowered.as_text().splitlines()))
+        assert_allclose(lowered.compile()(vols), price(vols), rtol=1e-9, atol=1e-9, equal_nan=False)
+    assert sizes[0] < 0.75 * sizes[1]
+
+
 def test_more_digits(reference):
     book = reference("american_book")
     for tolerance in (1e-6, 1e-8):

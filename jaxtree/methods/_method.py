@@ -52,6 +52,10 @@ class Method:
         """Whether it takes all the supported contracts of a book of this structure."""
         return self.takes_all
 
+    def is_ruled_out(self, book: Book) -> bool:
+        """Whether the inputs that are not traced show that no contract can reach it."""
+        return False
+
     def supported(self, tree: Tree) -> frozenset[has.Feature]:
         """The features that it can price on this tree."""
         return self.supports

@@ -15,6 +15,7 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -114,6 +115,7 @@ class PremiumLattice(Method):
     hardest: float
     stages: int
     rare: bool
+    behind_boundary: bool = False  # which leaves it only negative rates and yields
 
     needs = frozenset({has.EARLY_EXERCISE})
     fades = True
@@ -129,6 +131,9 @@ class PremiumLattice(Method):
     @property
     def takes_all(self) -> bool:
         return math.isinf(self.hardest)
+
+    def is_ruled_out(self, book: Book) -> bool:
+        return self.behind_boundary and all(map(_is_never_negative, (book.rate, book.carry)))
 
     def share(self, book: Book) -> Array:
         if self.takes_all:
@@ -200,6 +205,14 @@ class PremiumLattice(Method):
             return _in_money(book, spot, *_near(unit, -book.sign * jnp.log(spot / book.strike)))
 
         return taylor_terms(value, book.spot)
+
+
+def _is_never_negative(level: Any) -> bool:
+    if isinstance(level, jax.core.Tracer):
+        return False
+    if isinstance(level, jax.Array) and level.is_fully_addressable:
+        level = jax.device_get(level)
+    return isinstance(level, float | np.ndarray) and not np.any(level < 0)
 
 
 def _near(unit: tuple[Array, ...], moneyness: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ so that a price does not jump at the hand-over.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator
@@ -54,9 +55,8 @@ def _for_diffusions(tree: Diffusion) -> Iterator[Method]:
         count = min(
             max(math.ceil((steps or _PREMIUM_STEPS) * factor * scale / 4), 2) * 4, MAX_STEPS
         )
-        yield PremiumLattice(
-            count, hardest, stages if count >= 64 else 1, steps is None or factor > 1
-        )
+        behind, stages = steps is None, stages if count >= 64 else 1
+        yield PremiumLattice(count, hardest, stages, behind or factor > 1, behind)
     for capacity in CAPACITIES:
         yield DatedLattice(scale * (steps or USUAL_STEPS) / USUAL_STEPS, capacity)
     yield from (method(scale * (steps or USUAL_STEPS) / USUAL_STEPS) for method in EXOTIC_METHODS)
@@ -174,6 +174,20 @@ def plan(structure: Any, outputs: int, kernel: Any, *arguments: Any, tangents: i
     refuse_unsupported(book)
     routes = (choice.route(kernel, *arguments, tangents=tangents) for choice in choices(book))
     return Plan(choose, tuple(routes), outputs)
+
+
+def _unreachable(outputs: int, book: Book) -> Array:
+    return jnp.full((len(book.spot), outputs), jnp.nan, book.spot.dtype)
+
+
+def pruned(plan: Plan, book: Book) -> Plan:
+    """The plan without the methods that are ruled out; under `jit` each would be compiled."""
+    if plan.router is not choose:
+        return plan
+    nothing = Route(Bound(_unreachable, (plan.outputs,)), 1, rare=True)
+    pairs = zip(methods(book), plan.routes, strict=True)
+    routes = (nothing if method.is_ruled_out(book) else route for method, route in pairs)
+    return dataclasses.replace(plan, routes=tuple(routes))
 
 
 def checks(book: Book) -> list[Check]:

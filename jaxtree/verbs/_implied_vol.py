@@ -211,9 +211,8 @@ def implied_vol(
         tree = tree._with(vol=0.2)
     book = book_of(option, market, tree)
     quoted, leaves = take_apart(book._with(quotes=as_numbers(quotes, "quotes")))
-    search: Any = Bound(_found, (price_plan(book), quoted))
+    plan, traced = price_plan(book), is_traced(leaves)
+    search: Any = Bound(_found, (routing.pruned(plan, book) if traced else plan, quoted))
     if not meshes.are_in_play(leaves):
         return search(leaves)
-    return (meshes.on_traced if is_traced(leaves) else meshes.on_concrete)(
-        search, quoted.shape, leaves
-    )
+    return (meshes.on_traced if traced else meshes.on_concrete)(search, quoted.shape, leaves)

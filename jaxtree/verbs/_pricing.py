@@ -69,13 +69,16 @@ def results(
             raise_for_bad(option, book, values, notes, checks)
         return columns(values, leaves)
 
+    def traced() -> Any:
+        return Bound(_traced, (routing.pruned(plan, book), shaped))
+
     if meshes.are_in_play(leaves):
         if is_traced(leaves):
-            return meshes.on_traced(Bound(_traced, (plan, shaped)), shaped.shape, leaves)
+            return meshes.on_traced(traced(), shaped.shape, leaves)
         return meshes.on_concrete(concrete, shaped.shape, leaves)
     if (found := run_alone(plan, shaped, leaves)) is not None:
         return found
-    return _traced(plan, shaped, leaves) if is_traced(leaves) else concrete(leaves)
+    return traced()(leaves) if is_traced(leaves) else concrete(leaves)
 
 
 def refuse_bad(option: Contract, book: Book) -> None:
