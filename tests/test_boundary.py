@@ -153,6 +153,19 @@ def test_no_jump_at_a_hand_over(ladder):
     assert jumps(np.asarray(found.delta)) < 2e-5
 
 
+@pytest.mark.parametrize("double", [True, False])
+def test_a_barrier_that_the_forward_is_sure_to_cross(double):
+    vols, rate, upper = np.geomspace(3e-5, 1e-3, 30), 0.04, 102.0
+    barrier = jt.Barrier([["in"], ["out"]], upper=upper, rebate=1.0)
+    with jax.enable_x64(double):
+        found = jt.price(
+            jt.Option("call", 90, 1, barrier=barrier), jt.Market(100, rate), jt.Auto(vols)
+        )
+    assert_allclose(found[0], 100 - 90 * np.exp(-rate), atol=2e-4)
+    # The discount to the hit is spot / barrier, since discounted spot is a martingale.
+    assert_allclose(found[1], 100 / upper, atol=1e-5)
+
+
 def test_gamma_and_theta_beside_a_barrier():
     call = jt.Option("call", 100, 7 / 365, barrier=jt.Barrier(upper=120))
     found = jt.greeks(call, jt.Market([119.99, 119.99], 0.05), jt.Auto(0.25))

@@ -31,7 +31,8 @@ from jaxtree.methods._special import mills_ratio
 _IMAGES = 7  # on each side: enough for 1e-12 where the corridor is as wide as `_NARROWEST`
 _NARROWEST = 0.55  # in deviations; below it the lattice fades in
 _FAR = 40.0  # deviations beyond the drift, where a barrier is as good as absent
-_LEAST_SPREAD = {"float64": 1e-4, "float32": 2e-3}  # below it the exponents lose their digits
+_LEAST_SPREAD = {"float64": 1e-9, "float32": 1e-6}
+_STRONG = 5.0  # a drift, in deviations, beside whose square the interest would be lost in rounding
 
 
 def _tail(log_weight: Array, x: Array) -> Array:
@@ -89,9 +90,12 @@ def _value(book: Book) -> Array:
     levels = jnp.stack([high, low])[:, None]
     distances = jnp.abs(levels) + shifts
     size, weight = jnp.abs(distances), drift * levels
-    hits = _between(weight - decay * size, size - decay, size + far + decay) + _tail(
-        weight + decay * size, size + decay
-    )
+    # weight - decay * size, with the drift's part apart, so that it cancels exactly.
+    pace = jnp.where(jnp.abs(drift) > _STRONG, jnp.abs(drift), 0.0)
+    rest = jnp.where(pace > 0, 2 * interest / (decay + pace), decay)  # decay - pace
+    gap = pace * (jnp.sign(drift) * levels - size) + jnp.where(pace > 0, 0.0, weight)
+    hits = _between(gap - rest * size, size - decay, size + far + decay)
+    hits += _tail(weight + decay * size, size + decay)
     value = alive + barrier.rebate * jnp.sum(jnp.sign(distances) * hits)
     if barrier.knock is None:
         return value
@@ -121,8 +125,9 @@ class BarrierFormula(Formula):
             (spread > _LEAST_SPREAD[book.spot.dtype.name]) & (book.spot > 0) & book.has_barrier()
         )
         spread = jnp.where(sound, spread, 1.0)
-        # Under a negative rate the value of a rebate at the hit may have no real exponent.
         drift = (book.rate - book.carry) * book.expiry / spread - spread / 2
+        sound &= drift**2 * jnp.finfo(drift.dtype).eps < 1  # else the exponents have no digit left
+        # Under a negative rate the value of a rebate at the hit may have no real exponent.
         sound &= (
             (barrier.rebate == 0) | book.knocks_in | (drift**2 + 2 * book.rate * book.expiry >= 0)
         )
