@@ -55,6 +55,11 @@ class Forwards(NamedTuple):
     rates: np.ndarray
     forwards: np.ndarray
 
+    @property
+    def later(self) -> int:
+        """The first expiry that is far enough from the soonest to compare with it; 0 if none."""
+        return int(np.argmax(self.expiries > 1.5 * self.expiries[0]))
+
     def yields(self, spot: float, dividends: Dividends | None = None) -> np.ndarray:
         """The yield, beyond any `dividends`, that takes spot to each forward."""
         growth = self.rates
@@ -76,13 +81,13 @@ def is_stale(spot: float, found: Forwards, dividends: Dividends | None, carry: A
     soonest, gap = found.expiries[0], -yields[0] * found.expiries[0]
     if -_STALE - _USUAL_YIELDS[1] * soonest < gap < _STALE - _USUAL_YIELDS[0] * soonest:
         return False
-    later = np.argmax(found.expiries > 1.5 * soonest)
+    later = found.later
     return later == 0 or bool(abs(yields[0] - yields[later]) * soonest > min(_STALE, abs(gap) / 4))
 
 
 def _early_yield(found: Forwards, dividends: Dividends | None) -> float:
     """That between the first forward and a later one, which needs no spot; else 0."""
-    times, later = found.expiries, np.argmax(found.expiries > 1.5 * found.expiries[0])
+    times, later = found.expiries, found.later
     if later == 0:
         return 0.0
     carried = found.yields(found.spot(dividends), dividends) * times
