@@ -52,8 +52,6 @@ if jax.process_count() == 1:
             lambda x, s=sharding: jax.device_put(x[:100], s), (option, market, tree)
         )
         for context in (contextlib.nullcontext, functools.partial(jax.set_mesh, mesh)):
-            if context is not contextlib.nullcontext and len(mesh.axis_names) > 1:
-                continue
             with context():
                 for verb in (jt.price, jax.jit(jt.price)):
                     assert_allclose(verb(*inputs), expected[0][:100], atol=1e-11)

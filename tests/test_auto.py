@@ -17,6 +17,12 @@ import jaxtree as jt
 PUT, MARKET = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
 
 
+def test_greeks_give_the_same_price(reference):
+    book = reference("american_book")
+    inputs = *contracts(book), jt.Auto(book.vol)
+    assert_allclose(jt.greeks(*inputs).price, jt.price(*inputs), atol=1e-10)
+
+
 def test_limits(reference):
     rows = reference("limits")
     found = jt.price(*contracts(rows), jt.Auto(rows.vol))
