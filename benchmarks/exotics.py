@@ -26,13 +26,16 @@ CALL_DAYS = (730, 912, 1277, 1460, 1642)
 
 
 def errors(names: list[str]) -> None:
-    print("| Contract | Microseconds | RMS error, of spot | Worst |")
+    print("| Contract | Microseconds | RMS error, of spot | Worst | Gamma, relative, at 95% |")
     for name in names or books.EXOTICS:
         contract, market, vols = books.exotic(name, 64)
         work = functools.partial(jt.price, contract, market, jt.Auto(vols))
-        error = np.abs(work() - jt.price(contract, market, jt.Auto(vols, 4 * 192))) / 100
+        found, fine = (jt.greeks(contract, market, jt.Auto(vols, n)) for n in (None, 4 * 192))
+        error = np.abs(found.price - fine.price) / 100
+        gamma = np.abs(found.gamma - fine.gamma) / np.maximum(np.abs(fine.gamma), 0.005)
         took = min(seconds(work) for _ in range(2)) / 64 * 1e6
-        print(f"| {name} | {took:.0f} | {rms(error):.0e} | {error.max():.0e} |", flush=True)
+        cells = f"{rms(error):.0e} | {error.max():.0e} | {np.quantile(gamma, 0.95):.1%}"
+        print(f"| {name} | {took:.0f} | {cells} |", flush=True)
 
 
 def _market() -> tuple:
