@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Frozen, Function, is_label, label, static
+from jaxtree._functions import Function
+from jaxtree._labels import is_label
+from jaxtree._pytree import Array, Frozen, label, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._market import Curve, Dividends, Market, accrued, aged
 from jaxtree.contracts._option import (

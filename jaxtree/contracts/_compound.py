@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array, is_label, label, static
+from jaxtree._labels import is_label
+from jaxtree._pytree import Array, label, static
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, positive
 from jaxtree.contracts._features import Feature

@@ -8,7 +8,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Numbers, as_labels, numbers
+from jaxtree._labels import as_labels
+from jaxtree._pytree import Array, Numbers, numbers
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, finite, in_order, not_negative, positive
 from jaxtree.contracts._features import Feature

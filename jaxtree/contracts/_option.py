@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree._pytree import Array, Frozen, Numbers, as_labels, label, numbers
+from jaxtree._labels import as_labels
+from jaxtree._pytree import Array, Frozen, Numbers, label, numbers
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._features import Term
 

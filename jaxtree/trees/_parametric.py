@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import WHOLE, Array, Function, Numbers, as_numbers, numbers, static
+from jaxtree._functions import Function
+from jaxtree._pytree import WHOLE, Array, Numbers, as_numbers, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, finite, positive
 from jaxtree.trees._auto import Diffusion

@@ -15,7 +15,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array, Function
+from jaxtree._functions import Function
+from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._timeline import always_watched

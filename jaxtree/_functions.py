@@ -1,0 +1,53 @@
+"""A function of the user's as a pytree, so that compiled code is found again while it holds."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree._pytree import WHOLE, Array, Frozen, static
+
+
+class Function(Frozen):
+    """A user's scalar function of two numbers, with the tracers it closes over as leaves.
+
+    Compiled code is found again by the function and its `digest`, which changes with any variable
+    that it reads.
+    """
+
+    function: Callable[..., Array] = static()
+    digest: bytes = static(default=b"")
+    captured: Any = dataclasses.field(default=(), metadata={"axes": WHOLE})
+
+    def __post_init__(self) -> None:
+        pass
+
+    @classmethod
+    def of(cls, function: Callable[..., Array], *others: Any) -> Function:
+        """`others` are examples of any further arguments, which are not broadcast."""
+        if isinstance(function, Function):
+            return function
+        example = np.ones((), jnp.result_type(float))
+        # JAX remembers a trace by the function's identity, hence the new lambdas.
+        traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(example, example, *others)
+        if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
+            converted, captured = jax.closure_convert(
+                lambda *inputs: function(*inputs), example, example, *others
+            )
+            return cls(converted, captured=tuple(captured))
+        digest = hashlib.sha256(str(traced.jaxpr).encode())
+        for constant in traced.consts:
+            digest.update(np.asarray(constant).tobytes())
+        return cls(function, digest.digest())
+
+    def __call__(self, first: Array, second: Array, *others: Any) -> Array:
+        def scalar(a: Array, b: Array) -> Array:
+            return jnp.asarray(self.function(a, b, *others, *self.captured), a.dtype)
+
+        return jnp.vectorize(scalar)(jnp.asarray(first), jnp.asarray(second))
