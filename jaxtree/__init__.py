@@ -6,6 +6,8 @@ The names here and in `jaxtree.plot` are the public interface; all other modules
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxtree import _pickles
+from jaxtree._labels import Labels
 from jaxtree.calibration._calibrate import Fit, calibrate
 from jaxtree.contracts._averages import Asian, Lookback
 from jaxtree.contracts._compound import Compound
@@ -38,7 +40,7 @@ from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._closed_forms import binomial_sum, black_scholes, perpetual
 from jaxtree.verbs._greeks import Greeks, greeks
 from jaxtree.verbs._implied_vol import ImpliedVol, implied_vol
-from jaxtree.verbs._lattice import Lattice, lattice
+from jaxtree.verbs._lattice import Distribution, Lattice, lattice
 from jaxtree.verbs._pricing import price
 from jaxtree.verbs._roots import Status
 
@@ -139,3 +141,9 @@ __all__ = [
     "spread_rho",
     "use_devices",
 ]
+
+# Public objects hold the first two, so their pickles name them too.
+for _thing in (Labels, Distribution, *map(globals().get, __all__)):
+    if isinstance(_thing, type):
+        _pickles.public(_thing)
+_pickles.keep_former_names()

@@ -87,6 +87,11 @@ class Frozen:
                 axes, pad = field.metadata["axes"], field.metadata["pad"]
                 self.__dict__[field.name] = as_numbers(value, field.name, axes, pad)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A field that is newer than the pickle takes its default."""
+        fields = (f for f in dataclasses.fields(self) if f.default is not dataclasses.MISSING)
+        self.__dict__.update({field.name: field.default for field in fields}, **state)
+
     def _with(self, **changes: Any) -> Self:
         """A copy with some fields changed, taken as they are."""
         twin = object.__new__(type(self))

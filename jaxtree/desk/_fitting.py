@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxtree._pickles import public
 from jaxtree._pytree import Numbers
 from jaxtree.calibration._calibrate import Fit, calibrate
 from jaxtree.calibration._parity import paid_by
@@ -33,6 +34,7 @@ _REFIT_TOLERANCE = 0.15  # a refit follows the market, and leaves the polishing 
 _LONE_PRICE_SLACK = 0.005  # of spot: a price with no bid and ask is an arbitrage only beyond it
 
 
+@public
 class ChainFit(NamedTuple):
     """`quotes` is the chain with `status`, and for the fitted rows `model`, `iv` and `model_iv`."""
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtree._pickles import public
 from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._listing import size_positions, some
 from jaxtree.desk._market import fill_market
@@ -34,6 +35,7 @@ _LEAST_VOL = 0.01  # a shock takes no vol lower, and a mark that has no vol gets
 _TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
 
 
+@public
 class Risk(NamedTuple):
     """Sums are over the positions that priced; each has a `failed` count of those that did not.
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtree._pickles import public
 from jaxtree._pytree import Frozen
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.io._reader import FilePath
@@ -32,6 +33,7 @@ _TYPES: dict[str, type[Frozen]] = {
 }
 
 
+@public
 class Model(NamedTuple):
     """`quote_date` is the ISO date from which its times count; `fit` is a record of the fit."""
 

@@ -238,7 +238,7 @@ class EvenTree(NamedTree):
     @property
     def is_scale_free(self) -> bool:
         """Whether time matters only through vol**2 * dt and rate * dt. We know it of ours."""
-        return isinstance(self, VolTree) and type(self).__module__.startswith("jaxtree.trees.")
+        return isinstance(self, VolTree) and type(self).__module__ == "jaxtree"
 
 
 class VolTree(EvenTree):

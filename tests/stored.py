@@ -1,0 +1,68 @@
+"""One object of each public class, as a user would store it.
+
+At a release: python tests/stored.py tests/data/pickles/COMMIT.pickle
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxtree as jt
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+NAMED = "CRR LogCRR JarrowRudd MomentMatched EqualProbability Trigeorgis AdditiveEQP Tian "
+NAMED += "LeisenReimer Joshi4 LogTrinomial Trinomial LinearTrinomial"
+
+
+def inputs():
+    """The nouns, by name. Those that an older release lacks are left out."""
+    found = {name: getattr(jt, name)(0.2, 9) for name in NAMED.split()}
+    found |= {
+        "options": jt.Option(["call", "put"], [95, 105], 1, ["european", "american"]),
+        "bermudan": jt.Option("put", 100, 1, jt.Bermudan([0.5])),
+        "digital": jt.Option("put", 100, 1, payoff=jt.CashOrNothing(2)),
+        "barrier": jt.Option(
+            "call", 100, 1, payoff=jt.AssetOrNothing(), barrier=jt.Barrier(["in", "out"], 80)
+        ),
+        "market": jt.Market(100, jt.Curve([1, 2], [0.04, 0.05]), 0, jt.Dividends([0.5], [1])),
+        "auto": jt.Auto(0.2),
+        "vol curve": jt.Auto(jt.VolCurve([1, 2], [0.2, 0.25]), 64),
+        "local vol": jt.LocalVol([1], [90, 110], [[0.25, 0.2]]),
+        "binomial": jt.Binomial(1.1, 0.9, 3),
+        "brogi": jt.Brogi(0.2, 0.02, 99, 10),
+        "implied": jt.ImpliedTrinomial(np.hypot, 3),
+        "step": jt.Step(0.1, 0.02, 0.03, 10, 100, 90),
+        "model": jt.Model(jt.Auto(0.3), jt.Market(100, 0.04), "2026-01-05"),
+    }
+    if hasattr(jt, "Asian"):
+        found |= {
+            "asian": jt.Option("call", 100, 1, payoff=jt.Asian(times=[0.5, 1])),
+            "lookback": jt.Option("put", None, 1, payoff=jt.Lookback(True, 105)),
+            "compound": jt.Option("call", 5, 0.5, payoff=jt.Compound(found["options"])),
+            "convertible": jt.Convertible(100, 1, 5, [1, 2], 3, call_start=1, call_price=110),
+            "parametric": jt.ParametricVol(np.clip, {"level": 0.2}),
+        }
+    return found
+
+
+def results():
+    put, market, tree = jt.Option("put", 100, 1), jt.Market(100, 0.05), jt.Auto(0.2)
+    lattice, chain = jt.lattice(put, market, jt.CRR(0.2, 3)), jt.read_chain(EXAMPLES / "chain.csv")
+    return {
+        "greeks": jt.greeks(put, market, tree),
+        "implied vol": jt.implied_vol(6.0, put, market),
+        "status": jt.Status.ABOVE_MAXIMUM,
+        "lattice": lattice,
+        "distribution": lattice.terminal,
+        "fit": jt.calibrate(tree, [6.0], put, market),
+        "chain fit": jt.calibrate_chain(chain[chain["expiry"] == chain["expiry"].min()], "bs"),
+        "risk": jt.risk(jt.read_book(EXAMPLES / "book.csv")[:1], spot_shocks=[0], vol_shocks=[0]),
+    }
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    Path(sys.argv[1]).write_bytes(pickle.dumps(inputs() | results()))
