@@ -2,9 +2,12 @@
 
 import os
 import pty
+import shutil
 import subprocess
 import sys
 
+import jax
+import jaxlib
 import numpy as np
 import pytest
 from conftest import table
@@ -62,9 +65,41 @@ def test_damage_and_other_versions_are_misses(run, tmp_path, monkeypatch):
     first.write_bytes(second.read_bytes())
     second.write_bytes(second.read_bytes()[:-9] + b"corrupted")
     assert [run()[0], run()[0]] == [2, 0]
-    for name in ("source_digest", "_processor"):
-        monkeypatch.setattr(_cache, name, lambda: "another")
-        assert run()[0] == count
+    changes = [(_cache, "_SOURCE", "another"), (_cache, "_processor", lambda: "another")]
+    changes += [(package, "__version__", "0.10.99") for package in (jax, jaxlib, np)]
+    for change in changes:
+        with monkeypatch.context() as patch:
+            patch.setattr(*change)
+            assert run()[0] == count, change
+    monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=false")
+    assert run()[0] == count
+
+
+def test_it_does_without_the_serialiser(run, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax.experimental.serialize_executable", None)
+    assert run()[0] > 0 and not entries(tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("zipped", [False, True])
+def test_new_code_never_gets_old_codes_price(tmp_path, zipped):
+    source = shutil.copytree(os.path.dirname(jt.__file__), tmp_path / "source" / "jaxtree")
+    upgrade = (
+        f"path = pathlib.Path({str(source / 'verbs' / '_pricing.py')!r}); "
+        "path.write_text(path.read_text().replace('.price(book)', '.price(book) * 2'))"
+    )
+
+    def price(after_import=""):
+        place = source.parent
+        place = shutil.make_archive(tmp_path / "packed", "zip", place) if zipped else place
+        script = (
+            f"import pathlib, sys; sys.path.insert(0, {str(place)!r}); import jaxtree as jt\n"
+            f"{after_import}\njt.enable_cache({str(tmp_path / 'cache')!r})\n"
+            "print(jt.price(jt.Option('put', [100] * 2, 1), jt.Market(100, 0.05), jt.Auto(0.2))[0])"
+        )
+        return float(subprocess.check_output([sys.executable, "-c", script]))
+
+    assert_allclose([price(upgrade), price()], [PRICES[0], 2 * PRICES[0]], rtol=1e-5)
 
 
 def test_a_full_disk_a_missing_home_and_the_bound(run, tmp_path, monkeypatch):

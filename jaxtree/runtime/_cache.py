@@ -12,6 +12,7 @@ import dataclasses
 import enum
 import functools
 import hashlib
+import importlib
 import os
 import pickle
 import platform
@@ -23,7 +24,6 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 
 from jaxtree.runtime._devices import Placement
 
@@ -71,13 +71,23 @@ def use_folder(folder: Path | None) -> None:
     _folder = folder
 
 
-@functools.cache
-def source_digest() -> str:
-    """Of every source file of the package."""
+def _digest_on_disk() -> str | None:
+    """Of every source file of the package; None if there is none to read, as in a zip."""
     digest, root = hashlib.sha256(), Path(__file__).parents[1]
-    for path in sorted(root.rglob("*.py")):
-        digest.update(path.relative_to(root).as_posix().encode() + b"\0" + path.read_bytes())
-    return digest.hexdigest()
+    try:
+        for path in (paths := sorted(root.rglob("*.py"))):
+            digest.update(path.relative_to(root).as_posix().encode() + b"\0" + path.read_bytes())
+    except OSError:
+        return None
+    return digest.hexdigest() if paths else None
+
+
+_SOURCE = _digest_on_disk()  # now, as the files may be upgraded under a running process
+
+
+def _serialiser() -> Any:
+    """It is experimental, so a release of JAX may lack it."""
+    return importlib.import_module("jax.experimental.serialize_executable")
 
 
 @functools.cache
@@ -118,11 +128,11 @@ def _described(thing: Any) -> Any:
 
 def key_for(identity: Any, placement: Placement) -> Path | None:
     """The entry's path, or None if there is no cache or this is not to be kept."""
-    if _folder is None or jax.process_count() > 1:
+    if _folder is None or _SOURCE is None or jax.process_count() > 1:
         return None
     try:
-        ours = _described(identity), source_digest(), placement.accelerator
-    except (LookupError, OSError):
+        ours = _described(identity), _SOURCE, placement.accelerator
+    except LookupError:
         return None
     devices = [(d.id, d.device_kind, d.client.platform_version) for d in placement.devices]
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version_info[:2]
@@ -142,9 +152,9 @@ def load(path: Path, placement: Placement) -> Any:
         if sealed[:32] != _seal(path, sealed[32:]):
             return None
         parts, devices = pickle.loads(sealed[32:]), list(placement.devices)
-        code = serialize_executable.deserialize_and_load(
+        code = _serialiser().deserialize_and_load(
             *parts[:3], backend=devices[0].client, execution_devices=devices
-        )  # type: ignore[misc]
+        )
     except Exception:
         return None
     with contextlib.suppress(OSError):
@@ -154,9 +164,11 @@ def load(path: Path, placement: Placement) -> Any:
 
 def store(path: Path, code: Any) -> None:
     """Written beside its place and then moved there, so that no reader sees a part of it."""
+    if _digest_on_disk() != _SOURCE:  # a module that was imported late may be of either version
+        return
     scratch = path.with_name(f"{uuid.uuid4().hex}.part{_ENDING}")
     with contextlib.suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(code))
+        content = pickle.dumps(_serialiser().serialize(code))
         with open(scratch, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             file.write(_seal(path, content) + content)
         scratch.replace(path)
