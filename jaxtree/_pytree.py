@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -135,6 +136,15 @@ def described(node: Frozen, within: tuple[str, ...] = ()) -> list[Leaf]:
     return found
 
 
+def _holds_dates(array: np.ndarray) -> bool:
+    """Dates with a time zone come as objects, which pandas would turn into counts of ticks."""
+    if array.dtype != object:
+        return array.dtype.kind in "mM"
+    dated = datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+    kinds = set(map(type, array.flat))
+    return any(issubclass(kind, dated) or kind.__name__ == "Period" for kind in kinds)
+
+
 def as_numbers(value: Numbers, name: str, axes: int = 0, pad: float = np.nan) -> Array:
     """Make one floating-point pytree leaf of anything number-like."""
     if type(value) in (float, int) and axes == 0:
@@ -150,7 +160,7 @@ def as_numbers(value: Numbers, name: str, axes: int = 0, pad: float = np.nan) ->
         array: Array = value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
     else:
         try:
-            if np.asarray(value).dtype.kind in "mMc":
+            if _holds_dates(plain := np.asarray(value)) or plain.dtype.kind == "c":
                 raise TypeError("dates, durations and complex numbers are not taken")
             array = np.asarray(value, dtype=float)
         except (TypeError, ValueError) as error:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import WHOLE, Array, Numbers, numbers, static
+from jaxtree._pytree import WHOLE, Array, Numbers, as_numbers, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, every, knots, positive, vol_checks
 from jaxtree.contracts._market import (
@@ -144,7 +144,7 @@ class LocalVol(Diffusion):
     @classmethod
     def flat(cls, vol: float, strikes: Numbers, expiries: Numbers, spot: float) -> LocalVol:
         """A flat surface on a grid that suits these quotes: the start for a fit."""
-        times = np.unique(np.asarray(expiries, float))
+        times = np.unique(as_numbers(expiries, "expiries"))
         times = times[times > 0]
         times = times[np.unique(np.linspace(0, len(times) - 1, 24).round().astype(int))]
         # Spots crowd near the money, on the scale of the first expiry's spread.
