@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,6 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import WHOLE, Array, Frozen, static
+
+
+def _constants(thing: Any) -> Iterator[Array]:
+    """The arrays in a traced program, which its text leaves out; those of inner programs too."""
+    if isinstance(thing, tuple | list):  # such as the branches of a `cond`
+        for part in thing:
+            yield from _constants(part)
+    elif hasattr(thing, "eqns"):
+        yield from getattr(thing, "consts", ())
+        for equation in thing.eqns:
+            yield from (x.val for x in equation.invars if hasattr(x, "val"))
+            yield from _constants(list(equation.params.values()))
+        yield from (x.val for x in getattr(thing, "jaxpr", thing).outvars if hasattr(x, "val"))
 
 
 class Function(Frozen):
@@ -42,7 +55,9 @@ class Function(Frozen):
             )
             return cls(converted, captured=tuple(captured))
         digest = hashlib.sha256(str(traced.jaxpr).encode())
-        for constant in traced.consts:
+        for constant in _constants(traced):
+            if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
+                constant = jax.random.key_data(constant)
             digest.update(np.asarray(constant).tobytes())
         return cls(function, digest.digest())
 

@@ -31,3 +31,18 @@ def test_dates_are_not_taken_for_numbers(dates):
         jt.Option("call", 100, dates)
     with pytest.raises(ValueError, match="times must be numbers"):
         jt.Dividends(dates, np.ones(np.size(dates)))
+
+
+@pytest.mark.parametrize("inner", ["piecewise", "jit", "cond"])
+def test_a_payoff_that_reads_an_array_in_an_inner_program(inner):
+    def payoff(spot, strike):
+        def paid(spot):
+            return jnp.sum(levels) + 0 * spot
+
+        if inner == "piecewise":
+            return jnp.piecewise(spot, [spot > 0], [paid, 0.0])
+        return jax.jit(paid)(spot) if inner == "jit" else jax.lax.cond(spot > 0, paid, paid, spot)
+
+    for levels in (np.array([1.0, 2]), np.array([3.0, 4]), jnp.array([5.0, 6]), jnp.ones(2)):
+        found = jt.price(jt.Option(None, [0, 0], 1, payoff=payoff), MARKET, jt.CRR(0.2, 2))
+        assert_allclose(found, levels.sum() * np.exp(-0.05))
