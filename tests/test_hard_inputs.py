@@ -46,3 +46,19 @@ def test_a_payoff_that_reads_an_array_in_an_inner_program(inner):
     for levels in (np.array([1.0, 2]), np.array([3.0, 4]), jnp.array([5.0, 6]), jnp.ones(2)):
         found = jt.price(jt.Option(None, [0, 0], 1, payoff=payoff), MARKET, jt.CRR(0.2, 2))
         assert_allclose(found, levels.sum() * np.exp(-0.05))
+
+
+def test_a_bad_input_that_contracts_share_has_no_gradient():
+    def total(vol, add=jnp.sum):
+        return add(jt.price(jt.Option("put", [90, 100, 110], 1), MARKET, jt.Auto(vol)))
+
+    assert np.isnan(jax.grad(total)(-0.2)) and jax.grad(total)(-0.2, jnp.nansum) == 0
+    bad, good = jax.jit(jax.grad(total))(jnp.array([[-0.2], [0.2]]))
+    assert np.isnan(bad) and np.isclose(good, jax.grad(total)(0.2))
+    curve = jt.VolCurve([1, 2], [0.3, 0.1])  # a calendar arbitrage
+    assert np.isnan(jax.grad(total)(curve).vols).all()
+
+    def vols(spot):
+        return jt.implied_vol([5.0, 6.0], PUT, jt.Market(spot, 0.05)).vol.sum()
+
+    assert np.isnan(jax.grad(vols)(-1.0))

@@ -173,18 +173,28 @@ def _unpacked(outputs: int, moved: Layout, both: Array, notes: Array) -> Any:
     return values, bad, moved.split(partials.reshape(*values.shape, moved.columns))
 
 
+def spoilt(bad: Array, tangents: Sequence[Array], axes: Sequence[int]) -> Array:
+    """The tangent of bad rows: NaN if an input moves that serves only bad rows, and else 0.
+
+    So an input that rows share does not hear of a bad one among them. The last `axes` axes of each
+    tangent are its own.
+    """
+    change = jnp.zeros(bad.shape, jnp.result_type(float))
+    for tangent, own in zip(tangents, axes, strict=True):
+        tangent = jnp.sum(tangent, axis=tuple(range(-own, 0))).astype(change.dtype)
+        tangent = jnp.expand_dims(tangent, range(bad.ndim - tangent.ndim))
+        shared = tuple(axis for axis, size in enumerate(tangent.shape) if size == 1)
+        change += jnp.where(jnp.all(bad, axis=shared, keepdims=True), tangent, 0.0)
+    return _nan_if_moved(bad, change)
+
+
 @jax.jit
 def _chained(values: Array, bad: Array, partials: list[Array], tangents: list[Array]) -> Array:
-    change, own_change = jnp.zeros_like(values), jnp.zeros_like(values[..., 0])
-    for partial, tangent in zip(partials, tangents, strict=True):
-        own = partial.ndim - values.ndim
-        tangent = jnp.asarray(tangent, values.dtype)
-        spread = jnp.expand_dims(tangent, tangent.ndim - own)
+    change, axes = jnp.zeros_like(values), [partial.ndim - values.ndim for partial in partials]
+    for partial, tangent, own in zip(partials, tangents, axes, strict=True):
+        spread = jnp.expand_dims(jnp.asarray(tangent, values.dtype), jnp.ndim(tangent) - own)
         change += jnp.sum(partial * spread, axis=tuple(range(values.ndim, partial.ndim)))
-        # An input that rows share must not hear of a bad one among them.
-        if own == 0 and tangent.size == bad.size:
-            own_change += tangent.reshape(bad.shape)
-    return change + _nan_if_moved(bad, own_change)[..., None]
+    return change + spoilt(bad, tangents, axes)[..., None]
 
 
 differentiable.defjvp(_rule, symbolic_zeros=True)
