@@ -62,3 +62,24 @@ def test_a_bad_input_that_contracts_share_has_no_gradient():
         return jt.implied_vol([5.0, 6.0], PUT, jt.Market(spot, 0.05)).vol.sum()
 
     assert np.isnan(jax.grad(vols)(-1.0))
+
+
+@pytest.mark.parametrize("double", [False, True])
+def test_an_expiry_that_rounds_below_zero(double):
+    def worth(expiry):
+        return jt.price(jt.Option("put", 110, expiry), MARKET, TREE, errors="nan")
+
+    with jax.enable_x64(double):
+        rounded = -np.finfo(float if double else np.float32).eps.item()
+        for expiry in (rounded, np.full(2, rounded), jnp.full(2, rounded)):
+            assert_allclose([worth(expiry), jax.jit(worth)(expiry)], 10)
+        assert np.isnan(worth(-1 / 8760))
+        days = jax.lax.map(lambda i: worth(45 * (1 / 252) - i * (1 / 252)), jnp.arange(46.0))
+        assert np.isfinite(days).all() and np.isclose(days[-1], 10)
+
+
+def test_a_date_that_rounds_below_zero_is_today():
+    option = jt.Option("put", 150, 1, jt.Bermudan([-1e-17]))
+    assert_allclose(jt.price(option, MARKET, jt.CRR(0.2, 3)), 50)
+    asian = jt.Option("put", 150, 1, payoff=jt.Asian("geometric", times=[-1e-17]))
+    assert_allclose(jt.price(asian, MARKET, TREE), black_scholes(-1, 100, 150, 1, 0.05, 0.05, 1e-9))

@@ -80,7 +80,7 @@ class Book(Frozen):
             and not (isinstance(exercise, str) and exercise == "european"),
             spot=market.spot,
             strike=option.strike,
-            expiry=option.expiry,
+            expiry=has.from_today(option.expiry),
             rate=market.rate,
             dividend_yield=None if market.futures else market.dividend_yield,
             tree=tree,

@@ -10,7 +10,7 @@ from jaxtree._labels import is_label
 from jaxtree._pytree import Array, label, static
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, positive
-from jaxtree.contracts._features import Feature
+from jaxtree.contracts._features import Feature, from_today
 from jaxtree.contracts._option import Bermudan, Option, Payoff
 
 COMPOUND = Feature("a compound payoff")
@@ -35,7 +35,7 @@ class Inner(Payoff):
         yield Check(jnp.isfinite(self.american), "the inner exercise", self.american, rule)
         yield from (positive("spot", book.spot), positive("the inner strike", self.strike))
         rule = "it counts from today, and must be finite and no sooner than the outer expiry"
-        ok = (self.expiry >= book.expiry) & (self.expiry < jnp.inf)
+        ok = (self.expiry >= book.expiry - book.instant) & (self.expiry < jnp.inf)
         yield Check(ok, "the inner expiry", self.expiry, rule)
 
     def _aged(self, book: Book, time: Array) -> Inner:
@@ -62,4 +62,4 @@ class Compound(Payoff):
         kind, exercise = self.inner.kind, self.inner.exercise
         early = not (isinstance(exercise, str) and exercise == "european")
         labels = is_label(kind, "call"), is_label(exercise, "american")
-        return Inner(*labels, self.inner.strike, self.inner.expiry, early)
+        return Inner(*labels, self.inner.strike, from_today(self.inner.expiry), early)

@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Frozen
+from jaxtree._pytree import Array, Frozen
 
 
 class Feature(NamedTuple):
@@ -41,6 +42,27 @@ ONE_FACTOR = CURVES | BARRIERS | PAYOFFS | EXERCISE | DIVIDENDS | {LOCAL_VOL}
 # A book that has one of these may hold contracts for which it does not count.
 OPTIONAL = EXERCISE | BARRIERS | DIVIDENDS
 
+# In years, in float32 and in float64: the last digits of a life of decades.
+_ROUNDING = (4e-6, 1e-12)
+
+
+def _snapped(times: Array, rounding: float) -> Array:
+    xp: Any = jnp if isinstance(times, jax.Array) else np
+    return xp.where((times < 0) & (times > -rounding), 0.0, times)
+
+
+_snapped_on_device = jax.jit(_snapped, static_argnums=1)
+
+
+def from_today(times: Array) -> Array:
+    """A time that only rounding has put below 0, as in `n * dt - i * dt`, is today."""
+    if isinstance(times, jax.Array):
+        return _snapped_on_device(times, _ROUNDING[times.dtype == np.float64])
+    rounding = _ROUNDING[bool(jax.enable_x64.value)]
+    if isinstance(times, float):
+        return 0.0 if -rounding < times < 0 else times
+    return times if np.min(times, initial=0.0) >= 0 else _snapped(times, rounding)
+
 
 class Term(Frozen):
     """A part of a contract or a market that a method must know about."""
@@ -58,4 +80,4 @@ class Term(Frozen):
                 pad: Any = np.pad if isinstance(values, np.ndarray) else jnp.pad
                 widths = [(0, 0)] * (values.ndim - 1) + [(0, spare)]
                 changes[name] = pad(values, widths, constant_values=fill)
-        return self._with(**changes)
+        return self._with(**changes | {dates: from_today(changes[dates])})
