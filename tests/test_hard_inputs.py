@@ -83,3 +83,15 @@ def test_a_date_that_rounds_below_zero_is_today():
     assert_allclose(jt.price(option, MARKET, jt.CRR(0.2, 3)), 50)
     asian = jt.Option("put", 150, 1, payoff=jt.Asian("geometric", times=[-1e-17]))
     assert_allclose(jt.price(asian, MARKET, TREE), black_scholes(-1, 100, 150, 1, 0.05, 0.05, 1e-9))
+
+
+def test_a_quote_a_hair_above_intrinsic_value():
+    spots, put = np.linspace(60, 85, 251), jt.Option("put", 100, 1, "american")
+    market = jt.Market(spots, 0.08)
+    for hair in (1e-9, 1e-6, 2e-5):
+        found = jt.implied_vol(100 - spots + hair, put, market)
+        assert set(found.status.tolist()) == {jt.Status.NOT_IDENTIFIABLE}
+    for time_value in (1e-4, 1e-3):
+        found = jt.implied_vol(100 - spots + time_value, put, market)
+        assert set(found.status.tolist()) <= {jt.Status.OK, jt.Status.NOT_IDENTIFIABLE}
+    assert set(found.status.tolist()) == {jt.Status.OK}

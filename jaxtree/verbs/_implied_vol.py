@@ -24,11 +24,11 @@ from jaxtree.methods._method import present_values, step_of
 from jaxtree.methods._special import log
 from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._derivatives import moving, replaced
-from jaxtree.runtime._evaluate import differentiable, is_traced
+from jaxtree.runtime._evaluate import differentiable, is_traced, spoilt
 from jaxtree.runtime._iteration import Rows, namespace, solve
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
-from jaxtree.trees._auto import Auto
+from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import Tree
 from jaxtree.verbs import _roots as roots
 from jaxtree.verbs._pricing import book_of, price_plan
@@ -36,6 +36,7 @@ from jaxtree.verbs._roots import Status
 
 # With no other features than these, a price rises with vol.
 _RISING = has.EXERCISE | has.DIVIDENDS | has.CURVES
+_BOUNDARY_ERROR = 5e-7  # of the larger of spot and strike: `Auto`'s, beside an exercise boundary
 
 
 class ImpliedVol(NamedTuple):
@@ -99,6 +100,7 @@ def _estimates(book: Book) -> Array:
             intrinsic=now,
             doubtful=fixed
             | (book.quotes <= _most_without_vol(book, jnp.sum(amounts + book.spot * fractions))),
+            error=_error_near_floor(book) * early,
             inexact=~book.uses_only({has.EARLY_EXERCISE}) & ~fixed,
             ceiling=jnp.where(fixed, -1.0, ceiling),
             scale=jnp.maximum(book.spot, book.strike),
@@ -108,6 +110,13 @@ def _estimates(book: Book) -> Array:
         )
 
     return side_by_side([x.astype(book.spot.dtype) for x in jax.vmap(one)(book)])
+
+
+def _error_near_floor(book: Book) -> float:
+    """A named tree's price is exact, being defined by its steps."""
+    if not isinstance(book.tree, Diffusion):
+        return 0.0
+    return min(_BOUNDARY_ERROR, book.tree.wanted_error or 1.0)
 
 
 def _most_without_vol(book: Book, dividends: Array) -> Array:
@@ -180,6 +189,8 @@ def _implicit_rule(
     vega, places = change([vol_place], [solved.astype(vol.dtype)]), moving(tangents)
     shortfall = -change(places, [tangents[place] for place in places])
     moved = jnp.where(solved, shortfall / jnp.where(solved, vega, 1.0), 0.0)
+    axes = [shaped.about[place].axes for place in places]
+    moved += spoilt(status == Status.INVALID_INPUT, [tangents[place] for place in places], axes)
     return (vol, status), (moved, np.zeros(status.shape, jax.dtypes.float0))
 
 

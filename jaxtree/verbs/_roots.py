@@ -44,6 +44,7 @@ class Estimates(NamedTuple):
     vega: Array
     intrinsic: Array  # what exercise pays today
     doubtful: Array  # whether the quote may be at or below the price at no vol
+    error: Array  # of a price just above it, as a share of `scale`
     inexact: Array  # whether that price comes from a lattice
     ceiling: Array  # the price at an endless vol
     scale: Array  # the larger of spot and strike
@@ -136,6 +137,7 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
     status = xp.where(closed | (number == _MOST_STEPS - 1), Status.NO_CONVERGENCE, SEARCHING)
     status = xp.where((vol >= search.highest) & (error < 0), Status.ABOVE_MAXIMUM, status)
     solved = (xp.abs(error) <= search.tolerance) | (closed & near)
+    status = xp.where(closed & near, Status.NOT_IDENTIFIABLE, status)  # unless it tells
     status = xp.where(solved & tells, Status.OK, status)
     seen = [
         xp.where(tells, *pair) for pair in zip((vol, gap, vol1, gap1), search.seen, strict=True)
@@ -147,7 +149,7 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
 def start(quote: Array, floor: Array, estimates: Estimates, valid: Array) -> Search:
     """The search before its first step."""
     xp = namespace(floor)
-    guess, slope, intrinsic, _, inexact, ceiling, scale, strike, expiry, monotone = estimates
+    guess, slope, intrinsic, _, error, inexact, ceiling, scale, strike, expiry, monotone = estimates
     margin, rises = blur(scale, floor), monotone > 0
     # A lattice's price at some vol can lie a little below its price at none, but not below
     # exercise.
@@ -155,7 +157,9 @@ def start(quote: Array, floor: Array, estimates: Estimates, valid: Array) -> Sea
         inexact > 0, xp.maximum(floor - _LATTICE_ERROR * scale, xp.minimum(intrinsic, floor)), floor
     )
     status = xp.where(quote >= ceiling, Status.ABOVE_MAXIMUM, SEARCHING)
-    status = xp.where(quote <= floor + margin, Status.NOT_IDENTIFIABLE, status)
+    # A time value within the price's own error says nothing of the vol.
+    unsure = xp.maximum(margin, xp.where(intrinsic > 0, error * scale, 0.0))
+    status = xp.where(quote <= floor + unsure, Status.NOT_IDENTIFIABLE, status)
     status = xp.where(quote < lowest - margin, Status.BELOW_INTRINSIC, status)
     status = xp.where(valid, xp.where(rises, status, SCANNING), Status.INVALID_INPUT)
     floor = xp.where(rises, floor, np.nan)
