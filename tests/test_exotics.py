@@ -326,8 +326,8 @@ def test_what_is_not_supported_is_refused_by_name(inputs, words):
         jt.price(*given, *(MARKET, jt.Auto(0.2))[len(given) - 1 :])
 
 
-def test_a_stray_term_fails_its_row():
-    book = books.reference("asians").iloc[[0, 8]].assign(average="", strike_type="")
+def test_another_kinds_term_fails_an_exotics_row():
+    book = books.reference("compounds").iloc[[0, 1]].assign(fixings=[np.nan, 12])
     assert list(jt.price_table(book).status) == [
         "ok",
         "fixings is for a payoff that is asian or lookback, and this row's is not",

@@ -85,6 +85,8 @@ def read_book(
     read: dict[str, Any] = {}
     for name, column in names.BOOK.items():
         converted = name in names.QUOTES and "price" in table.units
+        if name in table.ignored:  # its cells may mean something else, and stay as they are
+            continue
         if name not in table or (name in _HELPERS and not (converted or name in table.given)):
             continue
         if column.holds in (names.NUMBERS, names.TIMES):

@@ -59,7 +59,8 @@ def with_terms(columns: Columns, wanted: Iterable[str]) -> pd.DataFrame:
 
 def _of_bonds(columns: Columns, found: list[Group], greeks: bool) -> dict[str, np.ndarray]:
     """The further results of a table that can hold convertibles."""
-    names = ("bond_floor", "spread_rho")[: 1 + greeks] if "conversion_ratio" in columns else ()
+    may_hold = "face" in columns and "conversion_ratio" in columns
+    names = ("bond_floor", "spread_rho")[: 1 + greeks] if may_hold else ()
     results = {name: np.full(columns.count, np.nan) for name in names}
     for rows, bond, market, tree in (
         group for group in found if isinstance(group.option, Convertible)

@@ -114,7 +114,8 @@ class Reader:
             named = [self.sources[n] for n in ("underlying", "symbol") if n in self.sources]
             named += [heading for heading, _ in names.candidates(frame).get("symbol", ())]
             self.sorter = Sorter(list(dict.fromkeys(named)), self.vendor.grouped)
-        self.conventions.learn_numbers(frame[[*dict.fromkeys(self.sources.values())]])
+        usual = (heading for name, heading in self.sources.items() if name not in names.EXOTIC)
+        self.conventions.learn_numbers(frame[[*dict.fromkeys(usual)]])
         for name in self.sources.keys() & {"expiry", "quote_date"}:
             if not pd.api.types.is_numeric_dtype(cells := frame[self.sources[name]]):
                 self.conventions.learn_dates(distinct(cells)[1])

@@ -63,6 +63,7 @@ class Columns:
         self._faults: dict[str, np.ndarray] = {}
         self._refusals: dict[str, str] = {}
         self._ours: set[str] = set()
+        self.ignored: dict[str, np.ndarray] = {}  # the rows in which a column does not count
         if OVERFLOW in frame:
             self.complain(~is_blank(frame[OVERFLOW]), "the row has more cells than the header")
         if PROBLEM in frame:
@@ -78,7 +79,7 @@ class Columns:
         part.given = {n: np.asarray(x)[rows] if np.ndim(x) else x for n, x in self.given.items()}
         for name in ("problems", "bad", "linear"):
             vars(part)[name] = vars(self)[name][rows]
-        for name in ("_values", "_faults"):
+        for name in ("_values", "_faults", "ignored"):
             vars(part)[name] = {key: x[rows] for key, x in vars(self)[name].items()}
         return part
 
@@ -111,7 +112,17 @@ class Columns:
             flags = " ".join(f"{names.flag(name)} VALUE" for name in missing)
             raise self.lacks(", ".join(missing), f"{flags} or --column {missing[0]}=HEADING")
 
+    def ignore(self, name: str, rows: np.ndarray) -> None:
+        """Take these rows' cells for blank."""
+        if rows.any():
+            self.ignored[name] = rows
+            self.reread(name, None)
+
     def cells(self, name: str) -> pd.Series:
+        cells = self._all_cells(name)
+        return cells.astype(object).mask(self.ignored[name], "") if name in self.ignored else cells
+
+    def _all_cells(self, name: str) -> pd.Series:
         value = self.given.get(name, "")
         if np.ndim(value):
             return pd.Series(list(value))

@@ -92,7 +92,7 @@ BOOK = {
     ),
     "dividend_yield": Column(
         NUMBER,
-        "divyield dividendyld divyld yield dividendrate divrate foreignrate q",
+        "divyield dividendyld? divyld? yield dividendrate divrate? foreignrate q",
         "likewise (default 0); or 'implied', for each expiry's from put-call parity",
         percent=_AS_RATE,
     ),
@@ -204,6 +204,9 @@ BOOK = {
         escrowed="escrow",
         proportional="",
     ),
+}
+# These count only in a row that is clearly an Asian, a lookback, a compound or a convertible.
+EXOTIC = {
     "average": _label("averagetype averaging", arithmetic="arith", geometric="geo geom"),
     "strike_type": _label("", fixed="fix", floating="float"),
     "fixings": Column(NUMBER),
@@ -229,6 +232,7 @@ BOOK = {
     "put_prices": Column(NUMBERS),
     "credit_spread": Column(NUMBER, percent=_AS_RATE),
 }
+BOOK |= EXOTIC
 SCHEDULE = {
     "time": Column(TIME, "times exdate exdividenddate date dates maturity expiry tenor years t"),
     "amount": Column(NUMBER, "amounts dividend dividends cash cashamount"),

@@ -58,7 +58,8 @@ class Sorter:
             # A spreadsheet's total may add up the strikes too.
             struck[row] = not any(_TOTAL.fullmatch(text_of(x)) for x in columns.frame.iloc[row])
         option |= struck
-        option |= ~np.isnan(columns["conversion_ratio"])
+        if "conversion_ratio" in columns and not option.all():
+            option |= ~np.isnan(columns["conversion_ratio"])
         if option.all() and not (self.other_table or self.grouped):
             return sorts
         prices, name = np.abs(marks(columns)), columns["underlying"].copy()
