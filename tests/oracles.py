@@ -15,6 +15,23 @@ def black_scholes(sign, spot, strike, expiry, rate, carry, vol):
     return sign * (asset - strike * np.exp(-rate * expiry) * norm.cdf(sign * (d1 - spread)))
 
 
+def absorbed_normal_put(spot, strike, expiry, rate, carry, deviation):
+    """Spot has a normal vol, and stays at 0 once there. By reflection, and parity."""
+    growth = rate - carry
+    spread = deviation * np.sqrt(-np.expm1(-2 * growth * expiry) / (2 * growth))
+    above, below = ((x - strike * np.exp(-growth * expiry)) / spread for x in (spot, -spot))
+    calls = [spread * (x * norm.cdf(x) + norm.pdf(x)) for x in (above, below)]
+    return np.exp(-carry * expiry) * (calls[0] - calls[1] - spot) + strike * np.exp(-rate * expiry)
+
+
+def after_one_dividend(spot, strike, expiry, rate, vol, time, amount):
+    """A European call, by quadrature over spot on the dividend's date."""
+    scores = np.linspace(-8, 8, 100_001)
+    then = spot * np.exp((rate - vol**2 / 2) * time + vol * time**0.5 * scores)
+    values = black_scholes(1, np.maximum(then - amount, 1e-12), strike, expiry - time, rate, 0, vol)
+    return np.exp(-rate * time) * np.trapezoid(norm.pdf(scores) * values, scores)
+
+
 def _peizer_pratt(z, n):
     exponent = (z / (n + 1 / 3 + 0.1 / (n + 1))) ** 2 * (n + 1 / 6)
     return 0.5 + np.sign(z) * np.sqrt(-np.expm1(-exponent)) / 2

@@ -100,18 +100,23 @@ def _arithmetic(book: Book, half: int, steps: int) -> Valuer:
             )
             return jnp.sum(spans * shares, axis=1), jnp.sum(spans * shares**2, axis=1)
 
-        start = held(expiry)
+        start, first = held(expiry), 0.0
     else:
         dates, counts, spans, total = _periods(book)
         shares = _from_each(counts * jnp.exp(-pace * (expiry - dates))) / total - short
         start, last = shares[0], expiry if asian.floating else larger(dates[-1], 4 * book.instant)
+        # With no strike and no past, the trader has only shares until the first fixing: X is still.
+        first = jnp.where(asian.floating & (weight == 0), larger(dates[0] - 4 * book.instant, 0), 0)
 
         def holdings(times: Array) -> tuple[Array, Array]:
             left = larger(smaller(dates - times[:, None], spans), 0.0)
             after = short * (expiry - larger(times, dates[-1]))
             return jnp.sum(left * shares, axis=1) - after, jnp.sum(left * shares**2, axis=1) + after
 
-    extra = time_value(book.tree.vol, last, holdings, half, steps)
+    pole = -jnp.ones_like(start) if asian.floating else larger(start, 1e-6)
+    extra = time_value(
+        book.tree.vol, last - first, lambda t: holdings(first + t), pole, half, steps
+    )
     cash = (weight * average / total - book.strike) * jnp.exp(-pace * expiry)
 
     def value(spot: Array, _: Array) -> Value:
