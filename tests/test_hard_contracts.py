@@ -28,3 +28,11 @@ def test_an_asian_that_averages_late():
     at_once = jt.Option("put", strikes, 5, payoff=jt.Asian(times=np.full(12, 5.0)))
     exact = black_scholes(-1, 100, strikes, 5, 0.04, 0, 0.5)
     assert_allclose(jt.price(at_once, market, tree), exact, atol=1e-3)
+
+
+def test_a_local_vol_under_which_spot_reaches_zero():
+    spots, strikes = np.array([86, 20, 40, 60, 86, 120.0]), np.array([70, 30, 30, 70, 20, 70.0])
+    tree = jt.ParametricVol(lambda spot, time, size: size / spot, 35.0, periods=1)
+    found = jt.price(jt.Option("put", strikes, 3), jt.Market(spots, 0.04, 0.01), tree)
+    assert_allclose(found, absorbed_normal_put(spots, strikes, 3, 0.04, 0.01, 35), atol=2e-3)
+    assert_allclose(found[0], 13.2792, atol=5e-4)

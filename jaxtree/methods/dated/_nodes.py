@@ -202,27 +202,28 @@ def _ruler(book: Book, segment: Segment, centre: Array, cell: Array) -> tuple[Ar
     return knots, cells, jnp.max(tree.variance_between(start, end, places[:-1]) / widths**2)
 
 
-def _local_variance(
+def _local_moments(
     book: Book, segment: Segment, wide: Array, growth: Array, steps: Array
-) -> Array:
-    """The segment's variance at each node, with the change in vol that a step's own move brings.
+) -> tuple[Array, Array]:
+    """The mean and mean square of one step's return at each node, under a local vol.
 
-    That is half a step of the generator, (v'' + 3 v') v / 2 + growth v', in the measure that
-    weighs by spot squared. It takes the error from 1 / steps to 1 / steps**2.
+    With a = (vol * spot)**2, a step's own move changes a by about a * a'' / 2 + growth * spot * a'.
+    Allowing for half of that takes the error from 1 / steps to 1 / steps**2. The derivatives are in
+    spot, not its log, so that they hold where a vol grows without bound towards a spot of 0.
     """
-    logs = stored(log(wide))
-    variance, gaps = (
-        stored(book.tree.variance_between(segment.start, segment.end, logs)),
-        jnp.diff(logs),
+    variance = stored(book.tree.variance_between(segment.start, segment.end, stored(log(wide))))
+    below, above = (
+        smaller(wide[:-2] / wide[1:-1], 1 - 1e-6),
+        larger(wide[2:] / wide[1:-1], 1 + 1e-6),
     )
-    slopes = jnp.diff(variance) / jnp.where(jnp.abs(gaps) > 1e-12, gaps, 1.0)
-    slope, bend = (
-        (slopes[1:] + slopes[:-1]) / 2,
-        2 * jnp.diff(slopes) / larger(gaps[1:] + gaps[:-1], 1e-12),
+    here = variance[1:-1]
+    left = (here - variance[:-2] * below**2) / (1 - below)
+    right = (variance[2:] * above**2 - here) / (above - 1)
+    change = (here * (right - left) + growth * (left * (above - 1) + right * (1 - below))) / (
+        2 * (above - below) * larger(steps, 1.0)
     )
-    variance = variance[1:-1]
-    change = (variance * (bend + 3 * slope) / 4 + growth * slope / 2) / larger(steps, 1.0)
-    return variance + _within(change, variance / 2)
+    mean = jnp.expm1(growth / steps)
+    return mean, mean**2 + (1 + mean) * (here + _within(change, here / 2)) / steps
 
 
 def strip(
@@ -309,12 +310,13 @@ def strip(
     )
 
     if has.LOCAL_VOL in book.features:
-        variance = _local_variance(book, segment, wide, growth, steps)
+        mean, square = _local_moments(book, segment, wide, growth, steps)
     else:
         variance = book.tree.variance_between(segment.start, segment.end, centre)
+        mean, square = return_moments(growth / steps, variance / steps)
     if bend is not None:  # uneven cells lose this share of the variance, to the second order
-        variance *= 1 + bend.turn**2 / 6
-    moments = stored(return_moments(growth / steps, variance / steps))
+        square += (square - mean**2) * bend.turn**2 / 6
+    moments = stored((mean, square))
     inverse = 1 / wide[1:-1]
     rise, fall = larger(wide[2:] * inverse - 1, 1e-12), smaller(wide[:-2] * inverse - 1, -1e-12)
     down, up = matching_odds(rise, fall, *moments)
