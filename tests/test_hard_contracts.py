@@ -36,3 +36,12 @@ def test_a_local_vol_under_which_spot_reaches_zero():
     found = jt.price(jt.Option("put", strikes, 3), jt.Market(spots, 0.04, 0.01), tree)
     assert_allclose(found, absorbed_normal_put(spots, strikes, 3, 0.04, 0.01, 35), atol=2e-3)
     assert_allclose(found[0], 13.2792, atol=5e-4)
+
+
+@pytest.mark.parametrize("amount", [10, 50])
+@pytest.mark.parametrize("time", [0.99, 0.9999])
+def test_a_huge_dividend_just_before_expiry(time, amount):
+    strikes = np.array([5, 10, 20, 40, 60, 80, 100.0])
+    market = jt.Market(100, 0.06, 0, jt.Dividends([time], [amount]))
+    exact = [after_one_dividend(100, strike, 1, 0.06, 0.3, time, amount) for strike in strikes]
+    assert_allclose(jt.price(jt.Option("call", strikes, 1), market, jt.Auto(0.3)), exact, atol=1e-3)

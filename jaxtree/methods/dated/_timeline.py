@@ -98,6 +98,18 @@ def _has_boundary(book: Book) -> Array:
     )
 
 
+def _deciding_date(book: Book, now: Array) -> Array:
+    """The kink lies above the strike by the dividends before this date.
+
+    A put waits for all of them. A call escapes those after its next chance to be exercised.
+    """
+    chance = jnp.where(book.american > 0, now, jnp.inf)
+    if book.bermudan is not None:
+        times = jnp.append(book.bermudan.times, book.expiry)
+        chance = jnp.min(jnp.where(times >= now - book.instant, times, jnp.inf))
+    return jnp.where(book.call > 0, chance, jnp.inf)
+
+
 class Timeline(NamedTuple):
     """What all of one contract's segments share."""
 
@@ -167,7 +179,8 @@ class Timeline(NamedTuple):
         if shrinks:
             centre += jnp.sum(jnp.where(paid, self.shrinkage, 0.0))
             amounts_in_cash = amounts + fractions * book.strike
-        to_come = jnp.sum(jnp.where(paid, 0.0, amounts_in_cash if shrinks else amounts))
+        ahead = ~paid & (times < _deciding_date(book, end) - instant)
+        to_come = jnp.sum(jnp.where(ahead, amounts_in_cash if shrinks else amounts, 0.0))
         return Segment(
             start=start,
             end=end,
@@ -184,8 +197,7 @@ class Timeline(NamedTuple):
             variance=variance,
             spread=spread * lax.stop_gradient(stretched / spread),
             crowding=crowding,
-            # The kink is at the strike before an exercise, and the dividends higher after it.
-            focus=book.strike + to_come / 2 - escrow,
+            focus=book.strike + to_come - escrow,
         )
 
 
