@@ -45,3 +45,38 @@ def test_a_huge_dividend_just_before_expiry(time, amount):
     market = jt.Market(100, 0.06, 0, jt.Dividends([time], [amount]))
     exact = [after_one_dividend(100, strike, 1, 0.06, 0.3, time, amount) for strike in strikes]
     assert_allclose(jt.price(jt.Option("call", strikes, 1), market, jt.Auto(0.3)), exact, atol=1e-3)
+
+
+@pinned
+def test_a_call_that_ties_with_redemption():
+    bond = C(100, 1, 5, call_start=3, call_price=[99.99, 100, 100.01, 1e4], credit_spread=0.05)
+    *found, uncallable = jt.price(bond, jt.Market(40, 0.04), jt.Auto(0.3))
+    assert_allclose(found, 67.99, atol=0.02)
+    assert max(found) < uncallable
+
+
+@pinned
+def test_a_soft_call_that_is_about_to_open():
+    bond = C(100, 1, 4, call_start=1 / 365, call_price=100, call_trigger=130, credit_spread=0.03)
+    found = jt.greeks(bond, jt.Market(129, 0.04), jt.Auto(0.4))
+    assert_allclose(found.price, 129.535, atol=0.01)
+    assert_allclose(found.gamma, 0.045, atol=2e-3)
+
+
+@pinned
+@slow
+def test_a_soft_calls_vega_in_float32():
+    terms = {"call_start": 1, "call_price": 100, "call_trigger": 130, "credit_spread": 0.03}
+    bond, market = C(100, 1, 3.3, np.arange(8) / 2 - 0.2, 1, **terms), jt.Market(100, 0.04)
+    with jax.enable_x64(False):
+        found = jt.greeks(bond, market, jt.Auto([0.5, 0.1])).vega
+    assert_allclose(found[0], 36.43, atol=0.3)
+    higher, lower = (jt.price(bond, market, jt.Auto(vol)) for vol in (0.105, 0.095))
+    assert_allclose(found[1], (higher - lower) / 0.01, rtol=0.01)
+
+
+@pinned
+def test_a_compound_whose_expiries_meet():
+    inner = jt.Option("put", 100, 1 + np.array([0, 1e-9, 1e-6]), "american")
+    outer = jt.Option("put", 33.21, 1, payoff=jt.Compound(inner))
+    assert_allclose(jt.price(outer, jt.Market(83.5, 0.01, 0.05), jt.Auto(0.6)), 11.977, atol=1e-3)
