@@ -16,8 +16,8 @@ import pandas as pd
 from scipy.optimize import least_squares
 
 import jaxtree as jt
-from jaxtree.methods import _boundary as boundary
-from jaxtree.methods._unit_put import UnitPut
+from jaxtree.methods.american import _boundary as boundary
+from jaxtree.methods.american._unit_put import UnitPut
 from jaxtree.verbs._pricing import book_of
 from jaxtree.verbs._timing import random_book
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxtree as jt
-from jaxtree.methods import _named, _rollback, _routing
+from jaxtree.methods import _rollback, _routing
+from jaxtree.methods.named import _tuned
 from jaxtree.runtime import _host, _program
 from jaxtree.verbs._timing import race, random_book
 
@@ -24,10 +25,10 @@ def exponentials(start: jax.Array, pace: jax.Array, count: int) -> jax.Array:
 WITHOUT = {
     "nothing": [],
     "threads": [mock.patch.dict(os.environ, JAXTREE_THREADS="1")],
-    "small tiles": [mock.patch.object(_named.EvenLattice, "tile", 512)],
+    "small tiles": [mock.patch.object(_tuned.EvenLattice, "tile", 512)],
     "two buffers": [mock.patch.object(_rollback, "on_accelerator", lambda: True)],
-    "the band": [mock.patch.object(_named, "_DEVIATIONS", 25.0)],
-    "products for exp": [mock.patch.object(_named, "powers", exponentials)],
+    "the band": [mock.patch.object(_tuned, "_DEVIATIONS", 25.0)],
+    "products for exp": [mock.patch.object(_tuned, "powers", exponentials)],
 }
 
 

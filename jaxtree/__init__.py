@@ -47,10 +47,10 @@ from jaxtree.verbs._roots import Status
 if TYPE_CHECKING:
     from jaxtree import plot
     from jaxtree.desk._fitting import ChainFit, calibrate_chain
-    from jaxtree.desk._reading import read_book, read_chain
     from jaxtree.desk._risk import Risk, risk
     from jaxtree.desk._tables import price_table
     from jaxtree.io._model import Model, load_model, save_model
+    from jaxtree.reading._frames import read_book, read_chain
 
 __version__ = "0.1.0"
 
@@ -60,7 +60,7 @@ _ON_DEMAND = {
     "io._model": ["Model", "load_model", "save_model"],
     "desk._risk": ["Risk", "risk"],
     "desk._tables": ["price_table"],
-    "desk._reading": ["read_book", "read_chain"],
+    "reading._frames": ["read_book", "read_chain"],
 }
 
 

@@ -14,12 +14,12 @@ from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.desk._fitting import MODELS, ChainFit, calibrate_chain
-from jaxtree.desk._reading import chain_at
 from jaxtree.desk._recipe import TREE_SETTINGS
 from jaxtree.io._book import Reader
 from jaxtree.io._model import save_model
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
+from jaxtree.reading._frames import chain_at
 from jaxtree.trees._auto import LocalVol
 
 _CHAIN = (

@@ -14,8 +14,6 @@ from jaxtree.calibration._calibrate import Fit, calibrate
 from jaxtree.calibration._parity import paid_by
 from jaxtree.contracts._market import Market, flattened_to
 from jaxtree.contracts._option import Option
-from jaxtree.desk._exchanges import family
-from jaxtree.desk._listing import some
 from jaxtree.desk._market import contradiction, market_of, schedules_for, statuses
 from jaxtree.desk._recipe import recipe_of
 from jaxtree.desk._surfaces import first_surface, summary_of
@@ -24,6 +22,8 @@ from jaxtree.io._cells import Conventions
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._schedules import Source
+from jaxtree.reading._exchanges import family
+from jaxtree.reading._listing import some
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._brogi import Brogi
 from jaxtree.verbs._implied_vol import implied_vol

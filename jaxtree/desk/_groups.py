@@ -17,11 +17,11 @@ from jaxtree.contracts._option import (
     Contract,
     Option,
 )
-from jaxtree.desk._clock import last_day
 from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
 from jaxtree.desk._recipe import Recipe, check_settings
 from jaxtree.io._columns import Columns
 from jaxtree.io._schedules import Schedule
+from jaxtree.reading._clock import last_day
 from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class

@@ -17,14 +17,14 @@ from jaxtree.calibration._parity import (
     near_the_money,
 )
 from jaxtree.contracts._market import Curve, Dividends, Market, flattened_to
-from jaxtree.desk._clock import last_day
-from jaxtree.desk._listing import listings_of, roots_of, some
 from jaxtree.desk._recipe import Recipe
 from jaxtree.io._book import quote_faults, quotes_of
 from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._schedules import Schedule
+from jaxtree.reading._clock import last_day
+from jaxtree.reading._listing import listings_of, roots_of, some
 
 _SHORT_CHAIN = 0.25  # years, within which early exercise hides the rate from parity
 _PLAUSIBLE_RATES, _POSSIBLE_RATES = (-0.02, 0.12), (-0.5, 1.0)

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxtree.desk._exchanges import family
-from jaxtree.desk._listing import complete
 from jaxtree.io._book import Reader, Reading
 from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model, load_model
 from jaxtree.io._reader import Table
 from jaxtree.io._schedules import Source, loaded
+from jaxtree.reading._exchanges import family
+from jaxtree.reading._listing import complete
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class

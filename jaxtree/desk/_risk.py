@@ -10,10 +10,8 @@ import pandas as pd
 
 from jaxtree._pickles import public
 from jaxtree.desk._groups import Group, groups
-from jaxtree.desk._listing import size_positions, some
 from jaxtree.desk._market import fill_market
 from jaxtree.desk._recipe import Recipe, recipe_of
-from jaxtree.desk._sense import check_vols
 from jaxtree.desk._tables import DESK_UNITS, priced, with_results, with_terms
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES, SCHEDULE, match
@@ -21,6 +19,8 @@ from jaxtree.io._holdings import marks
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
+from jaxtree.reading._listing import size_positions, some
+from jaxtree.reading._sense import check_vols
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class

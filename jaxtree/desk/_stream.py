@@ -11,14 +11,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxtree.desk._clock import on_one_date, own_days
-from jaxtree.desk._listing import complete
 from jaxtree.desk._recipe import Recipe
 from jaxtree.desk._tables import implied_frame, price_frame
 from jaxtree.io._book import Reader, tidied
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import squeezed
 from jaxtree.io._reader import CHUNK_ROWS, Table
+from jaxtree.reading._clock import on_one_date, own_days
+from jaxtree.reading._listing import complete
 
 
 @dataclasses.dataclass

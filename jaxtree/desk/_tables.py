@@ -12,14 +12,14 @@ import pandas as pd
 from jaxtree.contracts._convertible import Convertible
 from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._market import check_parity, fill_market
-from jaxtree.desk._reading import tidy_chain
 from jaxtree.desk._recipe import Recipe, recipe_of
-from jaxtree.desk._sense import check_vols
 from jaxtree.io._book import Reader, quotes_of
 from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
+from jaxtree.reading._frames import tidy_chain
+from jaxtree.reading._sense import check_vols
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._bonds import bond_floor, spread_rho

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.methods._formulas import larger, root, smaller
+from jaxtree.methods._elementary import larger, root, smaller
 from jaxtree.runtime._loops import stored
 
 _NO_COST = 1e-16

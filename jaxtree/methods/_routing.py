@@ -20,17 +20,17 @@ from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
-from jaxtree.methods._barrier import BarrierFormula
-from jaxtree.methods._boundary import schemes_for
-from jaxtree.methods._closed import BlackScholes, Limits
 from jaxtree.methods._method import Method, step_of
-from jaxtree.methods._named import EvenLattice, SummedLattice, UnevenLattice, step_counts
-from jaxtree.methods._plain import PlainLattice, grid_of
-from jaxtree.methods._premium import PremiumLattice
-from jaxtree.methods._termed import TermedLattice
+from jaxtree.methods.american._boundary import schemes_for
+from jaxtree.methods.american._premium import PremiumLattice
 from jaxtree.methods.dated._lattice import CAPACITIES, DatedLattice
 from jaxtree.methods.dated._resolution import USUAL_STEPS
 from jaxtree.methods.exotic import EXOTIC_METHODS
+from jaxtree.methods.formulas._barrier import BarrierFormula
+from jaxtree.methods.formulas._closed import BlackScholes, Limits
+from jaxtree.methods.named._plain import PlainLattice, grid_of
+from jaxtree.methods.named._termed import TermedLattice
+from jaxtree.methods.named._tuned import EvenLattice, SummedLattice, UnevenLattice, step_counts
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion

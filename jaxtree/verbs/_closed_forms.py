@@ -12,9 +12,9 @@ from jaxtree.contracts._checks import Check, contract_checks, vol_checks
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._closed import BlackScholes, Limits, european
-from jaxtree.methods._formulas import perpetual_value
-from jaxtree.methods._named import SummedLattice
+from jaxtree.methods._elementary import perpetual_value
+from jaxtree.methods.formulas._closed import BlackScholes, Limits, european
+from jaxtree.methods.named._tuned import SummedLattice
 from jaxtree.runtime._plan import Bound, Kernel, Plan, Route
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import EvenTree

@@ -15,7 +15,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
 from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._plain import grid_of
+from jaxtree.methods.named._plain import grid_of
 from jaxtree.runtime._evaluate import any_nan, run
 from jaxtree.runtime._plan import Bound, Plan, Route, take_apart
 from jaxtree.trees._base import MAX_STEPS

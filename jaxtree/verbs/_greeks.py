@@ -13,7 +13,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market, shifted, short_rate
 from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._plain import grid_of
+from jaxtree.methods.named._plain import grid_of
 from jaxtree.runtime._derivatives import along
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Plan

@@ -19,7 +19,7 @@ from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.contracts._market import Market, accrued, pace_range
 from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._formulas import black, root
+from jaxtree.methods._elementary import black, root
 from jaxtree.methods._method import present_values, step_of
 from jaxtree.methods._special import log
 from jaxtree.runtime import _meshes as meshes

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._boundary import ExerciseBoundary
+from jaxtree.methods.american._boundary import ExerciseBoundary
 from jaxtree.runtime._evaluate import run
 from jaxtree.runtime._plan import Plan, take_apart
 from jaxtree.verbs._pricing import outcomes, price_plan

@@ -15,8 +15,8 @@ from jaxtree.contracts._features import ONE_FACTOR
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.methods._method import step_of
-from jaxtree.methods._plain import dates_at, grid_of, induct, last_values, node_spots
-from jaxtree.methods._unrolled import unrolled_grid
+from jaxtree.methods.named._plain import dates_at, grid_of, induct, last_values, node_spots
+from jaxtree.methods.named._unrolled import unrolled_grid
 from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import TabulatedGrid, Tree

@@ -18,7 +18,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
 from jaxtree.methods import _rules as rules
-from jaxtree.methods._formulas import larger, smaller
+from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._nodes import Nodes
 from jaxtree.methods.dated._timeline import Segment, always_watched

@@ -19,7 +19,7 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods._formulas import larger, smaller
+from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._special import log, log1p
 from jaxtree.methods.dated._timeline import (
     Segment,

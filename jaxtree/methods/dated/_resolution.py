@@ -17,7 +17,7 @@ from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
-from jaxtree.methods._formulas import fade_out
+from jaxtree.methods._elementary import fade_out
 from jaxtree.methods.dated._timeline import (
     always_watched,
     dates,

@@ -21,7 +21,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.methods._formulas import larger, smaller
+from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated._nodes import Nodes, take
 from jaxtree.runtime._loops import stored
 

@@ -20,8 +20,8 @@ from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued, pace_range
 from jaxtree.methods import _rules as rules
+from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._exercise import corrected, exercised_step, layer_scale
-from jaxtree.methods._formulas import larger, smaller
 from jaxtree.methods.dated._nodes import DEVIATIONS, Strip
 from jaxtree.methods.dated._timeline import Segment, always_watched, has_one_kink, may_stand_still
 from jaxtree.runtime._derivatives import taylor_terms

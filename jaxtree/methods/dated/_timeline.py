@@ -20,7 +20,7 @@ from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued, knot_times, short_rate
-from jaxtree.methods._formulas import fade_out, larger, root
+from jaxtree.methods._elementary import fade_out, larger, root
 
 _LEAST_FORWARD = 0.05  # dividends leave the nodes' centre at least this share of the forward
 _MOST_STRETCH = 0.6  # of the deviation of log spot, by dividends that take nearly everything

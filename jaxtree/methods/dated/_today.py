@@ -10,8 +10,8 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import short_rate
 from jaxtree.contracts._option import CashOrNothing
+from jaxtree.methods._elementary import larger
 from jaxtree.methods._exercise import beside_boundary
-from jaxtree.methods._formulas import larger
 from jaxtree.methods.dated._nodes import Nodes
 from jaxtree.methods.dated._timeline import may_stand_still, risky_spot
 from jaxtree.runtime._derivatives import taylor_terms

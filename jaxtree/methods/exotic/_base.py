@@ -15,7 +15,7 @@ from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
 from jaxtree.contracts._market import short_rate
-from jaxtree.methods._formulas import larger
+from jaxtree.methods._elementary import larger
 from jaxtree.methods._method import Method
 from jaxtree.runtime._derivatives import taylor_terms
 

@@ -18,8 +18,8 @@ from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._compound import COMPOUND
+from jaxtree.methods._elementary import black, larger, root
 from jaxtree.methods._exercise import corrected
-from jaxtree.methods._formulas import black, larger, root
 from jaxtree.methods._special import normal_cdf
 from jaxtree.methods.exotic._base import European, Exotic, Value, Valuer, or_exercised
 from jaxtree.methods.exotic._grids import diffused, ramp, read, snapped, width_of

@@ -24,7 +24,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._convertible import CONVERTIBLE
 from jaxtree.contracts._market import accrued, knot_times
-from jaxtree.methods._formulas import larger, smaller
+from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.exotic._base import Exotic, Value, Valuer
 from jaxtree.methods.exotic._grids import diffused, ramp, read, snapped, width_of
 from jaxtree.runtime._loops import stored, walk

@@ -25,7 +25,7 @@ from jax import lax
 
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
-from jaxtree.methods._formulas import larger
+from jaxtree.methods._elementary import larger
 from jaxtree.methods.exotic._grids import normal_means, ramp, read, width_of
 from jaxtree.runtime._loops import stored, walk
 

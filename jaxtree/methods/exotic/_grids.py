@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.methods._formulas import larger, smaller
+from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._special import mills_ratio, normal_pdf
 from jaxtree.methods.dated._nodes import take
 from jaxtree.methods.dated._sampling import lagrange

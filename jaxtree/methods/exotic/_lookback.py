@@ -18,11 +18,11 @@ from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._averages import LOOKBACK
 from jaxtree.contracts._book import Book
-from jaxtree.methods._barrier import weighted_normal
-from jaxtree.methods._formulas import black, larger
+from jaxtree.methods._elementary import black, larger
 from jaxtree.methods._special import normal_pdf
 from jaxtree.methods.exotic import _fixings as fixings
 from jaxtree.methods.exotic._base import European, Exotic, Value, Valuer, or_exercised
+from jaxtree.methods.formulas._barrier import weighted_normal
 
 # A path's extreme lies this many of a step's deviations beyond its extreme on the steps (Broadie,
 # Glasserman and Kou, 1999). It is -zeta(1/2) / sqrt(2 pi).

@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.methods._formulas import larger, root
+from jaxtree.methods._elementary import larger, root
 from jaxtree.methods.exotic._grids import read
 
 # From times, to the integrals of q and of q**2 from each until expiry.

@@ -17,10 +17,10 @@ import numpy as np
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods._formulas import larger
+from jaxtree.methods._elementary import larger
 from jaxtree.methods._method import Method, parabola
-from jaxtree.methods._named import accelerated, step_counts
-from jaxtree.methods._plain import (
+from jaxtree.methods._rollback import Band, Stepper, expectation, rollback
+from jaxtree.methods.named._plain import (
     PlainLattice,
     dates_at,
     grid_of,
@@ -28,7 +28,7 @@ from jaxtree.methods._plain import (
     last_values,
     node_spots,
 )
-from jaxtree.methods._rollback import Band, Stepper, expectation, rollback
+from jaxtree.methods.named._tuned import accelerated, step_counts
 from jaxtree.runtime._loops import interleaved, stored
 from jaxtree.trees._base import EvenGrid, EvenTree, Tree
 

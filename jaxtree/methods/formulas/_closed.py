@@ -14,7 +14,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import VolCurve, total_variance
 from jaxtree.contracts._option import CashOrNothing
-from jaxtree.methods._formulas import (
+from jaxtree.methods._elementary import (
     as_good_as_perpetual,
     best_certain_time,
     black,

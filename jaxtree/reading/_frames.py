@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.desk._clock import on_one_date
-from jaxtree.desk._listing import complete, size_positions
 from jaxtree.io import _definitions as names
 from jaxtree.io._book import IMPLIES_YIELD, VOUCHED, Reader, Reading, quotes_of
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._reader import OVERFLOW, FilePath
+from jaxtree.reading._clock import on_one_date
+from jaxtree.reading._listing import complete, size_positions
 
 _FIRST = ["kind", "exercise", "spot", "strike", "expiry", "bid", "ask", "price"]
 # These help to read the others, and stay as the file has them.

@@ -24,9 +24,9 @@ from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._option import CashOrNothing
-from jaxtree.methods._closed import Formula, european, spread_of
-from jaxtree.methods._formulas import fade_out, larger, smaller
+from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._special import mills_ratio
+from jaxtree.methods.formulas._closed import Formula, european, spread_of
 
 _IMAGES = 7  # on each side: enough for 1e-12 where the corridor is as wide as `_NARROWEST`
 _NARROWEST = 0.55  # in deviations; below it the lattice fades in

@@ -23,11 +23,11 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.methods._elementary import fade_out, larger
 from jaxtree.methods._exercise import beside_boundary, corrected, corrected_for_tangents
-from jaxtree.methods._formulas import fade_out, larger
 from jaxtree.methods._method import Method
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, powers, rollback
-from jaxtree.methods._unit_put import UnitPut, parabola_in
+from jaxtree.methods.american._unit_put import UnitPut, parabola_in
 from jaxtree.runtime._derivatives import few_tangents, taylor_terms
 
 _DEVIATIONS = 4.8  # of the band: beyond them lies 2e-6 of the chance, and far less of the premium

@@ -19,10 +19,10 @@ from jax import lax
 
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
-from jaxtree.methods._closed import european
-from jaxtree.methods._formulas import black, larger
+from jaxtree.methods._elementary import black, larger
 from jaxtree.methods._method import Method, parabola, step_of
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, expectation, powers, rollback
+from jaxtree.methods.formulas._closed import european
 from jaxtree.runtime._derivatives import few_tangents, taylor_terms
 from jaxtree.trees._base import EvenGrid, NamedTree
 

@@ -8,10 +8,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxtree.desk import _exchanges as exchanges
 from jaxtree.io._book import Reader
 from jaxtree.io._cells import NO_DATE, Moments, mapped
 from jaxtree.io._columns import Columns
+from jaxtree.reading import _exchanges as exchanges
 
 _YEAR, _DAY = np.timedelta64(365, "D"), np.timedelta64(1, "D")
 

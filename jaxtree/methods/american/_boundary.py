@@ -31,10 +31,10 @@ from numpy.polynomial import chebyshev, legendre
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods._formulas import fade_out, larger, root, smaller
+from jaxtree.methods._elementary import fade_out, larger, root, smaller
 from jaxtree.methods._method import Method
 from jaxtree.methods._special import log, log1p, normal_cdf, normal_pdf
-from jaxtree.methods._unit_put import UnitPut, parabola_in, spot_slopes
+from jaxtree.methods.american._unit_put import UnitPut, parabola_in, spot_slopes
 from jaxtree.runtime._derivatives import derivatives_from, few_tangents
 from jaxtree.runtime._loops import stored
 

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.desk import _clock as clock
-from jaxtree.desk import _exchanges as exchanges
-from jaxtree.desk._exotics import mark_kinds
-from jaxtree.desk._sense import check_units
 from jaxtree.io._book import Reader
 from jaxtree.io._cells import mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES, flag
 from jaxtree.io._holdings import marks
+from jaxtree.reading import _clock as clock
+from jaxtree.reading import _exchanges as exchanges
+from jaxtree.reading._kinds import mark_kinds
+from jaxtree.reading._sense import check_units
 
 _SAME_SPOT = 0.03  # lots of one share that are priced further apart are not what they seem
 _USUAL_SIZES = np.array([1, 5, 10, 20, 25, 50, 100, 200, 250, 500, 1000, 5000, 10_000])

@@ -16,9 +16,9 @@ from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.methods import _rules as rules
-from jaxtree.methods._formulas import black
+from jaxtree.methods._elementary import black
 from jaxtree.methods._method import Method, parabola, step_of
-from jaxtree.methods._named import accelerated
+from jaxtree.methods.named._tuned import accelerated
 from jaxtree.trees._base import EvenTree, Grid, Tree
 
 

@@ -1,0 +1,1 @@
+"""Plain American calls and puts on `Auto`."""

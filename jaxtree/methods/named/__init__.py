@@ -1,0 +1,1 @@
+"""The textbook trees: one plain induction, and its tuned forms."""

@@ -1,0 +1,1 @@
+"""What a table leaves unsaid, by the conventions of exchanges and vendors."""
