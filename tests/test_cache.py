@@ -65,7 +65,7 @@ def test_damage_and_other_versions_are_misses(run, tmp_path, monkeypatch):
     first.write_bytes(second.read_bytes())
     second.write_bytes(second.read_bytes()[:-9] + b"corrupted")
     assert [run()[0], run()[0]] == [2, 0]
-    changes = [(_cache, "_SOURCE", "another"), (_cache, "_processor", lambda: "another")]
+    changes = [(_cache, "SOURCE", "another"), (_cache, "_processor", lambda: "another")]
     changes += [(package, "__version__", "0.10.99") for package in (jax, jaxlib, np)]
     for change in changes:
         with monkeypatch.context() as patch:

@@ -82,7 +82,7 @@ def _digest_on_disk() -> str | None:
     return digest.hexdigest() if paths else None
 
 
-_SOURCE = _digest_on_disk()  # now, as the files may be upgraded under a running process
+SOURCE = _digest_on_disk()  # now, as the files may be upgraded under a running process
 
 
 def _serialiser() -> Any:
@@ -128,10 +128,10 @@ def _described(thing: Any) -> Any:
 
 def key_for(identity: Any, placement: Placement) -> Path | None:
     """The entry's path, or None if there is no cache or this is not to be kept."""
-    if _folder is None or _SOURCE is None or jax.process_count() > 1:
+    if _folder is None or SOURCE is None or jax.process_count() > 1:
         return None
     try:
-        ours = _described(identity), _SOURCE, placement.accelerator
+        ours = _described(identity), SOURCE, placement.accelerator
     except LookupError:
         return None
     devices = [(d.id, d.device_kind, d.client.platform_version) for d in placement.devices]
@@ -164,7 +164,7 @@ def load(path: Path, placement: Placement) -> Any:
 
 def store(path: Path, code: Any) -> None:
     """Written beside its place and then moved there, so that no reader sees a part of it."""
-    if _digest_on_disk() != _SOURCE:  # a module that was imported late may be of either version
+    if _digest_on_disk() != SOURCE:  # a module that was imported late may be of either version
         return
     scratch = path.with_name(f"{uuid.uuid4().hex}.part{_ENDING}")
     with contextlib.suppress(Exception):
