@@ -26,9 +26,7 @@ QUARTERLY = jt.Market(100, 0.05, 0, jt.Dividends(np.arange(10) / 4 + 0.1, np.ful
 
 def route_of(book: Any, method: str, plan: Any = price_plan) -> Route:
     """The first that a method of this name has."""
-    return next(
-        r for r in plan(book).routes if type(r.kernel.arguments[0].method).__name__ == method
-    )
+    return next(r for r in plan(book).routes if r.kernel.arguments[0].method.name == method)
 
 
 def one_tile(book: Any, route: Route, tile: int = TILE) -> tuple[Cost, int]:
@@ -49,7 +47,7 @@ GREEKS = functools.partial(greeks_plan, extras=())
 JOBS = {
     "Plain American": (MARKET, jt.Auto(0.2), "ExerciseBoundary", price_plan),
     "The same, with Greeks": (MARKET, jt.Auto(0.2), "ExerciseBoundary", GREEKS),
-    "Ten dividends": (QUARTERLY, jt.Auto(0.2), "DatedLattice", price_plan),
+    "Ten dividends": (QUARTERLY, jt.Auto(0.2), "CallOrPut", price_plan),
     "`CRR`, 512 steps": (MARKET, jt.CRR(0.2), "EvenLattice", price_plan),
 }
 

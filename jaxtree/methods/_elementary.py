@@ -23,6 +23,10 @@ def smaller(a: Array, b: Array) -> Array:
     return jnp.where(a < b, a, b)
 
 
+def within(x: Array, reach: Array) -> Array:
+    return smaller(larger(x, -reach), reach)
+
+
 def fade_out(x: Array) -> Array:
     """1 up to 0, and 0 from 1 on, with a continuous slope."""
     x = jnp.clip(x, 0.0, 1.0)

@@ -12,6 +12,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
 from jaxtree.contracts._market import accrued, short_rate
+from jaxtree.methods._elementary import larger
 from jaxtree.trees._base import Step, Tree
 
 
@@ -25,8 +26,12 @@ class Method:
     supports: ClassVar[frozenset[has.Feature]] = frozenset({has.EARLY_EXERCISE})
     needs: ClassVar[frozenset[has.Feature]] = frozenset()  # without which it has no use
     fades: ClassVar[bool] = False  # whether `share` can lie between 0 and 1
-    ragged: ClassVar[bool] = False  # whether `cost` varies
+    is_sorted: ClassVar[bool] = False  # whether its contracts go by their `sort_key`
     reversible: ClassVar[bool] = False  # whether reverse mode beats many tangents
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
 
     @property
     def tile(self) -> int:
@@ -68,9 +73,9 @@ class Method:
         """The limits of a method that has no other behind it, for one contract."""
         return []
 
-    def cost(self, book: Book) -> Array:
-        """A number above 0 by which contracts are sorted, so that like ones share a tile."""
-        return 1.0
+    def sort_key(self, book: Book) -> tuple[Array, ...]:
+        """A flag and up to three counts, alike for contracts that had best share a tile."""
+        return ()
 
     def price(self, book: Book) -> Array:
         raise NotImplementedError
@@ -99,6 +104,20 @@ def present_values(book: Book) -> tuple[Array, Array]:
         spot *= jnp.prod(1 - book.dividends_due().fractions)
     carried, discounted = (accrued(level, book.expiry) for level in (book.carry, book.rate))
     return spot * jnp.exp(-carried), jnp.exp(-discounted)
+
+
+def with_some_doubt(book: Book) -> Book:
+    """With a least vol and life, for a method that has no formula in front of it for those."""
+    vol, life = (1e-6, 1e-12) if book.spot.dtype == jnp.float64 else (1e-3, 1e-6)
+    tree = book.tree._with(vol=larger(vol, book.tree.vol))
+    return book._with(expiry=larger(life, book.expiry), tree=tree)
+
+
+def flat_theta(book: Book, terms: Array, ended: Array, owed: Array = 0.0) -> Array:
+    """By the pricing equation on one vol. `owed` is the interest earned beyond the rate."""
+    (price, delta, gamma), rate = terms, short_rate(book.rate)
+    theta = rate * price + owed - (rate - short_rate(book.carry)) * book.spot * delta
+    return jnp.where(ended, 0.0, theta - (book.tree.vol * book.spot) ** 2 * gamma / 2)
 
 
 def parabola(spots: Array, values: Array) -> Array:

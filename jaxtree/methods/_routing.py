@@ -23,8 +23,9 @@ from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.methods._method import Method, step_of
 from jaxtree.methods.american._boundary import schemes_for
 from jaxtree.methods.american._premium import PremiumLattice
+from jaxtree.methods.dated._barriers import WithTerms
+from jaxtree.methods.dated._calls import CallOrPut
 from jaxtree.methods.dated._lattice import CAPACITIES, DatedLattice
-from jaxtree.methods.dated._resolution import USUAL_STEPS
 from jaxtree.methods.exotic import EXOTIC_METHODS
 from jaxtree.methods.formulas._barrier import BarrierFormula
 from jaxtree.methods.formulas._closed import BlackScholes, Limits
@@ -36,6 +37,8 @@ from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
 
+DATED_CONTRACTS = (CallOrPut, WithTerms)
+_USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
 _PREMIUM_STEPS = 160
 _PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
 _BEHIND_BOUNDARY = ((2.0, 0.5, 1), (12.0, math.inf, 1))
@@ -57,9 +60,10 @@ def _for_diffusions(tree: Diffusion) -> Iterator[Method]:
         )
         behind, stages = steps is None, stages if count >= 64 else 1
         yield PremiumLattice(count, hardest, stages, behind or factor > 1, behind)
-    for capacity in CAPACITIES:
-        yield DatedLattice(scale * (steps or USUAL_STEPS) / USUAL_STEPS, capacity)
-    yield from (method(scale * (steps or USUAL_STEPS) / USUAL_STEPS) for method in EXOTIC_METHODS)
+    scale *= (steps or _USUAL_STEPS) / _USUAL_STEPS
+    yield from (method(scale) for method in EXOTIC_METHODS)
+    for contract in DATED_CONTRACTS:
+        yield from (DatedLattice(contract, scale, capacity) for capacity in CAPACITIES)
 
 
 def _for_named_trees(tree: NamedTree) -> Iterator[Method]:
@@ -112,7 +116,9 @@ def methods(book: Book) -> tuple[Method, ...]:
     features, listed = book.features, []
     for method in _candidates(book.tree):
         supported = method.supported(book.tree)
-        if features - has.OPTIONAL <= supported and method.needs <= features:
+        # Only one contract's rules are compiled: the simplest that serve the whole book.
+        wanted = features if isinstance(method, DatedLattice) else features - has.OPTIONAL
+        if wanted <= supported and method.needs <= features:
             listed.append(method)
         if features <= supported and method.needs <= features and method.takes_every(book):
             break
@@ -147,7 +153,7 @@ class Choice(NamedTuple):
         method, bound = self.method, Bound(kernel, (self, *arguments))
         footprint = method.footprint * (1 + tangents)
         return Route(
-            bound, method.tile, footprint, method.ragged, method.reversible, method.is_rare
+            bound, method.tile, footprint, method.is_sorted, method.reversible, method.is_rare
         )
 
 
@@ -216,6 +222,14 @@ def one_route(checks: Callable[[Book], list[Check]], book: Book) -> Array:
     return side_by_side([x.astype(book.spot.dtype) for x in (code, value, code == 0)])
 
 
+def _packed(key: tuple[Array, ...]) -> Array:
+    """As one number above 0, whose digits in base 128 they are. float32 holds it exactly."""
+    number: Array = 0.0
+    for part in key:
+        number = 128 * number + jnp.clip(jnp.round(1.0 * part), 0, 127)
+    return 1 + number
+
+
 def choose(book: Book) -> Array:
     """The router: for a tile of contracts, the notes and the cost by each of `methods`."""
 
@@ -225,7 +239,7 @@ def choose(book: Book) -> Array:
         open_, costs = notes[0] == 0, []
         for method in methods(book):
             share = _share(method, book)
-            costs.append(jnp.where(open_ & (share > 0), method.cost(book), 0.0))
+            costs.append(jnp.where(open_ & (share > 0), _packed(method.sort_key(book)), 0.0))
             open_ &= ~(share >= 1)
         # Numbers too extreme to classify must fail loudly, not come out as a price of 0.
         code = jnp.where(open_, len(found) + 1, notes[0])

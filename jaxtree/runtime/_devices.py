@@ -39,7 +39,7 @@ class Placement(NamedTuple):
 
     def tile(self, route: Route, count: int, whole: int) -> int:
         """Rows in one tile, where `count` of a batch's `whole` rows take this route on a device."""
-        if whole == 1 and not route.ragged:  # a lone row should not pay for a tile
+        if whole == 1 and not route.is_sorted:  # a lone row should not pay for a tile
             return 1
         if not self.accelerator:
             return route.tile

@@ -35,7 +35,7 @@ def _pool(process: int, workers: int) -> ThreadPoolExecutor:
 def _shares(rows: np.ndarray, route: Route, program: Program, workers: int) -> Iterator[np.ndarray]:
     """Pieces of whole tiles that shrink towards the end, so that the workers finish together."""
     tile, most = program.tile, program.capacity * program.shards
-    least = min(1 if route.ragged else 8, math.ceil(len(rows) / (workers * tile)))
+    least = min(1 if route.is_sorted else 8, math.ceil(len(rows) / (workers * tile)))
     while len(rows):
         tiles = max(len(rows) // (2 * workers * tile), least)
         size = most if workers == 1 or route.footprint <= _CHEAP else min(tiles * tile, most)
@@ -128,6 +128,6 @@ def _by_route(
         chosen = np.flatnonzero(costs)
         rows = rows[chosen]
         routed.append(
-            (route, rows[np.argsort(-costs[chosen], kind="stable")] if route.ragged else rows)
+            (route, rows[np.argsort(-costs[chosen], kind="stable")] if route.is_sorted else rows)
         )
     return routed

@@ -71,7 +71,7 @@ class _Guesser:
             while not route.is_ready() and time.perf_counter() < deadline:
                 pass
             route = int(np.asarray(route))
-            if route == _SEVERAL or self.terms[0].routes[route].ragged:  # type: ignore[union-attr]
+            if route == _SEVERAL or self.terms[0].routes[route].is_sorted:  # type: ignore[union-attr]
                 return None
             if route == guess:
                 return values

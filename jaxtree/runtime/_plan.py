@@ -38,7 +38,7 @@ class Route(NamedTuple):
     kernel: Kernel
     tile: int  # rows in a CPU tile
     footprint: int = 64  # numbers of scratch that one row needs
-    ragged: bool = False  # whether the cost varies, so that like rows should share a tile
+    is_sorted: bool = False  # whether the cost varies, so that like rows should share a tile
     reversible: bool = False  # whether reverse mode needs little memory
     rare: bool = False  # whether few rows of a usual batch take it
 

@@ -72,7 +72,7 @@ def _run(plan: Plan, layout: Layout, placement: Placement, matrix: Array, active
     values = jnp.zeros((len(matrix), plan.outputs), matrix.dtype)
     for index, route in enumerate(plan.routes):
         if route is not None:
-            order = jnp.argsort(-costs[:, NOTES + index]) if route.ragged else orders[index]
+            order = jnp.argsort(-costs[:, NOTES + index]) if route.is_sorted else orders[index]
             values += _over_rows(route, layout, placement, matrix, order, counts[index])
     return values, costs[:, :NOTES]
 

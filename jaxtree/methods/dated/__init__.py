@@ -1,1 +1,1 @@
-"""The lattice for contracts with dates, barriers, curves or local vol."""
+"""`Auto`'s dated lattice. Start at `_lattice.py` for the walk, and `_contract.py` for its rules."""

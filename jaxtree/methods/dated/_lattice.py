@@ -1,12 +1,12 @@
-"""`Auto`'s dated lattice: dividends, exercise dates, barriers, any payoff, curves and local vol.
+"""`Auto`'s dated lattice: one walk back, for every contract whose value depends on spot and time.
 
 Life is cut into segments at every date that matters, and each segment has its own trinomial
 lattice. Walking back from expiry, each turn of one loop
 
-1. finds the segment (`_timeline`) and lays out its nodes (`_nodes`),
-2. reads the later segment's values at those nodes and applies the date's rules (`_crossing`),
-3. takes value = discount * (down * below + middle * here + up * above), with early exercise,
-   back to the segment's start (`_steps`).
+1. finds the segment (`_timeline`) and lays out its nodes (`_layout`),
+2. has the contract apply the date's rules to the later segment's values (`_contract`),
+3. takes value = discount * (down * below + middle * here + up * above), with the contract's rule at
+   each step, back to the segment's start (`_steps`).
 
 The first two are written for one contract. The third is the inner loop, on a whole tile.
 """
@@ -25,72 +25,44 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods import _rules as rules
-from jaxtree.methods._method import Method
-from jaxtree.methods.dated import _crossing as crossing
+from jaxtree.methods._method import Method, flat_theta
 from jaxtree.methods.dated import _resolution as resolution
-from jaxtree.methods.dated._anchors import anchor_levels
-from jaxtree.methods.dated._nodes import Nodes, Strip, half_width, strip
-from jaxtree.methods.dated._steps import may_pay_early, roll
-from jaxtree.methods.dated._timeline import (
-    Segment,
-    Timeline,
-    always_watched,
-    dates,
-    has_one_kink,
-    may_stand_still,
-    most_segments,
-)
-from jaxtree.methods.dated._today import read
+from jaxtree.methods.dated._contract import Date, DatedContract
+from jaxtree.methods.dated._layout import Strip, half_width, lay_out
+from jaxtree.methods.dated._nodes import Nodes
+from jaxtree.methods.dated._steps import roll
+from jaxtree.methods.dated._timeline import Segment, Timeline, most_segments
+from jaxtree.methods.dated._today import Window
 from jaxtree.runtime._derivatives import derivatives_from
-from jaxtree.runtime._loops import either, over_tile, repeat_while, stored
-from jaxtree.trees._base import MAX_STEPS
+from jaxtree.runtime._loops import over_tile, repeat_while, stored
+from jaxtree.trees._base import MAX_STEPS, Tree
 
 # The most refinement that each size of lattice has nodes for. A contract gets the same number from
 # any that can hold it, so they need no fading.
 CAPACITIES = (1, 4, 16)
 _CROWDED_SHARE = 0.11  # of a life: about how late a date must be to have a crowded stretch
 _FEWEST = 16  # steps, whatever the user asks
-# In deviations: spot leaves so narrow a corridor for sure, and for a holder's purposes at once.
-_PINCHED, _PINCHED_WITH_CHOICE = 0.3, 0.07
-
-
-def _unpinched(book: Book) -> Book:
-    pinched = False
-    if always_watched(book):
-        chooses = (book.american > 0) | (book.bermudan is not None)
-        pinched = resolution.corridor(book) < jnp.where(chooses, _PINCHED_WITH_CHOICE, _PINCHED)
-    return book.after_knock_in(also=pinched)
-
-
-@jax.jit
-def _likeness(book: Book) -> Array:
-    """By the kind of step, then the count of segments, then where the first date falls."""
-    times, whole = dates(book), Timeline.of(book, _FEWEST).segment(book, book.expiry, crowds=False)
-    early = book.american * (may_stand_still(book) or may_pay_early(book, whole))
-    count = jnp.sum(times > 0) + (whole.start > book.expiry * (1 - _CROWDED_SHARE)) / 2
-    first = jnp.min(jnp.where(times > 0, times, book.expiry), initial=jnp.inf) / book.expiry
-    return (
-        1
-        + early * (len(times) + 1)
-        + count
-        + 0.03 * jnp.round(12 * jnp.minimum(resolution.need(book), 1))
-        + 0.029 * (1 - jnp.minimum(first, 1))
-    )
 
 
 @dataclasses.dataclass(frozen=True)
 class DatedLattice(Method):
+    contract: type[DatedContract]
     scale: float  # of the steps, as the user asked
     capacity: int
 
-    supports = has.ONE_FACTOR
-    ragged = True
+    is_sorted = True
     reversible = True
 
     @property
-    def tile(self) -> int:
-        return 32
+    def name(self) -> str:
+        return self.contract.__name__
+
+    @property
+    def needs(self) -> frozenset[has.Feature]:  # type: ignore[override]
+        return self.contract.needs
+
+    def supported(self, tree: Tree) -> frozenset[has.Feature]:
+        return self.contract.supports
 
     @property
     def footprint(self) -> int:
@@ -105,96 +77,86 @@ class DatedLattice(Method):
         return self.capacity > 1
 
     def share(self, book: Book) -> Array:
-        return self.takes_all or resolution.need(book) <= self.capacity
+        return self.takes_all or resolution.need(self.contract.of(book)) <= self.capacity
 
-    def cost(self, book: Book) -> Array:
-        return _likeness(book)
+    def sort_key(self, book: Book) -> tuple[Array, ...]:
+        return _sort_key(self.contract.of(book))
 
-    def _first_values(self, book: Book) -> tuple[Nodes, Array]:
-        """Today's nodes and the values on them."""
-        usual = resolution.usual_steps(book) * self.scale
+    def _walked(self, contracts: DatedContract) -> tuple[Nodes, Array]:
+        """Today's nodes, and the values [contract, row, node] on them."""
+        usual = contracts.usual_steps * self.scale
         finest = min(max(usual * self.capacity, _FEWEST), MAX_STEPS)
         half, most = half_width(finest), 16 * math.ceil(1.2 * finest / 16)
 
         def steps(need: Array) -> Array:
             return jnp.clip(usual * need, _FEWEST, finest)
 
-        def shared(book: Book) -> tuple[Timeline, Array, Array]:
-            levels = anchor_levels(book, resolution.spread_until(book, book.expiry))
-            return (
-                Timeline.of(book, steps(resolution.need(book))),
-                levels,
-                resolution.need_throughout(book),
-            )
+        def for_all_segments(contract: DatedContract) -> tuple[Timeline, Array, Array]:
+            step = contract.book.expiry / steps(resolution.need(contract))
+            return Timeline.of(contract), step, resolution.need_throughout(contract)
 
         @jax.jit
         @over_tile
-        def lay_out(book: Book, common: Any, end: Array) -> tuple[Segment, Strip]:
-            timeline, levels, need = common
-            segment = stored(timeline.segment(book, end))
-            return segment, strip(
-                book,
-                segment,
-                levels,
-                steps(jnp.maximum(need, resolution.need_until(book, end))),
-                half,
-                most,
-            )
+        def strip_until(contract: DatedContract, common: Any, end: Array) -> tuple[Segment, Strip]:
+            timeline, step, need = common
+            segment = stored(timeline.segment(contract, end, step))
+            fineness = steps(jnp.maximum(need, resolution.need_until(contract, end)))
+            return segment, lay_out(contract, segment, fineness, half, most)
 
         def one_segment(state: tuple[Array, Array, Nodes, Array]) -> Any:
-            number, end, later, values = state
-            live = end > 0
-            segment, lattice = lay_out(book, common, jnp.where(live, end, book.expiry))
-            terms = (book, segment, lattice.last)
-            if has_one_kink(book):
-                held = either(
-                    number == 0,
-                    lambda: 0 * values,
-                    lambda: over_tile(crossing.held_over)(*terms, later, values),
-                )
-                values = over_tile(crossing.with_one_kink, (0, 0, 0, 0, None))(
-                    *terms, held, number == 0
-                )
-            else:
-                values = either(
-                    number == 0,
-                    lambda: over_tile(crossing.before_expiry)(*terms),
-                    lambda: over_tile(crossing.before_date)(*terms, later, values),
-                )
-            values = roll(book, segment, lattice, stored(values), live, most)
-            moved = jax.tree.map(
-                functools.partial(_where, live), (segment.start, lattice.first, values), state[1:]
-            )
-            return number + 1, *moved
+            is_expiry, end, later, values = state
+            live = end > 0  # a contract that has reached today waits for the rest of its tile
+            segment, strip = strip_until(contracts, common, jnp.where(live, end, expiry))
+            date = Date(segment, strip.last, later, values, is_expiry)
+            values = over_tile(self.contract.on_date, (0, Date(0, 0, 0, 0, None)))(contracts, date)  # type: ignore[arg-type]
+            values = roll(contracts, segment, strip, stored(values), live, most)
+            moved = (segment.start, strip.first, values)
+            return False, *jax.tree.map(functools.partial(_where, live), moved, state[1:])
 
-        common = jax.vmap(shared)(book)
-        shapes = lay_out.eval_shape(book, common, book.expiry)[1].first  # type: ignore[attr-defined]
+        common, expiry = jax.vmap(for_all_segments)(contracts), contracts.book.expiry
+        shapes = strip_until.eval_shape(contracts, common, expiry)[1].first  # type: ignore[attr-defined]
         nodes = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), shapes)
-        values = jnp.zeros((len(book.spot), rules.layers(book), 2 * half + 1))
-        bound = most_segments(jax.tree.map(lambda x: x[0], book))
-        state = (0, book.expiry, nodes, values)
+        state = True, expiry, nodes, jnp.zeros((len(expiry), contracts.rows, 2 * half + 1))
+        bound = most_segments(jax.tree.map(lambda x: x[0], contracts))
         return repeat_while(lambda state: jnp.any(state[1] > 0), one_segment, state, bound)[2:]
 
+    def _today(self, book: Book) -> tuple[DatedContract, Window]:
+        def window(contract: DatedContract, nodes: Nodes, values: Array) -> Window:
+            return Window.of(contract.book, nodes, values, not contract.may_stand_still)
+
+        contracts = jax.vmap(lambda one: self.contract.of(one).ready())(book)
+        return contracts, over_tile(window)(contracts, *self._walked(contracts))
+
     def price(self, book: Book) -> Array:
-        def value(book: Book, *today: Any) -> Array:
-            return over_tile(functools.partial(read, False))(book, *today)[:, 0]
+        def value(contract: DatedContract, window: Window) -> Array:
+            return contract.today(window, with_slopes=False).terms[0]
 
-        def curved(book: Book, *today: Any) -> Array:
-            return _near_spot(book, *today)[0]
+        def curved(contract: DatedContract, window: Window) -> Array:
+            return _near_spot(contract, window)[0]
 
-        book = jax.vmap(_unpinched)(book)
-        return derivatives_from(value, curved)(book, *self._first_values(book))
+        return derivatives_from(jax.vmap(value), jax.vmap(curved))(*self._today(book))
 
     def with_spot_greeks(self, book: Book) -> Array:
-        book = jax.vmap(_unpinched)(book)
-        return _near_spot(book, *self._first_values(book))
+        return jax.vmap(_near_spot, out_axes=1)(*self._today(book))
 
 
-def _near_spot(book: Book, nodes: Nodes, values: Array) -> Array:
+def _near_spot(contract: DatedContract, window: Window) -> Array:
     """The nodes do not move with spot, so its derivatives are put in by hand."""
-    price, delta, gamma = over_tile(functools.partial(read, True))(book, nodes, values).T
+    book, ((price, delta, gamma), ended, owed) = contract.book, contract.today(window, True)
     shift = book.spot - lax.stop_gradient(book.spot)
-    return jnp.stack([price + shift * (delta + shift * gamma / 2), delta + shift * gamma, gamma])
+    terms = jnp.stack([price + shift * (delta + shift * gamma / 2), delta + shift * gamma, gamma])
+    return terms if ended is None else jnp.append(terms, flat_theta(book, terms, ended, owed))
+
+
+@jax.jit
+def _sort_key(contract: DatedContract) -> tuple[Array, ...]:
+    """By the kind of step, the count of segments, their steps, and where the first date falls."""
+    book, timeline = contract.book, Timeline.of(contract)
+    times, last = timeline.dates, timeline.last_before(book, book.expiry)
+    chooses = contract.may_choose(timeline.segment(contract, book.expiry, 0 * book.expiry))
+    halves = 2 * jnp.sum(times > 0) + (last > book.expiry * (1 - _CROWDED_SHARE))
+    first = jnp.min(jnp.where(times > 0, times, book.expiry), initial=jnp.inf) / book.expiry
+    return chooses, halves, 12 * jnp.minimum(resolution.need(contract), 1), 100 * (1 - first)
 
 
 def _where(chosen: Array, new: Array, old: Array) -> Array:

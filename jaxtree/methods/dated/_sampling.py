@@ -7,12 +7,13 @@ smooth too. For one with a kink or a jump, node i must get
     the integral of f(x) * w_i(x), over the integral of w_i,
 
 where w_i(x) is the weight of node i in the cubic that interpolates at x. Away from the kink that is
-just f at the node. Beside it the values ripple, and the price no longer depends on where the kink
-falls between nodes.
+just f at the node. Beside it the values get corrections of either sign, and the price no longer
+depends on where the kink falls between nodes.
 """
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -21,7 +22,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.methods._elementary import larger, smaller
+from jaxtree.methods._elementary import larger, smaller, within
 from jaxtree.methods.dated._nodes import Nodes, take
 from jaxtree.runtime._loops import stored
 
@@ -78,9 +79,9 @@ def interpolant(nodes: Nodes, values: Array) -> Function:
         cell = jnp.floor(smaller(larger(number + 1e-9, 0.0), top))
         lowest, highest = smaller(cell, 1.0), jnp.where(cell == 0, 1.0, top)
         lowest = jnp.where(cell == top, top - 1, lowest)
-        for pinned in nodes.pinned:
-            lowest = jnp.where(cell >= pinned, larger(smaller(pinned, top - 1), lowest), lowest)
-            highest = jnp.where(cell < pinned, smaller(pinned, highest), highest)
+        for anchor in nodes.numbers:
+            lowest = jnp.where(cell >= anchor, larger(smaller(anchor, top - 1), lowest), lowest)
+            highest = jnp.where(cell < anchor, smaller(anchor, highest), highest)
         first = larger(smaller(cell - (_POINTS // 2 - 1), highest - (_POINTS - 1)), lowest)
         first, degree = stored((first.astype(jnp.int32), highest - first))
         inverse, totals = 1 / take(knots, first), [0 * wanted] * len(values)
@@ -107,22 +108,22 @@ def cubic_weights(shares: Array, knots: list[Array]) -> list[Array]:
     return [jnp.where(even, lagrange(shares, knots, k), line[k]) for k in range(4)]
 
 
-def ripples(
-    gap: Callable[[Callable[[Array], Array]], Array], ruler: Array | None, cuts: list[Array]
+def corrections(
+    gap: Callable[[Callable[[Array], Array]], Array], spots: Array | None, cuts: list[Array]
 ) -> Array:
     """What to add to a function's values at the nodes, for its kinks and jumps between them.
 
     Args:
         gap: Gives the function less the cubic through its nodes, at points in every cell from node
             2 to the last but one. It gets a function that takes any values to those points.
-        ruler: The nodes' spots, or None if their numbers will do, being a smooth map of them.
+        spots: The nodes' spots, or None if their numbers will do, being a smooth map of them.
         cuts: Where each cell is split for Gauss's rule, as shares of it.
     """
     count = len(cuts[0])
     width: Array = 1.0
     knots: list[Array] = [-1.0, 0.0, 1.0, 2.0]
-    if ruler is not None:
-        stencil = [ruler[1 + k : 1 + k + count] for k in range(4)]
+    if spots is not None:
+        stencil = [spots[1 + k : 1 + k + count] for k in range(4)]
         width = jnp.maximum(stencil[2] - stencil[1], 1e-30)
         knots = [(node - stencil[1]) / width for node in stencil]
     edges = [0.0, *stored(_sorted(cuts)), 1.0]
@@ -133,7 +134,7 @@ def ripples(
         shares = jnp.where(own, low + (high - low) * gauss.astype(cuts[0].dtype), shares)
         weights = jnp.where(own, (high - low) * width / len(_GAUSS), weights)
     cubic = cubic_weights(stored(shares), knots)
-    cubic = cubic if ruler is None else stored(cubic)
+    cubic = cubic if spots is None else stored(cubic)
 
     def between(values: Array) -> Array:
         return sum(c * values[..., None, 1 + k : 1 + k + count] for k, c in enumerate(cubic))
@@ -142,20 +143,68 @@ def ripples(
     # Nodes 4 to the last but three have all four of their cells.
     parts = sum((weighted * c)[..., 3 - k : count - k] for k, c in enumerate(cubic))
     total = stored(sum(stored(parts)[:, row] for row in range(len(point))))
-    if ruler is not None:
+    if spots is not None:
         # The integral of a weight, by a formula that stays positive however uneven the cells are.
-        gaps = jnp.diff(ruler)
+        gaps = jnp.diff(spots)
         plain = (gaps[1:] + gaps[:-1]) / 2
         reach = plain[3:-2] - jnp.diff(plain, 2)[2:-1] / 12
         total /= jnp.maximum(reach, plain[3:-2] / 2 + 1e-30)
     return jnp.pad(total, [(0, 0), (4, 3)])
 
 
-def crossings(values: Array) -> Array:
-    """Where values [..., node] cross 0 in each of those cells, by a straight line; else an end."""
-    low, high = values[..., 2:-2], values[..., 3:-1]
-    crosses = (low < 0) != (high < 0)
-    return jnp.where(crosses, low / jnp.where(crosses, low - high, 1.0), 0.0)
+def sampled(
+    rule: Callable[[Array, Array], Array],
+    held: Function | None,
+    spots: Array,
+    at_nodes: Array,
+    cuts: list[Array],
+) -> tuple[Array, Array]:
+    """`rule(held values, spots)` at the nodes, and its `corrections`.
+
+    `held` gives those values at any spot; without it, they are smooth enough to be interpolated.
+    """
+    values = stored(rule(at_nodes, spots))
+
+    def gap(between: Callable[[Array], Array]) -> Array:
+        points = stored(between(spots))
+        return rule(stored(held(points)) if held else between(at_nodes), points) - between(values)
+
+    return values, corrections(gap, spots, cuts)
+
+
+def mirrored(corrections: Array, number: Array) -> Array:
+    """The density is odd about a barrier, so what spills across comes back with its sign turned."""
+    nodes = jnp.arange(corrections.shape[-1])
+    return -corrections[..., jnp.clip(2 * number - nodes, 0, len(nodes) - 1)]
+
+
+def cut_at(spots: Array, level: Array) -> Array:
+    """Where a level of spot lies in each cell that has `corrections`; 0 in the others."""
+    low, high = spots[2:-2], spots[3:-1]
+    inside = (level > low) & (level < high)
+    return (jnp.where(inside, level, low) - low) / jnp.maximum(high - low, 1e-30)
+
+
+def crossings(values: Array, spots: Array | None = None, noise: Array = 0.0) -> Array:
+    """Likewise where values cross 0: by a straight line, or given `spots` by a parabola.
+
+    A change of no more than `noise` is rounding, whose crossing would have a wild derivative.
+    """
+    low, high = values[2:-2], values[3:-1]
+    crosses = ((low < 0) != (high < 0)) & (jnp.abs(high - low) > noise)
+    rise = jnp.where(crosses, high - low, 1.0)
+    share = jnp.where(crosses, -low / rise, 0.0)
+    if spots is None:
+        return share
+    gaps = jnp.maximum(jnp.diff(spots[1:]), 1e-15)
+    slopes = jnp.diff(values[1:]) / gaps
+    bend = (slopes[2:] - slopes[:-2]) * gaps[1:-1] ** 2 / (gaps[2:] + 2 * gaps[1:-1] + gaps[:-2])
+    return share + share * (1 - share) * within(bend / rise, 0.5)
+
+
+def first_of(*cuts: Array) -> Array:
+    """Cuts that seldom fall in one cell, as one. Where they do, the first is kept."""
+    return functools.reduce(lambda kept, other: jnp.where(kept > 0, kept, other), cuts)
 
 
 def lagrange(x: Array, knots: list[Array], chosen: int) -> Array:

@@ -100,7 +100,7 @@ def _arithmetic(book: Book, half: int, steps: int) -> Valuer:
             )
             return jnp.sum(spans * shares, axis=1), jnp.sum(spans * shares**2, axis=1)
 
-        start, first = held(expiry), 0.0
+        start, first = held(expiry), jnp.zeros_like(expiry)
     else:
         dates, counts, spans, total = _periods(book)
         shares = _from_each(counts * jnp.exp(-pace * (expiry - dates))) / total - short

@@ -1,8 +1,4 @@
-"""The spots at which the dated lattice must have a node.
-
-Where a value is held fixed all through a segment, at a barrier or where an American is exercised on
-a peak of its payoff, a lattice acts as if that happened at the nearest node beyond. The error is
-then of the first order in the spacing, unless a node lies exactly there.
+"""Where an American is exercised on a peak of a user's payoff, which needs an anchor.
 
 A user's payoff is a black box, so its peaks are searched for: over four deviations around spot, in
 intervals of a twentieth of one, by halving towards the largest second difference.
@@ -15,26 +11,15 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._functions import Function
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._timeline import always_watched
 
 _INTERVALS, _PER_DEVIATION = 160, 20
 _OFFSET = 0.37  # of an interval, so that no edge falls on a round number, where peaks tend to be
 
 
-def anchor_levels(book: Book, spread: Array) -> Array:
-    """The spots that need a node: continuous barriers, and where a payoff's peak is exercised."""
-    levels = [book.barrier.lower, book.barrier.upper] if always_watched(book) else []  # type: ignore[union-attr]
-    if book.payoff is not None:
-        peaks = _peaks(book, spread) if isinstance(book.payoff, Function) else [book.strike]
-        levels += [jnp.where(book.american > 0, peak, 0.0) for peak in peaks]
-    return jnp.stack(levels) if levels else jnp.zeros(0)
-
-
-def _peaks(book: Book, spread: Array) -> list[Array]:
+def peaks(book: Book, spread: Array) -> list[Array]:
     """The two sharpest jumps or concave kinks of a user's payoff, or 0 where it has fewer."""
     fixed = lax.stop_gradient(book)
     edges = fixed.spot * jnp.exp(
