@@ -75,7 +75,6 @@ def test_a_soft_calls_vega_in_float32():
     assert_allclose(found[1], (higher - lower) / 0.01, rtol=0.01)
 
 
-@pinned
 def test_a_compound_whose_expiries_meet():
     inner = jt.Option("put", 100, 1 + np.array([0, 1e-9, 1e-6]), "american")
     outer = jt.Option("put", 33.21, 1, payoff=jt.Compound(inner))

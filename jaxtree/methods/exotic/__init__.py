@@ -1,7 +1,7 @@
 """Methods for contracts whose value depends on more than spot and time."""
 
 from jaxtree.methods.exotic._asian import EarlyAsian, EuropeanAsian
-from jaxtree.methods.exotic._compound import CompoundLattice, Geske
+from jaxtree.methods.exotic._compound import Geske
 from jaxtree.methods.exotic._convertible import ConvertibleLattice
 from jaxtree.methods.exotic._lookback import EarlyLookback, EuropeanLookback
 
@@ -9,6 +9,6 @@ from jaxtree.methods.exotic._lookback import EarlyLookback, EuropeanLookback
 EXOTIC_METHODS = (
     *(EuropeanAsian, EarlyAsian),
     *(EuropeanLookback, EarlyLookback),
-    *(Geske, CompoundLattice),
+    Geske,
     ConvertibleLattice,
 )
