@@ -126,6 +126,14 @@ def test_a_convertible_is_at_least_its_floor_and_its_shares():
     assert np.all(jt.price(bond, market, jt.Auto(vols)) >= shares)
 
 
+def test_a_european_convertible_with_no_spread_is_its_face_and_a_call():
+    curve, spots = jt.Curve([1, 3, 5], [0.01, 0.04, 0.06]), np.array([60.0, 100, 150])
+    market = jt.Market(spots, curve, 0.01, jt.Dividends([1, 2.5], [0.04, 0.06], "proportional"))
+    found = jt.price(jt.Convertible(100, 0.8, 5, exercise="european"), market, jt.Auto(0.3))
+    call = black_scholes(1, 0.8 * spots * 0.96 * 0.94, 100, 5, 0.06, 0.01, 0.3)
+    assert_allclose(found, 100 * np.exp(-0.06 * 5) + call, atol=1e-3)
+
+
 def american_asian(pays, steps=120):
     """Two fixings at 104 are past, and three to come in a year. Each period adds an axis."""
     up = np.exp(0.3 / (3 * steps) ** 0.5)

@@ -40,6 +40,19 @@ def corrected(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
     return jnp.where(gain < 3 * cost, near, held), ()
 
 
+def gain_and_survival(excess: Array, cost: Array) -> tuple[Array, Array]:
+    """What the right to act adds, given the `excess` of holding over acting; and what share of
+    anything that is lost by acting survives the step.
+
+    That is 0 at the boundary and rises in a straight line, which is carried on through the
+    neighbour as the parabola is. The gain is at most about the cost, as in `exercised_step`.
+    """
+    size = larger(cost, 1e-12)
+    place = (jnp.sqrt(smaller(larger(6 + 10 * excess / size, 1.0), 36.0)) - 1) / 5
+    gain = jnp.where(place > 0, size * (1 - place) ** 2 / 2, smaller(-excess, _MOST / 2 * size))
+    return gain, jnp.where(cost > 0, 6 * place / (1 + 5 * place), 1.0)
+
+
 def layer_scale(drift: Array) -> Array:
     """What a moving boundary gains from the parabola, against a still one; fitted to end the bias.
 

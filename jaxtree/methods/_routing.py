@@ -26,6 +26,7 @@ from jaxtree.methods.american._premium import PremiumLattice
 from jaxtree.methods.dated._barriers import WithTerms
 from jaxtree.methods.dated._calls import CallOrPut
 from jaxtree.methods.dated._compound import OptionOnOption
+from jaxtree.methods.dated._convertible import ConvertibleBond
 from jaxtree.methods.dated._lattice import CAPACITIES, DatedLattice
 from jaxtree.methods.exotic import EXOTIC_METHODS
 from jaxtree.methods.formulas._barrier import BarrierFormula
@@ -38,7 +39,7 @@ from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
 
-DATED_CONTRACTS = (CallOrPut, WithTerms, OptionOnOption)
+DATED_CONTRACTS = (CallOrPut, WithTerms, OptionOnOption, ConvertibleBond)
 _USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
 _PREMIUM_STEPS = 160
 _PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.contracts._convertible import Convertible
-from jaxtree.contracts._market import Market
+from jaxtree.contracts._market import Market, accrued
 from jaxtree.methods import _routing as routing
-from jaxtree.methods.exotic import _convertible as lattice
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
@@ -29,7 +31,14 @@ def _checks(book: Book) -> list[Check]:
 
 
 def _floor(book: Book) -> Array:
-    return jax.vmap(lattice.bond_floor)(book)[:, None]
+    def one(book: Book) -> Array:
+        bond: Any = book.payoff
+        due = book.ahead(bond.coupon_times)
+        times = jnp.append(jnp.where(due, bond.coupon_times, 0.0), book.expiry)
+        sizes = jnp.append(jnp.where(due, bond.coupon_amounts, 0.0), bond.face)
+        return jnp.sum(sizes * jnp.exp(-accrued(book.rate, times) - bond.credit_spread * times))
+
+    return jax.vmap(one)(book)[:, None]
 
 
 def bond_floor(convertible: Convertible, market: Market, *, errors: str = "raise") -> jax.Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,20 +14,15 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
-from jaxtree.contracts._market import short_rate
-from jaxtree.methods._elementary import larger
-from jaxtree.methods._method import Method
+from jaxtree.methods._method import Method, flat_theta, with_some_doubt
 from jaxtree.runtime._derivatives import taylor_terms
 
 WIDEST = 2.5  # the most vol * sqrt(expiry) that the grids are tested for
-# A vol and a life below these are raised to them, so that no grid has a spacing of 0.
-_LEAST = {"float64": (1e-6, 1e-12), "float32": (1e-3, 1e-6)}
 
 
 class Value(NamedTuple):
     price: Array
     ended: Array = False  # whether it is exercised today
-    owed: Array = 0.0  # the interest that it earns beyond the rate
 
 
 # From spot, and from what a lookback with no extreme takes for it.
@@ -38,35 +33,24 @@ Valuer = Callable[[Array, Array], Value]
 class Exotic(Method):
     scale: float = 1.0  # of the steps, as the user asked
 
-    widest: ClassVar[float] = WIDEST
-
-    def sized(self, usual: int, power: float = 0.5) -> int:
-        """A count of nodes, or with a `power` of 1 of steps."""
-        return max(math.ceil(usual * min(self.scale, 16) ** power), usual // 2)
+    def sized(self, usual: int) -> int:
+        """A count of nodes or of dates, which grows as the root of the steps."""
+        return max(math.ceil(usual * min(self.scale, 16) ** 0.5), usual // 2)
 
     def valuer(self, book: Book) -> Valuer:
         """For one contract. The work is done here, on grids that do not move with `book.spot`."""
         raise NotImplementedError
 
-    def life(self, book: Book) -> Array:
-        return book.expiry
-
     def needs_grid(self, book: Book) -> bool:
         return True
 
     def checks(self, book: Book) -> list[Check]:
-        spread = book.tree.vol * jnp.sqrt(self.life(book))
-        rule = f"this kind of contract is priced up to {self.widest:g}"
-        return [Check(spread <= self.widest, "vol * sqrt(expiry)", spread, rule)] * self.needs_grid(
-            book
-        )
+        spread = book.tree.vol * jnp.sqrt(book.expiry)
+        rule = f"this kind of contract is priced up to {WIDEST:g}"
+        return [Check(spread <= WIDEST, "vol * sqrt(expiry)", spread, rule)] * self.needs_grid(book)
 
     def _ready(self, book: Book) -> Book:
-        vol, life = _LEAST[book.spot.dtype.name]
-        tree = book.tree._with(vol=larger(vol, book.tree.vol))
-        return book._with(
-            spot=lax.stop_gradient(book.spot), expiry=larger(life, book.expiry), tree=tree
-        )
+        return with_some_doubt(book)._with(spot=lax.stop_gradient(book.spot))
 
     def price(self, book: Book) -> Array:
         return jax.vmap(lambda one: self.valuer(self._ready(one))(one.spot, one.spot).price)(book)
@@ -79,11 +63,9 @@ class Exotic(Method):
                 return taylor_terms(lambda x: value(x, jnp.where(moves, x, spot)).price, spot)
 
             # As time passes the path so far stays as it is, so the equation holds it still.
-            terms, (price, delta, gamma) = jax.vmap(slopes)(jnp.array([True, False]))
-            rate, here = short_rate(book.rate), value(spot, spot)
-            theta = rate * price + here.owed - (rate - short_rate(book.carry)) * spot * delta
-            theta -= (book.tree.vol * spot) ** 2 * gamma / 2
-            return jnp.append(terms, jnp.where(here.ended | (book.expiry == 0), 0.0, theta))
+            terms, still = jax.vmap(slopes)(jnp.array([True, False]))
+            ended = value(spot, spot).ended | (book.expiry == 0)
+            return jnp.append(terms, flat_theta(book, still, ended))
 
         return jax.vmap(one, out_axes=1)(book)
 

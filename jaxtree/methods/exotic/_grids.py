@@ -35,10 +35,6 @@ def read(values: Array, place: Array, points: int, last: Array = None) -> Array:
     return total + (place - inside) * jnp.where(place < 0, *slopes)
 
 
-def _ends(rows: Array) -> Array:
-    return jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(1, 1)])
-
-
 def normal_means(
     nodes: Array, values: Array, means: Array, spread: Array, kink: int | None = None
 ) -> Array:
@@ -120,9 +116,3 @@ def width_of(gain: Array, axes: int = 1) -> Array:
     """For `ramp`: how fast a function changes across its last `axes` axes."""
     squares = sum(jnp.asarray(jnp.gradient(gain, axis=-n)) ** 2 for n in range(1, axes + 1))
     return jnp.sqrt(squares + 1e-24)
-
-
-def diffused(values: Array, odds: Array) -> Array:
-    """One trinomial step, in which the outermost nodes stay as they are."""
-    middle = values[..., 1:-1]
-    return values + _ends(odds * (values[..., 2:] + values[..., :-2] - 2 * middle))

@@ -1,0 +1,47 @@
+"""What a convertible's terms come to on a given date. Each function serves one bond."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+
+from jaxtree._pytree import Array
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._convertible import Convertible
+
+
+def call_window(bond: Convertible) -> tuple[Array, Array]:
+    """When the call window opens and closes; it never opens if there is none."""
+    opens = jnp.where(jnp.isnan(bond.call_start), -1.0, bond.call_start)
+    closes = jnp.where(jnp.isnan(bond.call_end), jnp.inf, bond.call_end)
+    return jnp.where(bond._has_window, opens, jnp.inf), closes
+
+
+def coupon_on(bond: Convertible, book: Book, date: Array) -> Array:
+    falls = jnp.abs(bond.coupon_times - date) <= book.instant
+    return jnp.sum(jnp.where(falls, bond.coupon_amounts, 0.0))
+
+
+def accrual(bond: Convertible, book: Book, date: Array) -> tuple[Array, Array]:
+    """For the coupon that is running just before `date`: when it began, and its pace."""
+    times = bond.coupon_times
+    coming = jnp.min(jnp.where(times >= date - book.instant, times, jnp.inf))
+    began = jnp.max(jnp.where(times < date - book.instant, times, -jnp.inf))
+    size = jnp.sum(jnp.where(times == coming, bond.coupon_amounts, 0.0))
+    following = jnp.min(jnp.where(times > coming, times, jnp.inf))
+    coming = jnp.where(coming < jnp.inf, coming, 2 * book.expiry)
+    # With no date before it, the first period is as long as the second, but has begun by today.
+    first = jnp.where(following < jnp.inf, 2 * coming - following, 0.0)
+    began = jnp.where(began > -jnp.inf, began, jnp.where(first < 0, first, 0.0))
+    return began, size / jnp.maximum(coming - began, 1e-9)
+
+
+def rights_on(bond: Convertible, book: Book, date: Array, never: Array) -> tuple[Array, Array]:
+    """The prices of a call and of a put, once any coupon is paid; else `never` and 0."""
+    last = date >= book.expiry - book.instant  # the last coupon is part of the redemption
+    began, pace = accrual(bond, book, jnp.where(last, date, date + 3 * book.instant))
+    accrued, (opens, closes) = pace * (date - began), call_window(bond)
+    called = (date >= opens - book.instant) & (date <= closes + book.instant) & (opens < closes)
+    called |= jnp.any(jnp.abs(bond.call_times - date) <= book.instant)
+    puts = jnp.abs(bond.put_times - date) <= book.instant
+    put = jnp.max(jnp.where(puts, bond.put_prices + accrued, 0.0))
+    return jnp.where(called, bond.call_price + accrued, never), put

@@ -1,0 +1,249 @@
+"""Convertible bonds, by Tsiveriotis and Fernandes (1998) as Ayache, Forsyth and Vetzal state it.
+
+A bond has two rows: the part of its value that the issuer will pay in cash, which is discounted at
+the rate plus the credit spread, and the rest. A call window acts as a barrier, at the trigger or
+where the shares are worth the call price. Its anchor moves with the accrued coupon.
+
+The model takes a call's proceeds for riskless, so that a call can seem a favour to the holder. Two
+things guard against that. A call at maturity is a redemption, and stays risky. And two more rows
+carry the same bond with no call, whose price is about the most that this one can have.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+
+from jaxtree._pytree import Array
+from jaxtree.contracts import _features as has
+from jaxtree.contracts._accrual import accrual, call_window, coupon_on, rights_on
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._convertible import CONVERTIBLE
+from jaxtree.methods._elementary import larger
+from jaxtree.methods._exercise import gain_and_survival
+from jaxtree.methods._method import with_some_doubt
+from jaxtree.methods.dated import _resolution as resolution
+from jaxtree.methods.dated import _sampling as sampling
+from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._nodes import Anchors
+from jaxtree.methods.dated._steps import Level, Rolling, nudge
+from jaxtree.methods.dated._timeline import Segment
+from jaxtree.methods.dated._today import Today, Window
+from jaxtree.runtime._loops import stored
+
+_NEVER = 1e6  # times the face: the price of a call that does not exist
+_MOST_FAVOUR = 1e-3  # of the face. The model's usual answers do lie a few cents above that bound
+_APART = 0.95  # of the call price: a trigger nearer than this shares its cell, and needs no anchor
+
+
+class _Bond(NamedTuple):
+    value: Array
+    cash: Array
+
+    @classmethod
+    def pair(cls, rows: Array) -> tuple[_Bond, _Bond]:
+        """The bond, and the one with no call."""
+        return cls(rows[0] + rows[1], rows[1]), cls(rows[2] + rows[3], rows[3])
+
+    def ended(self, where: Array, value: Array, cash: Array = 0.0) -> _Bond:
+        return _Bond(jnp.where(where, value, self.value), jnp.where(where, cash, self.cash))
+
+
+def _rows(*bonds: _Bond) -> Array:
+    return jnp.stack([row for value, cash in bonds for row in (value - cash, cash)])
+
+
+class ConvertibleBond(DatedContract):
+    supports = frozenset(
+        {CONVERTIBLE, has.EARLY_EXERCISE, has.SPOT_DROP, has.PROPORTIONAL, has.RATE_CURVE}
+    )
+    needs = frozenset({CONVERTIBLE})
+    has_anchors = anchors_move = True
+
+    @classmethod
+    def of(cls, book: Book) -> Self:
+        return cls(with_some_doubt(book))
+
+    @property
+    def _terms(self) -> Any:
+        return self.book.payoff
+
+    @property
+    def rows(self) -> int:
+        return 4
+
+    def spreads(self) -> Array:
+        return self._terms.credit_spread * jnp.array([0, 1, 0, 1])
+
+    def dates(self) -> Array:
+        terms = self._terms
+        # Within each coupon's period, the accrued coupon may lift the call price past the trigger.
+        began, pace = jax.vmap(accrual, (None, None, 0))(terms, self.book, terms.coupon_times)
+        shortfall = terms.call_trigger * terms.conversion_ratio - terms.call_price
+        meets = began + shortfall / larger(pace, 1e-9)
+        counts = (call_window(terms)[0] < jnp.inf) & (shortfall > 0) & (meets < terms.coupon_times)
+        own = (terms.coupon_times, terms.call_times, terms.put_times, jnp.stack(call_window(terms)))
+        return jnp.concatenate([*own, jax.lax.stop_gradient(jnp.where(counts, meets, 0.0))])
+
+    def _calls_within(self, segment: Segment) -> tuple[Array, Array]:
+        """Whether the window is open, and the call's price at the segment's start and end."""
+        book, terms, (opens, closes) = self.book, self._terms, call_window(self._terms)
+        is_open = (segment.start >= opens - book.instant) & (segment.end <= closes + book.instant)
+        began, pace = accrual(terms, book, segment.end)
+        prices = terms.call_price + pace * (jnp.stack([segment.start, segment.end]) - began)
+        return is_open, jnp.where(is_open, prices, _NEVER * terms.face)
+
+    def _barrier(self, call: Array) -> Array:
+        """The spot from which a called holder converts."""
+        return larger(self._terms.call_trigger, call / larger(self._terms.conversion_ratio, 1e-9))
+
+    def anchors(self, segment: Segment) -> Anchors:
+        terms, (is_open, calls) = self._terms, self._calls_within(segment)
+        apart = is_open & (terms.call_trigger * terms.conversion_ratio < _APART * calls[0])
+        trigger = jnp.where(apart, terms.call_trigger, 0.0)
+        barriers = jnp.where(is_open, self._barrier(calls), jnp.inf)
+        return Anchors(*(jnp.stack([trigger, barrier]) for barrier in barriers))
+
+    def at_expiry(self, spots: Array) -> Array:
+        owed = self._terms.face + coupon_on(self._terms, self.book, self.book.expiry) + 0 * spots
+        return _rows(_Bond(owed, owed), _Bond(owed, owed))
+
+    def _called(self, bond: _Bond, spots: Array, call: Array, is_redemption: Array) -> _Bond:
+        shares = self._terms.conversion_ratio * spots
+        most = larger(call, shares)
+        # At a tie, as with a put at the same price, the issuer has nothing to gain.
+        calls = (spots >= self._terms.call_trigger) & (bond.value > most * (1 + nudge(spots)))
+        return bond.ended(calls, most, jnp.where(is_redemption & (call >= shares), call, 0.0))
+
+    def on_date(self, date: Date) -> Array:
+        book, terms, spots = self.book, self._terms, date.nodes.spots()
+        is_open, (_, call_before) = self._calls_within(date.segment)
+        call, put = rights_on(terms, book, date.segment.end, _NEVER * terms.face)
+        coupon = jnp.where(date.is_expiry, 0.0, coupon_on(terms, book, date.segment.end))
+
+        def by_holder(bond: _Bond, spots: Array) -> _Bond:
+            shares = terms.conversion_ratio * spots
+            bond = bond.ended(
+                (date.is_expiry | (book.american > 0)) & (shares > bond.value), shares
+            )
+            bond = bond.ended(put > bond.value, put, put)
+            return _Bond(bond.value + coupon, bond.cash + coupon)
+
+        def rule(held: Array, spots: Array) -> Array:
+            bond, uncallable = _Bond.pair(held)
+            bond = by_holder(self._called(bond, spots, call, date.is_expiry), spots)
+            # An open window lets the issuer call an instant before the coupon or the put, too.
+            bond = self._called(bond, spots, call_before, date.is_expiry)
+            return _rows(bond, by_holder(uncallable, spots))
+
+        held = self.held(date)
+        at_nodes = stored(held(spots))
+        cuts = self._cuts(spots, at_nodes, call, put)
+        values, corrections = sampling.sampled(rule, held, spots, at_nodes, cuts)
+        barrier, own = date.nodes.numbers[1], corrections[:2]
+        reflected = (own + sampling.mirrored(own, barrier)) * (jnp.arange(len(spots)) < barrier)
+        return values + corrections.at[:2].set(jnp.where(is_open & (barrier > 0), reflected, own))
+
+    def _cuts(self, spots: Array, held: Array, call: Array, put: Array) -> list[Array]:
+        """Where someone's choice changes on a date, and the cash part jumps."""
+        terms, (bond, uncallable) = self._terms, _Bond.pair(held)
+        shares = terms.conversion_ratio * spots
+
+        def crossings(*gaps: Array) -> Array:
+            noise = 1e-5 * terms.face
+            return sampling.first_of(*(sampling.crossings(gap, spots, noise) for gap in gaps))
+
+        levels = (
+            self._barrier(call),
+            terms.call_trigger,
+            put / larger(terms.conversion_ratio, 1e-9),
+        )
+        return [
+            sampling.first_of(*(sampling.cut_at(spots, level) for level in levels)),
+            crossings(bond.value - call, bond.value - put, uncallable.value - put),
+            crossings(bond.value - shares, uncallable.value - shares),
+        ]
+
+    def step_rule(self, rolling: Rolling, chooses: bool) -> StepRule:
+        book, terms, segment = self.book, self._terms, rolling.segment
+        is_open, calls = stored(jax.vmap(ConvertibleBond._calls_within)(self, segment))
+        rise, american = calls[:, 1] - calls[:, 0], book.american > 0
+        lost = stored(
+            jnp.expm1(terms.credit_spread * (segment.end - segment.start) / rolling.steps)
+        )
+
+        def shared(level: Level) -> list[Array]:
+            call = calls[:, 0] + rise * level.elapsed
+            dearer = (
+                level.cash * rise / rolling.steps - (call + rise / rolling.steps) * level.interest
+            )
+            touch = level.cash * (1 - nudge(call))
+            levels = [touch * self._barrier(call), touch * terms.call_trigger]
+            return [level.share, level.income, level.elapsed, level.cash * call, dearer, *levels]
+
+        def apply(held: Array, diffusion: Array, shared: Array) -> Array:
+            share, income, elapsed, call, dearer, barrier, trigger = shared
+            table, (bond, uncallable) = rolling.table(elapsed), _Bond.pair(held)
+            spots = share * table
+            shares, forgone = (
+                terms.conversion_ratio * spots,
+                terms.conversion_ratio * income * table,
+            )
+
+            def converted(bond: _Bond) -> _Bond:
+                cost = american * (forgone + lost * bond.cash)
+                gain, survives = gain_and_survival(bond.value - shares, cost)
+                return _Bond(bond.value + gain, bond.cash * survives)
+
+            bond, may_call = converted(bond), is_open & (spots >= trigger)
+            saved, survives = gain_and_survival(
+                call - bond.value, (may_call & (spots < barrier)) * (dearer - lost * bond.cash)
+            )
+            bond, most = _Bond(bond.value - saved, bond.cash * survives), larger(call, shares)
+            # At an anchor the call's price has a kink, and the issuer has no cost to weigh.
+            at_anchor = (spots >= barrier) | (spots <= trigger * (1 + 2 * nudge(call)))
+            forced = (bond.value > most) | (american & (shares >= call * (1 - nudge(call))))
+            return _rows(bond.ended(may_call & at_anchor & forced, most), converted(uncallable))
+
+        return StepRule(shared, apply)
+
+    def today(self, window: Window, with_slopes: bool) -> Today:
+        book, terms, spots = self.book, self._terms, window.spots
+        call, put = rights_on(terms, book, jnp.zeros_like(book.expiry), _NEVER * terms.face)
+        ratio, rounding = terms.conversion_ratio, window.rounding(terms.face)
+        shares, flat = ratio * jnp.array([window.spot, 1, 0]), jnp.array([1.0, 0, 0])
+
+        def priced(bond: _Bond, call: Array) -> Today:
+            held, cash = window.terms(bond.value), window.terms(bond.cash)[0]
+            most = jnp.where(shares[0] > call, shares, call * flat)
+            at_most = window.on_both_sides(bond.value > larger(call, ratio * spots) - rounding)
+            called = (window.spot >= terms.call_trigger) & ((held[0] >= most[0]) | at_most)
+            found = jnp.where(called, most, held)
+            at_shares = window.on_both_sides(jnp.abs(bond.value - ratio * spots) < rounding)
+            converts = (book.american > 0) & ((shares[0] >= found[0]) | at_shares)
+            found = jnp.where(converts, shares, found)
+            ended = called | converts | (put > found[0])
+            return Today(
+                jnp.where(put > found[0], put * flat, found), ended, terms.credit_spread * cash
+            )
+
+        bond, uncallable = _Bond.pair(window.values)
+        found, bound = priced(bond, call), priced(uncallable, _NEVER * terms.face)
+        bound = bound._replace(terms=bound.terms + _MOST_FAVOUR * terms.face * flat)
+        binds = bound.terms[0] < found.terms[0]
+        return jax.tree.map(lambda *both: jnp.where(binds, *both), bound, found)
+
+    @property
+    def usual_steps(self) -> float:
+        return 256.0
+
+    def forgone(self, interest: Array, income: Array) -> Array:
+        return self.book.american * larger(income, 0.0)
+
+    def need(self) -> Array:
+        terms = self._terms
+        kinks = resolution.need_for_kinks(self, jnp.append(terms.call_times, terms.put_times))
+        is_tied = call_window(terms)[0] < jnp.inf
+        return larger(larger(kinks, is_tied * resolution.need_to_stand_still(self.book)), 1.0)
