@@ -9,6 +9,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxtree as jt
 
@@ -135,11 +136,50 @@ def single() -> Rows:
     return rows
 
 
-SECTIONS = {f.__name__: f for f in (american, listed, far, corners, exotics, single)}
+def _judged(found: object, truth: object, doubt: object) -> list[float]:
+    """The share of errors under three estimates, and the median estimate over the RMS error."""
+    errors = np.abs(np.asarray(found[0]) - np.asarray(truth))
+    inside = errors - np.asarray(doubt) < 3 * np.asarray(found[1])
+    return [inside.mean(), np.median(found[1]) / _sizes(errors)[0]]
+
+
+def estimates() -> Rows:
+    def both(*inputs: object) -> tuple:
+        return jt.price(*inputs), jt.price_error(*inputs)
+
+    plain, paying = books.reference("american_book"), books.reference("listed_book")
+    cases = {
+        "`Auto`": _plain(plain),
+        "`Auto(steps=160)`": _plain(plain, steps=160),
+        "`CRR`": _plain(plain, jt.CRR),
+        "`Joshi4`, extrapolated": _plain(plain, jt.Joshi4, steps=201, extrapolate=True),
+    }
+    rows = {
+        f"Estimates, American book, {name}": _judged(both(*inputs), plain.ref_price, 1e-6)
+        for name, inputs in cases.items()
+    }
+    rows["Estimates, listed book"] = _judged(both(*books.listed(paying)), paying.ref_price, 3e-5)
+    # A local vol that happens to be flat; time is scaled so that one vol serves every contract.
+    pace = (plain.vol / 0.3) ** 2
+    option = jt.Option(plain.kind, plain.strike, plain.expiry * pace, "american")
+    market = jt.Market(plain.spot, plain.rate / pace, plain.dividend_yield / pace)
+    found = both(option, market, jt.LocalVol([1, 2], [80, 120], np.full((2, 2), 0.3)))
+    rows["Estimates, American book, `LocalVol`"] = _judged(found, plain.ref_price, 1e-6)
+    groups = {"dates and barriers": "dividends bermudan barriers digitals limits"}
+    groups["exotics"] = "asians lookbacks compounds convertibles"
+    for label, names in groups.items():
+        table = pd.concat(jt.price_table(books.reference(n), error=True) for n in names.split())
+        found = table.price, table.error
+        rows[f"Estimates, {label}"] = _judged(found, table.value, table.tolerance)
+    return rows
+
+
+SECTIONS = {f.__name__: f for f in (american, listed, far, corners, exotics, single, estimates)}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for section in sys.argv[1:] or SECTIONS:
         for label, figures in SECTIONS[section]().items():
-            cells = (f"{figure:.1e}".replace("e-0", "e-").replace("e+00", "") for figure in figures)
+            style = ".3g" if section == "estimates" else ".1e"
+            cells = (f"{x:{style}}".replace("e-0", "e-").replace("e+00", "") for x in figures)
             print(f"| {label} | {' | '.join(cells)} |", flush=True)

@@ -41,6 +41,7 @@ from jaxtree.verbs._closed_forms import binomial_sum, black_scholes, perpetual
 from jaxtree.verbs._greeks import Greeks, greeks
 from jaxtree.verbs._implied_vol import ImpliedVol, implied_vol
 from jaxtree.verbs._lattice import Distribution, Lattice, lattice
+from jaxtree.verbs._price_error import price_error
 from jaxtree.verbs._pricing import price
 from jaxtree.verbs._roots import Status
 
@@ -133,6 +134,7 @@ __all__ = [
     "perpetual",
     "plot",
     "price",
+    "price_error",
     "price_table",
     "read_book",
     "read_chain",

@@ -75,6 +75,7 @@ def process(options: Options, *, implies: bool) -> Tally:
         greeks,
         options.desk_units,
         options.chunk_rows,
+        error=not implies and options.error,
     )
     tally, target, shown = Tally(), options.output, None
     with _terminal.progress("implying vols" if implies else "pricing") as report:

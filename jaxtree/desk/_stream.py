@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
@@ -50,6 +51,7 @@ class Job:
     extras: tuple[str, ...] | None = None
     desk_units: bool = False
     chunk_rows: int = CHUNK_ROWS
+    error: bool = False
 
     def _has_rate(self, columns: Columns, reader: Reader) -> bool:
         return (
@@ -102,7 +104,8 @@ class Job:
 
         `keys` are columns that its folder's name gives.
         """
-        function, header = implied_frame if self.implies else price_frame, None
+        pricing, header = functools.partial(price_frame, error=self.error), None
+        function: Callable[..., pd.DataFrame] = implied_frame if self.implies else pricing
         for columns, reader, done in self._tables(path, keys or {}):
             if self.implies:
                 columns = on_one_date(columns, needed=not self._has_rate(columns, reader))

@@ -25,6 +25,7 @@ from jaxtree.trees._base import Tree
 from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._greeks import USUAL, chosen_extras, greeks_plan
 from jaxtree.verbs._implied_vol import implied_vol
+from jaxtree.verbs._price_error import price_error
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
 from jaxtree.verbs._roots import Status
 
@@ -36,9 +37,18 @@ DESK_UNITS = {
 }
 
 
-def with_results(frame: pd.DataFrame, results: Mapping[str, Any], columns: Columns) -> pd.DataFrame:
-    """Append results and `status`. An input column in their way gets the suffix `_input`."""
-    results = {**results, "status": np.where(columns.problems == "", "ok", columns.problems)}
+def with_results(
+    frame: pd.DataFrame,
+    results: Mapping[str, Any],
+    columns: Columns,
+    newer: Mapping[str, Any] | None = None,
+) -> pd.DataFrame:
+    """Append results and `status`. An input column in their way gets the suffix `_input`.
+
+    Results that are `newer` than `status` go after it, so that no released column moves.
+    """
+    status = np.where(columns.problems == "", "ok", columns.problems)
+    results = {**results, "status": status, **(newer or {})}
     taken, renamed = {str(column).lower() for column in frame.columns}, {}
     for column in frame.columns:
         if str(column).lower() in results:
@@ -98,22 +108,32 @@ def priced(
     return dict(zip(wanted, values.T, strict=True)) | _of_bonds(columns, found, extras is not None)
 
 
+def _errors(columns: Columns, found: list[Group]) -> np.ndarray:
+    errors = np.zeros(columns.count)  # shares and futures have none
+    jobs = [functools.partial(price_error, *group[1:], errors="nan") for group in found]
+    for group, estimates in zip(found, together(jobs), strict=True):
+        errors[group.rows] = estimates
+    return np.where(columns.bad, np.nan, errors)
+
+
 def price_frame(
     columns: Columns,
     reader: Reader,
     recipe: Recipe,
     extras: tuple[str, ...] | None = None,
     desk_units: bool = False,
+    error: bool = False,
 ) -> pd.DataFrame:
     fill_market(columns, recipe, reader.implies_yield, implies=False)
-    results = priced(columns, groups(columns, recipe), extras)
+    results = priced(columns, found := groups(columns, recipe), extras)
     if desk_units:
         results = {name: values * DESK_UNITS.get(name, 1) for name, values in results.items()}
     told = {*columns.sources, *columns.given}
     from_symbols = [
         n for n in ("kind", "strike", "expiry") if n not in told and reader.holds_symbols
     ]
-    return with_results(with_terms(columns, from_symbols), results, columns)
+    newer = {"error": _errors(columns, found)} if error else {}
+    return with_results(with_terms(columns, from_symbols), results, columns, newer)
 
 
 def price_table(
@@ -123,6 +143,7 @@ def price_table(
     greeks: bool = False,
     extras: Sequence[str] | str = (),
     desk_units: bool = False,
+    error: bool = False,
     dividends: Source | None = None,
     curve: Source | None = None,
     model: Model | FilePath | None = None,
@@ -139,6 +160,7 @@ def price_table(
         tree: A name such as `"crr"`, or a class, which takes its vol from the table; or a tree.
         greeks: Whether to add delta, gamma, theta, vega and rho. `extras` is as in `jt.greeks`.
         desk_units: Theta a day; vega and rho a percentage point.
+        error: Whether to add `error`, as `jt.price_error` estimates it.
         dividends: A table or file of `time` or `date`, `amount`, and optionally `underlying`.
         curve: Likewise, with any of `rate`, `dividend_yield` and `vol`.
         model: A saved model, which gives the tree, and the market where the table does not.
@@ -148,7 +170,8 @@ def price_table(
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
     chosen = chosen_extras(extras) if greeks or extras else None
-    return price_frame(*recipe.read(Table.of(frame), sets_aside=False), recipe, chosen, desk_units)
+    columns, reader = recipe.read(Table.of(frame), sets_aside=False)
+    return price_frame(columns, reader, recipe, chosen, desk_units, error)
 
 
 def _is_a_book(columns: Columns, reader: Reader, recipe: Recipe) -> bool:

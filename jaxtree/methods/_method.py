@@ -80,12 +80,24 @@ class Method:
     def price(self, book: Book) -> Array:
         raise NotImplementedError
 
+    def error(self, book: Book, price: Array) -> Array:
+        """An estimate of that price's, rounding aside. It may cost up to four more."""
+        return jnp.zeros_like(price)
+
     def with_spot_greeks(self, book: Book) -> Array:
         """The price, and a delta and a gamma that are fit to hedge with, stacked.
 
         Theta follows as a fourth row if the usual pricing equation does not give it.
         """
         raise NotImplementedError
+
+
+def error_by_steps(price: Array, on_twice: Array, on_half: Array) -> Array:
+    """For an error that falls at least as fast as the steps rise.
+
+    Either other price could agree with ours by chance, but seldom both.
+    """
+    return jnp.maximum(2 * jnp.abs(price - on_twice), jnp.abs(price - on_half) / 2)
 
 
 def step_of(book: Book, steps: Any = None) -> Step:

@@ -42,6 +42,10 @@ class Diffusion(Tree):
         """The share of the strike that the user asked for, if any."""
         return None
 
+    def refined(self) -> Self:
+        """With half the error, if the model is itself an approximation."""
+        return self
+
     def vol_knots(self, expiry: Array) -> Array:
         """The times at which the vol changes."""
         raise NotImplementedError

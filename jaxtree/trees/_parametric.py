@@ -83,6 +83,9 @@ class ParametricVol(Diffusion):
             yield finite("a parameter", leaf)
         yield positive("the local vol at spot", self._vol(0.0, step.spot))
 
+    def refined(self) -> Self:
+        return self._with(periods=2 * self.periods)
+
     def vol_knots(self, expiry: Array) -> Array:
         return expiry * np.arange(1, self.periods) / self.periods
 

@@ -62,6 +62,7 @@ class Scheme(NamedTuple):
 QUICK = Scheme(7, 6, 3, 20, 10, False)
 CAREFUL = Scheme(16, 20, 7, 40, 14, True)
 PRECISE = Scheme(40, 48, 14, 112, 20, True)
+_USUAL_ERRORS = {QUICK: 3e-8, CAREFUL: 3e-9, PRECISE: 1e-10}  # of the strike, about the median
 
 
 @functools.cache
@@ -306,6 +307,13 @@ class ExerciseBoundary(Method):
             return distance, parabola_in(moneyness, *found)
 
         return _in_money(book, book.spot, *derivatives_from(value, with_slopes)(*UnitPut.of(book)))
+
+    def error(self, book: Book, price: Array) -> Array:
+        """Against half as much again of everything. They can agree by chance, hence the floor."""
+        *counts, degree, splits = self.scheme
+        finer = Scheme(*(math.ceil(1.45 * count) for count in counts), degree + 4, splits)  # type: ignore[call-arg]
+        gap = jnp.abs(price - dataclasses.replace(self, scheme=finer).price(book))
+        return 1.5 * gap + _USUAL_ERRORS[self.scheme] * book.strike
 
     def with_spot_greeks(self, book: Book) -> Array:
         moneyness, *others = UnitPut.of(book)

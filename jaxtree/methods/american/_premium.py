@@ -25,7 +25,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.methods._elementary import fade_out, larger
 from jaxtree.methods._exercise import beside_boundary, corrected, corrected_for_tangents
-from jaxtree.methods._method import Method
+from jaxtree.methods._method import Method, error_by_steps
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, powers, rollback
 from jaxtree.methods.american._unit_put import UnitPut, parabola_in
 from jaxtree.runtime._derivatives import few_tangents, taylor_terms
@@ -194,6 +194,12 @@ class PremiumLattice(Method):
             return _near(unit_terms(lax.stop_gradient(moneyness), *others), moneyness)
 
         return _in_money(book, book.spot, *few_tangents(value, with_slopes)(*UnitPut.of(book)))
+
+    def error(self, book: Book, price: Array) -> Array:
+        counts = 2 * self.steps, 4 * max(self.steps // 8, 2)
+        return error_by_steps(
+            price, *(dataclasses.replace(self, steps=n).price(book) for n in counts)
+        )
 
     def with_spot_greeks(self, book: Book) -> Array:
         moneyness, *others = UnitPut.of(book)

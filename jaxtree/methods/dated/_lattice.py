@@ -25,7 +25,7 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods._method import Method, flat_theta
+from jaxtree.methods._method import Method, error_by_steps, flat_theta
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated._contract import Date, DatedContract
 from jaxtree.methods.dated._layout import Strip, half_width, lay_out
@@ -135,6 +135,11 @@ class DatedLattice(Method):
             return _near_spot(contract, window)[0]
 
         return derivatives_from(jax.vmap(value), jax.vmap(curved))(*self._today(book))
+
+    def error(self, book: Book, price: Array) -> Array:
+        finer, coarser = (dataclasses.replace(self, scale=self.scale * x) for x in (2, 0.5))
+        on_twice = finer.price(book._with(tree=book.tree.refined()))
+        return error_by_steps(price, on_twice, coarser.price(book))
 
     def with_spot_greeks(self, book: Book) -> Array:
         return jax.vmap(_near_spot, out_axes=1)(*self._today(book))

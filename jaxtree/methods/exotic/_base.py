@@ -14,7 +14,7 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
-from jaxtree.methods._method import Method, flat_theta, with_some_doubt
+from jaxtree.methods._method import Method, error_by_steps, flat_theta, with_some_doubt
 from jaxtree.runtime._derivatives import taylor_terms
 
 WIDEST = 2.5  # the most vol * sqrt(expiry) that the grids are tested for
@@ -54,6 +54,11 @@ class Exotic(Method):
 
     def price(self, book: Book) -> Array:
         return jax.vmap(lambda one: self.valuer(self._ready(one))(one.spot, one.spot).price)(book)
+
+    def error(self, book: Book, price: Array) -> Array:
+        """Cost can grow as the square of the scale here, so the finer grid is not twice as fine."""
+        others = (dataclasses.replace(self, scale=self.scale * x).price(book) for x in (1.7, 0.5))
+        return error_by_steps(price, *others)
 
     def with_spot_greeks(self, book: Book) -> Array:
         def one(book: Book) -> Array:

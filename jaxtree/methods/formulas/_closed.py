@@ -141,3 +141,8 @@ class Limits(Formula):
 
     def price(self, book: Book) -> Array:
         return jax.vmap(_value)(book)
+
+    def error(self, book: Book, price: Array) -> Array:
+        """What an American's boundary could gain from a vol that is ignored."""
+        ignored = smaller(jax.vmap(spread_of)(book), 1e-3) / (5 * _SWAMPED)
+        return book.american * ignored * book.strike
