@@ -23,8 +23,9 @@ from jaxtree.methods._elementary import black, root
 from jaxtree.methods._method import present_values, step_of
 from jaxtree.methods._special import log
 from jaxtree.runtime import _meshes as meshes
+from jaxtree.runtime._chain_rule import differentiable, spoilt
 from jaxtree.runtime._derivatives import moving, replaced
-from jaxtree.runtime._evaluate import differentiable, is_traced, spoilt
+from jaxtree.runtime._evaluate import is_traced
 from jaxtree.runtime._iteration import Rows, namespace, solve
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart

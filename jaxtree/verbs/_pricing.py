@@ -14,7 +14,8 @@ from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
 from jaxtree.runtime import _meshes as meshes
-from jaxtree.runtime._evaluate import columns, differentiable, is_traced, run, sound
+from jaxtree.runtime._chain_rule import differentiable
+from jaxtree.runtime._evaluate import columns, is_traced, run, sound
 from jaxtree.runtime._lone import run_alone
 from jaxtree.runtime._plan import Bound, Plan, Shaped, take_apart
 from jaxtree.trees._base import Tree
