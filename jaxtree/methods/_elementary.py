@@ -27,6 +27,11 @@ def within(x: Array, reach: Array) -> Array:
     return smaller(larger(x, -reach), reach)
 
 
+def dot(matrix: Array, columns: Array) -> Array:
+    """At full precision, which a GPU does not use unless asked."""
+    return jnp.matmul(matrix, columns, precision="highest")
+
+
 def fade_out(x: Array) -> Array:
     """1 up to 0, and 0 from 1 on, with a continuous slope."""
     x = jnp.clip(x, 0.0, 1.0)

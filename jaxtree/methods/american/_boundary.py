@@ -31,7 +31,7 @@ from numpy.polynomial import chebyshev, legendre
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods._elementary import fade_out, larger, root, smaller
+from jaxtree.methods._elementary import dot, fade_out, larger, root, smaller
 from jaxtree.methods._method import Method
 from jaxtree.methods._special import log, log1p, normal_cdf, normal_pdf
 from jaxtree.methods.american._unit_put import UnitPut, parabola_in, spot_slopes
@@ -86,7 +86,7 @@ def _chebyshev(nodes: int) -> tuple[np.ndarray, np.ndarray]:
 def _times(matrix: np.ndarray, rows: Array) -> Array:
     """A small constant matrix times [node, contract], as sums that XLA fuses."""
     if len(rows) > 16:
-        return jnp.matmul(matrix.astype(rows.dtype), rows, precision=lax.Precision.HIGHEST)
+        return dot(matrix.astype(rows.dtype), rows)
     return sum(matrix[..., k, None].astype(rows.dtype) * row for k, row in enumerate(rows))
 
 
@@ -112,9 +112,9 @@ def first_depth(put: UnitPut, limit: Array, roots: Array, fitted: Sequence[float
     pace, variance = put.rate - put.carry - put.spread**2 / 2, put.spread**2
     radical = root(pace**2 + 2 * put.rate * variance)
     inverse_power = jnp.where(pace > 0, variance, radical - pace) / larger(
-        jnp.where(pace > 0, pace + radical, 2 * put.rate), 1e-30
+        jnp.where(pace > 0, pace + radical, 2 * put.rate), 1e-15
     )
-    deepest = stored(larger(limit + log1p(inverse_power), 1e-30))
+    deepest = stored(larger(limit + log1p(inverse_power), 1e-15))
     width = put.spread * roots
     cost = (larger(put.rate - put.carry, 0.0) + by_yield * jnp.abs(put.carry) * width) * roots**2
     deviations = jnp.sqrt(least + by_log * log1p(smaller(width / cost, 1e15) ** 2 / (8 * math.pi)))
