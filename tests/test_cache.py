@@ -120,11 +120,35 @@ def test_a_users_own_code_is_never_kept(tmp_path, monkeypatch):
         pass
 
     monkeypatch.setattr(_cache, "_folder", None)
-    jt.enable_cache(tmp_path / "jaxtree")
+    _cache.keep_own_code(tmp_path / "jaxtree")
     market = jt.Market([90, 100], 0.05)
     jt.price(jt.Option(None, 100, 1, payoff=lambda spot, strike: spot), market, jt.CRR(0.2, 3))
     jt.price(jt.Option("put", 100, 1), market, Own(0.2, 3))
     assert not entries(tmp_path)
+
+
+STEP = """
+import sys, jax, jaxtree as jt
+jax.jit(abs)(1.0)  # JAX has looked for its cache already
+if sys.argv[2:]:
+    jax.config.update("jax_compilation_cache_dir", sys.argv[2])
+jt.enable_cache(sys.argv[1])
+hits = []
+jax.monitoring.register_event_listener(lambda event, **_: hits.append(event.endswith("cache_hits")))
+put, market = jt.Option("put", [90, 100], 1), jt.Market(100, 0.05)
+jt.price(put, market, jt.Auto(0.2))
+jax.jit(jax.grad(lambda vol: jt.price(put, market, jt.Auto(vol)).sum()))(0.2)
+print(sum(hits), jax.config.jax_compilation_cache_dir)
+"""
+
+
+def test_a_users_jit_is_not_compiled_again(tmp_path):
+    def step(*folders):
+        return subprocess.check_output([sys.executable, "-c", STEP, *folders], text=True).split()
+
+    assert step(tmp_path / "ours")[0] == "0"
+    assert int(step(tmp_path / "ours")[0]) > 0
+    assert step(tmp_path / "ours", tmp_path / "theirs") == ["0", str(tmp_path / "theirs")]
 
 
 def test_two_commands_at_once_and_a_word_on_a_terminal(tmp_path):

@@ -34,7 +34,7 @@ def _cache(wanted: bool | None) -> Iterator[None]:
     cache.use_folder(None)
     if wanted or (wanted is None and os.environ.get("JAXTREE_CACHE") != "0"):
         try:
-            cache.enable_cache()
+            cache.keep_own_code()
         except ValueError as error:
             if wanted:
                 raise

@@ -13,11 +13,14 @@ import enum
 import functools
 import hashlib
 import importlib
+import math
 import os
 import pickle
 import platform
 import sys
+import threading
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +35,12 @@ _ENDING = ".code"
 # JAX's settings that change what a function lowers to, besides the precision.
 _SETTINGS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "jax_debug_nans")
 
+_JAX_FOLDER, _JAX_LEAST = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+_LEAST_SECONDS = 0.3  # of compiling, for JAX to keep the result: any pricing takes longer
+
 _folder: Path | None = None
+_lent: str | None = None  # the folder that we have given JAX
+_lock, _compiling, _least = threading.Lock(), 0, 0.0
 
 
 def default_folder() -> Path:
@@ -43,9 +51,45 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
     """Keep compiled code on disk, so that later processes start quickly.
 
     The default folder is `~/.cache/jaxtree`, or under `XDG_CACHE_HOME`. It must be private to you,
-    and holds at most 512 MiB. It serves calls on concrete numbers; under your own `jax.jit`, use
-    JAX's cache. If the folder cannot be made or written, you lose only time.
+    and holds about 512 MiB at most. If it cannot be made or written, you lose only time. JAX's own
+    cache is put there too, for the functions that you `jax.jit`, unless you have given it a folder.
     """
+    global _lent
+    keep_own_code(path)
+    if _folder is None or jax.config.values[_JAX_FOLDER] not in (None, _lent):
+        return
+    if _lent is None and jax.config.values[_JAX_LEAST] == 1.0:  # its default
+        jax.config.update(_JAX_LEAST, _LEAST_SECONDS)
+    jax.config.update(_JAX_FOLDER, _lent := str(_folder))
+    with contextlib.suppress(ImportError):  # JAX looks for its folder only once
+        importlib.import_module(
+            "jax.experimental.compilation_cache.compilation_cache"
+        ).reset_cache()
+    _trim(_folder)
+
+
+@contextlib.contextmanager
+def apart_from_jax() -> Iterator[None]:
+    """Keep our own compilations out of JAX's cache, which would store a user's payoff too."""
+
+    def count(change: int) -> None:
+        global _compiling, _least
+        with _lock:
+            if _compiling == 0:
+                _least = jax.config.values[_JAX_LEAST]
+            _compiling += change
+            if _lent and jax.config.values[_JAX_FOLDER] == _lent:
+                jax.config.update(_JAX_LEAST, math.inf if _compiling else _least)
+
+    count(1)
+    try:
+        yield
+    finally:
+        count(-1)
+
+
+def keep_own_code(path: str | os.PathLike[str] | None = None) -> None:
+    """`enable_cache`, but leaving JAX's settings alone."""
     global _folder
     try:
         folder = default_folder() if path is None else Path(path).expanduser().absolute()
@@ -174,10 +218,13 @@ def store(path: Path, code: Any) -> None:
         scratch.replace(path)
     with contextlib.suppress(OSError):
         scratch.unlink(missing_ok=True)
-        entries = sorted(
-            (-(s := p.stat()).st_mtime, s.st_size, p) for p in path.parent.glob(f"*{_ENDING}")
-        )
+    _trim(path.parent)
+
+
+def _trim(folder: Path) -> None:
+    with contextlib.suppress(OSError):
+        entries = [(p.stat(), p) for p in folder.iterdir() if p.name.endswith((_ENDING, "-cache"))]
         total = 0
-        for _, size, entry in entries:
-            if (total := total + size) > MOST_BYTES:
+        for status, entry in sorted(entries, key=lambda found: -found[0].st_mtime):
+            if (total := total + status.st_size) > MOST_BYTES:
                 entry.unlink(missing_ok=True)

@@ -57,7 +57,7 @@ def compiled(identity: Any, lower: Callable[[], Any], placement: Placement, x64:
     key = cache.key_for((identity, x64), placement)
     if key and (found := cache.load(key, placement)):
         return found
-    with _watched(), jax.enable_x64(x64), jax.disable_jit(False):
+    with _watched(), cache.apart_from_jax(), jax.enable_x64(x64), jax.disable_jit(False):
         code = lower().compile(_compiler_options(placement))
     if key:
         cache.store(key, code)
