@@ -168,3 +168,10 @@ def as_numbers(value: Numbers, name: str, axes: int = 0, pad: float = np.nan) ->
     if axes == 1 and array.ndim == 0:
         return array[None]
     return float(array) if isinstance(array, np.ndarray) and array.ndim == 0 else array
+
+
+def known(value: Any) -> np.ndarray | None:
+    """Its numbers, unless they are traced, or held by other processes."""
+    if isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer):
+        value = jax.device_get(value) if value.is_fully_addressable else None
+    return np.asarray(value) if isinstance(value, float | np.ndarray) else None

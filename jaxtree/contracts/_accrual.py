@@ -17,15 +17,15 @@ def call_window(bond: Convertible) -> tuple[Array, Array]:
 
 
 def coupon_on(bond: Convertible, book: Book, date: Array) -> Array:
-    falls = jnp.abs(bond.coupon_times - date) <= book.instant
-    return jnp.sum(jnp.where(falls, bond.coupon_amounts, 0.0))
+    return jnp.sum(jnp.where(book.falls_on(bond.coupon_times, date), bond.coupon_amounts, 0.0))
 
 
-def accrual(bond: Convertible, book: Book, date: Array) -> tuple[Array, Array]:
-    """For the coupon that is running just before `date`: when it began, and its pace."""
+def accrual(bond: Convertible, book: Book, date: Array, paid: Array = False) -> tuple[Array, Array]:
+    """When the running coupon began, and its pace. One on `date` runs until it is `paid`."""
     times = bond.coupon_times
-    coming = jnp.min(jnp.where(times >= date - book.instant, times, jnp.inf))
-    began = jnp.max(jnp.where(times < date - book.instant, times, -jnp.inf))
+    past = jnp.where(paid, times <= date, times < date - book.instant)
+    coming = jnp.min(jnp.where(past, jnp.inf, times))
+    began = jnp.max(jnp.where(past, times, -jnp.inf))
     size = jnp.sum(jnp.where(times == coming, bond.coupon_amounts, 0.0))
     following = jnp.min(jnp.where(times > coming, times, jnp.inf))
     coming = jnp.where(coming < jnp.inf, coming, 2 * book.expiry)
@@ -38,10 +38,10 @@ def accrual(bond: Convertible, book: Book, date: Array) -> tuple[Array, Array]:
 def rights_on(bond: Convertible, book: Book, date: Array, never: Array) -> tuple[Array, Array]:
     """The prices of a call and of a put, once any coupon is paid; else `never` and 0."""
     last = date >= book.expiry - book.instant  # the last coupon is part of the redemption
-    began, pace = accrual(bond, book, jnp.where(last, date, date + 3 * book.instant))
+    began, pace = accrual(bond, book, date, paid=~last)
     accrued, (opens, closes) = pace * (date - began), call_window(bond)
     called = (date >= opens - book.instant) & (date <= closes + book.instant) & (opens < closes)
-    called |= jnp.any(jnp.abs(bond.call_times - date) <= book.instant)
-    puts = jnp.abs(bond.put_times - date) <= book.instant
+    called |= jnp.any(book.falls_on(bond.call_times, date))
+    puts = book.falls_on(bond.put_times, date)
     put = jnp.max(jnp.where(puts, bond.put_prices + accrued, 0.0))
     return jnp.where(called, bond.call_price + accrued, never), put

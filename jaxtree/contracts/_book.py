@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxtree._functions import Function
 from jaxtree._labels import is_label
-from jaxtree._pytree import Array, Frozen, label, static
+from jaxtree._pytree import Array, Frozen, known, label, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._market import Curve, Dividends, Market, accrued, aged
 from jaxtree.contracts._option import (
@@ -21,6 +21,8 @@ from jaxtree.contracts._option import (
     Option,
     Payoff,
 )
+
+_TINY = 1e-30  # a smaller number may be 0 in float32
 
 
 class Due(NamedTuple):
@@ -181,6 +183,14 @@ class Book(Frozen):
         """Which of `times` fall in (0, expiry]."""
         return (times > 0) & (times <= self.expiry + self.instant)
 
+    def falls_on(self, times: Array, date: Array) -> Array:
+        """Which of `times` are one with `date`, which is the latest of those that are.
+
+        So a walk back from expiry meets each time once, however close together they lie.
+        """
+        latest = jnp.where(date >= self.expiry, date + self.instant, date)
+        return (times >= date - self.instant) & (times <= latest)
+
     def dividends_due(self) -> Due:
         if (given := self.dividends) is None:
             return Due(jnp.zeros(0), jnp.zeros(0), jnp.zeros(0), jnp.zeros(0, bool))
@@ -190,6 +200,18 @@ class Book(Frozen):
         due = self.ahead(given.times) & ((amounts > 0) | (fractions > 0))
         times = jnp.where(due, given.times, self.expiry)
         return Due(times, jnp.where(due, amounts, 0.0), jnp.where(due, fractions, 0.0), due)
+
+    def all_pay_dividends(self) -> bool:
+        """Whether the inputs that are not traced show a dividend well within every life."""
+        if self.dividends is None:
+            return False
+        times, amounts, expiry = map(
+            known, (self.dividends.times, self.dividends.amounts, self.expiry)
+        )
+        if times is None or amounts is None or expiry is None:
+            return False
+        due = (times > _TINY) & (times <= expiry[..., None]) & (amounts > _TINY)
+        return bool(due.any(axis=-1).all())
 
     def escrow(self, time: Array) -> Array:
         """The part of spot at `time`, before any drop then, that is set aside for dividends."""

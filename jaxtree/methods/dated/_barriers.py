@@ -28,7 +28,7 @@ from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._peaks import peaks
 from jaxtree.methods.dated._steps import Level, Rolling, nudge
-from jaxtree.methods.dated._timeline import Segment, dates, falls_on
+from jaxtree.methods.dated._timeline import Segment, dates
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, stored
 from jaxtree.trees._trinomial import return_moments
@@ -132,7 +132,7 @@ class WithTerms(CallOrPut):
         values = rules.exercised(book, held, larger(gain, held), self.may_exercise(date))
         if (barrier := book.barrier) is None:
             return values
-        watched = self._always_watched or jnp.any(falls_on(book, barrier.times, date))
+        watched = self._always_watched or jnp.any(book.falls_on(barrier.times, date))
         # An American may exercise an instant before it is knocked out.
         rebate = jnp.where(book.american > 0, jnp.maximum(barrier.rebate, pays), barrier.rebate)
         return rules.knocked(book, values, spots, watched, rebate)

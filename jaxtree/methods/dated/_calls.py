@@ -18,7 +18,7 @@ from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import DEVIATIONS
 from jaxtree.methods.dated._resolution import need_for_kinks
 from jaxtree.methods.dated._steps import Level, Rolling
-from jaxtree.methods.dated._timeline import Segment, falls_on, risky_spot
+from jaxtree.methods.dated._timeline import Segment, risky_spot
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, if_any, stored
@@ -38,7 +38,7 @@ class CallOrPut(DatedContract):
         book = self.book
         if book.bermudan is None:
             return book.american > 0
-        return jnp.any(falls_on(book, jnp.append(book.bermudan.times, book.expiry), date))
+        return jnp.any(book.falls_on(jnp.append(book.bermudan.times, book.expiry), date))
 
     def on_date(self, date: Date) -> Array:
         """Expiry is one more date to exercise, with nothing held."""

@@ -21,7 +21,6 @@ from jaxtree.methods._method import with_some_doubt
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._steps import Level, Rolling
-from jaxtree.methods.dated._timeline import falls_on
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._loops import stored
 
@@ -58,7 +57,7 @@ class OptionOnOption(DatedContract):
 
     def on_date(self, date: Date) -> Array:
         book, inner, now = self.book, self._inner, date.segment.end
-        outer_ends, spots = falls_on(book, self.outer_expiry, now), date.nodes.spots()
+        outer_ends, spots = book.falls_on(self.outer_expiry, now), date.nodes.spots()
         later = self.held(date)
 
         def held(spots: Array) -> Array:
@@ -104,9 +103,13 @@ class OptionOnOption(DatedContract):
         book, (outer, inner) = self.book, window.values
         held, gains = window.terms(outer), book.sign * (inner - book.strike)
         held, pays = jnp.where(held[0] < 0, 0.0, held), window.terms(gains)
-        at_once = window.on_both_sides(outer - gains < window.rounding(self._inner.strike))
-        ended = (book.american > 0) & (pays[0] > 0) & (at_once | (pays[0] >= held[0]))
-        return Today(jnp.where(ended, pays, held), ended)
+        rounding, terms = window.rounding(self._inner.strike), self._inner
+        at_once = window.on_both_sides(outer - gains < rounding)
+        now = (book.american > 0) & (pays[0] > 0) & (at_once | (pays[0] >= held[0]))
+        # Once exercised it is the inner option less cash, and ages until that is exercised too.
+        intrinsic = (2 * terms.call - 1) * (window.spots - terms.strike)
+        ended = now & (terms.american > 0) & window.on_both_sides(inner - intrinsic < rounding)
+        return Today(jnp.where(now, pays, held), ended, now * book.sign * book.strike * book.rate)
 
     @property
     def usual_steps(self) -> float:

@@ -83,7 +83,8 @@ class ConvertibleBond(DatedContract):
         began, pace = jax.vmap(accrual, (None, None, 0))(terms, self.book, terms.coupon_times)
         shortfall = terms.call_trigger * terms.conversion_ratio - terms.call_price
         meets = began + shortfall / larger(pace, 1e-9)
-        counts = (call_window(terms)[0] < jnp.inf) & (shortfall > 0) & (meets < terms.coupon_times)
+        counts = (meets > call_window(terms)[0]) & (meets < terms.coupon_times)
+        counts &= shortfall > 1e-4 * terms.call_price
         own = (terms.coupon_times, terms.call_times, terms.put_times, jnp.stack(call_window(terms)))
         return jnp.concatenate([*own, jax.lax.stop_gradient(jnp.where(counts, meets, 0.0))])
 

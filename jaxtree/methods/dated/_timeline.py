@@ -71,10 +71,6 @@ def risky_spot(book: Book, spot: Array) -> Array:
     return larger(1e-12 * book.strike + 1e-15, spot - book.escrow(jnp.zeros_like(spot)))
 
 
-def falls_on(book: Book, times: Array, date: Array) -> Array:
-    return jnp.abs(times - date) <= book.instant
-
-
 def dates(contract: DatedContract) -> Array:
     """Every date that ends a segment, in any order, with 0 for those that do not count."""
     book = contract.book
@@ -165,7 +161,7 @@ class Timeline(NamedTuple):
             start = jnp.where(steep, end / _STEEPEST, start)
 
         times, amounts, fractions, _ = book.dividends_due()
-        (kept, spread, factor), now = self.stretch(book, end), falls_on(book, times, end)
+        (kept, spread, factor), now = self.stretch(book, end), book.falls_on(times, end)
         centre, fraction = self.log_spot + _log_growth(book, start) + jnp.log(kept), None
         if has.PROPORTIONAL in book.features:
             centre += jnp.sum(jnp.where(times < end - book.instant, self.shrinkage, 0.0))
