@@ -83,3 +83,30 @@ def test_a_compound_whose_expiries_meet():
     inner = jt.Option("put", 100, 1 + np.array([0, 1e-9, 1e-6]), "american")
     outer = jt.Option("put", 33.21, 1, payoff=jt.Compound(inner))
     assert_allclose(jt.price(outer, jt.Market(83.5, 0.01, 0.05), jt.Auto(0.6)), 11.977, atol=1e-3)
+
+
+@slow
+def test_an_exercised_compound_ages_as_its_inner_option():
+    inner, market, tree = jt.Option("call", 100, 2), jt.Market(100, 0.08), jt.Auto(0.3)
+    found = jt.greeks(jt.Option("put", [90, 95], 1, "american", jt.Compound(inner)), market, tree)
+    assert_allclose(found.theta, -jt.greeks(inner, market, tree).theta, rtol=1e-3)
+
+
+def test_float32_meets_each_of_some_close_dividends_once():
+    gaps = np.linspace(0, 3e-6, 64)[:, None]
+    market = jt.Market(100, 0.05, 0, jt.Dividends(0.5 + gaps * np.arange(3), [2, 2, 2]))
+    with jax.enable_x64(False):
+        assert np.ptp(jt.price(jt.Option("put", 100, 1, "american"), market, jt.Auto(0.3))) < 1e-3
+
+
+def test_gamma_in_float32_hours_before_a_dividend():
+    market = jt.Market(100, 0.05, 0, jt.Dividends(np.geomspace(1e-8, 0.01, 64)[:, None], [1]))
+    inputs = jt.Option("put", 110, 1, "american"), market, jt.Auto(0.25)
+    with jax.enable_x64(False):
+        single = jt.greeks(*inputs).gamma
+    assert_allclose(single, jt.greeks(*inputs).gamma, rtol=0.05)
+
+
+def test_float32_refuses_a_grid_that_it_cannot_hold():
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"vol is 0\.0001: float32"):
+        jt.price(jt.Option("call", 100, 1, payoff=jt.Asian()), jt.Market(100, 0), jt.Auto(1e-4))

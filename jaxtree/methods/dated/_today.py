@@ -5,15 +5,19 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
-from jaxtree.methods._elementary import larger
+from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated._nodes import Nodes
 from jaxtree.methods.dated._timeline import risky_spot
 
 _WINDOW = 7  # nodes around spot
+# Before a near date the nodes are so close that float32 would lose gamma in their rounding. Where
+# third differences over this stride are under this share of the value, it is safe to skip nodes.
+_STRIDE, _FAINT = 4, 2e-5
 
 
 class Today(NamedTuple):
@@ -34,22 +38,21 @@ class Window(NamedTuple):
 
     @classmethod
     def of(cls, book: Book, nodes: Nodes, values: Array, is_centred: bool) -> Window:
-        middle, spots = len(nodes.risky) // 2, nodes.spots()
-        risky = risky_spot(book, lax.stop_gradient(book.spot))
-        if is_centred:
-            around = slice(middle - _WINDOW // 2, middle + _WINDOW // 2 + 1)
-            return cls(
-                risky + nodes.escrow, spots[around], values[:, around], jnp.ones(_WINDOW, bool)
-            )
-        lowest, highest = jnp.array([1, 2 * middle])
+        middle, spots, around = len(nodes.risky) // 2, nodes.spots(), np.arange(_WINDOW)
+        risky, lowest, highest = risky_spot(book, lax.stop_gradient(book.spot)), 1, 2 * middle
         for number, level in zip(nodes.numbers, nodes.levels, strict=True):
-            lowest = jnp.where((number > 0) & (book.spot >= level), larger(number, lowest), lowest)
+            lowest = jnp.where((number > lowest) & (book.spot >= level), number, lowest)
             highest = jnp.where(
-                (number > 0) & (book.spot < level), jnp.minimum(number, highest), highest
+                (number > 0) & (number < highest) & (book.spot < level), number, highest
             )
-        nearest = jnp.round(lax.stop_gradient(nodes.number_of(risky))).astype(int)
-        first = jnp.minimum(nearest - _WINDOW // 2, highest - (_WINDOW - 1))
-        places = jnp.maximum(first, lowest) + jnp.arange(_WINDOW)
+        nearest: Array = middle
+        if not is_centred:
+            nearest = jnp.round(lax.stop_gradient(nodes.number_of(risky))).astype(int)
+        places = larger(smaller(nearest - _WINDOW // 2, highest - (_WINDOW - 1)), lowest) + around
+        if values.dtype == jnp.float32:
+            wide = nearest + _STRIDE * (around - _WINDOW // 2)
+            is_faint = jnp.abs(jnp.diff(values[0, wide], 3)).max() < _FAINT * values[0, nearest]
+            places = jnp.where(is_faint & (wide[0] >= lowest) & (wide[-1] <= highest), wide, places)
         return cls(risky + nodes.escrow, spots[places], values[:, places], places <= highest)
 
     def terms(self, values: Array) -> Array:

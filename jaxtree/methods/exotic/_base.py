@@ -18,6 +18,7 @@ from jaxtree.methods._method import Method, error_by_steps, flat_theta, with_som
 from jaxtree.runtime._derivatives import taylor_terms
 
 WIDEST = 2.5  # the most vol * sqrt(expiry) that the grids are tested for
+_LEAST_VOL = 1e-3  # in float32, below which their nodes would be lost in rounding
 
 
 class Value(NamedTuple):
@@ -45,9 +46,13 @@ class Exotic(Method):
         return True
 
     def checks(self, book: Book) -> list[Check]:
-        spread = book.tree.vol * jnp.sqrt(book.expiry)
+        vol, spread = book.tree.vol, book.tree.vol * jnp.sqrt(book.expiry)
         rule = f"this kind of contract is priced up to {WIDEST:g}"
-        return [Check(spread <= WIDEST, "vol * sqrt(expiry)", spread, rule)] * self.needs_grid(book)
+        found = [Check(spread <= WIDEST, "vol * sqrt(expiry)", spread, rule)]
+        if vol.dtype == jnp.float32:
+            rule = f"float32 cannot hold this contract's grid under {_LEAST_VOL:g}: use float64"
+            found.append(Check(vol >= _LEAST_VOL, "vol", vol, rule))
+        return found if self.needs_grid(book) else []
 
     def _ready(self, book: Book) -> Book:
         return with_some_doubt(book)._with(spot=lax.stop_gradient(book.spot))
