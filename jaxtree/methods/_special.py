@@ -32,6 +32,7 @@ def _horner(coefficients: list[float], x: Array) -> Array:
     return even + x * odd
 
 
+@jax.jit
 def _log_of(x: Array, near_one: Array, excess: Array) -> Array:
     """log(2**k * m) = k log(2) + 2 artanh((m - 1) / (m + 1)), for m within a root of 2 of 1."""
     info = jnp.finfo(x.dtype)
@@ -79,6 +80,7 @@ def _mills_series(degree: int) -> list[float]:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(np.vectorize(scaled), degree)).tolist()
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def mills_ratio(x: Array, degree: int = 99) -> Array:
     """N(-x) / n(x), for x of 0 or more."""
     inverse, series = 1 / (_SCALE + x), _mills_series(min(degree, _DEGREES.get(x.dtype.name, 10)))

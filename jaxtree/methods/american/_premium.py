@@ -13,22 +13,22 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree._pytree import Array, known
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods._elementary import fade_out, larger
+from jaxtree.methods._elementary import dot, fade_out, larger
 from jaxtree.methods._exercise import beside_boundary, corrected, corrected_for_tangents
 from jaxtree.methods._method import Method, error_by_steps
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, powers, rollback
 from jaxtree.methods.american._unit_put import UnitPut, parabola_in
 from jaxtree.runtime._derivatives import few_tangents, taylor_terms
+from jaxtree.runtime._loops import walk
 
 _DEVIATIONS = 4.8  # of the band: beyond them lies 2e-6 of the chance, and far less of the premium
 _ORDER = 1.35  # at which the error falls with steps, as fitted; it tends to 1.5
@@ -48,63 +48,106 @@ def _difficulty(put: UnitPut) -> Array:
 
 
 @functools.cache
-def _european_weights(band: Band) -> np.ndarray:
+def _european_weights(steps: int, nodes: int, margin: int) -> np.ndarray:
     """The chance of each node of the last level but one, from each node of the root's level."""
     chances = np.ones(1)
-    for _ in range(band.steps - 1):
+    for _ in range(steps - 1):
         chances = np.convolve(chances, [1 / 6, 2 / 3, 1 / 6])
-    reach = int(band.offsets(band.steps - 1)[-1, 0])
-    moves = np.arange(1 - band.steps, band.steps)
-    starts = range(-band.margin, band.margin + 1)
-    ends = [np.clip(start + moves, -reach, reach) + reach for start in starts]
-    return np.array([np.bincount(end, chances, 2 * reach + 1) for end in ends])
+    moves = np.arange(1 - steps, steps) + nodes // 2
+    ends = [np.clip(start + moves, 0, nodes - 1) for start in range(-margin, margin + 1)]
+    return np.array([np.bincount(end, chances, nodes) for end in ends])
 
 
-def _lattice(put: UnitPut, band: Band, *, tables: bool, tangents: bool) -> tuple[Array, Array]:
-    """American and European values at the root's level."""
-    steps = band.steps
-    spacing, rate, carry = put.spread * (3 / steps) ** 0.5, put.rate / steps, put.carry / steps
-    drift = rate - carry - jnp.log1p(2 / 3 * jnp.sinh(spacing / 2) ** 2)
-    interest, income = -jnp.expm1(-rate), -jnp.expm1(-carry)
-    table_at = exp_tables(band, spacing)
-    settle = corrected_for_tangents if tangents else corrected
+class _Step(NamedTuple):
+    """One step's numbers. Values are kept discounted to today."""
 
-    def spots(level: Array, offsets: np.ndarray) -> Array:
-        return jnp.exp(jnp.minimum(put.moneyness + level * drift + offsets * spacing, 30.0))
+    moneyness: Array
+    spacing: Array
+    drift: Array  # of the nodes
+    rate: Array
+    carry: Array
+    interest: Array  # what waiting forgoes, on the strike,
+    income: Array  # and gains, on a share
 
-    # Values are kept discounted to today; `cash` and `share` are the strike and a spot, likewise.
+    @classmethod
+    def of(cls, put: UnitPut, steps: Array) -> _Step:
+        spacing, rate, carry = put.spread * (3 / steps) ** 0.5, put.rate / steps, put.carry / steps
+        drift = rate - carry - jnp.log1p(2 / 3 * jnp.sinh(spacing / 2) ** 2)
+        return cls(
+            put.moneyness, spacing, drift, rate, carry, -jnp.expm1(-rate), -jnp.expm1(-carry)
+        )
+
+    def spots(self, level: Array, offsets: Array) -> Array:
+        return jnp.exp(
+            jnp.minimum(self.moneyness + level * self.drift + offsets * self.spacing, 30)
+        )
+
+    def last_values(self, settle: Any, level: Array, offsets: Array) -> tuple[Array, Array]:
+        """The American's and the European's, at the last level but one.
+
+        The last step smooths the payoff's kink by a cubic B-spline, which has one step's variance
+        and, unlike the normal law, leaves no trace of where the strike falls between nodes.
+        """
+        ends, forward = self.spots(level, offsets), self.rate - self.carry
+        place = (self.moneyness + level * self.drift + forward) / self.spacing + offsets
+        distance = jnp.where(place < 0, -place, place)
+        bump = (larger(2 - distance, 0.0) ** 5 - 4 * larger(1 - distance, 0.0) ** 5) / 120
+        european = jnp.where(place < 0, 1 - self.interest - ends * (1 - self.income), 0.0)
+        european += (1 - self.interest) * self.spacing * bump
+        american, _ = settle(european, 1 - ends, self.interest - ends * self.income)
+        return jnp.exp(-self.rate * level) * american, jnp.exp(-self.rate * level) * european
+
+
+def _mean(later: Array) -> Array:
+    return later[1:-1] + (later[:-2] + later[2:] - 2 * later[1:-1]) * (1 / 6)
+
+
+def _tuned(put: UnitPut, settle: Any, band: Band) -> tuple[Array, Array]:
+    """American and European values at the root's level, from tables and a band in stages."""
+    step, steps = _Step.of(put, band.steps), band.steps
+    table_at = exp_tables(band, step.spacing)
+
     def stepper(offsets: np.ndarray) -> Stepper:
-        table = table_at(offsets) if tables else None
+        table = table_at(offsets)
+        return lambda later, row: settle(
+            _mean(later), row[0] - row[1] * table, row[2] - row[3] * table
+        )
 
-        def step(later: Array, row: Any) -> tuple[Array, Any]:
-            held = later[1:-1] + (later[:-2] + later[2:] - 2 * later[1:-1]) * (1 / 6)
-            cash, forgone, share, gained = row
-            if tables:
-                return settle(held, cash - share * table, forgone - gained * table)
-            share = cash * spots(share, offsets)
-            return settle(held, cash - share, forgone - share * income)
-
-        return step
-
-    cash = powers(0.0, -rate, steps)
-    levels = jnp.arange(steps, dtype=cash.dtype)
-    share = powers(put.moneyness, drift - rate, steps) if tables else levels[:, None]
-    by_level = (cash, cash * interest, share, share * income)
-    offsets = band.offsets(steps - 1)
-    ends = spots(steps - 1, offsets)
-    # The last step smooths the payoff's kink by a cubic B-spline, which has one step's variance
-    # and, unlike the normal law, leaves no trace of where the strike falls between nodes.
-    place = (put.moneyness + (steps - 1) * drift + rate - carry) / spacing + offsets
-    distance = jnp.where(place < 0, -place, place)
-    bump = (larger(2 - distance, 0.0) ** 5 - 4 * larger(1 - distance, 0.0) ** 5) / 120
-    forward = (1 - interest) - ends * (1 - income)
-    european = jnp.where(place < 0, forward, 0.0) + (1 - interest) * spacing * bump
-    american, _ = settle(european, 1 - ends, interest - ends * income)
-    weights = _european_weights(band).astype(cash.dtype)
-    return (
-        rollback(band, cash[-1] * american, steps - 1, stepper, by_level),
-        cash[-1] * jnp.dot(weights, european, precision=lax.Precision.HIGHEST),
+    cash, share = (
+        powers(0.0, -step.rate, steps),
+        powers(put.moneyness, step.drift - step.rate, steps),
     )
+    american, european = step.last_values(settle, steps - 1, band.offsets(steps - 1))
+    by_level = (cash, share, cash * step.interest, share * step.income)
+    weights = _european_weights(steps, len(european), band.margin).astype(cash.dtype)
+    return rollback(band, american, steps - 1, stepper, by_level), dot(weights, european)
+
+
+def _sturdy(put: UnitPut, settle: Any, counts: tuple[int, int]) -> list[tuple[Array, Array]]:
+    """The same on each of two counts of steps, for contracts that could overflow tables.
+
+    Every `jit` must compile it, though few contracts come here. So it is one plain loop, whose
+    count is data.
+    """
+    offsets = Band(3, counts[0], _DEVIATIONS, margin=_MARGIN).offsets(counts[0] - 1)
+
+    def lattice(terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        (steps, weights), step = terms, _Step.of(put, terms[0])
+
+        def back(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            level, later = state[0] - 1, state[1]
+            cash, spots = jnp.exp(-step.rate * level), step.spots(level, offsets[1:-1])
+            cost = cash * (step.interest - spots * step.income)
+            inner, _ = settle(_mean(later), cash * (1 - spots), cost)
+            return level, jnp.concatenate([later[:1], inner, later[-1:]])
+
+        american, european = step.last_values(settle, steps - 1, offsets)
+        american = walk(lambda state: state[0] > 0, back, (steps - 1, american), counts[0])[1]
+        return american[len(offsets) // 2 - _MARGIN :][: 2 * _MARGIN + 1], dot(weights, european)
+
+    weights = [_european_weights(count, len(offsets), _MARGIN) for count in counts]
+    found = lax.map(lattice, tuple(np.array(x, put.rate.dtype) for x in (counts, weights)))
+    return list(zip(*found, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +176,9 @@ class PremiumLattice(Method):
         return math.isinf(self.hardest)
 
     def is_ruled_out(self, book: Book) -> bool:
-        return self.behind_boundary and all(map(_is_never_negative, (book.rate, book.carry)))
+        levels = [known(level) for level in (book.rate, book.carry)]
+        is_needless = self.behind_boundary and all(x is not None and np.all(x >= 0) for x in levels)
+        return is_needless or super().is_ruled_out(book)
 
     def share(self, book: Book) -> Array:
         if self.takes_all:
@@ -143,17 +188,21 @@ class PremiumLattice(Method):
     def _unit_terms(self, tangents: bool, *numbers: Array) -> tuple[Array, ...]:
         """The value, 1 if it is exercised, and the first two derivatives in moneyness."""
         put = UnitPut(*numbers)
-        tables = math.isfinite(self.hardest)  # the hardest contracts could overflow them
-        put = put._replace(
-            moneyness=jnp.clip(put.moneyness, -45.0, 45.0) if tables else put.moneyness
-        )
-        lattice = functools.partial(_lattice, put, tables=tables, tangents=tangents)
-        fine, held = lattice(Band(3, self.steps, _DEVIATIONS, 0.0, self.stages, _MARGIN))
-        coarse, coarse_held = lattice(Band(3, self.steps // 4, _DEVIATIONS))
+        settle = corrected_for_tangents if tangents else corrected
+        if self.takes_all:
+            (fine, held), (coarse, coarse_held) = _sturdy(
+                put, settle, (self.steps, self.steps // 4)
+            )
+        else:
+            put = put._replace(moneyness=jnp.clip(put.moneyness, -45.0, 45.0))
+            fine, held = _tuned(
+                put, settle, Band(3, self.steps, _DEVIATIONS, 0.0, self.stages, _MARGIN)
+            )
+            coarse, coarse_held = _tuned(put, settle, Band(3, self.steps // 4, _DEVIATIONS))
         spacing = put.spread * (3 / self.steps) ** 0.5
         premium, european = fine - held, put.european()
         value = european[0] + premium[_MARGIN]
-        value += (premium[_MARGIN] - (coarse - coarse_held)[0]) / (4**_ORDER - 1)
+        value += (premium[_MARGIN] - (coarse - coarse_held)[len(coarse) // 2]) / (4**_ORDER - 1)
 
         places = np.arange(-_MARGIN, _MARGIN + 1.0)[:, None]
         spots = jnp.exp(jnp.minimum(put.moneyness + places * spacing, 45.0))
@@ -211,14 +260,6 @@ class PremiumLattice(Method):
             return _in_money(book, spot, *_near(unit, -book.sign * jnp.log(spot / book.strike)))
 
         return taylor_terms(value, book.spot)
-
-
-def _is_never_negative(level: Any) -> bool:
-    if isinstance(level, jax.core.Tracer):
-        return False
-    if isinstance(level, jax.Array) and level.is_fully_addressable:
-        level = jax.device_get(level)
-    return isinstance(level, float | np.ndarray) and not np.any(level < 0)
 
 
 def _near(unit: tuple[Array, ...], moneyness: Array) -> tuple[Array, Array]:

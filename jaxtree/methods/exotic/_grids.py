@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.methods._elementary import larger, smaller
+from jaxtree.methods._elementary import dot, larger, smaller
 from jaxtree.methods._special import mills_ratio, normal_pdf
 from jaxtree.methods.dated._nodes import take
 from jaxtree.methods.dated._sampling import lagrange
@@ -22,13 +22,11 @@ def read(values: Array, place: Array, points: int, last: Array = None) -> Array:
     inside = smaller(larger(place, 0.0), top)
     first = jnp.floor(lax.stop_gradient(inside)) - (points // 2 - 1)
     first = larger(smaller(first, (top if last is None else last) - (points - 1)), 0.0)
-    knots, index = list(map(float, range(points))), first.astype(jnp.int32)
+    knots, index = list(map(float, range(points))), first.astype(jnp.uint32)
     index = jnp.broadcast_to(index, (*values.shape[:-1], index.shape[-1]))
     total = sum(
         lagrange(inside - first, knots, k)
-        * jnp.take_along_axis(
-            values[..., k:], index, -1, mode="promise_in_bounds", wrap_negative_indices=False
-        )
+        * jnp.take_along_axis(values[..., k:], index, -1, mode="promise_in_bounds")
         for k in range(points)
     )
     slopes = values[..., 1:2] - values[..., :1], values[..., -1:] - values[..., -2:-1]
@@ -67,7 +65,7 @@ def normal_means(
         (normal_pdf(score) * (1 - score * mills_ratio(score, 14)), normal_pdf(score))
     )
     third = (score**2 + 3) * first - density
-    tails = spread * _times(first, jumps[0]) + spread**3 / 6 * _times(third, jumps[1])
+    tails = spread * dot(first, jumps[0]) + spread**3 / 6 * dot(third, jumps[1])
 
     cell = stored(jnp.sum(offset >= 0, axis=1, dtype=jnp.int32))
     gap, share = gaps[cell], stored((means - nodes[cell])[:, None] / gaps[cell])
@@ -81,10 +79,6 @@ def normal_means(
     return (from_node(cell, 1 - share) + from_node(cell + 1, share) + tails).reshape(
         len(means), *shape
     )
-
-
-def _times(matrix: Array, columns: Array) -> Array:
-    return jnp.matmul(matrix, columns, precision=lax.Precision.HIGHEST)
 
 
 def snapped(centre: Array, anchor: Array, cell: Array) -> Array:
