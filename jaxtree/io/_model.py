@@ -48,7 +48,8 @@ def _encoded(value: Any) -> Any:
         return value if isinstance(value, str | int | None) else np.asarray(value, float).tolist()
     for name, kind in _TYPES.items():
         if type(value) is kind:
-            fields = dataclasses.fields(value)
+            # `fallback` says how to compile, and is no part of a model.
+            fields = [field for field in dataclasses.fields(value) if field.name != "fallback"]
             found = {f.name: _encoded(getattr(value, f.name)) for f in fields}
             return {
                 "type": name,

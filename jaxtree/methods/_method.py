@@ -49,6 +49,11 @@ class Method:
         return False
 
     @property
+    def is_shortcut(self) -> bool:
+        """Whether the next method would give the same numbers, only more slowly."""
+        return False
+
+    @property
     def takes_all(self) -> bool:
         """Whether `share` is always 1."""
         return True
@@ -59,7 +64,7 @@ class Method:
 
     def is_ruled_out(self, book: Book) -> bool:
         """Whether the inputs that are not traced show that no contract can reach it."""
-        return False
+        return not has.DIVIDENDS & self.supported(book.tree) and book.all_pay_dividends()
 
     def supported(self, tree: Tree) -> frozenset[has.Feature]:
         """The features that it can price on this tree."""
@@ -120,8 +125,8 @@ def present_values(book: Book) -> tuple[Array, Array]:
 
 def with_some_doubt(book: Book) -> Book:
     """With a least vol and life, for a method that has no formula in front of it for those."""
-    vol, life = (1e-6, 1e-12) if book.spot.dtype == jnp.float64 else (1e-3, 1e-6)
-    tree = book.tree._with(vol=larger(vol, book.tree.vol))
+    life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
+    tree = book.tree._with(vol=larger(1e-6, book.tree.vol))
     return book._with(expiry=larger(life, book.expiry), tree=tree)
 
 

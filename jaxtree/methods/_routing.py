@@ -34,6 +34,7 @@ from jaxtree.methods.formulas._closed import BlackScholes, Limits
 from jaxtree.methods.named._plain import PlainLattice, grid_of
 from jaxtree.methods.named._termed import TermedLattice
 from jaxtree.methods.named._tuned import EvenLattice, SummedLattice, UnevenLattice, step_counts
+from jaxtree.runtime._devices import current_wish
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
@@ -43,7 +44,7 @@ DATED_CONTRACTS = (CallOrPut, WithTerms, OptionOnOption, ConvertibleBond)
 _USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
 _PREMIUM_STEPS = 160
 _PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
-_BEHIND_BOUNDARY = ((2.0, 0.5, 1), (12.0, math.inf, 1))
+_BEHIND_BOUNDARY = ((12.0, math.inf, 1),)
 _USUAL_ERROR = 1e-5  # of the strike
 _BANDS = ((0.9, 6), (8.0, 2))  # drift in deviations, stages
 
@@ -124,7 +125,7 @@ def methods(book: Book) -> tuple[Method, ...]:
             listed.append(method)
         if features <= supported and method.needs <= features and method.takes_every(book):
             break
-    return tuple(listed)
+    return tuple(method for method in listed if book.tree.falls_back or not method.is_rare)
 
 
 def _share(method: Method, book: Book) -> Array:
@@ -154,9 +155,8 @@ class Choice(NamedTuple):
         """The route whose kernel is `kernel(self, *arguments, book)`."""
         method, bound = self.method, Bound(kernel, (self, *arguments))
         footprint = method.footprint * (1 + tangents)
-        return Route(
-            bound, method.tile, footprint, method.is_sorted, method.reversible, method.is_rare
-        )
+        traits = method.is_sorted, method.reversible, method.is_rare, method.is_shortcut
+        return Route(bound, method.tile, footprint, *traits)
 
 
 def choices(book: Book) -> list[Choice]:
@@ -188,14 +188,14 @@ def _unreachable(outputs: int, book: Book) -> Array:
     return jnp.full((len(book.spot), outputs), jnp.nan, book.spot.dtype)
 
 
-def pruned(plan: Plan, book: Book) -> Plan:
-    """The plan without the methods that are ruled out; under `jit` each would be compiled."""
-    if plan.router is not choose:
-        return plan
-    nothing = Route(Bound(_unreachable, (plan.outputs,)), 1, rare=True)
-    pairs = zip(methods(book), plan.routes, strict=True)
-    routes = (nothing if method.is_ruled_out(book) else route for method, route in pairs)
-    return dataclasses.replace(plan, routes=tuple(routes))
+def for_tracing(plan: Plan, book: Book) -> Plan:
+    """Without the methods that constant inputs rule out; under `jit` each would be compiled."""
+    routes = plan.routes
+    if plan.router is choose:
+        nothing = Route(Bound(_unreachable, (plan.outputs,)), 1, rare=True)
+        pairs = zip(methods(book), routes, strict=True)
+        routes = tuple(nothing if method.is_ruled_out(book) else route for method, route in pairs)
+    return dataclasses.replace(plan, routes=routes, wish=current_wish())
 
 
 def checks(book: Book) -> list[Check]:

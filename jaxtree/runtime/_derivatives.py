@@ -19,7 +19,8 @@ from jaxtree._pytree import Array
 from jaxtree.runtime._loops import Looping, on_accelerator, traced_as
 from jaxtree.runtime._plan import Bound, Kernel, Layout, Plan
 
-_MOST_TANGENTS = 4  # beyond it, reverse mode is cheaper where a route allows it
+# Beyond it, reverse mode runs faster where a route allows it. It takes twice as long to compile.
+_MOST_TANGENTS = 40
 
 
 def along(function: Callable[..., Any], points: Sequence[Array]) -> tuple[Any, Any]:
@@ -126,4 +127,4 @@ def with_partials(plan: Plan, places: tuple[int, ...], numbers: int) -> Plan:
                 footprint=route.footprint * (64 if reverse else 1 + numbers),
             )
         )
-    return Plan(plan.router, tuple(routes), plan.outputs * (1 + numbers))
+    return Plan(plan.router, tuple(routes), plan.outputs * (1 + numbers), plan.wish)

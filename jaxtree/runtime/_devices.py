@@ -1,9 +1,10 @@
-"""Where work runs, and in tiles of what size."""
+"""Where work runs, by which runner, and in tiles of what size."""
 
 from __future__ import annotations
 
 import contextlib
 import contextvars
+import enum
 import functools
 import os
 from collections.abc import Iterator, Sequence
@@ -15,16 +16,21 @@ from jax.sharding import Mesh
 
 from jaxtree._pytree import Array
 from jaxtree.runtime._loops import Looping
-from jaxtree.runtime._plan import Route
+from jaxtree.runtime._plan import Route, Wish
 
 AXIS = "rows"
 _TILES = (16, 128, 1024, 8192, 65_536)  # an accelerator's: few, as each is a compilation
 _NO_FLOAT64 = ("tpu", "metal", "mps", "neuron")
 _TILE_BYTES = 2**31  # an accelerator tile's scratch, when its memory is not known
 
-_chosen: contextvars.ContextVar[tuple[Any, str | None]] = contextvars.ContextVar(
-    "jaxtree devices", default=(None, None)
-)
+_wish = contextvars.ContextVar("jaxtree devices", default=Wish())  # noqa: B039
+
+
+class Runner(enum.Enum):
+    HOST = enum.auto()  # concrete numbers go through NumPy, in pieces, on a thread pool
+    DEVICE = enum.auto()  # concrete device arrays stay where they are, in one XLA program
+    STAGED = enum.auto()  # under the caller's `jit` or `vmap`, that program becomes part of theirs
+    CALLBACK = enum.auto()  # or theirs calls the host's runner
 
 
 class Placement(NamedTuple):
@@ -66,16 +72,20 @@ def use_devices(devices: Sequence[Any] | None = None, *, plan: str | None = None
     The default is the devices that hold the inputs, or else all of this process's. Under
     `jax.distributed`, pass `jax.devices()` and make the same call in every process. `plan` forces
     the `"cpu"` or the `"accelerator"` tiling, which otherwise follows the platform.
+
+    With `plan="host"`, a function that is traced within the block calls back to the host for its
+    prices. That compiles in a second, and uses all the CPU's cores and the cache on disk. But it
+    adds about a millisecond to each call, and rules out `jax.export`.
     """
-    if plan not in (None, "cpu", "accelerator"):
-        raise ValueError(f"plan is {plan!r}: use 'cpu' or 'accelerator'")
+    if plan not in (None, "cpu", "accelerator", "host"):
+        raise ValueError(f"plan is {plan!r}: use 'cpu', 'accelerator' or 'host'")
     if devices is not None and len(devices) == 0:
         raise ValueError("devices is empty: give at least one, or None for the default")
-    token = _chosen.set((None if devices is None else tuple(devices), plan))
+    token = _wish.set(Wish(None if devices is None else tuple(devices), plan))
     try:
         yield
     finally:
-        _chosen.reset(token)
+        _wish.reset(token)
 
 
 def devices_named(name: str) -> list[Any]:
@@ -95,13 +105,43 @@ def devices_named(name: str) -> list[Any]:
 def on_devices(devices: Sequence[Any] | None) -> Iterator[None]:
     """`use_devices`, with the first as JAX's default too."""
     default = jax.default_device(devices[0]) if devices else contextlib.nullcontext()
-    with default, use_devices(devices, plan=_chosen.get()[1]):
+    with default, use_devices(devices, plan=_wish.get().plan):
         yield
 
 
-def place(leaves: Sequence[Array], staging: bool) -> Placement:
+def current_wish() -> Wish:
+    return _wish.get()
+
+
+@jax.jit
+def _probe() -> Array:
+    return jax.numpy.zeros(())
+
+
+def is_traced(leaves: Sequence[Array]) -> bool:
+    """Whether a transformation is watching: through these leaves, or as an enclosing `jit`."""
+    return any(isinstance(x, jax.core.Tracer) for x in leaves) or isinstance(
+        _probe(), jax.core.Tracer
+    )
+
+
+def runner_for(leaves: Sequence[Array], wish: Wish | None) -> tuple[Runner, Placement]:
+    wish, traced = wish or _wish.get(), is_traced(leaves)
+    placement = place(leaves, traced, wish)
+    if wish.plan == "host":
+        return Runner.CALLBACK if traced else Runner.HOST, placement
+    if traced:
+        return Runner.STAGED, placement
+    arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
+    stays = any(placement.accelerator or len(array.devices()) > 1 for array in arrays)
+    return Runner.DEVICE if stays else Runner.HOST, placement
+
+
+def place(leaves: Sequence[Array], staging: bool, wish: Wish | None = None) -> Placement:
     """Choose the devices for a book with these leaves."""
-    devices, plan = _chosen.get()
+    devices, plan = wish or _wish.get()
+    if plan == "host":
+        return Placement(tuple(jax.local_devices(backend="cpu")[:1]), False)
     if devices is None and not staging:
         held = [leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
         devices = max(map(_devices_of, held), key=len, default=None)

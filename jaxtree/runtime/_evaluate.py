@@ -12,111 +12,61 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import Array
-from jaxtree.runtime import _meshes as meshes
-from jaxtree.runtime._devices import Placement, home_of, place
-from jaxtree.runtime._host import run_on_host
-from jaxtree.runtime._plan import NOTES, Layout, Plan, Shaped, flat
-from jaxtree.runtime._staged import staged
-
-
-@jax.jit
-def _probe() -> Array:
-    return jnp.zeros(())
-
-
-def is_traced(leaves: Sequence[Array]) -> bool:
-    """Whether a transformation is watching: through these leaves, or as an enclosing `jit`."""
-    return any(isinstance(x, jax.core.Tracer) for x in (*leaves, _probe()))
-
-
-def on_host(leaves: Sequence[Array]) -> bool:
-    """Whether these leaves are concrete and go through NumPy, as all do on one CPU device."""
-    if is_traced(leaves):
-        return False
-    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
-    if arrays and place(leaves, staging=False).accelerator:
-        return False
-    return all(len(array.devices()) == 1 for array in arrays)
-
-
-def _run_matrix(
-    plan: Plan, layout: Layout, placement: Placement, matrix: Array, active: Array
-) -> tuple[Array, Array]:
-    count = len(matrix)
-    if not is_traced([matrix, active]):
-        if on_host([matrix]):
-            host = layout.split(np.asarray(matrix))
-            results = run_on_host(plan, layout, host, np.asarray(active) > 0, placement, count)
-            return jax.device_put(results)
-        # Sizes go up in powers of two, so that few are ever compiled.
-        padded = _padded(max(1 << (count - 1).bit_length(), 256), matrix, active)
-        return _cut(count, staged(plan, layout, placement)(*padded))
-
-    # vmap would turn our loops over tiles into masks, so its axis becomes more rows instead.
-    run = jax.custom_batching.custom_vmap(lambda *inputs: staged(plan, layout, placement)(*inputs))
-
-    @run.def_vmap
-    def as_more_contracts(size: int, batched: Sequence[bool], *inputs: Array) -> Any:
-        full = [
-            x if mapped else jnp.broadcast_to(x, (size, *x.shape))
-            for x, mapped in zip(inputs, batched, strict=True)
-        ]
-        rows = [x.reshape(size * count, *x.shape[2:]) for x in full]
-        results = _run_matrix(plan, layout, placement, *rows)
-        return tuple(x.reshape(size, count, x.shape[-1]) for x in results), (True, True)
-
-    return run(matrix, active)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _padded(size: int, *arrays: Array) -> list[Array]:
-    return [jnp.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in arrays]
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _cut(size: int, arrays: Sequence[Array]) -> Any:
-    return tuple(x[:size] for x in arrays)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _packed(layout: Layout, shape: tuple[int, ...], leaves: Sequence[Array], active: Array) -> Any:
-    count, dtype = math.prod(shape), jnp.result_type(float)
-    columns = [
-        jnp.broadcast_to(leaf, shape + own).reshape(count, -1).astype(dtype)
-        for leaf, own in zip(leaves, layout.shapes, strict=True)
-    ]
-    return jnp.concatenate(columns, axis=1), jnp.broadcast_to(active, shape).ravel().astype(dtype)
+from jaxtree.runtime._devices import Placement, Runner, home_of, runner_for
+from jaxtree.runtime._host import called_back, run_on_host
+from jaxtree.runtime._plan import NOTES, Layout, Plan, Shaped
+from jaxtree.runtime._staged import run_on_device, staged
 
 
 def run(
     plan: Plan, shaped: Shaped, leaves: Sequence[Array], active: Array = True, whole: int = 0
 ) -> Any:
-    """Values and notes, as NumPy arrays if the leaves are `on_host`. It has no derivative.
+    """Values and notes, as NumPy arrays if the host made them. It has no derivative.
 
     `whole` is the size of the batch that these rows were taken from, if they were.
     """
     layout, shape, _ = shaped
-    count = math.prod(shape)
-    if count == 0:
+    if math.prod(shape) == 0:
         dtype = jnp.result_type(float)
         return np.zeros((*shape, plan.outputs), dtype), np.zeros((*shape, NOTES), dtype)
-    inputs = [*leaves, active]
-    if on_host(inputs):
-        pairs = zip(leaves, layout.shapes, strict=True)
-        rows = [x if isinstance(x, float) else flat(x, shape, own) for x, own in pairs]
-        chosen = np.ones(count, bool) if active is True else flat(active, shape, ())
-        with meshes.unset():
-            results = run_on_host(
-                plan, layout, rows, chosen, place(inputs, staging=False), whole or count
-            )
+    runner, placement = runner_for([*leaves, active], plan.wish)
+    if runner is Runner.HOST:
+        results = run_on_host(plan, shaped, leaves, active, placement, whole)
+    elif runner is Runner.DEVICE:  # constants go there by name, so that a transfer guard allows it
+        inputs = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in (active, *leaves)]
+        results = run_on_device(plan, layout, placement, *_packed(layout, shape, *inputs))
     else:
-        traced = is_traced(inputs)
-        placement = place(inputs, staging=traced)
-        if not traced:  # constants go to the device by name, so that a transfer guard allows it
-            inputs = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in inputs]
-        packed = _packed(layout, shape, inputs[:-1], inputs[-1])
-        results = _run_matrix(plan, layout, placement, *packed)
+        program = staged if runner is Runner.STAGED else called_back
+        results = _traced(program, plan, layout, placement)(
+            *_packed(layout, shape, active, *leaves)
+        )
     return tuple(x.reshape(*shape, x.shape[-1]) for x in results)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _packed(layout: Layout, shape: tuple[int, ...], active: Array, *leaves: Array) -> Any:
+    count, dtype = math.prod(shape), jnp.result_type(float)
+    columns = [
+        jnp.broadcast_to(leaf, shape + own).reshape(count, -1).astype(dtype)
+        for leaf, own in zip(leaves, layout.shapes, strict=True)
+    ]
+    return jnp.concatenate(columns, axis=1), jnp.broadcast_to(active, shape).ravel() > 0
+
+
+_unpacked = jax.jit(Layout.split, static_argnums=0)
+
+
+def _traced(program: Any, plan: Plan, layout: Layout, placement: Placement) -> Any:
+    """`vmap` would turn our loops over tiles into masks, so its axis becomes more rows instead."""
+    function = jax.custom_batching.custom_vmap(program(plan, layout, placement))
+
+    @function.def_vmap
+    def as_more_rows(size: int, _: Any, matrix: Array, active: Array) -> Any:
+        shaped = Shaped(layout, (size, active.shape[-1]), ())
+        results = run(plan, shaped, _unpacked(layout, matrix), active)
+        return tuple(map(jnp.asarray, results)), (True, True)
+
+    return function
 
 
 def sound(values: Array, notes: Array) -> Array:

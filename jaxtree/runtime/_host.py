@@ -9,17 +9,20 @@ from __future__ import annotations
 import functools
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxtree._pytree import Array
+from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._devices import Placement, cores, is_double
 from jaxtree.runtime._loops import stored
-from jaxtree.runtime._plan import NOTES, Bound, Kernel, Layout, Plan, Route
+from jaxtree.runtime._plan import NOTES, Bound, Kernel, Layout, Plan, Route, Shaped, flat
 from jaxtree.runtime._program import Program, as_slice, program
 
 _BLOCK = 2**18  # rows that are routed and sorted at once
@@ -76,17 +79,46 @@ def _in_one_pass(router: Kernel, kernel: Kernel, batch: Any) -> Array:
 
 def run_on_host(
     plan: Plan,
-    layout: Layout,
-    leaves: Sequence[Any],
-    active: np.ndarray,
+    shaped: Shaped,
+    leaves: Sequence[Array],
+    active: Array,
     placement: Placement,
-    whole: int,
+    whole: int = 0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Values and notes for the `active` rows, and zeros for the others.
+    """Values and notes for the `active` rows, and zeros for the others."""
+    (layout, shape, _), dtype = shaped, np.float64 if is_double() else np.float32
+    pairs = zip(leaves, layout.shapes, strict=True)
+    rows = [x if isinstance(x, float) else flat(x, shape, own) for x, own in pairs]
+    active = np.ones(math.prod(shape), bool) if active is True else flat(active, shape, ())
+    with meshes.unset():
+        return _in_blocks(plan, active, dtype, (rows, layout, placement, whole or len(active)))
 
-    A leaf has one leading axis of rows, or none if all share it.
+
+def called_back(plan: Plan, layout: Layout, placement: Placement) -> Callable[..., Any]:
+    """`run_on_host` as a function that can be traced, from a matrix of rows and which are active.
+
+    Numbers cross as integers, since XLA's thread may not share the caller's choice of precision.
     """
-    dtype, terms = np.float64 if is_double() else np.float32, (leaves, layout, placement, whole)
+    double, dtype = is_double(), jnp.result_type(float)
+
+    def on_host(matrix: Array, active: Array) -> np.ndarray:
+        leaves = layout.split(np.asarray(matrix).view(dtype)[..., 0])
+        with jax.enable_x64(double):
+            found = run_on_host(plan, Shaped(layout, active.shape, ()), leaves, active, placement)
+        return np.concatenate([x.T for x in found])[..., None].view(np.uint32)
+
+    def call(matrix: Array, active: Array) -> Any:
+        words = lax.bitcast_convert_type(matrix, np.uint32).reshape(*matrix.shape, -1)
+        shape = jax.ShapeDtypeStruct((plan.outputs + NOTES, len(matrix), 1 + double), np.uint32)
+        found = jax.pure_callback(on_host, shape, words, active).reshape(len(shape), -1).view(dtype)
+        return found[:-NOTES].T, found[-NOTES:].T
+
+    return call
+
+
+def _in_blocks(
+    plan: Plan, active: np.ndarray, dtype: Any, terms: tuple[Any, Layout, Placement, int]
+) -> tuple[np.ndarray, np.ndarray]:
     values, notes = (np.zeros((width, len(active)), dtype) for width in (plan.outputs, NOTES))
     for start in range(0, len(active), _BLOCK):
         if not (chosen := active[start : start + _BLOCK]).any():

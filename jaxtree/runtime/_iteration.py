@@ -6,6 +6,7 @@ hard row costs only its own extra evaluations.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -16,9 +17,9 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.runtime._devices import Placement, home_of, place, use_devices
-from jaxtree.runtime._evaluate import is_traced, on_host, run, sound
-from jaxtree.runtime._plan import Kernel, Plan, Shaped, flattened, take_apart
+from jaxtree.runtime._devices import Runner, home_of, runner_for
+from jaxtree.runtime._evaluate import run, sound
+from jaxtree.runtime._plan import Bound, Kernel, Plan, Shaped, Wish, flattened, take_apart
 
 State = TypeVar("State")
 
@@ -68,24 +69,27 @@ class Rows(NamedTuple):
 
 
 def _apply(
-    function: Callable[[Rows], Any], shaped: Shaped, leaves: Sequence[Array], xp: Any
+    xp: Any, function: Callable[[Rows], Any], shaped: Shaped, leaves: Sequence[Array]
 ) -> Any:
     flat = flattened(shaped, leaves, xp)
     found = function(Rows(shaped.layout.batch(flat), len(flat[0])))
     return jax.tree.map(lambda x: x.reshape(shaped.shape), found)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _staged(function: Any, shaped: Shaped, placement: Placement, leaves: Sequence[Array]) -> Any:
-    with use_devices(placement.devices, plan="accelerator" if placement.accelerator else "cpu"):
-        return _apply(function, shaped, leaves, jnp)
+_staged = jax.jit(functools.partial(_apply, jnp), static_argnums=(0, 1))
 
 
-def solve(function: Kernel, shaped: Shaped, leaves: Sequence[Array]) -> Any:
-    """What a hashable `function` finds for each row, as JAX arrays of the batch's shape."""
-    if on_host(leaves):
+def solve(function: Kernel, plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> Any:
+    """What `function(plan, rows)` finds for each row, as JAX arrays of the batch's shape."""
+    runner, placement = runner_for(leaves, plan.wish)
+    if runner is Runner.HOST:
         with np.errstate(all="ignore"):
-            return jax.device_put(_apply(function, shaped, leaves, np), home_of(leaves))
-    traced = is_traced(leaves)
-    inputs = [x if traced or isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]
-    return _staged(function, shaped, place(leaves, staging=traced), inputs)
+            found = _apply(np, Bound(function, (plan,)), shaped, leaves)
+        return jax.device_put(found, home_of(leaves))
+    if runner is Runner.DEVICE:
+        leaves = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]
+    kind = (
+        "host" if runner is Runner.CALLBACK else "accelerator" if placement.accelerator else "cpu"
+    )
+    plan = dataclasses.replace(plan, wish=Wish(placement.devices, kind))
+    return _staged(Bound(function, (plan,)), shaped, leaves)

@@ -41,6 +41,14 @@ class Route(NamedTuple):
     is_sorted: bool = False  # whether the cost varies, so that like rows should share a tile
     reversible: bool = False  # whether reverse mode needs little memory
     rare: bool = False  # whether few rows of a usual batch take it
+    shortcut: bool = False  # whether the next route would give its rows the same, only more slowly
+
+
+class Wish(NamedTuple):
+    """What the user has said with `use_devices`."""
+
+    devices: tuple[Any, ...] | None = None
+    plan: str | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +62,7 @@ class Plan:
     router: Kernel
     routes: tuple[Route | None, ...]  # None for one whose rows are to be left at 0
     outputs: int
+    wish: Wish | None = None  # kept when it is traced, as its derivative may be taken later
 
     def __hash__(self) -> int:
         return self._hash
@@ -61,7 +70,7 @@ class Plan:
     @functools.cached_property
     def _hash(self) -> int:
         """Kept, as it is asked for in every call."""
-        return hash((self.router, self.routes, self.outputs))
+        return hash((self.router, self.routes, self.outputs, self.wish))
 
     @property
     def checks_alone(self) -> Plan:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax.sharding import PartitionSpec
 
 from jaxtree._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement
-from jaxtree.runtime._loops import traced_as
+from jaxtree.runtime._loops import stored, traced_as
 from jaxtree.runtime._plan import NOTES, Layout, Plan, Route
 
 _FEW = 64  # a batch over this is what a rare route, or the end of a costly one, is tiled for
@@ -41,9 +42,9 @@ def _over_rows(
 
     def run(tile: int, start: Array, stop: Array, out: Array) -> tuple[Array, Array]:
         def apply(places: Array) -> Array:
-            rows = matrix[order[jnp.minimum(places, count - 1)]]
             with traced_as(placement.looping):
-                return route.kernel(layout.batch(layout.split(rows)))
+                columns = stored(matrix[order[jnp.minimum(places, count - 1)]].T)
+                return route.kernel(layout.batch(layout.split_columns(columns)))
 
         # Traced once: it gives the output's shape here, and is inlined in the loop below.
         apply, lanes = jax.jit(apply, inline=True), jnp.arange(tile, dtype=jnp.int32)
@@ -68,12 +69,17 @@ def _over_rows(
 def _run(plan: Plan, layout: Layout, placement: Placement, matrix: Array, active: Array) -> Array:
     (order,), (count,) = _queues(active[None])
     costs = _over_rows(plan.routing, layout, placement, matrix, order, count)
-    orders, counts = _queues(costs[:, NOTES:].T)
+    routes, keys, handed_on = [], [], 0.0
+    for route, key in zip(plan.routes, costs[:, NOTES:].T, strict=True):
+        if route is not None and not route.shortcut:  # each would be compiled, taken or not
+            routes.append(route)
+            keys.append(key + handed_on)
+        handed_on = key if route is not None and route.shortcut else 0.0
     values = jnp.zeros((len(matrix), plan.outputs), matrix.dtype)
-    for index, route in enumerate(plan.routes):
-        if route is not None:
-            order = jnp.argsort(-costs[:, NOTES + index]) if route.is_sorted else orders[index]
-            values += _over_rows(route, layout, placement, matrix, order, counts[index])
+    queues = _queues(jnp.array(keys).reshape(-1, len(matrix)))
+    for route, key, order, count in zip(routes, keys, *queues, strict=True):
+        order = jnp.argsort(-key) if route.is_sorted else order
+        values += _over_rows(route, layout, placement, matrix, order, count)
     return values, costs[:, :NOTES]
 
 
@@ -95,3 +101,16 @@ def staged(plan: Plan, layout: Layout, placement: Placement) -> Callable[..., Ar
         return tuple(result[:count] for result in results)
 
     return run
+
+
+def run_on_device(plan: Plan, layout: Layout, placement: Placement, *inputs: Array) -> Any:
+    """For concrete arrays. Sizes go up in powers of two, so that few are ever compiled."""
+    count = len(inputs[0])
+    padded = _resized(max(1 << (count - 1).bit_length(), 256), inputs)
+    return _resized(count, staged(plan, layout, placement)(*padded))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _resized(size: int, arrays: Sequence[Array]) -> list[Array]:
+    spare = max(size - len(arrays[0]), 0)
+    return [jnp.pad(x[:size], [(0, spare)] + [(0, 0)] * (x.ndim - 1)) for x in arrays]

@@ -30,10 +30,14 @@ class Diffusion(Tree):
     The methods serve one contract.
     """
 
+    fallback: bool = static(default=True, kw_only=True)
+
     branch_count: ClassVar[int] = 3  # of the tree that `jt.lattice` shows
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if not isinstance(self.fallback, bool):
+            raise ValueError(f"fallback is {self.fallback!r}: use True or False")
         if self.__dict__["steps"] is not None:
             self.__dict__["steps"] = whole_steps(self.__dict__["steps"])
 
@@ -77,6 +81,8 @@ class Auto(Diffusion):
         steps: Asks for a lattice of about this many steps; hard contracts get more.
         tolerance: Asks for more digits, as a share of the strike, down to 1e-8. Plain Americans
             and formulas reach it; contracts on a lattice get up to 16 times their steps.
+        fallback: False leaves out the methods for hard contracts, so that your `jax.jit` compiles
+            sooner. A contract that needs one then fails, as a bad one does.
     """
 
     vol: Numbers | VolCurve = numbers(bounds=VOL_BOUNDS)
@@ -128,7 +134,8 @@ class LocalVol(Diffusion):
     """A trinomial lattice over a grid of local vols, as `jt.calibrate` fits it.
 
     `vols[i, j]` is the vol at `spots[j]` from `times[i - 1]` to `times[i]`. It is linear in log
-    spot between the `spots`, and flat beyond the grid in spot and in time. `steps` is as in `Auto`.
+    spot between the `spots`, and flat beyond the grid in spot and in time. `steps` and `fallback`
+    are as in `Auto`.
     """
 
     times: Numbers = numbers(axes=WHOLE)

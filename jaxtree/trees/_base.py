@@ -131,6 +131,11 @@ class Tree(Frozen):
         """The names of those that are switched on."""
         return ()
 
+    @property
+    def falls_back(self) -> bool:
+        """Whether hard contracts get the methods that are there for them alone."""
+        return self.__dict__.get("fallback", True)
+
     def model_features(self) -> set[has.Feature]:
         """What a method must support to price on this tree."""
         return {has.VOL_CURVE} if isinstance(self.single_vol, VolCurve) else set()

@@ -30,7 +30,7 @@ class ParametricVol(Diffusion):
         function: A JAX function of one spot, one time in years, and `parameters`.
         parameters: A dict of numbers or arrays, which `jt.calibrate` fits by name; or one array.
             All contracts share them.
-        steps: As in `Auto`.
+        steps, fallback: As in `Auto`.
         periods: A life is cut into this many, and the variance averaged over each. One is exact
             for a vol that ignores time; otherwise the error falls as their square.
         shift: Added to every vol; vega is the derivative in it.

@@ -26,6 +26,7 @@ _BROKEN = (
     "the lattice gave no finite value: a payoff returned NaN, or the numbers are too large "
     "for this precision or this tree"
 )
+_NEEDS_FALLBACK = "it is too hard a contract for the usual methods: leave out fallback=False"
 
 
 def wants_errors(errors: str) -> bool:
@@ -80,7 +81,8 @@ def reasons(
         )
 
     jax.eval_shape(collect, jax.ShapeDtypeStruct((shaped.layout.columns,), jnp.result_type(float)))
-    rules = [("", ""), *rules, ("", "")]
+    unclaimed = _BROKEN if book.tree.falls_back else _NEEDS_FALLBACK
+    rules = [("", _BROKEN), *rules, ("", unclaimed)]
     codes, values = notes[bad][:, 0].astype(int), notes[bad][:, 1]
     steps = np.zeros(len(codes))
     if any(rules[code][0] == routing.UNSOUND for code in set(codes)):
@@ -91,7 +93,7 @@ def reasons(
         field, rule = rules[code]
         if field == routing.UNSOUND:
             return "vol", _unsound(book, value, steps)
-        return field, f"{field} is {value:g}: {rule}" if field else _BROKEN
+        return field, f"{field} is {value:g}: {rule}" if field else rule
 
     return [words(*found) for found in zip(codes, values, steps, strict=True)]
 

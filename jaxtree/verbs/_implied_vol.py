@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -25,7 +26,7 @@ from jaxtree.methods._special import log
 from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._chain_rule import differentiable, spoilt
 from jaxtree.runtime._derivatives import moving, replaced
-from jaxtree.runtime._evaluate import is_traced
+from jaxtree.runtime._devices import is_traced
 from jaxtree.runtime._iteration import Rows, namespace, solve
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
@@ -150,7 +151,7 @@ def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
 
         return rows.repeat(once, search, lambda search: search.status == phase)
 
-    found, notes = rows.evaluate(_ESTIMATES, rows.batch)
+    found, notes = rows.evaluate(dataclasses.replace(_ESTIMATES, wish=plan.wish), rows.batch)
     estimates = roots.Estimates(*found.T)
     xp, valid = namespace(notes), notes[:, 0] == 0
     # Only a quote that may be near it needs the price at no vol.
@@ -167,7 +168,7 @@ def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _implied(plan: Plan, shaped: Shaped, *leaves: Array) -> tuple[Array, Array]:
-    return solve(Bound(_solve, (plan,)), shaped, leaves)
+    return solve(_solve, plan, shaped, leaves)
 
 
 def _implicit_rule(
@@ -224,7 +225,7 @@ def implied_vol(
     book = book_of(option, market, tree)
     quoted, leaves = take_apart(book._with(quotes=as_numbers(quotes, "quotes")))
     plan, traced = price_plan(book), is_traced(leaves)
-    search: Any = Bound(_found, (routing.pruned(plan, book) if traced else plan, quoted))
+    search: Any = Bound(_found, (routing.for_tracing(plan, book) if traced else plan, quoted))
     if not meshes.are_in_play(leaves):
         return search(leaves)
     return (meshes.on_traced if traced else meshes.on_concrete)(search, quoted.shape, leaves)

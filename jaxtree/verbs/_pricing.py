@@ -15,7 +15,8 @@ from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
 from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._chain_rule import differentiable
-from jaxtree.runtime._evaluate import columns, is_traced, run, sound
+from jaxtree.runtime._devices import is_traced
+from jaxtree.runtime._evaluate import columns, run, sound
 from jaxtree.runtime._lone import run_alone
 from jaxtree.runtime._plan import Bound, Plan, Shaped, take_apart
 from jaxtree.trees._base import Tree
@@ -71,7 +72,7 @@ def results(
         return columns(values, leaves)
 
     def traced() -> Any:
-        return Bound(_traced, (routing.pruned(plan, book), shaped))
+        return Bound(_traced, (routing.for_tracing(plan, book), shaped))
 
     if meshes.are_in_play(leaves):
         if is_traced(leaves):

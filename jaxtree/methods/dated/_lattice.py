@@ -76,6 +76,10 @@ class DatedLattice(Method):
     def is_rare(self) -> bool:
         return self.capacity > 1
 
+    @property
+    def is_shortcut(self) -> bool:
+        return self.is_rare and not self.takes_all
+
     def share(self, book: Book) -> Array:
         return self.takes_all or resolution.need(self.contract.of(book)) <= self.capacity
 

@@ -139,6 +139,9 @@ class Limits(Formula):
             )
         return ended | (known & book.uses_only({has.EARLY_EXERCISE}))
 
+    def is_ruled_out(self, book: Book) -> bool:
+        return book.barrier is None and book.all_pay_dividends()
+
     def price(self, book: Book) -> Array:
         return jax.vmap(_value)(book)
 
