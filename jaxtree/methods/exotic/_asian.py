@@ -133,10 +133,7 @@ def _arithmetic(book: Book, half: int, steps: int) -> Valuer:
 class EuropeanAsian(European):
     supports = frozenset({ASIAN, has.EARLY_EXERCISE})
     needs = frozenset({ASIAN})
-
-    @property
-    def tile(self) -> int:
-        return 64
+    tile = 64
 
     @property
     def footprint(self) -> int:
@@ -185,7 +182,7 @@ def _path(book: Book, dates: int, z_nodes: int, a_nodes: int, parts: Array) -> f
 
         return shift(jnp.sum(paid * now)), shift(jnp.sum(weights * now))
 
-    def nodes(date: Array) -> fixings.Nodes:
+    def nodes(date: Array) -> fixings.Axes:
         """By the normal law that the state would have if the average were geometric."""
         counted = weights * (times < date - book.instant)
         logs, total = (
@@ -216,7 +213,7 @@ def _path(book: Book, dates: int, z_nodes: int, a_nodes: int, parts: Array) -> f
         cell, middle = 2 * reach[1] / a_nodes, jnp.log(average) + mean + spreads[1] ** 2 / 2
         anchor = jnp.log(larger(book.strike, average / 100))
         a = snapped(middle, anchor, cell) + cell * (jnp.arange(a_nodes) - (a_nodes - 1) / 2)
-        return fixings.Nodes(z, jnp.zeros(1) if asian.floating else a)
+        return fixings.Axes(z, jnp.zeros(1) if asian.floating else a)
 
     def gain(z: Array, a: Array) -> Array:
         return book.sign * (
@@ -237,10 +234,7 @@ class EarlyAsian(Exotic):
 
     supports = has.EXERCISE | {ASIAN}
     needs = frozenset({ASIAN})
-
-    @property
-    def tile(self) -> int:
-        return 8
+    tile = 8
 
     @property
     def footprint(self) -> int:

@@ -26,14 +26,14 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.methods._elementary import larger
-from jaxtree.methods.exotic._grids import normal_means, ramp, read, width_of
+from jaxtree.methods.exotic._grids import interpolated, normal_means, ramp, width_of
 from jaxtree.runtime._loops import stored, walk
 
 DEVIATIONS = 5.0
 _MOST_PARTS = 4
 
 
-class Nodes(NamedTuple):
+class Axes(NamedTuple):
     z: Array
     a: Array  # evenly spaced; or [0], where it drops out
 
@@ -43,14 +43,14 @@ class Path(NamedTuple):
 
     fixings: Array  # infinite where there is none
     exercise: Array | None  # likewise
-    nodes: Callable[[Array], Nodes]  # for the state just before it
+    nodes: Callable[[Array], Axes]  # for the state just before it
     shifts: Callable[[Array, Array], tuple[Array, Array]]  # of a, from z: for exercise, and after
     gain: Callable[[Array, Array], Array]  # what exercise pays at z and a, unfloored
     kink: int | None = None  # the node of z at which values may kink
 
 
 def _held(
-    book: Book, kink: int | None, later: Nodes, values: Array, z: Array, a: Array, gap: Array
+    book: Book, kink: int | None, later: Axes, values: Array, z: Array, a: Array, gap: Array
 ) -> Array:
     """Values at z [n] and a [n, m], from those a time `gap` later."""
     vol = book.tree.vol
@@ -59,10 +59,10 @@ def _held(
     values = stored(values.swapaxes(0, 1) * jnp.exp(-book.rate * gap))
     if len(later.a) == 1:
         return values * jnp.exp(a)
-    return read(values, (a - later.a[0]) / (later.a[1] - later.a[0]), 4)
+    return interpolated(values, (a - later.a[0]) / (later.a[1] - later.a[0]), 4)
 
 
-def _gain(path: Path, nodes: Nodes, date: Array) -> Array:
+def _gain(path: Path, nodes: Axes, date: Array) -> Array:
     shift = path.shifts(date, nodes.z)[0][:, None]
     return path.gain(nodes.z[:, None] - shift, nodes.a + shift)
 
@@ -76,14 +76,14 @@ def _chosen(excess: Array) -> Array:
     return ramp(excess, width_of(excess.T).T)[0]
 
 
-def _rolled(book: Book, path: Path) -> tuple[Array, Nodes, Array]:
+def _rolled(book: Book, path: Path) -> tuple[Array, Axes, Array]:
     """The first date, its nodes, and the values just before it."""
     dates = jnp.concatenate([path.fixings, *([] if path.exercise is None else [path.exercise])])
 
     def before(date: Array) -> Array:
         return jnp.max(jnp.where(dates < date - book.instant, dates, 0.0))
 
-    def one_date(state: tuple[Array, Nodes, Array]) -> Any:
+    def one_date(state: tuple[Array, Axes, Array]) -> Any:
         end, later, values = state
         date = before(end)
         date = jnp.where(date > 0, date, end / 2)  # for a contract that has finished
@@ -114,7 +114,7 @@ def _rolled(book: Book, path: Path) -> tuple[Array, Nodes, Array]:
 
 
 def _today(
-    book: Book, kink: int | None, first: tuple[Array, Nodes, Array], z: Array, a: Array
+    book: Book, kink: int | None, first: tuple[Array, Axes, Array], z: Array, a: Array
 ) -> Array:
     return _held(book, kink, first[1], first[2], z[None], a[None, None], first[0])[:, 0, 0]
 

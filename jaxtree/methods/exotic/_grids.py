@@ -13,15 +13,15 @@ from jaxtree.methods.dated._sampling import lagrange
 from jaxtree.runtime._loops import stored
 
 
-def read(values: Array, place: Array, points: int, last: Array = None) -> Array:
+def interpolated(values: Array, place: Array, points: int) -> Array:
     """Values [..., node] at fractional node numbers [..., n], from the nearest `points` nodes.
 
-    It goes on straight beyond the ends. No node after `last` is used.
+    It goes on straight beyond the ends.
     """
     top = values.shape[-1] - 1
     inside = smaller(larger(place, 0.0), top)
     first = jnp.floor(lax.stop_gradient(inside)) - (points // 2 - 1)
-    first = larger(smaller(first, (top if last is None else last) - (points - 1)), 0.0)
+    first = larger(smaller(first, top - (points - 1)), 0.0)
     knots, index = list(map(float, range(points))), first.astype(jnp.uint32)
     index = jnp.broadcast_to(index, (*values.shape[:-1], index.shape[-1]))
     total = sum(

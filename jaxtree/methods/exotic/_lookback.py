@@ -101,7 +101,7 @@ def _path(
     )
     edge = -side * overshoot
 
-    def nodes(date: Array) -> fixings.Nodes:
+    def nodes(date: Array) -> fixings.Axes:
         spread = vol * jnp.sqrt(date + 1e-2 * book.expiry)
         reach = spread * (fixings.DEVIATIONS + spread / 2) + jnp.abs(book.rate - book.carry) * date
         farthest = reach + jnp.abs(jnp.log(book.spot) - start)
@@ -111,7 +111,7 @@ def _path(
         )
         highest = reach + larger(side * (jnp.log(book.spot) - start), 0.0)
         a = start + side * highest * jnp.linspace(0, 1, a_nodes) if a_nodes > 1 else jnp.zeros(1)
-        return fixings.Nodes(z, a)
+        return fixings.Axes(z, a)
 
     def shifts(date: Array, z: Array) -> tuple[Array, Array]:
         fixed = jnp.any(jnp.abs(times - date) <= book.instant)
@@ -134,10 +134,7 @@ def _state(book: Book, spot: Array, first: Array) -> tuple[Array, Array]:
 class EuropeanLookback(European):
     supports = frozenset({LOOKBACK, has.EARLY_EXERCISE})
     needs = frozenset({LOOKBACK})
-
-    @property
-    def tile(self) -> int:
-        return 8
+    tile = 8
 
     @property
     def footprint(self) -> int:
@@ -166,10 +163,7 @@ class EarlyLookback(Exotic):
 
     supports = has.EXERCISE | {LOOKBACK}
     needs = frozenset({LOOKBACK})
-
-    @property
-    def tile(self) -> int:
-        return 8
+    tile = 8
 
     @property
     def footprint(self) -> int:

@@ -20,7 +20,7 @@ from jax import lax
 
 from jaxtree._pytree import Array
 from jaxtree.methods._elementary import larger, root
-from jaxtree.methods.exotic._grids import read
+from jaxtree.methods.exotic._grids import interpolated
 
 # From times, to the integrals of q and of q**2 from each until expiry.
 Holdings = Callable[[Array], tuple[Array, Array]]
@@ -104,11 +104,11 @@ def time_value(
     values = (4 * fine - coarse) / 3
 
     def at(x: Array) -> Array:
-        x = x / pole
-        logs = -jnp.log1p(-jnp.where(x < 1, x, 0.0))
         # The value of the option that is out of the money there has no kink.
-        side, place = jnp.where(x < 0, 1.0, -1.0), half * (1 + jnp.arcsinh(logs / scale) / angle)
-        found = jnp.abs(pole) * read(values + larger(side * nodes, 0.0), place[None], 6)[0]
+        side, x = jnp.where(x < 0, 1.0, -1.0) * jnp.sign(pole), x / pole
+        logs = -jnp.log1p(-jnp.where(x < 1, x, 0.0))
+        place = half * (1 + jnp.arcsinh(logs / scale) / angle)
+        found = jnp.abs(pole) * interpolated(values + larger(side * nodes, 0.0), place[None], 6)[0]
         return jnp.where((x < 1) & (place > 0) & (place < 2 * half), larger(0.0, found), 0.0)
 
     return at
