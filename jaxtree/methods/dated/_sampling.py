@@ -185,7 +185,7 @@ def cut_at(spots: Array, level: Array) -> Array:
     return (jnp.where(inside, level, low) - low) / jnp.maximum(high - low, 1e-30)
 
 
-def crossings(values: Array, spots: Array | None = None, noise: Array = 0.0) -> Array:
+def crossings(values: Array, spots: Array | None = None, noise: Array = 1e-15) -> Array:
     """Likewise where values cross 0: by a straight line, or given `spots` by a parabola.
 
     A change of no more than `noise` is rounding, whose crossing would have a wild derivative.
