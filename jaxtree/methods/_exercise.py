@@ -20,7 +20,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxtree._pytree import Array
 from jaxtree.methods._elementary import larger, root, smaller
@@ -30,14 +29,9 @@ _NO_COST = 1e-16
 _MOST = 2.1  # half costs that exercise may add in a step: a whole one at the least `layer_scale`
 
 
-def corrected(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
-    """The node's value at odds 1/6, 2/3, 1/6, with one square root and no division."""
-    cost, gain = larger(cost, _NO_COST), held - exercise
-    root = jnp.sqrt(cost * larger(6 * cost + 10 * gain, cost))
-    near = jnp.where(
-        gain > -0.5 * cost, exercise + 0.12 * (7 * cost + 10 * gain - 2 * root), exercise
-    )
-    return jnp.where(gain < 3 * cost, near, held), ()
+def corrected(held: Array, exercise: Array, cost: Array) -> Array:
+    """`exercised_step` with neither guard."""
+    return exercised_step(larger(held, exercise - cost), exercise, cost / 2, cost / 2)
 
 
 def gain_and_survival(excess: Array, cost: Array) -> tuple[Array, Array]:
@@ -64,12 +58,12 @@ def layer_scale(drift: Array) -> Array:
 
 @jax.custom_jvp
 def exercised_step(held: Array, exercise: Array, half_cost: Array, convexity: Array) -> Array:
-    """`corrected` for a call or put, with two guards for a lattice that meets dates.
+    """The node's value at odds 1/6, 2/3, 1/6, with two guards for a lattice that meets dates.
 
-    Exercise adds little more than the cost of waiting, so ripples beside a kink do not pass for a
-    reason to exercise. And `convexity`, what the step's diffusion added, is at least `half_cost`
-    beside a boundary. Where it is less, as when exercise begins to pay at all low spots at once,
-    the parabola is that much flatter.
+    Exercise adds little more than the cost of waiting, so corrections beside a kink do not pass
+    for a reason to exercise. And `convexity`, what the step's diffusion added, is at least
+    `half_cost` beside a boundary. Where it is less, as when exercise begins to pay at all low spots
+    at once, the parabola is that much flatter.
     """
     layer, least, square = _parabola(held, exercise, half_cost, convexity)
     return _from_parts(held, half_cost, layer, least, square, jnp.sqrt(larger(layer * square, 0.0)))
@@ -113,28 +107,6 @@ def _exercised_step_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
         0.24 - 0.24 * ratio
     ) * layer / ratio
     return value, held + jnp.where(coded > 1, _MOST * half_cost, change)
-
-
-def corrected_for_tangents(held: Array, exercise: Array, cost: Array) -> tuple[Array, Any]:
-    """The same, with the costly terms split out so that all tangents share them."""
-    size, gain = larger(cost, _NO_COST), held - exercise
-    inverse = jnp.sqrt(size / larger(6 * size + 10 * gain, size))
-    inverse = jnp.where(gain < 3 * size, jnp.where(gain > -0.5 * size, inverse, 1.0), 1 / 6)
-    root = 1 / inverse
-    return _from_root(held, exercise, cost, root, inverse), lax.stop_gradient((root, inverse))
-
-
-@jax.custom_jvp
-def _from_root(held: Array, exercise: Array, cost: Array, root: Array, inverse: Array) -> Array:
-    return jnp.where(root > 1, held + larger(cost, 0.0) * (6 - root) ** 2 * 0.02, exercise)
-
-
-@_from_root.defjvp
-def _from_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # The root is a function of the first three arguments, and these are the total derivatives.
-    (*_, root, inverse), (held, exercise, cost, _, _) = primals, tangents
-    change = (1.2 - 0.2 * root) * (inverse * (exercise - held) + 0.6 * (1 - inverse) * cost)
-    return _from_root(*primals), held + change
 
 
 def beside_boundary(

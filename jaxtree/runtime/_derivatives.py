@@ -45,19 +45,14 @@ def replaced(items: Sequence[Any], places: Sequence[int], values: Sequence[Any])
     return [changes.get(place, item) for place, item in enumerate(items)]
 
 
-def few_tangents(
-    function: Callable[..., Array], for_tangents: Callable[..., Array] | None = None
-) -> Callable[..., Array]:
-    """Carry at most one tangent for each argument through `function`, however many arrive.
-
-    `for_tangents` is the same function in a form that differentiates faster.
-    """
+def few_tangents(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Carry at most one tangent for each argument through `function`, however many arrive."""
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: Sequence[Array], tangents: Sequence[Any]) -> tuple[Any, Any]:
         places = moving(tangents)
         value, slopes = along(
-            lambda *points: (for_tangents or function)(*replaced(primals, places, points)),
+            lambda *points: function(*replaced(primals, places, points)),
             [primals[place] for place in places],
         )
 

@@ -23,11 +23,11 @@ from jaxtree._pytree import Array, known
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.methods._elementary import dot, fade_out, larger
-from jaxtree.methods._exercise import beside_boundary, corrected, corrected_for_tangents
+from jaxtree.methods._exercise import beside_boundary, corrected
 from jaxtree.methods._method import Method, error_by_steps
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, powers, rollback
 from jaxtree.methods.american._unit_put import UnitPut, parabola_in
-from jaxtree.runtime._derivatives import few_tangents, taylor_terms
+from jaxtree.runtime._derivatives import derivatives_from, few_tangents, taylor_terms
 from jaxtree.runtime._loops import walk
 
 _DEVIATIONS = 4.8  # of the band: beyond them lies 2e-6 of the chance, and far less of the premium
@@ -82,7 +82,7 @@ class _Step(NamedTuple):
             jnp.minimum(self.moneyness + level * self.drift + offsets * self.spacing, 30)
         )
 
-    def last_values(self, settle: Any, level: Array, offsets: Array) -> tuple[Array, Array]:
+    def last_values(self, level: Array, offsets: Array) -> tuple[Array, Array]:
         """The American's and the European's, at the last level but one.
 
         The last step smooths the payoff's kink by a cubic B-spline, which has one step's variance
@@ -94,7 +94,7 @@ class _Step(NamedTuple):
         bump = (larger(2 - distance, 0.0) ** 5 - 4 * larger(1 - distance, 0.0) ** 5) / 120
         european = jnp.where(place < 0, 1 - self.interest - ends * (1 - self.income), 0.0)
         european += (1 - self.interest) * self.spacing * bump
-        american, _ = settle(european, 1 - ends, self.interest - ends * self.income)
+        american = corrected(european, 1 - ends, self.interest - ends * self.income)
         return jnp.exp(-self.rate * level) * american, jnp.exp(-self.rate * level) * european
 
 
@@ -102,28 +102,31 @@ def _mean(later: Array) -> Array:
     return later[1:-1] + (later[:-2] + later[2:] - 2 * later[1:-1]) * (1 / 6)
 
 
-def _tuned(put: UnitPut, settle: Any, band: Band) -> tuple[Array, Array]:
+def _tuned(put: UnitPut, band: Band) -> tuple[Array, Array]:
     """American and European values at the root's level, from tables and a band in stages."""
     step, steps = _Step.of(put, band.steps), band.steps
     table_at = exp_tables(band, step.spacing)
 
     def stepper(offsets: np.ndarray) -> Stepper:
         table = table_at(offsets)
-        return lambda later, row: settle(
-            _mean(later), row[0] - row[1] * table, row[2] - row[3] * table
-        )
+
+        def back(later: Array, row: Any) -> tuple[Array, Any]:
+            cash, share, interest, income = row
+            return corrected(_mean(later), cash - share * table, interest - income * table), ()
+
+        return back
 
     cash, share = (
         powers(0.0, -step.rate, steps),
         powers(put.moneyness, step.drift - step.rate, steps),
     )
-    american, european = step.last_values(settle, steps - 1, band.offsets(steps - 1))
+    american, european = step.last_values(steps - 1, band.offsets(steps - 1))
     by_level = (cash, share, cash * step.interest, share * step.income)
     weights = _european_weights(steps, len(european), band.margin).astype(cash.dtype)
     return rollback(band, american, steps - 1, stepper, by_level), dot(weights, european)
 
 
-def _sturdy(put: UnitPut, settle: Any, counts: tuple[int, int]) -> list[tuple[Array, Array]]:
+def _sturdy(put: UnitPut, counts: tuple[int, int]) -> list[tuple[Array, Array]]:
     """The same on each of two counts of steps, for contracts that could overflow tables.
 
     Every `jit` must compile it, though few contracts come here. So it is one plain loop, whose
@@ -138,10 +141,10 @@ def _sturdy(put: UnitPut, settle: Any, counts: tuple[int, int]) -> list[tuple[Ar
             level, later = state[0] - 1, state[1]
             cash, spots = jnp.exp(-step.rate * level), step.spots(level, offsets[1:-1])
             cost = cash * (step.interest - spots * step.income)
-            inner, _ = settle(_mean(later), cash * (1 - spots), cost)
+            inner = corrected(_mean(later), cash * (1 - spots), cost)
             return level, jnp.concatenate([later[:1], inner, later[-1:]])
 
-        american, european = step.last_values(settle, steps - 1, offsets)
+        american, european = step.last_values(steps - 1, offsets)
         american = walk(lambda state: state[0] > 0, back, (steps - 1, american), counts[0])[1]
         return american[len(offsets) // 2 - _MARGIN :][: 2 * _MARGIN + 1], dot(weights, european)
 
@@ -185,20 +188,15 @@ class PremiumLattice(Method):
             return 1.0
         return fade_out((_difficulty(UnitPut.of(book)) / self.hardest - 1) / _HANDOVER)
 
-    def _unit_terms(self, tangents: bool, *numbers: Array) -> tuple[Array, ...]:
+    def _unit_terms(self, *numbers: Array) -> tuple[Array, ...]:
         """The value, 1 if it is exercised, and the first two derivatives in moneyness."""
         put = UnitPut(*numbers)
-        settle = corrected_for_tangents if tangents else corrected
         if self.takes_all:
-            (fine, held), (coarse, coarse_held) = _sturdy(
-                put, settle, (self.steps, self.steps // 4)
-            )
+            (fine, held), (coarse, coarse_held) = _sturdy(put, (self.steps, self.steps // 4))
         else:
             put = put._replace(moneyness=jnp.clip(put.moneyness, -45.0, 45.0))
-            fine, held = _tuned(
-                put, settle, Band(3, self.steps, _DEVIATIONS, 0.0, self.stages, _MARGIN)
-            )
-            coarse, coarse_held = _tuned(put, settle, Band(3, self.steps // 4, _DEVIATIONS))
+            fine, held = _tuned(put, Band(3, self.steps, _DEVIATIONS, 0.0, self.stages, _MARGIN))
+            coarse, coarse_held = _tuned(put, Band(3, self.steps // 4, _DEVIATIONS))
         spacing = put.spread * (3 / self.steps) ** 0.5
         premium, european = fine - held, put.european()
         value = european[0] + premium[_MARGIN]
@@ -233,16 +231,12 @@ class PremiumLattice(Method):
         return value, exercised[_MARGIN].astype(value.dtype), slopes[0], slopes[1]
 
     def price(self, book: Book) -> Array:
-        def value(*numbers: Array) -> tuple[Array, ...]:
-            return self._unit_terms(False, *numbers)[:2]
-
         def with_slopes(moneyness: Array, *others: Array) -> tuple[Array, ...]:
-            unit_terms = few_tangents(
-                *(functools.partial(self._unit_terms, flag) for flag in (False, True))
-            )
-            return _near(unit_terms(lax.stop_gradient(moneyness), *others), moneyness)
+            unit = few_tangents(self._unit_terms)(lax.stop_gradient(moneyness), *others)
+            return _near(unit, moneyness)
 
-        return _in_money(book, book.spot, *few_tangents(value, with_slopes)(*UnitPut.of(book)))
+        value = derivatives_from(lambda *put: self._unit_terms(*put)[:2], with_slopes)
+        return _in_money(book, book.spot, *value(*UnitPut.of(book)))
 
     def error(self, book: Book, price: Array) -> Array:
         counts = 2 * self.steps, 4 * max(self.steps // 8, 2)
@@ -252,9 +246,7 @@ class PremiumLattice(Method):
 
     def with_spot_greeks(self, book: Book) -> Array:
         moneyness, *others = UnitPut.of(book)
-        unit = self._unit_terms(
-            True, lax.stop_gradient(moneyness), *others
-        )  # `_near` moves with it
+        unit = self._unit_terms(lax.stop_gradient(moneyness), *others)  # `_near` moves with it
 
         def value(spot: Array) -> Array:
             return _in_money(book, spot, *_near(unit, -book.sign * jnp.log(spot / book.strike)))

@@ -199,7 +199,7 @@ class WithTerms(CallOrPut):
             elif chooses:
                 terms = (book, rolling.segment, rolling.steps, risky / cash, spots / cash)
                 pays, cost = (cash * x for x in jax.vmap(_offer, (0, 0, 0, 1, 1), 1)(*terms))
-                values = jnp.where(allowed, corrected(values, pays, cost)[0], values)
+                values = jnp.where(allowed, corrected(values, pays, cost), values)
             if not self._always_watched:
                 return values
             rebate = cash * book.barrier.rebate
