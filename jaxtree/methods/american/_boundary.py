@@ -21,7 +21,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +31,7 @@ from numpy.polynomial import chebyshev, legendre
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.methods._elementary import dot, fade_out, larger, root, smaller
+from jaxtree.methods._elementary import dot, fade_out, larger, root, smaller, within
 from jaxtree.methods._method import Method
 from jaxtree.methods._special import log, log1p, normal_cdf, normal_pdf
 from jaxtree.methods.american._unit_put import UnitPut, parabola_in, spot_slopes
@@ -48,6 +48,8 @@ _FADE = 0.05  # the share of a limit over which the next method fades in
 # With rate and yield both negative there is a second boundary, at rate / yield. It does not matter
 # while it lies this many deviations below spot and strike.
 _SECOND_BOUNDARY = 6.0
+
+Terms = tuple[Array, Array, Array]  # a value, and its first two derivatives in moneyness
 
 
 class Scheme(NamedTuple):
@@ -177,76 +179,82 @@ def _series(coefficients: Array, x: Array) -> Array:
     return coefficients[0] + x * one - two
 
 
-def held_value(scheme: Scheme, put: UnitPut, depth: Array) -> tuple[Array, Array, Array, Array]:
-    """The deviations by which spot lies above today's boundary.
+def _pricing_times(scheme: Scheme, put: UnitPut, distance: Array) -> tuple[Array, Array]:
+    """The times of the premium's integral, and their weights."""
+    time, weight = (x[:, None].astype(distance.dtype) for x in _quadrature(scheme.pricing_points))
+    if not scheme.splits:
+        return time, weight
+    cut = lax.stop_gradient(jnp.clip(distance / (1 + larger(-put.drift, 0.0)), 1e-5, 0.9))
+    times = jnp.concatenate([cut * time, cut + (1 - cut) * time])
+    return stored((times, jnp.concatenate([cut * weight, (1 - cut) * weight])))
 
-    If it does, the value and its first two derivatives in moneyness follow.
-    """
-    series, limit = stored(_times(_chebyshev(scheme.nodes)[1], depth * depth)), _log_limit(put)
-    height = smaller(put.moneyness, _FARTHEST) - limit
-    distance, height = (height + depth[-1]) / put.spread, larger(height, -depth[-1])
-    time, weight = (x[:, None].astype(depth.dtype) for x in _quadrature(scheme.pricing_points))
-    if scheme.splits:
-        cut = lax.stop_gradient(jnp.clip(distance / (1 + larger(-put.drift, 0.0)), 1e-5, 0.9))
-        time, weight = stored(
-            (
-                jnp.concatenate([cut * time, cut + (1 - cut) * time]),
-                jnp.concatenate([cut * weight, (1 - cut) * weight]),
-            )
-        )
-    lib = jnp if scheme.splits else np
-    roots, left = lib.sqrt(time), 2 * lib.sqrt(lib.maximum(1 - time, 0.0)) - 1
-    spot, near, inverse = (
-        jnp.exp(height + limit),
-        smaller(larger(distance, 0.0), _NEAR),
-        1 / put.spread,
-    )
-    cdf, per_root = functools.partial(normal_cdf, degree=scheme.degree), 1 / roots
 
-    score = stored((height + root(_series(series, left))) * inverse * per_root + put.drift * roots)
-    cash, share = (
-        put.rate * jnp.exp(-put.rate * time),
-        put.carry * spot * jnp.exp(-put.carry * time),
-    )
+def _earnings(
+    put: UnitPut, cdf: Any, spot: Array, height: Array, time: Array, roots: Array
+) -> Terms:
+    """The premium's integrand, for a spot that lies `height` above the boundary at each time."""
+    pace = (1 / put.spread) * (1 / roots)
+    score = stored(height * pace + put.drift * roots)
     above = score + put.spread * roots
-    forgone, by_cash, by_share = (
-        share * cdf(-above),
-        cash * normal_pdf(score),
-        share * normal_pdf(above),
+    cash = put.rate * jnp.exp(-put.rate * time)
+    share = put.carry * spot * jnp.exp(-put.carry * time)
+    forgone = share * cdf(-above)
+    by_cash, by_share = cash * normal_pdf(score), share * normal_pdf(above)
+    return (
+        cash * cdf(-score) - forgone,
+        (by_share - by_cash) * pace - forgone,
+        (by_cash * score - by_share * above) * pace**2 + 2 * by_share * pace - forgone,
     )
-    pace = inverse * per_root
-    earns = cash * cdf(-score) - forgone
-    slope = (by_share - by_cash) * pace - forgone
-    bend = (by_cash * score - by_share * above) * pace**2 + 2 * by_share * pace - forgone
 
-    # Beside the boundary the integrand turns within a time of distance**2, which no fixed rule can
-    # follow, and gamma comes from just there. Its first two terms in time are integrated exactly:
-    # cost * N(-distance / root) - tilt * root * n(distance / root).
-    steepness = sum(k * k * c for k, c in enumerate(series)) / larger(2 * depth[-1], 1e-15)
-    # It is below the depth, unless that is so small as to be rounding noise.
-    steepness = larger(smaller(steepness, 2 * depth[-1]), -2 * depth[-1])
-    lost = put.carry * smaller(spot, 2 * jnp.exp(limit - depth[-1]))  # farther up it is not needed
-    cost = put.rate - lost
+
+def _turning(
+    put: UnitPut, cdf: Any, near: Array, lost: Array, steepness: Array, roots: Array
+) -> tuple[Terms, Terms]:
+    """The integrand's first two terms in time, and their exact integrals.
+
+    `near` the boundary, it turns within a time of near**2, which no fixed rule can follow, and
+    gamma comes from just there. With the cost of waiting the rate less the yield that is `lost`,
+    the terms are cost * N(-near / root) - tilt * root * n(near / root).
+    """
+    inverse, per_root, cost = 1 / put.spread, 1 / roots, put.rate - lost
     tilt = cost * (put.drift - steepness * inverse) - lost * put.spread
     scaled = near * per_root
     density, tail, here = normal_pdf(scaled), cdf(-near), normal_pdf(near)
-    turning = cost * cdf(-scaled) - tilt * roots * density
-    exact = (
-        cost * ((1 + near**2) * tail - near * here)
-        - tilt * ((1 - near**2) * here + near**3 * tail) * 2 / 3
-    )
-    premium = _total(stored(weight * (earns - turning))) + exact
-    # The same for the derivatives, where `cost` moves with spot too.
-    slope -= (tilt * scaled - cost * per_root) * density * inverse
-    exact = 2 * (near * tail - here) * (cost - tilt * near) * inverse
-    slope = _total(stored(weight * slope)) + exact
     steep = (cost * scaled * per_root + tilt * (1 - scaled**2)) * inverse + 2 * lost
-    bend -= steep * density * per_root * inverse
-    exact = (
-        2 * (cost * tail + tilt * (here - 2 * near * tail)) * inverse**2
-        + 4 * lost * (here - near * tail) * inverse
+    terms = (
+        cost * cdf(-scaled) - tilt * roots * density,
+        (tilt * scaled - cost * per_root) * density * inverse,
+        steep * density * per_root * inverse,
     )
-    bend = _total(stored(weight * bend)) + exact
+    by_cost, by_tilt = (1 + near**2) * tail - near * here, (1 - near**2) * here + near**3 * tail
+    bend = 2 * (cost * tail + tilt * (here - 2 * near * tail)) * inverse**2
+    return terms, (
+        cost * by_cost - tilt * by_tilt * 2 / 3,
+        2 * (near * tail - here) * (cost - tilt * near) * inverse,
+        bend + 4 * lost * (here - near * tail) * inverse,
+    )
+
+
+def held_value(scheme: Scheme, put: UnitPut, depth: Array) -> tuple[Array, Array, Array, Array]:
+    """The deviations by which spot lies above today's boundary; and if it does, the `Terms`."""
+    series, limit = stored(_times(_chebyshev(scheme.nodes)[1], depth * depth)), _log_limit(put)
+    height, today = smaller(put.moneyness, _FARTHEST) - limit, depth[-1]
+    distance, height = (height + today) / put.spread, larger(height, -today)
+    spot, cdf = jnp.exp(height + limit), functools.partial(normal_cdf, degree=scheme.degree)
+
+    time, weight = _pricing_times(scheme, put, distance)
+    xp = jnp if scheme.splits else np
+    roots, left = xp.sqrt(time), 2 * xp.sqrt(xp.maximum(1 - time, 0.0)) - 1
+    earned = _earnings(put, cdf, spot, height + root(_series(series, left)), time, roots)
+
+    # Today's slope of the boundary is below its depth, unless that is so small as to be noise.
+    steepness = sum(k * k * c for k, c in enumerate(series)) / larger(2 * today, 1e-15)
+    lost = put.carry * smaller(spot, 2 * jnp.exp(limit - today))  # farther up it is not needed
+    near = smaller(larger(distance, 0.0), _NEAR)
+    turning, exact = _turning(put, cdf, near, lost, within(steepness, 2 * today), roots)
+
+    parts = zip(earned, turning, exact, strict=True)
+    premium, slope, bend = (_total(stored(weight * (a - b))) + c for a, b, c in parts)
     european = put.european()
     return distance, european[0] + larger(0.0, premium), european[1] + slope, european[2] + bend
 
@@ -285,9 +293,7 @@ class ExerciseBoundary(Method):
     def footprint(self) -> int:
         return 8 * self.scheme.nodes * (self.scheme.points + 1) + 8 * self.scheme.pricing_points
 
-    @property
-    def takes_all(self) -> bool:
-        return False
+    takes_all = False
 
     def share(self, book: Book) -> Array:
         put = UnitPut.of(book)
@@ -310,8 +316,8 @@ class ExerciseBoundary(Method):
 
     def error(self, book: Book, price: Array) -> Array:
         """Against half as much again of everything. They can agree by chance, hence the floor."""
-        *counts, degree, splits = self.scheme
-        finer = Scheme(*(math.ceil(1.45 * count) for count in counts), degree + 4, splits)  # type: ignore[call-arg]
+        counts = (math.ceil(1.45 * count) for count in self.scheme[:4])
+        finer = Scheme._make([*counts, self.scheme.degree + 4, self.scheme.splits])
         gap = jnp.abs(price - dataclasses.replace(self, scheme=finer).price(book))
         return 1.5 * gap + _USUAL_ERRORS[self.scheme] * book.strike
 
