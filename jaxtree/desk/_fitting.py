@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,19 +13,17 @@ import pandas as pd
 from jaxtree._pickles import public
 from jaxtree._pytree import Numbers
 from jaxtree.calibration._calibrate import Fit, calibrate
-from jaxtree.calibration._parity import paid_by
-from jaxtree.contracts._market import Market, flattened_to
+from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.desk._market import contradiction, market_of, schedules_for, statuses
-from jaxtree.desk._recipe import recipe_of
+from jaxtree.desk._quotes import Filters, chosen, flat_market, one_underlying
+from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._surfaces import first_surface, summary_of
 from jaxtree.io._book import IMPLIES_YIELD
 from jaxtree.io._cells import Conventions
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._schedules import Source
-from jaxtree.reading._exchanges import family
-from jaxtree.reading._listing import some
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._brogi import Brogi
 from jaxtree.verbs._implied_vol import implied_vol
@@ -31,7 +31,6 @@ from jaxtree.verbs._implied_vol import implied_vol
 MODELS = {"bs": Auto, "brogi": Brogi, "local-vol": LocalVol}
 _BASELINE_TOLERANCE = 1e-5
 _REFIT_TOLERANCE = 0.15  # a refit follows the market, and leaves the polishing that was done
-_LONE_PRICE_SLACK = 0.005  # of spot: a price with no bid and ask is an arbitrage only beyond it
 
 
 @public
@@ -48,60 +47,8 @@ class ChainFit(NamedTuple):
         """As `Fit.quote_vega`, in the model's market, by the row of each fitted quote."""
         rows, market = self.quotes.index[self.quotes["status"] == "ok"], self.model.market
         if not isinstance(self.model.tree, LocalVol):
-            market = _flat_market(market, option.expiry)
+            market = flat_market(market, option.expiry)
         return pd.Series(self.fit.quote_vega(option, market, quantity), rows, name="quote_vega")
-
-
-def _flat_market(market: Market, expiry: np.ndarray) -> Market:
-    rate, carry = (flattened_to(x, expiry) for x in (market.rate, market.dividend_yield))
-    return Market(market.spot, rate, carry, market.dividends)
-
-
-def _forwards(market: Market, expiry: np.ndarray) -> np.ndarray:
-    flat = _flat_market(market, expiry)
-    growth = flat.rate - flat.dividend_yield + 0 * expiry
-    grown, kept = paid_by(market.dividends, expiry, growth)
-    return market.spot * kept * np.exp(growth * expiry) - grown
-
-
-def _out_of_line(strike: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
-    """Among calls by rising strike, the fewest to drop so that no spread or butterfly is free."""
-    keep = np.ones(len(strike), bool)
-    while True:
-        k, b, a = strike[keep], bid[keep], ask[keep] + 1e-9
-        free = (b[None, :] > a[:, None]) & (k[None, :] > k[:, None])
-        blame = free.sum(axis=0) + free.sum(axis=1) + 0.0
-        share = (k[1:-1] - k[:-2]) / np.maximum(k[2:] - k[:-2], 1e-12)
-        dear = (b[1:-1] > (1 - share) * a[:-2] + share * a[2:]) & (
-            np.diff(k)[1:] * np.diff(k)[:-1] > 0
-        )
-        if len(k) > 2:
-            blame += np.convolve(dear, [0.6, 1.0, 0.6])
-        if not blame.any():
-            return ~keep
-        keep[np.flatnonzero(keep)[np.argmax(blame)]] = False
-
-
-def _arbitrageable(quotes: pd.DataFrame, market: Market) -> np.ndarray:
-    """Quotes that one could trade at for a sure profit."""
-    strike, expiry, price = (quotes[name].to_numpy() for name in ("strike", "expiry", "price"))
-    slack = _LONE_PRICE_SLACK * market.spot
-    bid = quotes["bid"].fillna(quotes["price"] - slack).to_numpy()
-    ask = quotes["ask"].fillna(quotes["price"] + slack).to_numpy()
-    flat, call = _flat_market(market, expiry), (quotes["kind"] == "call").to_numpy()
-    asset, cash = (
-        _forwards(market, expiry) * np.exp(-flat.rate * expiry),
-        strike * np.exp(-flat.rate * expiry),
-    )
-    sign, american = np.where(call, 1, -1), (quotes["exercise"] == "american").to_numpy()
-    least = np.maximum(sign * (asset - cash), american * sign * (flat.spot - strike))
-    most = np.maximum(np.where(call, asset, cash), american * np.where(call, flat.spot, strike))
-    wrong = (ask < least - 1e-9) | (np.maximum(bid, price - slack) > most)
-    for (_, kind), rows in quotes.groupby(["expiry", "kind"]).indices.items():
-        rows, side = rows[~wrong[rows]], 1 if kind == "call" else -1
-        rows = rows[np.argsort(side * strike[rows], kind="stable")]
-        wrong[rows] = _out_of_line(side * strike[rows], bid[rows], ask[rows])
-    return wrong
 
 
 def _option(quotes: pd.DataFrame) -> Option:
@@ -109,25 +56,8 @@ def _option(quotes: pd.DataFrame) -> Option:
 
 
 def _vols(prices: Any, quotes: pd.DataFrame, market: Market) -> np.ndarray:
-    flat = _flat_market(market, quotes["expiry"].to_numpy())
+    flat = flat_market(market, quotes["expiry"].to_numpy())
     return np.asarray(implied_vol(prices, _option(quotes), flat).vol)
-
-
-def _one_underlying(chain: pd.DataFrame, wanted: str | None) -> tuple[np.ndarray, str]:
-    """Its rows, and its name."""
-    heading = next((name for name in ("root", "underlying") if name in chain), None)
-    if heading is None:
-        return np.ones(len(chain), bool), wanted or ""
-    names = chain[heading].fillna("").astype(str)
-    families = names.map({name: family(name) for name in names.unique()})
-    known = set(families[~chain["kind"].isin(["stock", "future"])]) - {""}
-    if len(known) <= 1:
-        return np.ones(len(chain), bool), wanted or next(iter(known), "")
-    if family(wanted or "") not in known:
-        raise ValueError(
-            f"the chain has options on {some(known, 10)}: choose one with --underlying"
-        )
-    return (families == family(wanted or "")).to_numpy(), wanted or ""
 
 
 def _earlier(start: Model | None, model: str) -> Any:
@@ -157,6 +87,51 @@ def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[st
         "standard_errors": errors,
         "baseline": {"vol": float(baseline.tree.vol), "mse": baseline.mse},  # type: ignore[attr-defined]
     }
+
+
+def _market(
+    quotes: pd.DataFrame, name: str, today: Any, recipe: Recipe, implied: bool, notes: list[str]
+) -> Market:
+    """With a warning if the quotes contradict the rate and yield that were given."""
+    curves, paid = schedules_for(recipe, name, today, quotes["expiry"].to_numpy(), Conventions())
+    market = market_of(quotes, notes, curves, paid, implied, recipe.model and recipe.model.market)
+    good = quotes[statuses(quotes) == "ok"]
+    if ("rate" in quotes or "rate" in curves) and not implied and not good.empty:
+        vols = _vols(good["price"], good, market)
+        if found := contradiction(good.assign(iv=vols), market.spot):
+            notes.append(f"warning: {found}")
+    return market
+
+
+def _fitter(used: pd.DataFrame, weights: str | None, local: bool, most: int) -> Callable[..., Fit]:
+    sided = used[["bid", "ask"]].notna().all(axis=None) and (used["ask"] > used["bid"]).any()
+    return functools.partial(
+        calibrate,
+        quotes=used["price"],
+        option=_option(used),
+        weights=weights or ("plain" if not local else "spread" if sided else "vega"),
+        bid=used["bid"],
+        ask=used["ask"],
+        max_iterations=most,
+    )
+
+
+def _previous_spot(chain: pd.DataFrame, market: Market, notes: list[str]) -> float:
+    if "previous_spot" in chain and chain["previous_spot"].notna().any():
+        return float(chain["previous_spot"].median())
+    notes.append("assumed that the previous spot equals spot; --previous-spot gives it")
+    return market.spot
+
+
+def _with_results(
+    chain: pd.DataFrame, status: np.ndarray, vols: np.ndarray, fit: Fit, market: Market
+) -> pd.DataFrame:
+    used = chain[status == "ok"]
+    found = {"model": used["price"] + fit.residuals, "iv": vols}
+    others = _vols(np.stack([found["model"], used["bid"], used["ask"]]), used, market)
+    found |= dict(zip(("model_iv", "bid_iv", "ask_iv"), others, strict=True))
+    results = pd.DataFrame(found, index=used.index).reindex(chain.index).assign(status=status)
+    return chain.rename(columns={name: f"{name}_input" for name in results}).join(results)
 
 
 def calibrate_chain(
@@ -205,94 +180,38 @@ def calibrate_chain(
     chain.attrs = {}  # pandas would copy them at every step
     if dividend_yield is not None and not implied:
         chain = chain.assign(dividend_yield=float(dividend_yield))
-    own, name = _one_underlying(chain, underlying)
-    today, expiry = (
-        chain["quote_date"].max() if "quote_date" in chain else pd.NaT,
-        chain["expiry"].to_numpy(),
-    )
+    own, name = one_underlying(chain, underlying)
+    today = chain["quote_date"].max() if "quote_date" in chain else pd.NaT
+    if not local:
+        out_of_the_money = bool(out_of_the_money)
+    filters = Filters(moneyness, (min_expiry, max_expiry), kind, out_of_the_money)
+
     with jax.enable_x64(True):
-        curves, paid = schedules_for(recipe, name, today, expiry[own], Conventions())
-        market, status = (
-            market_of(
-                chain[own], notes, curves, paid, implied, recipe.model and recipe.model.market
-            ),
-            statuses(chain),
+        market = _market(chain[own], name, today, recipe, implied, notes)
+        status = chosen(chain, own, market, filters)
+        used, earlier = chain[status == "ok"], _earlier(recipe.model, model)
+        vols, fitted = (
+            _vols(used["price"], used, market),
+            _fitter(used, weights, local, max_iterations),
         )
-        status[(status == "ok") & ~own] = "filtered"
-        usable, ratio = status == "ok", (market.spot / chain["strike"]).to_numpy()
-        wanted = (ratio >= moneyness[0]) & (ratio <= moneyness[1])
-        wanted &= (
-            (expiry >= min_expiry)
-            & (expiry <= max_expiry)
-            & (kind is None or chain["kind"] == kind)
-        )
-        status[usable & ~np.asarray(wanted)] = "filtered"
-        if out_of_the_money is None:
-            out_of_the_money = local and chain["kind"][status == "ok"].nunique() == 2
-        if out_of_the_money:
-            # Between spot and the forward, both sides count as out of the money.
-            ahead = ratio * _forwards(market, np.nan_to_num(expiry)) / market.spot
-            inside = np.where(
-                chain["kind"] == "call", np.minimum(ratio, ahead) > 1, np.maximum(ratio, ahead) < 1
-            )
-            status[(status == "ok") & inside] = "in_the_money"
-        rows = np.flatnonzero(status == "ok")
-        status[rows[_arbitrageable(chain.iloc[rows], market)]] = "arbitrage"
-        used = chain[status == "ok"]
-        if used.empty:
-            counts = ", ".join(f"{n} {why}" for why, n in pd.Series(status).value_counts().items())
-            raise ValueError(f"no quote is left to fit: {counts}")
-        if ("rate" in chain or "rate" in curves) and not implied:
-            quoted = chain[usable].assign(iv=_vols(chain["price"][usable], chain[usable], market))
-            notes += [
-                f"warning: {found}" for found in [contradiction(quoted, market.spot)] if found
-            ]
-        option, flat = _option(used), _flat_market(market, used["expiry"].to_numpy())
-        sided = used[["bid", "ask"]].notna().all(axis=None) and (used["ask"] > used["bid"]).any()
-        weights = weights or ("plain" if not local else "spread" if sided else "vega")
-        controls: dict[str, Any] = {"weights": weights, "bid": used["bid"], "ask": used["ask"]}
-        controls["max_iterations"] = max_iterations
-        vols = _vols(used["price"], used, market)
         typical = float(np.nanmedian(vols)) if np.isfinite(vols).any() else 0.2
-        earlier = _earlier(recipe.model, model)
         one_vol = recipe.model and (recipe.model.fit or {}).get("baseline", {}).get("vol")
+        flat = flat_market(market, used["expiry"].to_numpy())
         # Beside another model, the one vol is only for comparison, and needs few digits.
         digits = tolerance if model == "bs" else _BASELINE_TOLERANCE
-        fit = baseline = calibrate(
-            Auto(one_vol or typical), used["price"], option, flat, tolerance=digits, **controls
-        )
+        fit = baseline = fitted(Auto(one_vol or typical), market=flat, tolerance=digits)
         if model == "brogi":
-            previous = (
-                float(chain["previous_spot"].median()) if "previous_spot" in chain else np.nan
+            vol, alpha = (earlier.vol, earlier.alpha) if earlier else (fit.tree.single_vol, 0.02)
+            tree = Brogi(
+                vol, alpha, _previous_spot(chain, market, notes), steps or 100, probability
             )
-            if np.isnan(previous):
-                notes.append("assumed that the previous spot equals spot; --previous-spot gives it")
-            previous = market.spot if np.isnan(previous) else previous
-            vol = baseline.tree.single_vol if earlier is None else earlier.vol
-            alpha = 0.02 if earlier is None else earlier.alpha
-            tree = Brogi(vol, alpha, previous, steps or 100, probability)
-            fit = calibrate(tree, used["price"], option, flat, tolerance=tolerance, **controls)
+            fit = fitted(tree, market=flat, tolerance=tolerance)
         elif local:
             tolerance = tolerance or (earlier and _REFIT_TOLERANCE)
             surface = first_surface(used.assign(iv=vols), market.spot, typical, steps, earlier)
-            fit = calibrate(
-                surface,
-                used["price"],
-                option,
-                market,
-                smoothness=smoothness,
-                tolerance=tolerance,
-                **controls,
-            )
-        fitted = used["price"] + fit.residuals
-        others = _vols(np.stack([fitted, used["bid"], used["ask"]]), used, market)
-        found = {
-            "model": fitted,
-            "iv": vols,
-            **dict(zip(("model_iv", "bid_iv", "ask_iv"), others, strict=True)),
-        }
-    results = pd.DataFrame(found, index=used.index).reindex(chain.index).assign(status=status)
-    quotes = chain.rename(columns={name: f"{name}_input" for name in results}).join(results)
+            fit = fitted(surface, market=market, smoothness=smoothness, tolerance=tolerance)
+        quotes = _with_results(chain, status, vols, fit, market)
+
     record = _record(model, fit, baseline, quotes)
     if isinstance(fit.tree, LocalVol):
         record["surface"] = summary_of(fit.tree, used, market.spot, notes)
