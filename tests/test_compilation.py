@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from oracles import black_scholes
 
 import jaxtree as jt
+from jaxtree.runtime._loops import Looping, stored, traced_as
 
 STRIKES = np.linspace(80, 120, 9)
 PUTS, PAID = jt.Option("put", STRIKES, 1, "american"), jt.Dividends([0.3, 0.8], [1, 1])
@@ -120,3 +121,15 @@ def test_the_hosts_runner_does_not_hang(cores):
     printed = subprocess.check_output([sys.executable, "-c", BUSY, str(cores)], timeout=400)
     scatter, vega = map(float, printed.split())
     assert scatter < 1e-3 and 50 < vega < 80
+
+
+def test_stored_keeps_xla_from_computing_a_value_for_each_reader():
+    def copies(keep):
+        def two_readers(x):
+            value = keep(jnp.floor(x * x + 1))
+            return value[1:] + 2, value[:-2] * 3
+
+        with traced_as(Looping.AS_NEEDED):
+            return jax.jit(two_readers).lower(np.ones(64)).compile().as_text().count(" floor(")
+
+    assert (copies(stored), copies(lambda value: value)) == (1, 2)

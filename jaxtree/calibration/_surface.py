@@ -140,7 +140,8 @@ class Surface(NamedTuple):
                 + self.penalty
                 + np.diag(wall * (outside != 0) + damping)
             )
-            costs.extend([value] * (not costs))
+            if not costs:
+                costs.append(value)
             return (value, slope, hessian) if np.isfinite(value) else (np.inf, 0 * x, self.penalty)
 
         def stop(intermediate_result: Any) -> None:

@@ -191,7 +191,8 @@ def implied_frame(
     """Append each row's implied vol, any Greeks at it, and the usual columns that it lacks."""
     quote, _, _, reasons = quotes_of(columns)
     columns.complain(columns.linear, "no_option")
-    columns.require(["kind", "strike", "expiry"] * (not columns.linear.all()))
+    if not columns.linear.all():
+        columns.require(["kind", "strike", "expiry"])
     assumes_yield = ("rate" in columns or recipe.curve is not None) and not reader.implies_yield
     fill_market(columns, recipe, reader.implies_yield, implies=True)
     if _is_a_book(columns, reader, recipe) and not columns.selected:

@@ -21,7 +21,7 @@ from jaxtree.io._holdings import Sorter, marks
 from jaxtree.io._reader import FilePath, Table, read_chunks
 from jaxtree.io._vendors import UNKNOWN, is_our_own, vendor_of
 
-VOUCHED = "vouched"  # in a frame's attrs: how large its vols and rates are known to be
+SURE_SIZES = "vouched"  # in a frame's attrs: how large its vols and rates are known to be
 IMPLIES_YIELD = "implies_yield"  # likewise: whether the yield is to come from parity
 _SAMPLE = 500  # distinct cells, by which a column that is not needed is judged to hold symbols
 _ASIDE = {"text": "of text", "total": "of totals", "cash": "of cash", "bond": "of bonds"}
@@ -124,10 +124,10 @@ class Reader:
         columns.notes += [*table.notes, *table.frame.attrs.get("notes", ())]
         self.implies_yield |= bool(table.frame.attrs.get(IMPLIES_YIELD))
         columns.is_whole = table.is_whole
-        columns.vouched = dict(table.frame.attrs.get(VOUCHED, {}))
+        columns.sure_sizes = dict(table.frame.attrs.get(SURE_SIZES, {}))
         if is_our_own(frame.columns):
             ours = {"vol": "iv", "dividend_yield": "dividend_yield"}
-            columns.vouched |= {n: np.inf for n, h in ours.items() if self.sources.get(n) == h}
+            columns.sure_sizes |= {n: np.inf for n, h in ours.items() if self.sources.get(n) == h}
         self._read_symbols(columns, self.sorter.name_headings)
         sorts = self.sorter.sort(columns)
         if first:

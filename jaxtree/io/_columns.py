@@ -49,7 +49,7 @@ class Columns:
         self.frame, self.sources, self.known = frame, dict(sources), known
         self.given = {name: value for name, value in given.items() if value is not None}
         self.conventions, self.units, self.count = conventions, dict(units or {}), len(frame)
-        self.vouched: dict[str, float] = {}  # sizes up to which a number is no percentage
+        self.sure_sizes: dict[str, float] = {}  # sizes up to which a number is no percentage
         self.problems = np.full(self.count, "", dtype=object)
         self.bad = np.zeros(self.count, bool)
         self.linear = np.zeros(self.count, bool)  # rows of shares or futures
@@ -233,7 +233,7 @@ class Columns:
             return values * names.UNITS[subject][unit] if unit else values
         if unit is None and from_file and "%" in str(self.sources.get(name)):
             unit = "percent"
-        one, typical = (max(limit, self.vouched.get(name, 0) * from_file) for limit in limits)
+        one, typical = (max(limit, self.sure_sizes.get(name, 0) * from_file) for limit in limits)
         if unit == "decimal" or not (unit or (np.abs(values) > typical).any()):
             return values
         bare = mapped(lambda cell: "%" not in str(cell), cells, bool) & ~np.isnan(values)

@@ -110,8 +110,11 @@ def _undated(columns: Columns, reader: Reader, listings: pd.DataFrame, model_dat
     """For a file with no column of quote dates: by its counts of days, its title, or the model."""
     stamp, counted = reader.stated.get("stamp"), reader.stated.get("counted_from")
     titled = None
-    with contextlib.suppress(*[ValueError] * bool(counted or model_date)):
+    try:
         titled = _everywhere(columns, stamp) if stamp else None
+    except ValueError:  # an ambiguous date in a title matters only if there is no other
+        if not (counted or model_date):
+            raise
     if titled is not None and not np.isnat(titled.clock).any():
         # A title tells when the file was saved. After the close, the quotes are the close's.
         zones = listings["zone"].to_numpy()
@@ -147,8 +150,11 @@ def count_years(
     expiry = columns.moments("expiry")
     dated = ~np.isnat(expiry.clock)
     if "quote_date" not in columns:
-        with contextlib.suppress(*[ValueError] * (not dated.any())):
+        try:
             _undated(columns, reader, listings, model_date)
+        except ValueError:
+            if dated.any():  # else no row needs a quote date
+                raise
     if not dated.any() or ("quote_date" not in columns and not needed):
         return
     columns.today("expiry", dated)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.io import _definitions as names
-from jaxtree.io._book import IMPLIES_YIELD, VOUCHED, Reader, Reading, quotes_of
+from jaxtree.io._book import IMPLIES_YIELD, SURE_SIZES, Reader, Reading, quotes_of
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._reader import OVERFLOW, FilePath
 from jaxtree.reading._clock import on_one_date
@@ -34,7 +34,7 @@ def _finished(frame: pd.DataFrame, columns: Columns, reader: Reader) -> pd.DataF
         if n in names.UNITS and names.BOOK[n].percent
     }
     frame.attrs = {"notes": [*columns.all_notes(), *reader.aside_note()]}
-    frame.attrs[VOUCHED] = {name: float(np.nanmax(x, initial=0.0)) for name, x in sizes.items()}
+    frame.attrs[SURE_SIZES] = {name: float(np.nanmax(x, initial=0.0)) for name, x in sizes.items()}
     if reader.implies_yield:
         frame.attrs[IMPLIES_YIELD] = True
     return frame

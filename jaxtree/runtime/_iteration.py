@@ -68,9 +68,7 @@ class Rows(NamedTuple):
         return lax.while_loop(lambda carry: jnp.any(pending(carry[0])), once, (state, 0))[0]
 
 
-def _apply(
-    xp: Any, function: Callable[[Rows], Any], shaped: Shaped, leaves: Sequence[Array]
-) -> Any:
+def _apply(xp: Any, function: Kernel, shaped: Shaped, leaves: Sequence[Array]) -> Any:
     flat = flattened(shaped, leaves, xp)
     found = function(Rows(shaped.layout.batch(flat), len(flat[0])))
     return jax.tree.map(lambda x: x.reshape(shaped.shape), found)

@@ -54,7 +54,9 @@ def stored(arrays: Any) -> Any:
 
     XLA fuses a cheap-looking value into each of its readers, and so computes it for each. On a CPU
     it does so through an optimisation barrier too, but not through a loop, even one that never
-    runs.
+    runs. So use it on a value that several others read, and before a stack or a sum, which would
+    stop the work that feeds it from being vectorised. It changes no number, and a test fails if
+    it stops working.
     """
     if _form.get() is not Looping.AS_NEEDED:
         return lax.optimization_barrier(arrays)

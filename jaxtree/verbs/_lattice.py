@@ -16,10 +16,10 @@ from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.methods._method import step_of
 from jaxtree.methods.named._plain import dates_at, grid_of, induct, last_values, node_spots
-from jaxtree.methods.named._unrolled import unrolled_grid
 from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import TabulatedGrid, Tree
+from jaxtree.trees._unrolled import unrolled_grid
 from jaxtree.verbs._pricing import book_of, price
 
 MOST_STEPS = 2000

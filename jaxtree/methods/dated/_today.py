@@ -39,7 +39,8 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, book: Book, nodes: Nodes, values: Array, is_centred: bool) -> Window:
         middle, spots, around = len(nodes.risky) // 2, nodes.spots(), np.arange(_WINDOW)
-        risky, lowest, highest = risky_spot(book, lax.stop_gradient(book.spot)), 1, 2 * middle
+        risky = risky_spot(book, lax.stop_gradient(book.spot))
+        lowest, highest = np.array([1, 2 * middle])
         for number, level in zip(nodes.numbers, nodes.levels, strict=True):
             lowest = jnp.where((number > lowest) & (book.spot >= level), number, lowest)
             highest = jnp.where(

@@ -84,9 +84,7 @@ class Exotic(Method):
 class European(Exotic):
     """For the contracts of its kind that are not exercised early."""
 
-    @property
-    def takes_all(self) -> bool:
-        return False
+    takes_all = False
 
     def takes_every(self, book: Book) -> bool:
         return not book.may_be_american

@@ -66,10 +66,7 @@ def _critical_log_spot(book: Book) -> Array:
 class Geske(European):
     supports = frozenset({COMPOUND, has.EARLY_EXERCISE})
     needs = frozenset({COMPOUND})
-
-    @property
-    def footprint(self) -> int:
-        return 512
+    footprint = 512
 
     def takes_every(self, book: Book) -> bool:
         return not (book.may_be_american or book.payoff.may_be_american)  # type: ignore[union-attr]

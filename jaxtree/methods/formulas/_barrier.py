@@ -109,14 +109,8 @@ class BarrierFormula(Formula):
     supports = frozenset({has.BARRIER, has.DIGITAL})
     needs = frozenset({has.BARRIER})
     fades = True
-
-    @property
-    def tile(self) -> int:
-        return 32
-
-    @property
-    def footprint(self) -> int:
-        return 96 * _IMAGES
+    tile = 32
+    footprint = 96 * _IMAGES
 
     def share(self, book: Book) -> Array:
         barrier, spread = book.barrier, spread_of(book)

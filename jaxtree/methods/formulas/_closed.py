@@ -81,13 +81,8 @@ def _value(book: Book) -> Array:
 class Formula(Method):
     """A method whose price is a smooth enough function of spot to be differentiated twice."""
 
-    @property
-    def tile(self) -> int:
-        return 512
-
-    @property
-    def takes_all(self) -> bool:
-        return False
+    tile = 512
+    takes_all = False
 
     def with_spot_greeks(self, book: Book) -> Array:
         return taylor_terms(lambda spot: self.price(book._with(spot=spot)), book.spot)

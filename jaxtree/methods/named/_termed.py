@@ -50,9 +50,7 @@ class TermedLattice(Method):
     def footprint(self) -> int:
         return 16 * self.steps
 
-    @property
-    def takes_all(self) -> bool:
-        return False
+    takes_all = False
 
     def supported(self, tree: Tree) -> frozenset[has.Feature]:
         features = PlainLattice(self.steps).supported(tree)

@@ -250,9 +250,7 @@ class EvenLattice(_Tuned):
 class SummedLattice(_Tuned):
     """A binomial tree's price as one sum over its last level, if nothing is exercised early."""
 
-    @property
-    def takes_all(self) -> bool:
-        return False
+    takes_all = False
 
     def share(self, book: Book) -> Array:
         """Whether one contract is European, or worth holding at every node."""
