@@ -178,7 +178,7 @@ def _path(book: Book, dates: int, z_nodes: int, a_nodes: int, parts: Array) -> f
 
         def shift(weight: Array) -> Array:
             share = weight / larger(before + weight, 1e-30)
-            return jnp.log(1 - share + share * jnp.exp(z)) if arithmetic else share * z
+            return jnp.log1p(share * jnp.expm1(z)) if arithmetic else share * z
 
         return shift(jnp.sum(paid * now)), shift(jnp.sum(weights * now))
 
@@ -210,15 +210,16 @@ def _path(book: Book, dates: int, z_nodes: int, a_nodes: int, parts: Array) -> f
             + spreads[0] ** 2 / 2
             + reach[0] * _crowded(z_nodes)
         )
-        cell, middle = 2 * reach[1] / a_nodes, jnp.log(average) + mean + spreads[1] ** 2 / 2
-        anchor = jnp.log(larger(book.strike, average / 100))
+        cell, middle = 2 * reach[1] / a_nodes, mean + spreads[1] ** 2 / 2
+        anchor = jnp.log(larger(book.strike / average, 0.01))
         a = snapped(middle, anchor, cell) + cell * (jnp.arange(a_nodes) - (a_nodes - 1) / 2)
         return fixings.Axes(z, jnp.zeros(1) if asian.floating else a)
 
     def gain(z: Array, a: Array) -> Array:
-        return book.sign * (
-            jnp.exp(a) * jnp.expm1(z) if asian.floating else jnp.exp(a) - book.strike
-        )
+        """`a` counts from today's average, so that float32 can tell its nodes apart."""
+        if asian.floating:
+            return book.sign * average * jnp.exp(a) * jnp.expm1(z)
+        return book.sign * (average * jnp.expm1(a) + (average - book.strike))
 
     return fixings.Path(listed, exercise, nodes, shifts, gain)
 
@@ -255,7 +256,7 @@ class EarlyAsian(Exotic):
             so_far = jnp.where(past > 0, average, spot)
             pays = book.sign * (spot - so_far if asian.floating else so_far - book.strike)
             begun = (past > 0) | (asian.times is None)
-            held = european(spot, first).price + premium(jnp.log(spot / average), jnp.log(average))
+            held = european(spot, first).price + premium(jnp.log(spot / average), 0 * average)
             return or_exercised(held, pays, begun & book.exercisable_now())
 
         return value
