@@ -100,15 +100,16 @@ class OptionOnOption(DatedContract):
         return StepRule(shared, apply)
 
     def today(self, window: Window, with_slopes: bool) -> Today:
-        book, (outer, inner) = self.book, window.values
-        held, gains = window.terms(outer), book.sign * (inner - book.strike)
-        held, pays = jnp.where(held[0] < 0, 0.0, held), window.terms(gains)
-        rounding, terms = window.rounding(self._inner.strike), self._inner
-        at_once = window.on_both_sides(outer - gains < rounding)
+        book, terms, (outer, inner) = self.book, self._inner, window.values
+        gains, rounding = book.sign * (inner - book.strike), window.rounding(terms.strike)
+        intrinsic = (2 * terms.call - 1) * (window.spots - terms.strike)
+        inner_ends = (terms.american > 0) & (inner - intrinsic < rounding)
+        outer_ends = (book.american > 0) & (outer - gains < rounding)
+        held, pays = window.terms_beside(outer, outer_ends), window.terms_beside(gains, inner_ends)
+        held, at_once = jnp.where(held[0] < 0, 0.0, held), window.on_both_sides(outer_ends)
         now = (book.american > 0) & (pays[0] > 0) & (at_once | (pays[0] >= held[0]))
         # Once exercised it is the inner option less cash, and ages until that is exercised too.
-        intrinsic = (2 * terms.call - 1) * (window.spots - terms.strike)
-        ended = now & (terms.american > 0) & window.on_both_sides(inner - intrinsic < rounding)
+        ended = now & window.on_both_sides(inner_ends)
         return Today(jnp.where(now, pays, held), ended, now * book.sign * book.strike * book.rate)
 
     @property

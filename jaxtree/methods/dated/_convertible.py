@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
@@ -38,21 +39,24 @@ _MOST_FAVOUR = 1e-3  # of the face. The model's usual answers do lie a few cents
 _APART = 0.95  # of the call price: a trigger nearer than this shares its cell, and needs no anchor
 
 
-class _Bond(NamedTuple):
+class _Bonds(NamedTuple):
+    """Each field is [2, ...]: for the bond, and for the one with no call."""
+
     value: Array
     cash: Array
 
     @classmethod
-    def pair(cls, rows: Array) -> tuple[_Bond, _Bond]:
-        """The bond, and the one with no call."""
-        return cls(rows[0] + rows[1], rows[1]), cls(rows[2] + rows[3], rows[3])
+    def of(cls, rows: Array) -> _Bonds:
+        return cls(rows[:2] + rows[2:], rows[2:])
 
-    def ended(self, where: Array, value: Array, cash: Array = 0.0) -> _Bond:
-        return _Bond(jnp.where(where, value, self.value), jnp.where(where, cash, self.cash))
+    def rows(self) -> Array:
+        return jnp.concatenate(stored([self.value - self.cash, self.cash]))
 
+    def may_be_called(self) -> Array:
+        return np.array([True, False]).reshape(2, *[1] * (self.value.ndim - 1))
 
-def _rows(*bonds: _Bond) -> Array:
-    return jnp.stack([row for value, cash in bonds for row in (value - cash, cash)])
+    def ended(self, where: Array, value: Array, cash: Array = 0.0) -> _Bonds:
+        return _Bonds(jnp.where(where, value, self.value), jnp.where(where, cash, self.cash))
 
 
 class ConvertibleBond(DatedContract):
@@ -75,7 +79,7 @@ class ConvertibleBond(DatedContract):
         return 4
 
     def spreads(self) -> Array:
-        return self._terms.credit_spread * jnp.array([0, 1, 0, 1])
+        return self._terms.credit_spread * jnp.array([0, 0, 1, 1])
 
     def dates(self) -> Array:
         terms = self._terms
@@ -108,64 +112,49 @@ class ConvertibleBond(DatedContract):
         return Anchors(*(jnp.stack([trigger, barrier]) for barrier in barriers))
 
     def at_expiry(self, spots: Array) -> Array:
-        owed = self._terms.face + coupon_on(self._terms, self.book, self.book.expiry) + 0 * spots
-        return _rows(_Bond(owed, owed), _Bond(owed, owed))
-
-    def _called(self, bond: _Bond, spots: Array, call: Array, is_redemption: Array) -> _Bond:
-        shares = self._terms.conversion_ratio * spots
-        most = larger(call, shares)
-        # At a tie, as with a put at the same price, the issuer has nothing to gain.
-        calls = (spots >= self._terms.call_trigger) & (bond.value > most * (1 + nudge(spots)))
-        return bond.ended(calls, most, jnp.where(is_redemption & (call >= shares), call, 0.0))
+        owed = self._terms.face + coupon_on(self._terms, self.book, self.book.expiry)
+        return jnp.tensordot(owed * jnp.array([0, 0, 1, 1]), jnp.ones_like(spots), 0)
 
     def on_date(self, date: Date) -> Array:
         book, terms, spots = self.book, self._terms, date.nodes.spots()
         is_open, (_, call_before) = self._calls_within(date.segment)
         call, put = rights_on(terms, book, date.segment.end, _NEVER * terms.face)
         coupon = jnp.where(date.is_expiry, 0.0, coupon_on(terms, book, date.segment.end))
-
-        def by_holder(bond: _Bond, spots: Array) -> _Bond:
-            shares = terms.conversion_ratio * spots
-            bond = bond.ended(
-                (date.is_expiry | (book.american > 0)) & (shares > bond.value), shares
-            )
-            bond = bond.ended(put > bond.value, put, put)
-            return _Bond(bond.value + coupon, bond.cash + coupon)
+        call, call_before, put, coupon = stored((call, call_before, put, coupon))
 
         def rule(held: Array, spots: Array) -> Array:
-            bond, uncallable = _Bond.pair(held)
-            bond = by_holder(self._called(bond, spots, call, date.is_expiry), spots)
+            bonds, shares = _Bonds.of(held), terms.conversion_ratio * spots
+            triggered = bonds.may_be_called() & (spots >= terms.call_trigger)
+
+            def called(bonds: _Bonds, call: Array) -> _Bonds:
+                # At a tie, as with a put at the same price, the issuer has nothing to gain.
+                most, redeemed = larger(call, shares), date.is_expiry & (call >= shares)
+                gains = triggered & (bonds.value > most * (1 + nudge(spots)))
+                return bonds.ended(gains, most, jnp.where(redeemed, call, 0.0))
+
+            bonds, may_convert = called(bonds, call), date.is_expiry | (book.american > 0)
+            bonds = bonds.ended(may_convert & (shares > bonds.value), shares)
+            bonds = bonds.ended(put > bonds.value, put, put)
             # An open window lets the issuer call an instant before the coupon or the put, too.
-            bond = self._called(bond, spots, call_before, date.is_expiry)
-            return _rows(bond, by_holder(uncallable, spots))
+            return called(_Bonds(bonds.value + coupon, bonds.cash + coupon), call_before).rows()
 
         held = self.held(date)
         at_nodes = stored(held(spots))
-        cuts = self._cuts(spots, at_nodes, call, put)
+        cuts = self._cuts(spots, _Bonds.of(at_nodes).value, call, put)
         values, corrections = sampling.sampled(rule, held, spots, at_nodes, cuts)
-        barrier, own = date.nodes.numbers[1], corrections[:2]
-        reflected = (own + sampling.mirrored(own, barrier)) * (jnp.arange(len(spots)) < barrier)
-        return values + corrections.at[:2].set(jnp.where(is_open & (barrier > 0), reflected, own))
+        barrier, is_called = date.nodes.numbers[1], np.array([[True], [False]] * 2)
+        reflected = corrections + sampling.mirrored(corrections, barrier)
+        reflected *= jnp.arange(len(spots)) < barrier
+        return values + jnp.where(is_called & is_open & (barrier > 0), reflected, corrections)
 
     def _cuts(self, spots: Array, held: Array, call: Array, put: Array) -> list[Array]:
         """Where someone's choice changes on a date, and the cash part jumps."""
-        terms, (bond, uncallable) = self._terms, _Bond.pair(held)
-        shares = terms.conversion_ratio * spots
-
-        def crossings(*gaps: Array) -> Array:
-            noise = 1e-5 * terms.face
-            return sampling.first_of(*(sampling.crossings(gap, spots, noise) for gap in gaps))
-
-        levels = (
-            self._barrier(call),
-            terms.call_trigger,
-            put / larger(terms.conversion_ratio, 1e-9),
-        )
-        return [
-            sampling.first_of(*(sampling.cut_at(spots, level) for level in levels)),
-            crossings(bond.value - call, bond.value - put, uncallable.value - put),
-            crossings(bond.value - shares, uncallable.value - shares),
-        ]
+        terms, ratio = self._terms, self._terms.conversion_ratio
+        levels = jnp.stack([self._barrier(call), terms.call_trigger, put / larger(ratio, 1e-9)])
+        gaps = stored(jnp.concatenate([held[:1] - call, held - put, held - ratio * spots]))
+        crossed = jax.vmap(sampling.crossings, (0, None, None))(gaps, spots, 1e-5 * terms.face)
+        at_levels, crossed = stored((sampling.cut_at(spots, levels[:, None]), crossed))
+        return [sampling.first_of(*cuts) for cuts in (at_levels, crossed[:3], crossed[3:])]
 
     def step_rule(self, rolling: Rolling, chooses: bool) -> StepRule:
         book, terms, segment = self.book, self._terms, rolling.segment
@@ -186,27 +175,21 @@ class ConvertibleBond(DatedContract):
 
         def apply(held: Array, diffusion: Array, shared: Array) -> Array:
             share, income, elapsed, call, dearer, barrier, trigger = shared
-            table, (bond, uncallable) = rolling.table(elapsed), _Bond.pair(held)
-            spots = share * table
-            shares, forgone = (
-                terms.conversion_ratio * spots,
-                terms.conversion_ratio * income * table,
-            )
-
-            def converted(bond: _Bond) -> _Bond:
-                cost = american * (forgone + lost * bond.cash)
-                gain, survives = gain_and_survival(bond.value - shares, cost)
-                return _Bond(bond.value + gain, bond.cash * survives)
-
-            bond, may_call = converted(bond), is_open & (spots >= trigger)
-            saved, survives = gain_and_survival(
-                call - bond.value, (may_call & (spots < barrier)) * (dearer - lost * bond.cash)
-            )
-            bond, most = _Bond(bond.value - saved, bond.cash * survives), larger(call, shares)
+            table, (value, cash) = rolling.table(elapsed), (bonds := _Bonds.of(held))
+            spots, forgone = share * table, terms.conversion_ratio * income * table
+            shares, may_call = terms.conversion_ratio * spots, is_open & (spots >= trigger)
+            may_call &= bonds.may_be_called()
+            # Of the holder and the issuer, only the one who is nearer to acting is asked.
+            calls = may_call & (spots < barrier) & (~american | (call - value < value - shares))
+            excess = jnp.where(calls, call - value, value - shares)
+            cost = jnp.where(calls, dearer - lost * cash, american * (forgone + lost * cash))
+            gain, survives = gain_and_survival(excess, cost)
+            bonds = _Bonds(value + jnp.where(calls, -gain, gain), cash * survives)
             # At an anchor the call's price has a kink, and the issuer has no cost to weigh.
             at_anchor = (spots >= barrier) | (spots <= trigger * (1 + 2 * nudge(call)))
-            forced = (bond.value > most) | (american & (shares >= call * (1 - nudge(call))))
-            return _rows(bond.ended(may_call & at_anchor & forced, most), converted(uncallable))
+            most = larger(call, shares)
+            forced = (value > most) | (american & (shares >= call * (1 - nudge(call))))
+            return bonds.ended(may_call & at_anchor & forced, most).rows()
 
         return StepRule(shared, apply)
 
@@ -216,25 +199,26 @@ class ConvertibleBond(DatedContract):
         ratio, rounding = terms.conversion_ratio, window.rounding(terms.face)
         shares, flat = ratio * jnp.array([window.spot, 1, 0]), jnp.array([1.0, 0, 0])
 
-        def priced(bond: _Bond, call: Array) -> Today:
-            held, cash = window.terms(bond.value), window.terms(bond.cash)[0]
+        def priced(bond: _Bonds, call: Array) -> Today:
+            is_shares = (book.american > 0) & (jnp.abs(bond.value - ratio * spots) < rounding)
+            held, cash = window.terms_beside(bond.value, is_shares), window.terms(bond.cash)[0]
             most = jnp.where(shares[0] > call, shares, call * flat)
             at_most = window.on_both_sides(bond.value > larger(call, ratio * spots) - rounding)
             called = (window.spot >= terms.call_trigger) & ((held[0] >= most[0]) | at_most)
             found = jnp.where(called, most, held)
-            at_shares = window.on_both_sides(jnp.abs(bond.value - ratio * spots) < rounding)
-            converts = (book.american > 0) & ((shares[0] >= found[0]) | at_shares)
+            converts = ((book.american > 0) & (shares[0] >= found[0])) | window.on_both_sides(
+                is_shares
+            )
             found = jnp.where(converts, shares, found)
             ended = called | converts | (put > found[0])
             return Today(
                 jnp.where(put > found[0], put * flat, found), ended, terms.credit_spread * cash
             )
 
-        bond, uncallable = _Bond.pair(window.values)
-        found, bound = priced(bond, call), priced(uncallable, _NEVER * terms.face)
-        bound = bound._replace(terms=bound.terms + _MOST_FAVOUR * terms.face * flat)
-        binds = bound.terms[0] < found.terms[0]
-        return jax.tree.map(lambda *both: jnp.where(binds, *both), bound, found)
+        both = jax.vmap(priced)(_Bonds.of(window.values), jnp.array([call, _NEVER * terms.face]))
+        both = both._replace(terms=both.terms.at[1, 0].add(_MOST_FAVOUR * terms.face))
+        binds = both.terms[1, 0] < both.terms[0, 0]
+        return jax.tree.map(lambda pair: jnp.where(binds, pair[1], pair[0]), both)
 
     @property
     def usual_steps(self) -> float:

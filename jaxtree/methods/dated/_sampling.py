@@ -196,6 +196,7 @@ def crossings(values: Array, spots: Array | None = None, noise: Array = 1e-15) -
     share = jnp.where(crosses, -low / rise, 0.0)
     if spots is None:
         return share
+    share, rise = stored((share, rise))
     gaps = jnp.maximum(jnp.diff(spots[1:]), 1e-15)
     slopes = jnp.diff(values[1:]) / gaps
     bend = (slopes[2:] - slopes[:-2]) * gaps[1:-1] ** 2 / (gaps[2:] + 2 * gaps[1:-1] + gaps[:-2])

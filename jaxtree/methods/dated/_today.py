@@ -61,8 +61,8 @@ class Window(NamedTuple):
         unit = self.spots[0]
         shifts, differences = (self.spots - self.spot) / unit, [values]
         for order in range(1, _WINDOW):
-            widths = larger(shifts[order:] - shifts[:-order], 1e-12)
-            differences.append(jnp.diff(differences[-1]) / widths)
+            widths = shifts[order:] - shifts[:-order]
+            differences.append(jnp.diff(differences[-1]) / jnp.where(widths == 0, 1.0, widths))
         value = slope = bend = 0.0
         for order in reversed(range(_WINDOW)):  # Horner's rule on Newton's form
             term = jnp.where(self.counts[order], differences[order][0], 0.0)
@@ -70,6 +70,16 @@ class Window(NamedTuple):
                 a - shifts[order] * b for a, b in ((term, value), (value, slope), (2 * slope, bend))
             )
         return jnp.stack([value, slope / unit, bend / unit / unit])
+
+    def terms_beside(self, values: Array, ended: Array) -> Array:
+        """The same, but from spot's side of a boundary, across which gamma jumps."""
+        middle, flips = _WINDOW // 2, jnp.any(ended[: _WINDOW // 2])
+        spots, turned, over = (jnp.where(flips, x[::-1], x) for x in (self.spots, values, ended))
+        counts = jnp.cumsum(over) == 0
+        applies = counts[middle] & ~counts[-1] & jnp.all(self.counts)
+        pairs = (spots, self.spots), (turned, values), (counts, self.counts)
+        spots, values, counts = (jnp.where(applies, *pair) for pair in pairs)
+        return self._replace(spots=spots, counts=counts).terms(values)
 
     def on_both_sides(self, holds: Array) -> Array:
         """Whether something holds at the two nodes beside spot, or at the one that it is on."""
