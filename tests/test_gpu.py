@@ -5,11 +5,10 @@ import sys
 import jax
 import numpy as np
 import pytest
+import sweeps
 from conftest import ROOT
 
 import jaxtree as jt
-from jaxtree.methods import _routing as routing
-from jaxtree.methods._method import Method
 from jaxtree.runtime._derivatives import with_partials
 from jaxtree.runtime._plan import take_apart
 from jaxtree.verbs._pricing import book_of, price_plan
@@ -32,7 +31,8 @@ METHODS = {
     **dict.fromkeys(("BlackScholes", "Limits", "ExerciseBoundary"), (PUT, MARKET, AUTO)),
     "PremiumLattice": (PUT, MARKET, jt.Auto(0.2, 32)),
     "BarrierFormula": (BARRED, MARKET, AUTO),
-    "DatedLattice": (PUT, QUARTERLY, AUTO),
+    "CallOrPut": (PUT, QUARTERLY, AUTO),
+    "WithTerms": (put("american", barrier=jt.Barrier(lower=80)), MARKET, AUTO),
     **{name: (PUT, MARKET, jt.CRR(0.2, 64)) for name in ("SummedLattice", "EvenLattice")},
     "UnevenLattice": (PUT, MARKET, jt.Brogi(0.2, 0.02, 99, 20)),
     "TermedLattice": (BARRED, MARKET, jt.CRR(0.2, 32)),
@@ -42,16 +42,13 @@ METHODS = {
     "EuropeanLookback": (put(payoff=jt.Lookback()), MARKET, AUTO),
     "EarlyLookback": (put("american", jt.Lookback(True)), MARKET, AUTO),
     "Geske": (put(payoff=jt.Compound(put())), MARKET, AUTO),
-    "CompoundLattice": (put(payoff=jt.Compound(PUT)), MARKET, AUTO),
-    "ConvertibleLattice": (jt.Convertible(100, 1, 5), MARKET, AUTO),
+    "OptionOnOption": (put(payoff=jt.Compound(PUT)), MARKET, AUTO),
+    "ConvertibleBond": (jt.Convertible(100, 1, 5), MARKET, AUTO),
 }
 
 
 def test_every_method_is_listed():
-    def leaves(kind):
-        return [leaf for sub in kind.__subclasses__() for leaf in leaves(sub)] or [kind.__name__]
-
-    assert routing and set(leaves(Method)) == set(METHODS)
+    assert set(METHODS) == sweeps.method_names()
 
 
 def gradient_plan(book):
@@ -85,7 +82,7 @@ def test_each_method_compiles_within_its_footprint(method, plan, double):
 
 def test_a_barrier_on_local_vol_compiles():
     book = book_of(BARRED, QUARTERLY, jt.LocalVol([0.5, 1], [90, 110], np.full((2, 2), 0.2)))
-    route = gpu.route_of(book, "DatedLattice")
+    route = gpu.route_of(book, "WithTerms")
     assert gpu.one_tile(book, route, 1024)[1] <= 8 * route.footprint * 1024
 
 

@@ -1,0 +1,32 @@
+"""Every method: float32 against float64, the default against finer steps, Greeks against bumps."""
+
+import pytest
+import sweeps
+from sweeps import BOOKS, Draw, usual
+
+
+def test_every_method_has_a_book():
+    assert {book.method for book in BOOKS.values() if book.is_quick} == sweeps.method_names()
+
+
+def check(book, inputs, sweep):
+    assert book.method in sweeps.methods_reached(inputs)
+    for name, errors in sweep(inputs, book.method).items():
+        in_price, in_greeks = getattr(book.limits, name)
+        worst, where = errors.max(axis=1), errors.argmax(axis=1)
+        assert worst[0] <= in_price and worst[1:].max() <= in_greeks, f"{name}: {worst} at {where}"
+
+
+@pytest.mark.parametrize("name", [name for name in BOOKS if BOOKS[name].is_quick])
+def test_small(name):
+    book = BOOKS[name]
+    inputs = book.make(Draw(24, seed=0))
+    check(book, inputs if book.method == "PremiumLattice" else usual(inputs), sweeps.in_brief)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BOOKS)
+def test_large(name):
+    book = BOOKS[name]
+    inputs = book.make(Draw(128, seed=1))
+    check(book, inputs if book.is_hard else usual(inputs), sweeps.in_full)
