@@ -165,13 +165,14 @@ def estimates() -> Rows:
     market = jt.Market(plain.spot, plain.rate / pace, plain.dividend_yield / pace)
     found = both(option, market, jt.LocalVol([1, 2], [80, 120], np.full((2, 2), 0.3)))
     rows["Estimates, American book, `LocalVol`"] = _judged(found, plain.ref_price, 1e-6)
-    groups = {"dates and barriers": "dividends bermudan barriers digitals limits"}
-    groups["exotics"] = "asians lookbacks compounds convertibles"
-    for label, names in groups.items():
-        table = pd.concat(jt.price_table(books.reference(n), error=True) for n in names.split())
-        found = table.price, table.error
-        rows[f"Estimates, {label}"] = _judged(found, table.value, table.tolerance)
-    return rows
+    names = ("dividends", "bermudan", "barriers", "digitals", "limits", "compounds", "convertibles")
+    tables = [books.reference(name) for name in names]
+    # One row of each of the other exotics' methods, as every structure is a compilation.
+    tables += [books.reference("asians").iloc[[0, 1, 2, 3, 4, 14, 15]]]
+    tables += [books.reference("lookbacks").iloc[[6, 8, 12, 13]]]
+    table = pd.concat(jt.price_table(rows, error=True) for rows in tables)
+    found = table.price, table.error
+    return rows | {"Estimates, other references": _judged(found, table.value, table.tolerance)}
 
 
 SECTIONS = {f.__name__: f for f in (american, listed, far, corners, exotics, single, estimates)}

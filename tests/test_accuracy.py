@@ -20,7 +20,7 @@ TARGETS = {
     "American book, 95th percentile": [2e-5, 2e-6, 1e-3, 2e-3, 0.01],
     "Listed book": [5e-4, 5e-3],
     "Listed book, on its curve": [5e-4, 5e-3],
-    "Listed book, 95th percentile": [1e-4, 2e-4, 0.1, 0.05, 0.1],
+    "Listed book, 95th percentile": [1e-4, 2e-4, 0.005, 0.05, 0.1],
     "Far Americans": [2e-3, 2e-3],
 }
 
@@ -30,6 +30,7 @@ TARGETS = {
     [
         s if s in ("american", "listed") else pytest.param(s, marks=pytest.mark.slow)
         for s in SECTIONS
+        if s != "estimates"
     ],
 )
 def test_the_manuals_figures(section):
@@ -37,3 +38,9 @@ def test_the_manuals_figures(section):
         assert np.all(figures <= np.minimum(1.5 * STATED[label], TARGETS.get(label, np.inf))), label
         # Rounding in float32 differs from one processor to the next.
         assert section == "single" or np.all(figures >= STATED[label] / 2), label
+
+
+@pytest.mark.slow
+def test_the_estimates_of_error():
+    for label, (inside, size) in SECTIONS["estimates"]().items():
+        assert inside >= max(0.95, STATED[label][0] - 0.02) and size <= 10, label
