@@ -1,5 +1,6 @@
 """What was released keeps working, and every flag is tried."""
 
+import ast
 import re
 
 import numpy as np
@@ -22,8 +23,23 @@ def test_released_names_arguments_and_flags_are_all_still_there():
     assert sorted(recorded - now) == []
 
 
+def words_passed(source):
+    """The strings in a test's code, but for docstrings and the messages that it looks for."""
+    nodes = list(ast.walk(ast.parse(source)))
+    idle = [node.value for node in nodes if isinstance(node, ast.Expr)]
+    idle += [node.left for node in nodes if isinstance(node, ast.Compare)]
+    idle += [node.value for node in nodes if isinstance(node, ast.keyword) and node.arg == "match"]
+    constants = (node for node in nodes if isinstance(node, ast.Constant) and node not in idle)
+    return " ".join(node.value for node in constants if isinstance(node.value, str))
+
+
+def test_only_a_flag_that_is_passed_counts():
+    source = '"""--a"""\ncli("--b")  # --c\nassert "--d" in err\nraises(match="--e")'
+    assert words_passed(source) == "--b"
+
+
 def test_every_flag_is_exercised():
-    text = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))
+    text = " ".join(words_passed(path.read_text()) for path in (ROOT / "tests").glob("test_*.py"))
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:  # test_manual.py runs these
         text += "".join(re.findall(r"```console\n(.*?)```", page.read_text(), re.DOTALL))
     flags = {flag for command in released.COMMANDS for flag in released.flags(command)}
