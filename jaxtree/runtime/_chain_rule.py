@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array
 from jaxtree.runtime._derivatives import moving, with_partials
 from jaxtree.runtime._evaluate import run, sound
@@ -17,6 +18,7 @@ from jaxtree.runtime._plan import Layout, Plan, Shaped
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+@usual_promotion
 def differentiable(plan: Plan, shaped: Shaped, *leaves: Array) -> tuple[Array, Array]:
     """`run`, with derivatives of any order in either mode, and NaN for bad rows."""
     values, notes = run(plan, shaped, leaves)
@@ -35,6 +37,7 @@ def _nan_if_moved(bad: Array, change: Array) -> Array:
     return lax.custom_linear_solve(lambda x: x, change, mark, mark)
 
 
+@usual_promotion
 def _rule(plan: Plan, shaped: Shaped, leaves: Sequence[Array], tangents: Sequence[Any]) -> Any:
     places = tuple(place for place in moving(tangents) if not shaped.about[place].is_label)
     if not places:

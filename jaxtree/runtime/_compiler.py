@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 
+from jaxtree._promotion import usual_promotion
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import Placement
 
@@ -52,6 +53,7 @@ def _watched() -> Iterator[None]:
             watcher(-1)
 
 
+@usual_promotion
 def compiled(identity: Any, lower: Callable[[], Any], placement: Placement, x64: bool) -> Any:
     """What `lower()` compiles to. `identity` must hold all that it depends on."""
     key = cache.key_for((identity, x64), placement)

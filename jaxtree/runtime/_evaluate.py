@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array
 from jaxtree.runtime._devices import Placement, Runner, home_of, runner_for
 from jaxtree.runtime._host import called_back, run_on_host
@@ -18,6 +19,7 @@ from jaxtree.runtime._plan import NOTES, Layout, Plan, Shaped
 from jaxtree.runtime._staged import run_on_device, staged
 
 
+@usual_promotion
 def run(
     plan: Plan, shaped: Shaped, leaves: Sequence[Array], active: Array = True, whole: int = 0
 ) -> Any:

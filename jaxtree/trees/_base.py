@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, finite, not_negative
@@ -158,6 +159,7 @@ class Tree(Frozen):
         """The tree with its vol higher by `amount`: what vega means for it."""
         return self._with(vol=shifted(self.single_vol, amount))
 
+    @usual_promotion
     def with_vol_shock(self, amount: float, expiry: Array, least: float) -> Self:
         """The same on concrete numbers, but taking no vol below `least`."""
         vol = self.single_vol

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
@@ -41,6 +42,7 @@ def _floor(book: Book) -> Array:
     return jax.vmap(one)(book)[:, None]
 
 
+@usual_promotion
 def bond_floor(convertible: Convertible, market: Market, *, errors: str = "raise") -> jax.Array:
     """The coupons and the face alone, at the rate plus the credit spread.
 
@@ -63,6 +65,7 @@ def _by_spread(choice: routing.Choice, book: Book) -> Array:
     return jax.jvp(price, (spread,), (np.ones(spread.shape, spread.dtype),))[1][:, None]
 
 
+@usual_promotion
 def spread_rho(
     convertible: Convertible, market: Market, tree: Tree, *, errors: str = "raise"
 ) -> jax.Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array, Numbers
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks, vol_checks
@@ -39,6 +40,7 @@ def _black_scholes(book: Book) -> Array:
     return jax.vmap(european)(book)[:, None]
 
 
+@usual_promotion
 def black_scholes(
     option: Option, market: Market, vol: Numbers, *, errors: str = "raise"
 ) -> jax.Array:
@@ -72,6 +74,7 @@ def _binomial_sum(book: Book) -> Array:
     return jnp.where(closed, Limits().price(book), value)[:, None]
 
 
+@usual_promotion
 def binomial_sum(
     option: Option, market: Market, tree: EvenTree, *, errors: str = "raise"
 ) -> jax.Array:
@@ -105,6 +108,7 @@ def _perpetual(book: Book) -> Array:
     return perpetual_value(*terms)[:, None]
 
 
+@usual_promotion
 def perpetual(option: Option, market: Market, vol: Numbers, *, errors: str = "raise") -> jax.Array:
     """The price of an American call or put that never expires (McKean, 1965; Merton, 1973).
 

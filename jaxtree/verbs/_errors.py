@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
@@ -66,6 +67,7 @@ def _unsound(book: Book, vol: float, steps: float) -> str:
     )
 
 
+@usual_promotion
 def reasons(
     book: Book, notes: np.ndarray, bad: np.ndarray, checks: Checks = routing.checks
 ) -> list[tuple[str, str]]:

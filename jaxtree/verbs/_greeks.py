@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market, shifted, short_rate
@@ -127,6 +128,7 @@ def greeks_plan(book: Book, extras: tuple[str, ...]) -> Plan:
     )
 
 
+@usual_promotion
 def greeks(
     option: Contract,
     market: Market,

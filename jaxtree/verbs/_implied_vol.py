@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array, Numbers, as_numbers
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
@@ -171,6 +172,7 @@ def _implied(plan: Plan, shaped: Shaped, *leaves: Array) -> tuple[Array, Array]:
     return solve(_solve, plan, shaped, leaves)
 
 
+@usual_promotion
 def _implicit_rule(
     plan: Plan, shaped: Shaped, leaves: Sequence[Array], tangents: Sequence[Any]
 ) -> Any:
@@ -203,6 +205,7 @@ def _found(plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> ImpliedVol:
     return ImpliedVol(*_implied(plan, shaped, *leaves))
 
 
+@usual_promotion
 def implied_vol(
     quotes: Numbers, option: Contract, market: Market, tree: Tree | None = None
 ) -> ImpliedVol:

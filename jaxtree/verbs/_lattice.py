@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtree._promotion import usual_promotion
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._features import ONE_FACTOR
 from jaxtree.contracts._market import Market
@@ -157,6 +158,7 @@ def _hedge(book: Book, spots: Any, values: Any, discounts: Any, escrow: Any) -> 
     ]
 
 
+@usual_promotion
 def lattice(option: Option, market: Market, tree: Tree) -> Lattice:
     """Every node of one contract's tree, as NumPy arrays.
 

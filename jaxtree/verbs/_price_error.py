@@ -5,6 +5,7 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
@@ -48,6 +49,7 @@ def _distance(book: Book, value: Array, limit: Array | None) -> Array:
     return jnp.abs(value - limit) + own_error * book.strike + _rounding(book, value)
 
 
+@usual_promotion
 def price_error(
     option: Contract, market: Market, tree: Tree, *, errors: str = "raise"
 ) -> jax.Array:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
@@ -30,6 +31,7 @@ def unchecked_book(option: Contract, market: Market, tree: Tree) -> Book:
     return Book.of(option, market, tree.for_engine())
 
 
+@usual_promotion
 def book_of(option: Contract, market: Market, tree: Tree) -> Book:
     book = unchecked_book(option, market, tree)
     routing.refuse_unsupported(book)
@@ -100,6 +102,7 @@ def outcomes(plan: Plan, book: Book, active: Array = True) -> tuple[np.ndarray, 
     return values, problems
 
 
+@usual_promotion
 def price(option: Contract, market: Market, tree: Tree, *, errors: str = "raise") -> jax.Array:
     """Price options on a tree.
 

@@ -1,0 +1,55 @@
+"""The settings and transformations that a JAX program may already use."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import sweeps
+from conftest import ROOT
+from numpy.testing import assert_allclose
+from oracles import black_scholes
+
+import jaxtree as jt
+
+STRIKES, MARKET = np.array([95.0, 100, 105]), jt.Market(100, 0.05)
+PUTS, EXACT = jt.Option("put", STRIKES, 1), black_scholes(-1, 100, STRIKES, 1, 0.05, 0, 0.2)
+
+
+@pytest.fixture
+def strict():
+    """Set for every thread, as an environment variable does."""
+    settings = {"jax_numpy_dtype_promotion": "strict", "jax_numpy_rank_promotion": "raise"}
+    before = {name: jax.config.values[name] for name in settings}
+    for name, value in settings.items():
+        jax.config.update(name, value)
+    yield
+    for name, value in before.items():
+        jax.config.update(name, value)
+
+
+def test_every_verb_under_strict_promotion(strict, cli):
+    tree = jt.Tian(0.2, 37)  # which nothing else has compiled
+
+    def total(vol):
+        return jt.price(PUTS, MARKET, jt.Tian(vol, 37)).sum()
+
+    found = jt.greeks(PUTS, MARKET, tree)
+    assert_allclose(found.price, EXACT, atol=0.06)
+    assert_allclose(jt.price_error(PUTS, MARKET, tree), abs(found.price - EXACT), atol=1e-9)
+    assert_allclose(jax.vmap(jax.grad(jax.jit(total)))(jnp.full(2, 0.2)), found.vega.sum())
+    assert_allclose(jt.calibrate(jt.Tian(0.3, 37), found.price, PUTS, MARKET).tree.vol, 0.2)
+    assert_allclose(jt.lattice(jt.Option("put", 95, 1), MARKET, tree).price, found.price[0])
+    by_quote = jax.grad(lambda quotes: jt.implied_vol(quotes, PUTS, MARKET, tree).vol.sum())
+    assert_allclose(by_quote(found.price), 1 / np.asarray(found.vega), rtol=1e-4)
+    with pytest.raises(ValueError, match="arbitrage"):
+        jt.price(PUTS, MARKET, jt.CRR(0.001, 3))
+    book = ROOT / "examples" / "book.csv"
+    assert cli("risk", book, "--tree", "binomial", "--up", 1.1, "--down", 0.9, "--steps", 3)[0] == 0
+
+
+@pytest.mark.slow
+def test_every_method_traces_under_strict_promotion(strict):
+    for book in sweeps.BOOKS.values():
+        if book.is_quick:
+            inputs = book.make(sweeps.Draw(3, seed=0))
+            assert jax.eval_shape(jt.price, *inputs).shape == (3,)
