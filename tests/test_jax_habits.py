@@ -1,5 +1,8 @@
 """The settings and transformations that a JAX program may already use."""
 
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,3 +56,32 @@ def test_every_method_traces_under_strict_promotion(strict):
         if book.is_quick:
             inputs = book.make(sweeps.Draw(3, seed=0))
             assert jax.eval_shape(jt.price, *inputs).shape == (3,)
+
+
+SHARDED = """
+import os
+os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+import jax, numpy as np, jaxtree as jt
+from jax.sharding import PartitionSpec as P
+strikes, market = np.linspace(90, 110, 6, dtype=np.float32), jt.Market(100, 0.05)
+
+def verbs(strikes, vol):
+    inputs = jt.Option("put", strikes, 1, "american"), market, jt.CRR(vol, 8)
+    prices = jt.price(*inputs)
+    return prices, jt.greeks(*inputs).vega, jt.implied_vol(prices, *inputs).vol
+
+expected = verbs(strikes, 0.2)
+with jax.set_mesh(jax.make_mesh((2,), ("book",))):
+    shared = jax.shard_map(verbs, in_specs=(P("book"), P()), out_specs=P("book"))
+    placed = jax.device_put(strikes, P("book"))
+    for run in (jax.jit(shared), shared):
+        np.testing.assert_allclose(run(placed, 0.2), expected, rtol=1e-4)
+    vega = jax.jit(jax.grad(lambda vol, strikes: shared(strikes, vol)[0].sum()))(0.2, placed)
+np.testing.assert_allclose(vega, expected[1].sum(), rtol=1e-4)
+"""
+
+
+@pytest.mark.slow
+def test_within_shard_map():
+    done = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

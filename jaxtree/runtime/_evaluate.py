@@ -15,6 +15,7 @@ from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array
 from jaxtree.runtime._devices import Placement, Runner, home_of, runner_for
 from jaxtree.runtime._host import called_back, run_on_host
+from jaxtree.runtime._meshes import on_each_shard
 from jaxtree.runtime._plan import NOTES, Layout, Plan, Shaped
 from jaxtree.runtime._staged import run_on_device, staged
 
@@ -39,9 +40,8 @@ def run(
         results = run_on_device(plan, layout, placement, *_packed(layout, shape, *inputs))
     else:
         program = staged if runner is Runner.STAGED else called_back
-        results = _traced(program, plan, layout, placement)(
-            *_packed(layout, shape, active, *leaves)
-        )
+        function = _traced(program, plan, layout, placement)
+        results = on_each_shard(function, *_packed(layout, shape, active, *leaves))
     return tuple(x.reshape(*shape, x.shape[-1]) for x in results)
 
 

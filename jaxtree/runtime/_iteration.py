@@ -19,6 +19,7 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.runtime._devices import Runner, home_of, runner_for
 from jaxtree.runtime._evaluate import run, sound
+from jaxtree.runtime._meshes import on_each_shard
 from jaxtree.runtime._plan import Bound, Kernel, Plan, Shaped, Wish, flattened, take_apart
 
 State = TypeVar("State")
@@ -90,4 +91,4 @@ def solve(function: Kernel, plan: Plan, shaped: Shaped, leaves: Sequence[Array])
         "host" if runner is Runner.CALLBACK else "accelerator" if placement.accelerator else "cpu"
     )
     plan = dataclasses.replace(plan, wish=Wish(placement.devices, kind))
-    return _staged(Bound(function, (plan,)), shaped, leaves)
+    return on_each_shard(lambda *xs: _staged(Bound(function, (plan,)), shaped, xs), *leaves)

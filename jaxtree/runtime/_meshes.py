@@ -1,7 +1,7 @@
-"""Meshes whose axes are explicit, as `jax.make_mesh` gives, and those set by `jax.set_mesh`.
+"""The caller's meshes: those of `jax.make_mesh` and `jax.set_mesh`, and that of a `shard_map`.
 
-On those, every operation must say how its result is sharded. Ours leave that to the compiler, so
-they run on the same devices with automatic axes, and the results go back to the caller's mesh.
+On explicit axes, every operation must say how its result is sharded. Ours leave that to the
+compiler, so they run on the same devices with automatic axes, and the results go back.
 """
 
 from __future__ import annotations
@@ -12,6 +12,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxtree._pytree import Array
@@ -64,3 +66,26 @@ def on_traced(function: Callable[..., Any], shape: tuple[int, ...], leaves: Sequ
         return function(leaves)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(function, out_sharding=_spec_for(shape, leaves))(leaves)
+
+
+# The identity, but for the note in an array's type of the mesh axes along which it varies.
+_unmarked = Primitive("unmarked")
+_unmarked.def_abstract_eval(lambda x: jax.core.ShapedArray(x.shape, x.dtype, sharding=x.sharding))
+mlir.register_lowering(_unmarked, lambda _, x: [x])
+batching.defvectorized(_unmarked)
+
+
+def on_each_shard(function: Callable[..., Any], *inputs: Array) -> Any:
+    """Within `shard_map`, every loop would have to mark its first state as varying by device.
+
+    No row of ours hears of another, so the marks come off the inputs, and go back on the results.
+    """
+    types = map(jax.typeof, inputs)
+    axes = {axis for t in types for axis in (t.mat.varying if hasattr(t, "mat") else t.vma)}
+    if not axes:
+        return function(*inputs)
+
+    def marked(*inputs: Array) -> Any:
+        return jax.lax.pcast(function(*map(_unmarked.bind, inputs)), tuple(axes), to="varying")
+
+    return jax.jit(marked)(*inputs)

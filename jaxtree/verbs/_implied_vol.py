@@ -164,7 +164,8 @@ def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
     if not rows.batch.features <= _RISING:
         search = run_phase(roots.SCANNING, roots.scan_step, search)
     search = run_phase(roots.SEARCHING, roots.search_step, search)
-    return xp.where(search.status == int(Status.OK), search.vol, np.nan), search.status
+    vol = xp.where(search.status == int(Status.OK), search.vol, np.nan)
+    return vol, search.status.astype(vol.dtype)  # so that it has a tangent as any other number
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -195,14 +196,15 @@ def _implicit_rule(
     moved = jnp.where(solved, shortfall / jnp.where(solved, vega, 1.0), 0.0)
     axes = [shaped.about[place].axes for place in places]
     moved += spoilt(status == Status.INVALID_INPUT, [tangents[place] for place in places], axes)
-    return (vol, status), (moved, np.zeros(status.shape, jax.dtypes.float0))
+    return (vol, status), (moved, jnp.zeros_like(status))
 
 
 _implied.defjvp(_implicit_rule, symbolic_zeros=True)
 
 
 def _found(plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> ImpliedVol:
-    return ImpliedVol(*_implied(plan, shaped, *leaves))
+    vol, status = _implied(plan, shaped, *leaves)
+    return ImpliedVol(vol, status.astype(np.int32))
 
 
 @usual_promotion
