@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
 import jax
@@ -53,13 +54,12 @@ class Frozen:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
-        fixed = [(f.name, bool(f.metadata.get("static"))) for f in dataclasses.fields(cls)]
+        about = [(field.name, field.metadata) for field in dataclasses.fields(cls)]
 
         def flatten(node: Frozen) -> tuple[list[Any], Any]:
             names, children, statics, values = [], [], [], node.__dict__
-            for name, is_static in fixed:
-                value = values[name]
-                if is_static or isinstance(value, str) or (callable(value) and _is_function(value)):
+            for name, metadata in about:
+                if _is_static(value := values[name], metadata):
                     statics.append((name, value))
                 else:
                     names.append(name)
@@ -100,8 +100,12 @@ class Frozen:
         return twin
 
 
-def _is_function(value: Any) -> bool:
-    return callable(value) and not isinstance(value, Frozen | jax.tree_util.Partial)
+def _is_static(value: Any, metadata: Mapping[str, Any]) -> bool:
+    if "static" in metadata or isinstance(value, str):
+        return True
+    # A pytree of parameters may well be callable too.
+    is_function = callable(value) and not isinstance(value, Frozen | jax.tree_util.Partial)
+    return is_function and "tree" not in metadata
 
 
 class Leaf(NamedTuple):
@@ -123,7 +127,7 @@ def described(node: Frozen, within: tuple[str, ...] = ()) -> list[Leaf]:
     found = []
     for field in dataclasses.fields(node):
         value, about, path = getattr(node, field.name), field.metadata, (*within, field.name)
-        if about.get("static") or isinstance(value, str) or _is_function(value):
+        if _is_static(value, about):
             continue
         if isinstance(value, Frozen):
             found += described(value, path)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import Numbers, as_numbers
@@ -72,7 +73,13 @@ class Fit(_Found):
 
 
 def _concrete(inputs: Any) -> Any:
-    return jax.tree.map(lambda x: as_numbers(jax.device_get(x), "an input"), inputs)
+    def on_host(leaf: Any) -> Any:
+        is_float = isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(
+            leaf.dtype, jnp.floating
+        )
+        return as_numbers(jax.device_get(leaf), "an input") if is_float else leaf
+
+    return jax.tree.map(on_host, inputs)
 
 
 def _vegas(quotes: np.ndarray, option: Option, market: Market) -> np.ndarray:

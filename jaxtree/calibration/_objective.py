@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from jaxtree._pytree import Array
@@ -48,10 +47,7 @@ class Pricer:
 
     def fitted(self, tree: Tree, vector: np.ndarray) -> Tree:
         """The user's `tree` with these numbers."""
-        leaves = self._leaves(vector)
-        return jax.tree.unflatten(
-            jax.tree.structure(tree), [leaves[i] for i in self.shaped.places("tree")]
-        )
+        return tree.from_engine(self.shaped.layout.batch(self._leaves(vector)).tree)
 
     def prices(self, vector: np.ndarray, rows: Array = True) -> np.ndarray:
         """NaN where the tree is not valid; 0 outside `rows`."""

@@ -149,6 +149,10 @@ class Tree(Frozen):
         """The tree with any function of the user's wrapped as a `Function`."""
         return self
 
+    def from_engine(self, engines: Self) -> Self:
+        """This tree, with the numbers of one that came from its `for_engine`."""
+        return jax.tree.unflatten(jax.tree.structure(self), jax.tree.leaves(engines))
+
     def checks_for(self, step: Step) -> Iterator[Check]:
         """What must hold of the tree's numbers, for one contract."""
         for path, leaf in jax.tree.leaves_with_path(self):
