@@ -6,6 +6,8 @@ The names here and in `jaxtree.plot` are the public interface; all other modules
 import importlib
 from typing import TYPE_CHECKING, Any
 
+import jax
+
 from jaxtree import _pickles
 from jaxtree._labels import Labels
 from jaxtree.calibration._calibrate import Fit, calibrate
@@ -149,3 +151,7 @@ for _thing in (Labels, Distribution, *map(globals().get, __all__)):
     if isinstance(_thing, type):
         _pickles.public(_thing)
 _pickles.keep_former_names()
+for _result in (Greeks, ImpliedVol):
+    jax.export.register_namedtuple_serialization(
+        _result, serialized_name=f"jaxtree.{_result.__name__}"
+    )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import datetime
+import json
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, dataclass_transform
 
@@ -40,6 +42,28 @@ def numbers(
 def label(*, default: Any = dataclasses.MISSING, shown: str | None = None) -> Any:
     """A choice that is held as a number but has no derivative. Messages call it `shown`."""
     return dataclasses.field(default=default, metadata={"label": True, "shown": shown})
+
+
+def _let_be_exported(cls: type) -> None:
+    """So that `jax.export` can serialise a function that takes it. Its statics go as JSON."""
+
+    def refuse(value: Any) -> Any:
+        raise ValueError(
+            f"a {cls.__name__} that holds {value!r} cannot be serialised as an argument: "
+            "make it inside the exported function"
+        )
+
+    def as_tuples(parts: Any) -> Any:
+        return tuple(map(as_tuples, parts)) if isinstance(parts, list) else parts
+
+    package = "jaxtree" if cls.__module__.startswith("jaxtree.") else cls.__module__
+    with contextlib.suppress(ValueError):  # a user's class may be defined twice, as in a notebook
+        jax.export.register_pytree_node_serialization(
+            cls,
+            serialized_name=f"{package}.{cls.__qualname__}",
+            serialize_auxdata=lambda statics: json.dumps(statics, default=refuse).encode(),
+            deserialize_auxdata=lambda text: as_tuples(json.loads(text)),
+        )
 
 
 @dataclass_transform(
@@ -79,6 +103,7 @@ class Frozen:
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
+        _let_be_exported(cls)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

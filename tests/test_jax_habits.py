@@ -85,3 +85,14 @@ np.testing.assert_allclose(vega, expected[1].sum(), rtol=1e-4)
 def test_within_shard_map():
     done = subprocess.run([sys.executable, "-c", SHARDED], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_export_takes_our_nouns_and_serialises_them():
+    inputs = jt.Option(["put"] * 3, STRIKES, 1), MARKET, jt.Auto(0.2)
+    stored = jax.export.export(jax.jit(jt.greeks))(*inputs).serialize()
+    assert_allclose(jax.export.deserialize(stored).call(*inputs).price, EXACT)
+
+    symbolic = jax.ShapeDtypeStruct(jax.export.symbolic_shape("n"), float)
+    price = jax.jit(lambda strikes: jt.price(jt.Option("put", strikes, 1), *inputs[1:]))
+    with pytest.raises(ValueError, match="size cannot be symbolic"):
+        jax.export.export(price)(symbolic)

@@ -134,6 +134,11 @@ def take_apart(batch: Any) -> tuple[Shaped, list[Array]]:
 
 @functools.lru_cache(maxsize=256)
 def _shaped(structure: Any, shapes: tuple[tuple[int, ...], ...]) -> Shaped:
+    if any(jax.export.is_symbolic_dim(size) for shape in shapes for size in shape):
+        raise ValueError(
+            "a batch is cut into tiles, so its size cannot be symbolic: export one size, and pad "
+            "a smaller batch with copies of a contract"
+        )
     blank = jax.tree.unflatten(structure, [np.broadcast_to(0.0, shape) for shape in shapes])
     about = tuple(described(blank))
     batches = [shape[: len(shape) - leaf.axes] for shape, leaf in zip(shapes, about, strict=True)]
