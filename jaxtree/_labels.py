@@ -5,9 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import Array, Frozen, static
+
+_KINDS = {"put": "put", "call": "call", "p": "put", "c": "call"}
 
 
 class Labels(Frozen):
@@ -79,6 +83,23 @@ def as_labels(value: Any, name: str, spellings: Mapping[str, str]) -> str | Labe
     if np.isnan(codes).any():
         labels.__dict__["source"] = text  # so that the error can quote it
     return labels
+
+
+def as_kinds(value: Any) -> str | Labels:
+    """Words; or else booleans or signs, which may be traced, with True and 1 for a call."""
+    is_listed = isinstance(value, list | tuple)
+    if is_listed and any(isinstance(part, jax.Array) for part in jax.tree.leaves(value)):
+        value = jnp.asarray(value)
+    if isinstance(value, str | Labels) or value is None:
+        return as_labels(value, "kind", _KINDS)
+    xp: Any = jnp if isinstance(value, jax.Array) else np
+    if (given := xp.asarray(value)).dtype.kind not in "biuf":
+        return as_labels(given, "kind", _KINDS)
+    signs = xp.where(given, 1.0, -1.0) if given.dtype == bool else given.astype(float)
+    labels = Labels(xp.where(xp.abs(signs) == 1, (signs + 1) / 2, np.nan), ("put", "call"))
+    if xp is np and np.isnan(labels.codes).any():
+        labels.__dict__["source"] = given.astype(str)
+    return as_labels(np.asarray(labels), "kind", _KINDS) if xp is np and not given.ndim else labels
 
 
 def is_label(value: str | Labels, name: str) -> Array:

@@ -96,3 +96,17 @@ def test_export_takes_our_nouns_and_serialises_them():
     price = jax.jit(lambda strikes: jt.price(jt.Option("put", strikes, 1), *inputs[1:]))
     with pytest.raises(ValueError, match="size cannot be symbolic"):
         jax.export.export(price)(symbolic)
+
+
+def test_kinds_as_booleans_or_signs():
+    def price(kind):
+        return jt.price(jt.Option(kind, STRIKES, 1), MARKET, jt.Auto(0.2))
+
+    signs = np.array([1, -1, 1])
+    exact = black_scholes(signs, 100, STRIKES, 1, 0.05, 0, 0.2)
+    for kind in (signs, signs > 0, [1.0, -1.0, 1.0], jnp.asarray(signs)):
+        assert_allclose([price(kind), jax.jit(price)(kind)], [exact, exact])
+    assert (jt.Option(True, 1, 1).kind, jt.Option(-1, 1, 1).kind) == ("call", "put")
+    assert np.isnan(jax.jit(price)(np.array([1, 0, -1]))).tolist() == [False, True, False]
+    with pytest.raises(ValueError, match="at index 1, kind is '0'"):
+        price([1, 0, -1])

@@ -7,12 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree._labels import as_labels
+from jaxtree._labels import as_kinds, as_labels
 from jaxtree._pytree import Array, Frozen, Numbers, label, numbers
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._features import Term
 
-_KINDS = {"put": "put", "call": "call", "p": "put", "c": "call"}
 EXERCISES = {"european": "european", "american": "american", "e": "european", "a": "american"}
 _KNOCKS = {"out": "out", "in": "in"}
 
@@ -154,7 +153,7 @@ class Option(Contract):
         if not isinstance(self.barrier, Barrier | None):
             raise ValueError(f"barrier is {self.barrier!r}: use jt.Barrier(lower=..., upper=...)")
         kind = "call" if self.kind is None and callable(self.payoff) else self.kind
-        self.__dict__["kind"] = as_labels(kind, "kind", _KINDS)
+        self.__dict__["kind"] = as_kinds(kind)
         if isinstance(self.exercise, str) and self.exercise.lower() == "bermudan":
             raise ValueError("exercise is 'bermudan': give its dates, as jt.Bermudan(times)")
         if not isinstance(self.exercise, Bermudan):
