@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtree import _alignment as alignment
+
 Array: TypeAlias = Any  # a NumPy or JAX array, or a tracer of one
 Numbers: TypeAlias = Any  # a scalar, a list, an array or a pandas column
 
@@ -107,11 +109,17 @@ class Frozen:
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
-            value = getattr(self, field.name)
-            ready = value is None or isinstance(value, Frozen)
-            if "axes" in field.metadata and not ready:
-                axes, pad = field.metadata["axes"], field.metadata["pad"]
-                self.__dict__[field.name] = as_numbers(value, field.name, axes, pad)
+            value, axes = getattr(self, field.name), field.metadata.get("axes", 0)
+            if hasattr(value, "shape") and axes != WHOLE:
+                for axis in alignment.axes_of(value, field.name, axes):
+                    self.__dict__.setdefault(alignment.KEY, []).append(axis)
+            if "axes" in field.metadata and not (value is None or isinstance(value, Frozen)):
+                self.__dict__[field.name] = as_numbers(
+                    value, field.name, axes, field.metadata["pad"]
+                )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != alignment.KEY}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A field that is newer than the pickle takes its default."""
@@ -122,6 +130,8 @@ class Frozen:
         """A copy with some fields changed, taken as they are."""
         twin = object.__new__(type(self))
         twin.__dict__.update(self.__dict__, **changes)
+        if axes := twin.__dict__.get(alignment.KEY):
+            twin.__dict__[alignment.KEY] = [axis for axis in axes if axis.field not in changes]
         return twin
 
 
@@ -193,7 +203,10 @@ def as_numbers(value: Numbers, name: str, axes: int = 0, pad: float = np.nan) ->
                 raise TypeError("dates, durations and complex numbers are not taken")
             array = np.asarray(value, dtype=float)
         except (TypeError, ValueError) as error:
-            raise ValueError(f"{name} must be numbers (times are in years): {error}") from None
+            raise ValueError(
+                f"{name} must be numbers (times are in years): {error}. "
+                "For dates, use jt.years_to(dates, quote_date)"
+            ) from None
     if axes == 1 and array.ndim == 0:
         return array[None]
     return float(array) if isinstance(array, np.ndarray) and array.ndim == 0 else array

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtree._alignment import require_aligned
 from jaxtree._pytree import Numbers, as_numbers
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._sensitivity import SmallOptimum, SurfaceOptimum
@@ -280,6 +281,8 @@ def calibrate(
     >>> print(fit.converged, f"{fit.tree.vol:.3f}")
     True 0.200
     """
+    others = {"quotes": quotes, "weights": weights, "bid": bid, "ask": ask}
+    require_aligned(option, market, tree, others=others)
     with jax.enable_x64(True):
         tree, option, market, quotes = _concrete(
             (tree, option, market, as_numbers(quotes, "quotes"))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtree._alignment import require_aligned
 from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array, Numbers, as_numbers
 from jaxtree.contracts import _features as has
@@ -228,6 +229,7 @@ def implied_vol(
             raise ValueError(f"{type(tree).__name__} has no one vol to imply: use Auto or CRR")
         tree = tree._with(vol=0.2)
     book = book_of(option, market, tree)
+    require_aligned(option, market, tree, others={"quotes": quotes})
     quoted, leaves = take_apart(book._with(quotes=as_numbers(quotes, "quotes")))
     plan, traced = price_plan(book), is_traced(leaves)
     search: Any = Bound(_found, (routing.for_tracing(plan, book) if traced else plan, quoted))

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtree._alignment import require_aligned
 from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
@@ -28,6 +29,7 @@ def unchecked_book(option: Contract, market: Market, tree: Tree) -> Book:
     """For a caller that goes on to make a plan, which refuses what no method supports."""
     if not isinstance(tree, Tree):
         raise TypeError(f"tree must be a tree, such as jt.Auto(vol=0.2), not {tree!r}")
+    require_aligned(option, market, tree)
     return Book.of(option, market, tree.for_engine())
 
 
