@@ -45,3 +45,36 @@ def test_labels_that_disagree_are_refused():
     # A curve's knots are no contracts, and a tree's own vol is not read.
     market = jt.Market(100, jt.Curve(turned.strike[::-1].set_axis([7, 8]), [0.05, 0.05]))
     assert jt.implied_vol(book.quote, option, market, jt.Auto(turned.vol)).status.tolist() == [0, 0]
+
+
+def test_a_batch_has_a_shape_and_can_be_indexed():
+    dates = jt.Bermudan([[0.2, 0.4], [0.3, 0.5], [0.1, 0.6]])
+    options = jt.Option([["call"], ["put"]], [90, 100, 110], 1, dates)
+    markets = jt.Market([99, 100, 101], jt.Curve([1, 2], [0.04, 0.05]))
+    assert (options.shape, markets.shape, MARKET.shape) == ((2, 3), (3,), ())
+    one = options[1, -1]
+    assert (one.kind, one.strike, list(one.exercise.times), one.shape) == (
+        "put",
+        110,
+        [0.1, 0.6],
+        (),
+    )
+    assert options[..., 1:].shape == (2, 2) and [market.spot for market in markets] == [
+        99,
+        100,
+        101,
+    ]
+    assert list(markets[markets.spot > 99].spot) == [100, 101]
+    assert jax.jit(lambda markets, number: markets[number].spot)(markets, 2) == 101
+    with pytest.raises(IndexError):
+        markets[3]
+
+
+def test_results_as_frames_and_statuses_by_name():
+    puts = jt.Option("put", [90, 110], [[1], [2]])
+    found = jt.greeks(puts, MARKET, TREE)
+    assert list(found.to_frame()) == ["price", "delta", "gamma", "theta", "vega", "rho"]
+    assert found.to_frame().delta[1, 0] == found.delta[1, 0]
+    vols = jt.implied_vol([5.0, 500.0], puts[0], MARKET)
+    assert list(vols.to_frame().status) == ["OK", "ABOVE_MAXIMUM"] and "ABOVE_MAXIMUM" in repr(vols)
+    assert f"{jt.Status.OK} {jt.Status.OK:>3} {jt.Status.OK:d} {jt.Status.OK!s}" == "OK  OK 0 OK"

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxtree._pytree import Array, Frozen, Numbers, numbers, static
 from jaxtree.contracts import _features as has
+from jaxtree.contracts._batch import Batch
 from jaxtree.contracts._features import Term
 
 VOL_BOUNDS = (1e-4, 10.0)  # within which a fit looks for a vol
@@ -138,7 +139,7 @@ class Dividends(Term):
         return cash if self.fractions is None else cash | {has.PROPORTIONAL}
 
 
-class Market(Frozen):
+class Market(Batch):
     """The underlying and the rates. Numbers broadcast.
 
     Args:

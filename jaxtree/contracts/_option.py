@@ -10,6 +10,7 @@ import numpy as np
 from jaxtree._labels import as_kinds, as_labels
 from jaxtree._pytree import Array, Frozen, Numbers, label, numbers
 from jaxtree.contracts import _features as has
+from jaxtree.contracts._batch import Batch
 from jaxtree.contracts._features import Term
 
 EXERCISES = {"european": "european", "american": "american", "e": "european", "a": "american"}
@@ -103,7 +104,7 @@ class Barrier(Term):
         return {has.BARRIER if self.times is None else has.BARRIER_DATES}
 
 
-class Contract(Frozen):
+class Contract(Batch):
     """What a verb prices."""
 
     def _as_option(self) -> Option:

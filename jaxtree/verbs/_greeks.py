@@ -20,6 +20,7 @@ from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Plan
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import EvenTree, Tree
+from jaxtree.verbs._frames import frame_of
 from jaxtree.verbs._pricing import results, unchecked_book
 
 USUAL = ("price", "delta", "gamma", "theta", "vega", "rho")
@@ -39,6 +40,10 @@ class Greeks(NamedTuple):
     vanna: jax.Array | None = None
     volga: jax.Array | None = None
     charm: jax.Array | None = None
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame, with a row for each contract and a column for each Greek."""
+        return frame_of(self._asdict())
 
 
 def _moved(book: Book, moves: dict[str, Array]) -> Book:

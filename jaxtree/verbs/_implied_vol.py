@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxtree._alignment import require_aligned
 from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array, Numbers, as_numbers
+from jaxtree._pytree import Array, Numbers, as_numbers, known
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
@@ -35,6 +35,7 @@ from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import Tree
 from jaxtree.verbs import _roots as roots
+from jaxtree.verbs._frames import frame_of
 from jaxtree.verbs._pricing import book_of, price_plan
 from jaxtree.verbs._roots import Status
 
@@ -48,6 +49,20 @@ class ImpliedVol(NamedTuple):
 
     vol: jax.Array
     status: jax.Array
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame, with a row for each quote and each status by its name."""
+        return frame_of({"vol": self.vol, "status": _names(self.status)})
+
+    def __repr__(self) -> str:
+        is_concrete = isinstance(self.status, jax.Array) and known(self.status) is not None
+        is_codes = is_concrete and self.status.dtype.kind == "i"
+        status = _names(self.status) if is_codes else repr(self.status)
+        return f"ImpliedVol(vol={self.vol!r}, status={status})"
+
+
+def _names(codes: Array) -> np.ndarray:
+    return np.array([status.name for status in Status])[np.asarray(codes)]
 
 
 def _quote_checks(book: Book) -> list[Check]:

@@ -26,6 +26,12 @@ class Status(enum.IntEnum):
     NO_CONVERGENCE = 4
     INVALID_INPUT = 5
 
+    def __str__(self) -> str:
+        return self.name
+
+    def __format__(self, style: str) -> str:
+        return format(self.value if style[-1:] in tuple("bdefgnoxX") else self.name, style)
+
 
 SEARCHING, SCANNING = -1, -2
 _MOST_STEPS = 80
