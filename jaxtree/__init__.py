@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from jaxtree.desk._tables import price_table
     from jaxtree.io._model import Model, load_model, save_model
     from jaxtree.reading._frames import read_book, read_chain
+    from jaxtree.reading._years import years_to
 
 __version__ = "0.1.0"
 
@@ -63,6 +64,7 @@ _ON_DEMAND = {
     "io._model": ["Model", "load_model", "save_model"],
     "desk._risk": ["Risk", "risk"],
     "desk._tables": ["price_table"],
+    "reading._years": ["years_to"],
     "reading._frames": ["read_book", "read_chain"],
 }
 
@@ -144,6 +146,7 @@ __all__ = [
     "save_model",
     "spread_rho",
     "use_devices",
+    "years_to",
 ]
 
 # Public objects hold the first two, so their pickles name them too.

@@ -1,0 +1,59 @@
+"""A remedy is worded once, as a flag. In Python it is told as the argument that does the same."""
+
+from __future__ import annotations
+
+import contextvars
+import functools
+import re
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import pandas as pd
+
+Inputs = ParamSpec("Inputs")
+Output = TypeVar("Output")
+
+in_a_command = contextvars.ContextVar("jaxtree in a command", default=False)
+
+_PAIR = r"([a-z_A-Z]+)=([\w-]+)"
+_REWORDINGS = (
+    (rf"--(column|unit) {_PAIR}", r'\1s={"\2": "\3"}'),
+    (r"--(column|unit)\b", r"\1s="),
+    (r"--(spot|multiplier) ([^\s=]+)=([A-Z]+)(,\S+=[A-Z]+)?", r'\1={"\2": \3}'),
+    (r"--(decimal) ([.,])", r'\1="\2"'),
+    (
+        r"--(date-order|tree|dividend-yield|quote-date) (mdy|dmy|crr|auto|implied|YYYY\S*DD)",
+        r'--\1="\2"',
+    ),
+    (r"--([a-z-]+) VALUE", r"--\1=VALUE"),
+)
+
+
+def as_arguments(text: str) -> str:
+    for flag, argument in _REWORDINGS:
+        text = re.sub(flag, argument, text)
+    return re.sub(r"(?<![\w'-])--([a-z][a-z-]+)=?", lambda m: m[1].replace("-", "_") + "=", text)
+
+
+def worded(problems: pd.Series) -> pd.Series:
+    """A column of reasons, for whoever asked."""
+    if in_a_command.get():
+        return problems
+    return problems.replace(
+        {text: as_arguments(text) for text in problems.unique() if "--" in text}
+    )
+
+
+def naming_arguments(function: Callable[Inputs, Output]) -> Callable[Inputs, Output]:
+    """For a public function that shares its errors with a command."""
+
+    @functools.wraps(function)
+    def wrapped(*arguments: Inputs.args, **keywords: Inputs.kwargs) -> Output:
+        try:
+            return function(*arguments, **keywords)
+        except ValueError as error:
+            if not in_a_command.get():
+                error.args = tuple(as_arguments(x) if isinstance(x, str) else x for x in error.args)
+            raise
+
+    return wrapped
