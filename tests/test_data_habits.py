@@ -78,3 +78,47 @@ def test_results_as_frames_and_statuses_by_name():
     vols = jt.implied_vol([5.0, 500.0], puts[0], MARKET)
     assert list(vols.to_frame().status) == ["OK", "ABOVE_MAXIMUM"] and "ABOVE_MAXIMUM" in repr(vols)
     assert f"{jt.Status.OK} {jt.Status.OK:>3} {jt.Status.OK:d} {jt.Status.OK!s}" == "OK  OK 0 OK"
+
+
+def test_years_to_follows_the_rules_of_files():
+    hours = 365 * 24 * jt.years_to("2026-03-20", "2026-03-19 15:30", ["SPX", "SPXW", "ZZX"])
+    assert_allclose(hours, [18, 24.5, 24.5])
+    zoned = pd.Series(pd.to_datetime(["2026-03-20 20:00"], utc=True))
+    for dates in (zoned, pl.from_pandas(zoned)):
+        assert_allclose(365 * 24 * jt.years_to(dates, "2026-03-20 15:00", "SPY"), [1])
+    days = np.array([["2026-03-17"], ["2027-03-16"]], "M8[ns]")
+    assert_allclose(jt.years_to(days, pd.Timestamp("2026-03-16").date()), [[1 / 365], [1]])
+    for dates, words in (("03/04/2026", 'date_order="mdy"'), ("soon", "soon"), (0.5, "not a date")):
+        with pytest.raises(ValueError, match=words):
+            jt.years_to(dates, "2026-01-05")
+    with pytest.raises(ValueError, match=r"jt\.years_to"):
+        jt.Option("put", 100, zoned)
+
+
+def test_polars_in_and_out():
+    path, tree = ROOT / "examples" / "book.csv", {"tree": "crr", "steps": 20}
+    book, expected = pl.read_csv(path), jt.price_table(pd.read_csv(path), **tree)
+    found = jt.price_table(book, **tree)
+    assert found.columns == list(expected) and found["price"].to_list() == list(expected.price)
+    risk = jt.risk(book, spot_shocks=[0.1], vol_shocks=[0], **tree)
+    assert all(isinstance(part, pl.DataFrame) for part in (*risk, risk.failed))
+    assert_allclose(risk.by_underlying["value"].sum(), risk.total["value"].item())
+    assert jt.plot.pnl(risk).get_yticklabels()[0].get_text() == "+10%"
+    with pytest.warns(UserWarning, match="strike_type"):
+        jt.price_table(book.with_columns(strike_type=pl.lit("fixed")), **tree)
+
+    path = ROOT / "examples" / "chain.csv"
+    fit = jt.calibrate_chain(pl.read_csv(path), "bs")
+    assert isinstance(fit.quotes, pl.DataFrame)
+    assert_allclose(fit.fit.tree.vol, jt.calibrate_chain(jt.read_chain(path), "bs").fit.tree.vol)
+
+
+def test_an_error_in_python_names_no_flag():
+    book = pd.DataFrame({"kind": ["put"], "exercise": "e", "spot": 100, "strike": 100, "expiry": 1})
+    with pytest.raises(ValueError, match=re.escape('rate=VALUE vol=VALUE or columns={"rate": "')):
+        jt.price_table(book)
+    with pytest.raises(ValueError, match='quote_date="YYYY-MM-DD"'):
+        jt.price_table(book.assign(expiry="2027-01-05"), rate=0, vol=0.2)
+    assert 'units={"vol": "percent"}' in jt.price_table(book.assign(vol=20), rate=0).status[0]
+    with pytest.raises(ValueError, match=r"use jt\.Auto$"):
+        jt.price(jt.Option("put", 1, 1), jt.Market(1, jt.Curve([1], [0])), jt.CRR(0.2))

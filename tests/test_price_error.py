@@ -44,7 +44,10 @@ def test_a_parametric_vols_periods_count():
 @pytest.mark.slow
 def test_an_implied_tree_and_a_named_tree_with_a_barrier():
     assert_fair((PUTS, MARKET, jt.ImpliedTrinomial(lambda strike, time: 0.2 + 0 * time, 20)), EXACT)
-    spots, option = STRIKES[:30], jt.Option("put", 100, 1, "american", barrier=jt.Barrier(upper=120))
+    spots, option = (
+        STRIKES[:30],
+        jt.Option("put", 100, 1, "american", barrier=jt.Barrier(upper=120)),
+    )
     exact = finite_differences(
         lambda s: np.maximum(100 - s, 0), spots, 1, 0.05, 0.2, american=True, upper=120
     )

@@ -19,7 +19,7 @@ from jaxtree.io._book import Reader
 from jaxtree.io._model import save_model
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
-from jaxtree.reading._frames import chain_at
+from jaxtree.reading._frames import chain_of
 from jaxtree.trees._auto import LocalVol
 
 _CHAIN = (
@@ -118,9 +118,8 @@ def run(options: _options.Options) -> int:
     if options.residuals:
         check_target(options.residuals)
     recipe = _options.recipe(options, tree="auto", model=None, **dict.fromkeys(TREE_SETTINGS))
-    chain, refusal = chain_at(
-        options.chain, Reader(recipe.reading, {**recipe.given, "underlying": None})
-    )
+    reader = Reader(recipe.reading, {**recipe.given, "underlying": None})
+    chain, refusal = chain_of(reader.whole(options.chain), reader)
     if refusal:
         raise ValueError(refusal)
     names = (*_CONTROLS, "probability", "smoothness", "max_iterations", "start", "underlying")

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 import jax
 
 from jaxtree.cli._terminal import say
+from jaxtree.io._wording import in_a_command
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import devices_named, on_devices
 
@@ -49,5 +50,9 @@ def _cache(wanted: bool | None) -> Iterator[None]:
 def runtime(options: argparse.Namespace) -> Iterator[None]:
     devices = devices_named(options.device) if options.device else None
     double = options.precision == "float64"
-    with jax.enable_x64(double), on_devices(devices), _cache(options.cache):
-        yield
+    token = in_a_command.set(True)
+    try:
+        with jax.enable_x64(double), on_devices(devices), _cache(options.cache):
+            yield
+    finally:
+        in_a_command.reset(token)

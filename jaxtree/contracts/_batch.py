@@ -37,7 +37,7 @@ class Batch(Frozen):
             return xp.broadcast_to(leaf, shape + own).reshape(-1, *own)[chosen] if batch else leaf
 
         pairs = zip(leaves, self._own_shapes(), strict=True)
-        found = structure.unflatten([picked(leaf, *shapes) for leaf, shapes in pairs])
+        found = jax.tree.unflatten(structure, [picked(leaf, *shapes) for leaf, shapes in pairs])
         return jax.tree.map(_plain, found, is_leaf=lambda part: isinstance(part, Labels))
 
     def __iter__(self) -> Iterator[Self]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxtree._labels import as_kinds, as_labels
-from jaxtree._pytree import Array, Frozen, Numbers, label, numbers
+from jaxtree._pytree import Array, Numbers, label, numbers
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._batch import Batch
 from jaxtree.contracts._features import Term

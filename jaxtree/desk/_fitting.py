@@ -19,11 +19,14 @@ from jaxtree.desk._market import contradiction, market_of, schedules_for, status
 from jaxtree.desk._quotes import Filters, chosen, flat_market, one_underlying
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._surfaces import first_surface, summary_of
-from jaxtree.io._book import IMPLIES_YIELD
+from jaxtree.io._book import IMPLIES_YIELD, Reader, Reading
+from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._cells import Conventions
 from jaxtree.io._model import Model
-from jaxtree.io._reader import FilePath
+from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
+from jaxtree.io._wording import naming_arguments
+from jaxtree.reading._frames import chain_of
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._brogi import Brogi
 from jaxtree.verbs._implied_vol import implied_vol
@@ -45,7 +48,8 @@ class ChainFit(NamedTuple):
 
     def quote_vega(self, option: Option, quantity: Numbers = 1.0) -> pd.Series:
         """As `Fit.quote_vega`, in the model's market, by the row of each fitted quote."""
-        rows, market = self.quotes.index[self.quotes["status"] == "ok"], self.model.market
+        quotes = as_pandas(self.quotes)
+        rows, market = quotes.index[quotes["status"] == "ok"], self.model.market
         if not isinstance(self.model.tree, LocalVol):
             market = flat_market(market, option.expiry)
         return pd.Series(self.fit.quote_vega(option, market, quantity), rows, name="quote_vega")
@@ -87,6 +91,13 @@ def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[st
         "standard_errors": errors,
         "baseline": {"vol": float(baseline.tree.vol), "mse": baseline.mse},  # type: ignore[attr-defined]
     }
+
+
+def _tidy(chain: Frame) -> pd.DataFrame:
+    """As `read_chain` gives it. That makes no polars frames, so one is read as a file would be."""
+    if isinstance(chain, pd.DataFrame):
+        return chain
+    return chain_of(Table.of(as_pandas(chain)), Reader(Reading(), {}))[0]
 
 
 def _market(
@@ -134,8 +145,9 @@ def _with_results(
     return chain.rename(columns={name: f"{name}_input" for name in results}).join(results)
 
 
+@naming_arguments
 def calibrate_chain(
-    chain: pd.DataFrame,
+    chain: Frame,
     model: str = "local-vol",
     *,
     weights: str | None = None,
@@ -171,6 +183,7 @@ def calibrate_chain(
     """
     if model not in MODELS:
         raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")
+    given, chain = chain, _tidy(chain)
     notes, local = list(chain.attrs.get("notes", ())), model == "local-vol"
     recipe = recipe_of("auto", dividends, curve, start, {})
     implied = dividend_yield == "implied" or (
@@ -218,4 +231,4 @@ def calibrate_chain(
     if pd.notna(today) and today != today.normalize():
         record["quote_time"] = today.isoformat()
     saved = Model(fit.tree, market, None if pd.isna(today) else f"{today:%Y-%m-%d}", record)
-    return ChainFit(saved, fit, baseline, quotes, notes)
+    return ChainFit(saved, fit, baseline, like(given, quotes), notes)

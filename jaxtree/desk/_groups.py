@@ -269,7 +269,7 @@ def groups(columns: Columns, recipe: Recipe, *, without_vol: bool = False) -> li
             group = Group(rows, table.option(rows), table.market(rows), table.tree(rows))
             book_of(*group[1:])
         except ValueError as error:
-            columns.complain(chosen, str(error))
+            columns.complain(chosen, str(error).replace("use jt.Auto", "use jt.Auto (--tree auto)"))
         else:
             found.append(group)
     return found

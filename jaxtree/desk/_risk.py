@@ -13,12 +13,14 @@ from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._market import fill_market
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._tables import DESK_UNITS, priced, with_results, with_terms
+from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES, SCHEDULE, match
 from jaxtree.io._holdings import marks
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
+from jaxtree.io._wording import naming_arguments, worded
 from jaxtree.reading._listing import size_positions, some
 from jaxtree.reading._sense import check_vols
 from jaxtree.runtime._together import together
@@ -50,8 +52,10 @@ class Risk(NamedTuple):
     positions: pd.DataFrame  # the book, with each row's `value`, Greeks and `status`
 
     @property
-    def failed(self) -> pd.DataFrame:
-        return self.positions[self.positions["status"] != "ok"]
+    def failed(self) -> Frame:
+        """The positions that are left out."""
+        positions = as_pandas(self.positions)
+        return like(self.positions, positions[positions["status"] != "ok"])
 
 
 def _shocks(name: str, values: Sequence[float], least: float) -> np.ndarray:
@@ -214,8 +218,9 @@ def risk_of(
     return Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
 
 
+@naming_arguments
 def risk(
-    frame: pd.DataFrame,
+    frame: Frame,
     tree: str | type[Tree] | Tree = "auto",
     *,
     spot_shocks: Sequence[float] = SPOT_SHOCKS,
@@ -237,4 +242,6 @@ def risk(
     """
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
-    return risk_of(Table.of(frame), recipe, spot_shocks, vol_shocks, desk_units)
+    found = risk_of(Table.of(as_pandas(frame)), recipe, spot_shocks, vol_shocks, desk_units)
+    found.positions["status"] = worded(found.positions["status"])
+    return Risk(*(like(frame, part) for part in found))

@@ -14,10 +14,12 @@ from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._market import check_parity, fill_market
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.io._book import Reader, quotes_of
+from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
+from jaxtree.io._wording import naming_arguments, worded
 from jaxtree.reading._frames import tidy_chain
 from jaxtree.reading._sense import check_vols
 from jaxtree.runtime._together import together
@@ -136,8 +138,9 @@ def price_frame(
     return with_results(with_terms(columns, from_symbols), results, columns, newer)
 
 
+@naming_arguments
 def price_table(
-    frame: pd.DataFrame,
+    frame: Frame,
     tree: str | type[Tree] | Tree = "auto",
     *,
     greeks: bool = False,
@@ -150,7 +153,7 @@ def price_table(
     decimal: str | None = None,
     date_order: str | None = None,
     **given: Any,
-) -> pd.DataFrame:
+) -> Frame:
     """Price each row of a table, as `jaxtree price` does.
 
     A row that cannot be priced stays, and its `status` says why. Other remarks are in
@@ -170,8 +173,10 @@ def price_table(
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
     chosen = chosen_extras(extras) if greeks or extras else None
-    columns, reader = recipe.read(Table.of(frame), sets_aside=False)
-    return price_frame(columns, reader, recipe, chosen, desk_units, error)
+    columns, reader = recipe.read(Table.of(as_pandas(frame)), sets_aside=False)
+    found = price_frame(columns, reader, recipe, chosen, desk_units, error)
+    found["status"] = worded(found["status"])
+    return like(frame, found)
 
 
 def _is_a_book(columns: Columns, reader: Reader, recipe: Recipe) -> bool:

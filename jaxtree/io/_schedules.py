@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from jaxtree.io import _definitions as names
+from jaxtree.io._bridge import as_pandas
 from jaxtree.io._cells import Conventions, years_between
 from jaxtree.io._columns import Columns
 from jaxtree.io._headings import sources_of
@@ -19,8 +21,8 @@ _KNOWN = {**names.SCHEDULE, "quote_date": names.BOOK["quote_date"]}
 
 
 def loaded(source: Source | None, encoding: str | None = None) -> pd.DataFrame | None:
-    if source is None or isinstance(source, pd.DataFrame):
-        return source
+    if not isinstance(source, str | os.PathLike):
+        return None if source is None else as_pandas(source)
     return read_table(source, encoding, known=names.SCHEDULE).frame
 
 

@@ -111,7 +111,7 @@ def refuse_unsupported(book: Book) -> None:
         others.sort(key=lambda feature: feature in has.ONE_FACTOR)
         words += "".join(f" together with {feature.words}" for feature in others[:1])
         raise ValueError(f"jaxtree has no method for {words}")
-    raise ValueError(f"{type(tree).__name__} cannot price {words}: use jt.Auto (--tree auto)")
+    raise ValueError(f"{type(tree).__name__} cannot price {words}: use jt.Auto")
 
 
 def methods(book: Book) -> tuple[Method, ...]:

@@ -85,7 +85,11 @@ def convergence(
 
 def pnl(risk: Any, ax: Axes | None = None) -> Axes:
     """A heat map of the profit and loss in what `jt.risk` gives."""
-    ax, grid = axis(ax), risk.pnl
+    from jaxtree.io._bridge import as_pandas
+
+    ax, grid = axis(ax), as_pandas(risk.pnl)
+    if "spot_shock" in grid:  # it came from a frame with no index
+        grid = grid.set_index("spot_shock").rename(columns=float)
     values = grid.to_numpy()
     most = np.abs(np.nan_to_num(values)).max() or 1.0
     image = ax.imshow(values, cmap="RdBu", vmin=-most, vmax=most, aspect="auto", origin="lower")

@@ -11,7 +11,9 @@ from jaxtree.trees._auto import LocalVol
 
 
 def _fitted(fit: Any) -> Any:
-    return fit.quotes[fit.quotes["status"] == "ok"]
+    from jaxtree.io._bridge import as_pandas
+
+    return as_pandas(fit.quotes).query("status == 'ok'")
 
 
 def smile(fit: Any, expiry: float, ax: Axes | None = None) -> Axes:

@@ -11,7 +11,8 @@ import pandas as pd
 from jaxtree.io import _definitions as names
 from jaxtree.io._book import IMPLIES_YIELD, SURE_SIZES, Reader, Reading, quotes_of
 from jaxtree.io._columns import PROBLEM, Columns
-from jaxtree.io._reader import OVERFLOW, FilePath
+from jaxtree.io._reader import OVERFLOW, FilePath, Table
+from jaxtree.io._wording import naming_arguments, worded
 from jaxtree.reading._clock import on_one_date
 from jaxtree.reading._listing import complete, size_positions
 
@@ -27,7 +28,7 @@ _HELPERS = (
 def _finished(frame: pd.DataFrame, columns: Columns, reader: Reader) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
     if columns.bad.any():
-        frame[PROBLEM] = columns.problems
+        frame[PROBLEM] = worded(pd.Series(columns.problems))
     sizes = {
         n: np.abs(columns[n][~columns.bad])
         for n in frame
@@ -46,6 +47,7 @@ def _expiry(columns: Columns) -> np.ndarray:
     return dates if "quote_date" not in columns and not np.isnat(dates).all() else years
 
 
+@naming_arguments
 def read_book(
     path: FilePath,
     *,
@@ -137,9 +139,9 @@ def tidy_chain(columns: Columns) -> pd.DataFrame:
     return pd.concat([pd.DataFrame(ordered, index=frame.index), rest], axis=1)
 
 
-def chain_at(path: FilePath, reader: Reader) -> tuple[pd.DataFrame, str]:
+def chain_of(whole: Table, reader: Reader) -> tuple[pd.DataFrame, str]:
     """The chain, and why it makes no sense, if so."""
-    table = reader.typed(reader.whole(path))
+    table = reader.typed(whole)
     if not table.count:
         raise ValueError("the file has a header but no quotes")
     table = on_one_date(table, needed=True)
@@ -147,6 +149,7 @@ def chain_at(path: FilePath, reader: Reader) -> tuple[pd.DataFrame, str]:
     return _finished(tidy_chain(table), table, reader), table.refusal
 
 
+@naming_arguments
 def read_chain(
     path: FilePath,
     *,
@@ -166,4 +169,5 @@ def read_chain(
     assumed. The arguments are as in `read_book`; `quote_date` also picks one of several dates.
     """
     reading = Reading(encoding, decimal, date_order, sheet, columns, units, expiry_time)
-    return chain_at(path, Reader(reading, given))[0]
+    reader = Reader(reading, given)
+    return chain_of(reader.whole(path), reader)[0]

@@ -156,8 +156,8 @@ def place(leaves: Sequence[Array], staging: bool, wish: Wish | None = None) -> P
             devices = tuple(jax.local_devices()[: 1 if staging else None])
     if devices[0].platform.lower() in _NO_FLOAT64 and is_double():
         raise ValueError(
-            f"{devices[0].device_kind} has no float64: use --precision float32 or --device cpu, "
-            "or in Python leave jax_enable_x64 off"
+            f"{devices[0].device_kind} has no float64: "
+            "use float32, with jax_enable_x64 off, or the CPU"
         )
     accelerator = devices[0].platform != "cpu" if plan is None else plan == "accelerator"
     return Placement(devices, accelerator)
