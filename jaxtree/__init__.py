@@ -19,7 +19,7 @@ from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrN
 from jaxtree.runtime._cache import enable_cache
 from jaxtree.runtime._devices import use_devices
 from jaxtree.trees._auto import Auto, LocalVol
-from jaxtree.trees._base import Step
+from jaxtree.trees._base import Step, Tree
 from jaxtree.trees._binomial import (
     CRR,
     AdditiveEQP,
@@ -69,13 +69,17 @@ _ON_DEMAND = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def _on_demand(name: str) -> Any:
     if name == "plot":
         return importlib.import_module("jaxtree.plot")
     for module, names in _ON_DEMAND.items():
         if name in names:
             return getattr(importlib.import_module(f"jaxtree.{module}"), name)
     raise AttributeError(f"module 'jaxtree' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a type checker would take it to mean that any name exists
+    __getattr__ = _on_demand
 
 
 def __dir__() -> list[str]:
@@ -122,6 +126,7 @@ __all__ = [
     "Status",
     "Step",
     "Tian",
+    "Tree",
     "Trigeorgis",
     "Trinomial",
     "VolCurve",

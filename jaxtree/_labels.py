@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,16 @@ import numpy as np
 from jaxtree._pytree import Array, Frozen, static
 
 _KINDS = {"put": "put", "call": "call", "p": "put", "c": "call"}
+
+
+class _Column(Protocol):
+    def __array__(self) -> Any: ...
+
+
+# For type checkers: one word must be spelled right, while an array of them is checked when priced.
+Many: TypeAlias = _Column | list[Any] | tuple[Any, ...]
+Kind: TypeAlias = Literal["call", "put", "c", "p", "Call", "Put", "C", "P"] | float | Many
+Exercise: TypeAlias = Literal["european", "american", "e", "a", "European", "American"] | Many
 
 
 class Labels(Frozen):
@@ -102,6 +112,6 @@ def as_kinds(value: Any) -> str | Labels:
     return as_labels(np.asarray(labels), "kind", _KINDS) if xp is np and not given.ndim else labels
 
 
-def is_label(value: str | Labels, name: str) -> Array:
+def is_label(value: Any, name: str) -> Array:
     """1.0 where `value` is `name`, the second of two labels; NaN where it is unknown."""
     return float(value == name) if isinstance(value, str) else value.codes

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -33,17 +33,20 @@ _STIFFNESS = (
 _PROBE = 1e-4  # relative: far beyond the search's last step, and far within any useful fit
 
 
-class _Found(NamedTuple):
-    tree: Tree
-    residuals: np.ndarray  # model price less quote, unweighted
+Fitted = TypeVar("Fitted", bound=Tree)
+
+
+class _Found(NamedTuple, Generic[Fitted]):
+    tree: Fitted
+    residuals: np.ndarray
     mse: float
     iterations: int
     converged: bool
     message: str
-    standard_errors: dict[str, Any] | None  # by the name of each fitted number
+    standard_errors: dict[str, Any] | None
 
 
-class Fit(_Found):
+class Fit(_Found[Fitted]):
     """What `calibrate` found. Look at `converged` before you use `tree`."""
 
     _optimum: SmallOptimum | SurfaceOptimum | None = None
@@ -248,7 +251,7 @@ def _fit_small(
 
 
 def calibrate(
-    tree: Tree,
+    tree: Fitted,
     quotes: Numbers,
     option: Option,
     market: Market,
@@ -261,7 +264,7 @@ def calibrate(
     smoothness: float = 1.0,
     max_iterations: int = 100,
     tolerance: float | None = None,
-) -> Fit:
+) -> Fit[Fitted]:
     """Fit a tree's numbers to quoted prices by least squares, starting from its own. In float64.
 
     Args:

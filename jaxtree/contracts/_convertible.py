@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._labels import as_labels
+from jaxtree._labels import Exercise, as_labels
 from jaxtree._pytree import Array, Numbers, numbers
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, finite, in_order, not_negative, positive
@@ -52,7 +52,7 @@ class Convertible(Contract, Payoff):
     put_times: Numbers = numbers(default=None, axes=1, pad=np.inf)
     put_prices: Numbers = numbers(default=None, axes=1)
     credit_spread: Numbers = numbers(default=0.0)
-    exercise: Any = "american"
+    exercise: Exercise = "american"
     call_trigger: Numbers = numbers(default=None, pad=0.0)
 
     def __post_init__(self) -> None:

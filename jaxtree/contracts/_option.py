@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from jaxtree._labels import as_kinds, as_labels
+from jaxtree._labels import Exercise, Kind, as_kinds, as_labels
 from jaxtree._pytree import Array, Numbers, label, numbers
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._batch import Batch
@@ -124,10 +124,10 @@ class Option(Contract):
         barrier: A `Barrier`.
     """
 
-    kind: Any = None
+    kind: Kind | None = None
     strike: Numbers = numbers(default=None)
     expiry: Numbers = numbers(default=None)
-    exercise: Any = "european"
+    exercise: Exercise | Literal["bermudan"] | Bermudan = "european"
     payoff: Payoff | Callable[[Array, Array], Array] | None = None
     barrier: Barrier | None = None
 

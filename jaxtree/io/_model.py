@@ -37,7 +37,7 @@ _TYPES: dict[str, type[Frozen]] = {
 class Model(NamedTuple):
     """`quote_date` is the ISO date from which its times count; `fit` is a record of the fit."""
 
-    tree: Tree
+    tree: Any  # a `Tree`, whose class only the file knows
     market: Market
     quote_date: str | None = None
     fit: dict[str, Any] | None = None

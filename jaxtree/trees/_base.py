@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import dataclasses
 import operator
 from collections.abc import Iterator
@@ -100,7 +101,16 @@ class TabulatedGrid(NamedTuple):
         return self.repaired[row][columns]
 
 
-class Tree(Frozen):
+class _ShowsFields(abc.ABCMeta):
+    """So that `help` and completion offer what a user can rely on, and not the engine's members."""
+
+    def __dir__(cls) -> list[str]:
+        private = [base for base in cls.__mro__ if base.__module__.startswith("jaxtree.")]
+        engines = set(vars(Tree)).union(*map(vars, private))
+        return [name for name in super().__dir__() if name[0] != "_" and name not in engines]
+
+
+class Tree(Frozen, metaclass=_ShowsFields):
     """The base of every tree.
 
     This class, `NamedTree` and `Diffusion` state all that the rest of the package may ask of a
