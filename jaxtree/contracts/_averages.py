@@ -68,8 +68,14 @@ class Asian(_OnFixings):
         average: `"arithmetic"` or `"geometric"`.
         floating: Whether the average takes the place of the strike, which is then not read.
         times: The fixings to come, in years; None for a continuous average.
-        past_count, past_average: How many fixings are past, and their average.
+        past_count: How many fixings are past.
+        past_average: Their average, in the currency of spot.
         past_time: In place of `past_count`, the years for which a continuous average has run.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("call", 100, 1, payoff=jt.Asian("geometric", times=[0.5, 1]))
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.2f}")
+    7.94
     """
 
     average: str = static(default="arithmetic")
@@ -139,6 +145,11 @@ class Lookback(_OnFixings):
         floating: Whether the extreme takes the place of the strike, which is then not read.
         extreme: That maximum or minimum so far. None, or NaN in an array, means today's spot.
         times: The fixings to come, in years; None to watch continuously.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", expiry=1, payoff=jt.Lookback(floating=True, extreme=105))
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.2f}")
+    14.68
     """
 
     floating: bool = static(default=False)

@@ -43,9 +43,15 @@ class Inner(Payoff):
 
 
 class Compound(Payoff):
-    """Pays on the price of `inner`, a European or American call or put, in place of spot.
+    """Pays on the price of another option, in place of spot.
 
-    Both expiries count from today.
+    Args:
+        inner: A European or American call or put. Its expiry, too, is in years from today.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("call", 5, 0.5, payoff=jt.Compound(jt.Option("put", 100, 1)))
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.2f}")
+    2.44
     """
 
     inner: Option

@@ -25,19 +25,30 @@ class Convertible(Contract, Payoff):
     """A convertible bond, in place of an `Option`. Its price includes the accrued coupon.
 
     The model is Tsiveriotis and Fernandes's (1998). Coupons, the face and put proceeds are
-    discounted at the rate plus `credit_spread`; shares and call proceeds at the rate.
+    discounted at the rate plus `credit_spread`; shares and call proceeds at the rate. Times are in
+    years, and amounts in the currency of spot.
 
     Args:
-        face: What is repaid at `expiry`, in years.
+        face: What is repaid.
         conversion_ratio: The shares for one bond. Converting forfeits the accrued coupon.
-        coupon_times, coupon_amounts: A coupon is paid before anything else on its date, and accrues
-            linearly from the date before. List the last past date too, if there is one.
-        call_start, call_end: The issuer may call at any time in (start, end]; or else
-        call_times: on these dates,
+        expiry: When the face is repaid.
+        coupon_times: A coupon is paid before anything else on its date, and accrues linearly from
+            the date before. List the last past date too, if there is one.
+        coupon_amounts: One for each date, or for all.
+        call_start: The issuer may call at any time after this,
+        call_end: and up to this;
+        call_times: or else on these dates,
         call_price: at this price plus the accrued coupon. The holder may then still convert.
-        put_times, put_prices: The holder may sell it back, likewise plus the accrued coupon.
+        put_times: When the holder may sell it back,
+        put_prices: at these prices plus the accrued coupon.
+        credit_spread: A continuously compounded decimal.
         exercise: `"american"` to convert at any time, or `"european"`: only at expiry or if called.
         call_trigger: The issuer may call only while spot is at least this.
+
+    >>> import jaxtree as jt
+    >>> bond = jt.Convertible(face=100, conversion_ratio=1, expiry=5, credit_spread=0.02)
+    >>> print(f"{jt.price(bond, jt.Market(spot=80, rate=0.04), jt.Auto(vol=0.3)):.1f}")
+    97.2
     """
 
     face: Numbers = numbers()

@@ -63,6 +63,15 @@ class Curve(_TermStructure):
     """Continuously compounded zero rates, as a `rate` or a `dividend_yield`.
 
     Forward rates are flat between knots (log-linear discount factors) and after the last.
+
+    Args:
+        times: The knots, in years, in order.
+        zero_rates: From today to each knot, as decimals.
+
+    >>> import jaxtree as jt
+    >>> market = jt.Market(spot=100, rate=jt.Curve(times=[0.5, 2], zero_rates=[0.03, 0.05]))
+    >>> print(f"{jt.black_scholes(jt.Option('call', 100, 1), market, vol=0.2):.2f}")
+    10.10
     """
 
     zero_rates: Numbers = numbers(axes=1)
@@ -83,6 +92,16 @@ class VolCurve(_TermStructure):
     """Implied vols by expiry, as the `vol` of `Auto`.
 
     Total variance is linear in time between knots; the last forward vol continues after them.
+
+    Args:
+        times: The knots, in years, in order.
+        vols: The annual vol of an option that expires at each, as decimals.
+
+    >>> import jaxtree as jt
+    >>> tree = jt.Auto(jt.VolCurve(times=[0.5, 1], vols=[0.25, 0.2]))
+    >>> option = jt.Option("call", 100, 1)
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), tree):.2f}")
+    10.45
     """
 
     vols: Numbers = numbers(axes=1, bounds=VOL_BOUNDS)
@@ -98,11 +117,22 @@ class VolCurve(_TermStructure):
 class Dividends(Term):
     """Dividends on dates. Those with a time in (0, expiry] and a size above 0 count.
 
-    Under `"spot_drop"` spot falls by each amount, floored at zero. Under `"escrowed"` spot less the
-    dividends' present value is lognormal. `fractions` are proportional dividends on the same dates:
-    spot falls by that share of itself, and then by the amount. Under `"proportional"` the `amounts`
-    are such shares. The last axis runs over dates and any before it over contracts; lists of
-    unequal length are padded for you.
+    The last axis runs over dates and any before it over contracts; lists of unequal length are
+    padded for you.
+
+    Args:
+        times: The ex-dates, in years, in order.
+        amounts: For one share, in the currency of spot.
+        model: Under `"spot_drop"` spot falls by each amount, floored at zero. Under `"escrowed"`
+            spot less the dividends' present value is lognormal. Under `"proportional"` the amounts
+            are shares of spot, as decimals.
+        fractions: Proportional dividends on the same dates: spot falls by that share of itself,
+            and then by the amount.
+
+    >>> import jaxtree as jt
+    >>> market = jt.Market(100, 0.05, dividends=jt.Dividends(times=[0.2, 0.7], amounts=[1, 1]))
+    >>> print(f"{jt.price(jt.Option('put', 100, 1, 'american'), market, jt.Auto(0.2)):.2f}")
+    6.81
     """
 
     times: Numbers = numbers(axes=1, pad=np.inf)
@@ -140,7 +170,7 @@ class Dividends(Term):
 
 
 class Market(Batch):
-    """The underlying and the rates. Numbers broadcast.
+    """The underlying and the rates. Numbers broadcast, and a batch has a `shape` and an index.
 
     Args:
         spot: The underlying's price.
@@ -148,6 +178,11 @@ class Market(Batch):
         dividend_yield: Likewise. For a currency, the foreign rate.
         dividends: Cash `Dividends`.
         futures: Whether `spot` is a futures price, which has no drift (Black, 1976).
+
+    >>> import jaxtree as jt
+    >>> markets = jt.Market(spot=[90, 100, 110], rate=0.05, dividend_yield=0.01)
+    >>> print(markets.shape, markets[0].spot)
+    (3,) 90.0
     """
 
     spot: Numbers = numbers()

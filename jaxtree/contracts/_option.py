@@ -22,6 +22,11 @@ class Bermudan(Term):
 
     The last axis of `times` runs over dates; any before it run over contracts. Dates in the past
     or after expiry do not count.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", 100, 1, exercise=jt.Bermudan([0.25, 0.5, 0.75]))
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.2f}")
+    5.96
     """
 
     times: Numbers = numbers(axes=1, pad=np.inf)
@@ -70,21 +75,41 @@ class _Digital(Payoff):
 
 
 class CashOrNothing(_Digital):
-    """Pays `cash` if the option is in the money."""
+    """Pays `cash`, in the currency of spot, if the option is in the money.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("call", 100, 1, payoff=jt.CashOrNothing(cash=10))
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.2f}")
+    5.32
+    """
 
     cash: Numbers = numbers(default=1.0)
 
 
 class AssetOrNothing(_Digital):
-    """Pays the underlying if the option is in the money."""
+    """Pays one unit of the underlying if the option is in the money. It has no fields.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("call", 100, 1, payoff=jt.AssetOrNothing())
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.2f}")
+    63.68
+    """
 
 
 class Barrier(Term):
-    """Knocks the option `"out"` or `"in"` when spot touches `lower` or `upper`.
+    """Knocks the option out or in when spot touches a level.
 
-    It is watched continuously, or on `times`. A knock-out pays its `rebate` at the hit; a knock-in
-    that never knocks pays it at expiry. Within an array, None, a `lower` of 0 or an `upper` of
-    infinity means that the contract has no such barrier.
+    Args:
+        knock: `"out"` or `"in"`.
+        lower: A level of spot. Within an array, None or 0 means that the contract has none.
+        upper: Likewise, with None or infinity for none.
+        rebate: Cash. A knock-out pays it at the hit; a knock-in that never knocks, at expiry.
+        times: When the barrier is watched, in years; None for always.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("call", 100, 1, barrier=jt.Barrier("out", lower=90))
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.2f}")
+    8.67
     """
 
     knock: Any = label(default="out")
@@ -114,14 +139,22 @@ class Contract(Batch):
 class Option(Contract):
     """One option or a book of them. Numbers broadcast, and so do `kind` and `exercise`.
 
+    A book has a `shape`, and is indexed as an array is.
+
     Args:
-        kind: `"call"` or `"put"`. Not needed when `payoff` is a function.
+        kind: `"call"` or `"put"`; or True and False, or 1 and -1, which may be traced. Not needed
+            when `payoff` is a function.
         strike: In the currency of spot.
         expiry: In years.
         exercise: `"european"`, `"american"` or a `Bermudan`.
         payoff: `CashOrNothing`, `AssetOrNothing`, `Asian`, `Lookback`, `Compound`, or a JAX
             function `(spot, strike) -> value`.
         barrier: A `Barrier`.
+
+    >>> import jaxtree as jt
+    >>> book = jt.Option(["call", "put"], strike=[[90], [100], [110]], expiry=1)
+    >>> print(book.shape, book[2, 1].kind, book[2, 1].strike)
+    (3, 2) put 110.0
     """
 
     kind: Kind | None = None
