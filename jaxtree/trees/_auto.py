@@ -83,6 +83,11 @@ class Auto(Diffusion):
             and formulas reach it; contracts on a lattice get up to 16 times their steps.
         fallback: False leaves out the methods for hard contracts, so that your `jax.jit` compiles
             sooner. A contract that needs one then fails, as a bad one does.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), jt.Auto(vol=0.2)):.3f}")
+    6.090
     """
 
     vol: Numbers | VolCurve = numbers(bounds=VOL_BOUNDS)
@@ -133,9 +138,20 @@ def _between_knots(x: Array, knots: Array, values: Array) -> Array:
 class LocalVol(Diffusion):
     """A trinomial lattice over a grid of local vols, as `jt.calibrate` fits it.
 
-    `vols[i, j]` is the vol at `spots[j]` from `times[i - 1]` to `times[i]`. It is linear in log
-    spot between the `spots`, and flat beyond the grid in spot and in time. `steps` and `fallback`
-    are as in `Auto`.
+    The vol is linear in log spot between the `spots`, and flat beyond the grid in spot and in time.
+
+    Args:
+        times: In years, in order.
+        spots: In order.
+        vols: `vols[i, j]` is the annual vol at `spots[j]` from `times[i - 1]` to `times[i]`.
+        steps: As in `Auto`.
+        fallback: As in `Auto`.
+
+    >>> import jaxtree as jt
+    >>> tree = jt.LocalVol(times=[0.5, 1], spots=[80, 120], vols=[[0.3, 0.2], [0.25, 0.2]])
+    >>> option = jt.Option("put", 100, 1)
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), tree):.2f}")
+    6.85
     """
 
     times: Numbers = numbers(axes=WHOLE)

@@ -1,4 +1,4 @@
-"""What the engine asks of a tree."""
+"""What the engine asks of a tree: all of it is in `Tree`, `NamedTree` and `_auto.Diffusion`."""
 
 from __future__ import annotations
 
@@ -22,10 +22,24 @@ MAX_STEPS = 100_000
 
 
 class Step(NamedTuple):
-    """What a tree may depend on, besides its own fields. Each is an array over contracts."""
+    """What `BinomialTree.moves` may depend on, besides the tree. Each is an array over contracts.
 
-    dt: Array  # years in one step
-    growth: Array  # rate - dividend_yield
+    Attributes:
+        dt: The years in one step.
+        growth: The rate less the dividend yield.
+        rate: Continuously compounded, as a decimal.
+        steps: How many the tree has.
+        spot: Today's.
+        strike: The option's.
+
+    >>> import jaxtree as jt
+    >>> step = jt.Step(dt=0.25, growth=0.0, rate=0.0, steps=4, spot=100.0, strike=100.0)
+    >>> print("log moves {:.1f} and {:.1f}, odds {:.3f}".format(*jt.CRR(vol=0.2).moves(step)))
+    log moves 0.1 and -0.1, odds 0.475
+    """
+
+    dt: Array
+    growth: Array
     rate: Array
     steps: Array
     spot: Array
@@ -111,10 +125,14 @@ class _ShowsFields(abc.ABCMeta):
 
 
 class Tree(Frozen, metaclass=_ShowsFields):
-    """The base of every tree.
+    """The base of every tree, for annotations and `isinstance`.
 
-    This class, `NamedTree` and `Diffusion` state all that the rest of the package may ask of a
-    tree. Their members are for the engine and may change; users rely on the fields alone.
+    It has no fields. Those of a subclass are public; its other members are the engine's, and may
+    change. For a tree of your own, subclass `BinomialTree`.
+
+    >>> import jaxtree as jt
+    >>> print(isinstance(jt.Auto(vol=0.2), jt.Tree))
+    True
     """
 
     branch_count: ClassVar[int] = 2

@@ -35,6 +35,14 @@ class BinomialTree(VolTree):
         smooth: Take the last step by Black-Scholes (Broadie and Detemple, 1996).
         extrapolate: Extrapolate from half the steps (Richardson).
         control_variate: Correct by the tree's error on the European option (Hull and White, 1988).
+
+    >>> import jaxtree as jt
+    >>> class Even(jt.BinomialTree):
+    ...     def moves(self, step):
+    ...         drift, jump = (step.growth - self.vol**2 / 2) * step.dt, self.vol * step.dt**0.5
+    ...         return drift + jump, drift - jump, 0.5
+    >>> print(f"{jt.price(jt.Option('call', 100, 1), jt.Market(100, 0.05), Even(0.2, 25)):.2f}")
+    10.44
     """
 
     def moves(self, step: Step) -> Moves:
@@ -50,7 +58,15 @@ class BinomialTree(VolTree):
 
 
 class CRR(BinomialTree):
-    """Cox, Ross and Rubinstein (1979): up = exp(vol * sqrt(dt)) = 1 / down, an exact martingale."""
+    """Cox, Ross and Rubinstein (1979): up = exp(vol * sqrt(dt)) = 1 / down, an exact martingale.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.CRR(0.2, 25)):.3f}")
+    6.146
+    """
 
     def moves(self, step: Step) -> Moves:
         jump = self.vol * jnp.sqrt(step.dt)
@@ -58,7 +74,15 @@ class CRR(BinomialTree):
 
 
 class LogCRR(BinomialTree):
-    """The nodes of `CRR`, with the probability that matches the log drift. QuantLib's `crr`."""
+    """The nodes of `CRR`, with the probability that matches the log drift. QuantLib's `crr`.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.LogCRR(0.2, 25)):.3f}")
+    6.147
+    """
 
     def moves(self, step: Step) -> Moves:
         mean, jump = self._log_moments(step)
@@ -66,7 +90,15 @@ class LogCRR(BinomialTree):
 
 
 class JarrowRudd(BinomialTree):
-    """Jarrow and Rudd (1983): even odds, on nodes that follow the log drift."""
+    """Jarrow and Rudd (1983): even odds, on nodes that follow the log drift.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.JarrowRudd(0.2, 25)):.3f}")
+    6.101
+    """
 
     def moves(self, step: Step) -> Moves:
         mean, jump = self._log_moments(step)
@@ -74,7 +106,15 @@ class JarrowRudd(BinomialTree):
 
 
 class MomentMatched(BinomialTree):
-    """up * down = 1, with the first two moments of spot exact."""
+    """up * down = 1, with the first two moments of spot exact.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.MomentMatched(0.2, 25)):.3f}")
+    6.166
+    """
 
     def moves(self, step: Step) -> Moves:
         growth = step.growth * step.dt
@@ -86,7 +126,15 @@ class MomentMatched(BinomialTree):
 
 
 class EqualProbability(BinomialTree):
-    """Even odds, with the first two moments of spot exact."""
+    """Even odds, with the first two moments of spot exact.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.EqualProbability(0.2, 25)):.3f}")
+    6.109
+    """
 
     def moves(self, step: Step) -> Moves:
         growth, swing = step.growth * step.dt, jnp.sqrt(jnp.expm1(self.vol**2 * step.dt))
@@ -94,7 +142,15 @@ class EqualProbability(BinomialTree):
 
 
 class Trigeorgis(BinomialTree):
-    """Trigeorgis (1991): up * down = 1, with the first two moments of log spot exact."""
+    """Trigeorgis (1991): up * down = 1, with the first two moments of log spot exact.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.Trigeorgis(0.2, 25)):.3f}")
+    6.150
+    """
 
     def moves(self, step: Step) -> Moves:
         mean, deviation = self._log_moments(step)
@@ -107,6 +163,13 @@ class AdditiveEQP(BinomialTree):
 
     It misses the second moment, and so converges only as 1 / sqrt(steps). `JarrowRudd` solves the
     same equations exactly.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.AdditiveEQP(0.2, 25)):.3f}")
+    6.001
     """
 
     error_orders: ClassVar[tuple[float, float]] = (0.5, 0.5)
@@ -118,7 +181,15 @@ class AdditiveEQP(BinomialTree):
 
 
 class Tian(BinomialTree):
-    """Tian (1993): the first three moments of spot exact."""
+    """Tian (1993): the first three moments of spot exact.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.Tian(0.2, 25)):.3f}")
+    6.117
+    """
 
     def moves(self, step: Step) -> Moves:
         growth, variance = step.growth * step.dt, self.vol**2 * step.dt
@@ -128,7 +199,15 @@ class Tian(BinomialTree):
 
 
 class LeisenReimer(BinomialTree):
-    """Leisen and Reimer (1996): centred on the strike. An even `steps` is raised by one."""
+    """Leisen and Reimer (1996): centred on the strike. An even `steps` is raised by one.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.LeisenReimer(0.2, 25)):.3f}")
+    6.076
+    """
 
     odd_steps_only: ClassVar[bool] = True
     error_orders: ClassVar[tuple[float, float]] = (2.0, 1.0)
@@ -166,6 +245,13 @@ class Joshi4(LeisenReimer):
     """Joshi (2010): as `LeisenReimer`, with a series of higher order for the probability.
 
     Far from the money, where the series gives no probability, it is `LeisenReimer`.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.Joshi4(0.2, 25)):.3f}")
+    6.076
     """
 
     error_orders: ClassVar[tuple[float, float]] = (4.0, 1.0)
@@ -186,10 +272,19 @@ class Joshi4(LeisenReimer):
 
 
 class Binomial(EvenTree):
-    """A tree of given `up` and `down` factors.
+    """A tree of given factors, as in a first course.
 
-    With `compounding="simple"` money grows by 1 + rate * dt a step. `probability`, the chance of
-    up, overrides the risk-neutral one.
+    Args:
+        up: What spot is multiplied by in a rise.
+        down: Likewise in a fall.
+        steps: The number of time steps.
+        compounding: `"continuous"`; or `"simple"`, where money grows by 1 + rate * dt a step.
+        probability: The chance of a rise, in place of the risk-neutral one.
+
+    >>> import jaxtree as jt
+    >>> tree = jt.Binomial(up=1.1, down=0.9, steps=1)
+    >>> print(f"{jt.price(jt.Option('call', 21, 0.25), jt.Market(20, 0.12), tree):.3f}")
+    0.633
     """
 
     up: Numbers = numbers(bounds=(1e-6, 1e6))

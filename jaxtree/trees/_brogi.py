@@ -58,11 +58,22 @@ class BrogiGrid(Frozen):
 
 
 class Brogi(NamedTree):
-    """Brogi (2016): each rise cuts vol by the fraction `alpha`, and each fall adds as much.
+    """Brogi's (2016) binomial tree, on which vol rises as spot falls.
 
-    The last return, from `previous_spot`, moves the first step's vol likewise. `probability` is
-    `"exact"` (the paper's equation 6) or `"linear"` (its equation 7, floored at 0). The tree has no
-    limit as `steps` grows, so `steps` is a parameter of the model.
+    It has no limit as `steps` grows, so `steps` is a parameter of the model.
+
+    Args:
+        vol: The annual volatility, as a decimal.
+        alpha: Each rise cuts vol by this fraction, and each fall adds as much.
+        previous_spot: The last return, from here, moves the first step's vol likewise.
+        steps: The number of time steps.
+        probability: `"exact"` (the paper's equation 6) or `"linear"` (its 7, floored at 0).
+
+    >>> import jaxtree as jt
+    >>> tree = jt.Brogi(vol=0.2, alpha=0.05, previous_spot=100, steps=25)
+    >>> option = jt.Option("put", 90, 1)
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), tree):.2f}")
+    2.88
     """
 
     vol: Numbers = numbers(bounds=VOL_BOUNDS)

@@ -48,6 +48,12 @@ class ImpliedTrinomial(NamedTree):
 
     Where the smile asks for a probability outside 0 to 1, the node gets the nearest odds that
     still match the forward. `jt.lattice(...).repaired` marks such nodes.
+
+    >>> import jaxtree as jt
+    >>> tree = jt.ImpliedTrinomial(lambda strike, expiry: 0.2 * (strike / 100) ** -0.2, steps=20)
+    >>> option = jt.Option("put", 90, 1)
+    >>> print(f"{jt.price(option, jt.Market(spot=100, rate=0.05), tree):.1f}")
+    2.5
     """
 
     smile: Callable[[Array, Array], Array]

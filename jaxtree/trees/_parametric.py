@@ -75,7 +75,8 @@ class ParametricVol(Diffusion):
         function: A JAX function of one spot, one time in years, and `parameters`.
         parameters: Any pytree, such as one array, a dict or an equinox module. All contracts share
             it. `jt.calibrate` fits its floating-point leaves, by names such as `"layers.0.weight"`.
-        steps, fallback: As in `Auto`.
+        steps: As in `Auto`.
+        fallback: As in `Auto`.
         periods: A life is cut into this many, and the variance averaged over each. One is exact
             for a vol that ignores time; otherwise the error falls as their square.
         shift: Added to every vol; vega is the derivative in it.

@@ -34,7 +34,15 @@ class _TrinomialTree(VolTree):
 
 
 class LogTrinomial(_TrinomialTree):
-    """The first two moments of log spot exact."""
+    """A trinomial tree with the first two moments of log spot exact.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.LogTrinomial(0.2, 25)):.3f}")
+    6.011
+    """
 
     def _odds(self, step: Step, jump: Array) -> tuple[Array, Array]:
         mean = (step.growth - self.vol**2 / 2) * step.dt
@@ -42,7 +50,15 @@ class LogTrinomial(_TrinomialTree):
 
 
 class Trinomial(_TrinomialTree):
-    """The first two moments of spot exact."""
+    """A trinomial tree with the first two moments of spot exact.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.Trinomial(0.2, 25)):.3f}")
+    6.011
+    """
 
     def _odds(self, step: Step, jump: Array) -> tuple[Array, Array]:
         moments = return_moments(step.growth * step.dt, self.vol**2 * step.dt)
@@ -50,7 +66,15 @@ class Trinomial(_TrinomialTree):
 
 
 class LinearTrinomial(_TrinomialTree):
-    """The first two moments of spot to first order in dt."""
+    """A trinomial tree with the first two moments of spot to first order in dt.
+
+    `vol` is annual, as a decimal, and `steps` counts time steps. `BinomialTree` has the switches.
+
+    >>> import jaxtree as jt
+    >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
+    >>> print(f"{jt.price(option, jt.Market(100, 0.05), jt.LinearTrinomial(0.2, 25)):.3f}")
+    5.994
+    """
 
     def _odds(self, step: Step, jump: Array) -> tuple[Array, Array]:
         mean = step.growth * step.dt
