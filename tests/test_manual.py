@@ -1,6 +1,8 @@
 """The code in the manual, the docstrings and examples/ runs, and says what is true."""
 
 import doctest
+import inspect
+import pydoc
 import re
 import runpy
 import shlex
@@ -10,16 +12,21 @@ import sys
 import matplotlib
 import pytest
 from conftest import ROOT
+from matplotlib import pyplot
 
 import jaxtree as jt
 
 matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = {
+    "bayesian_brogi",
     "calibration",
     "convergence",
     "hedge_a_barrier",
+    "hedging_backtest",
+    "jax",
     "lookback",
+    "network_local_vol",
     "optax_smile",
     "trees",
     "contracts",
@@ -29,6 +36,10 @@ SLOW = {
 EXAMPLES = {
     "american_against_european": r"adds 0\.5[12]",
     "asian": r"plain: 10\.45\nAsian: 6\.1[56]\n.*fixing: 6\.[5-9]",
+    "bayesian_brogi": r"vol 0\.(19[89]|20[012]) .*\nalpha 0\.0(4[6-9]|5[0-4]) \+- 0\.001",
+    # Derman and Kamal's rule gives a deviation of 0.46 for 60 hedges.
+    "hedging_backtest": r"deviation of [56]\.\d\n.*mean of -?0\.0\d and a deviation of 0\.[45]",
+    "network_local_vol": r"RMS error 0\.0[0-2].*\n.*says 0\.2[34].*\n.*says 0\.2[12]",
     "compound": r"for 50 costs 18\.71",
     "convertible": r"price 124\.0, floor 103\.6\n.*spread: -1\.0",
     "lookback": r"low of 100: price 23\.79",
@@ -71,11 +82,6 @@ def test_page(page, cli):
         assert (page.parent / target).exists(), target
 
 
-def test_the_api_page_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in jt.__all__ + jt.plot.__all__ if f"`{name}" not in text] == []
-
-
 @pytest.mark.parametrize("path", cases(sorted((ROOT / "examples").glob("*.py"))))
 def test_example(path, capsys):
     name = path.stem
@@ -84,14 +90,26 @@ def test_example(path, capsys):
     assert re.search(EXAMPLES[name], capsys.readouterr().out)
 
 
+PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in (jt, jt.plot) for name in m.__all__}
+del PUBLIC["jaxtree.plot"]
+
+
 @pytest.mark.slow
-def test_docstrings():
-    runner, finder = doctest.DocTestRunner(), doctest.DocTestFinder(recurse=False)
-    for name in jt.__all__:
-        for example in finder.find(getattr(jt, name), name, globs={}):
-            runner.run(example)
-    assert runner.tries > 10
-    assert runner.failures == 0
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring(name):
+    text, thing = PUBLIC[name].__doc__, PUBLIC[name]
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    failures, tries = doctest.DocTestRunner().run(example)
+    assert tries and not failures
+    if isinstance(thing, type) and not issubclass(thing, jt.Status):
+        arguments = inspect.signature(thing).parameters.values()
+        assert [a.name for a in arguments if a.kind != a.KEYWORD_ONLY and a.name not in text] == []
+    pyplot.close("all")
+
+
+def test_help_on_a_tree_leaves_out_the_engines_members():
+    text = pydoc.render_doc(jt.CRR, renderer=pydoc.plaintext)
+    assert "moves" in text and "grid_for" not in text and text.count("\n") < 40
 
 
 @pytest.mark.parametrize(

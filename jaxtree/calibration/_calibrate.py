@@ -47,7 +47,24 @@ class _Found(NamedTuple, Generic[Fitted]):
 
 
 class Fit(_Found[Fitted]):
-    """What `calibrate` found. Look at `converged` before you use `tree`."""
+    """What `calibrate` found. Look at `converged` before you use `tree`.
+
+    Attributes:
+        tree: The fitted tree, of the same class as the start.
+        residuals: Each model price less its quote, in money, unweighted.
+        mse: Their mean square.
+        iterations: How many pricings the search made.
+        converged: Whether it reached an optimum.
+        message: If not, why.
+        standard_errors: By the name of each fitted number, in its own units; None for a model of
+            more than 20 numbers.
+
+    >>> import jaxtree as jt
+    >>> calls, market = jt.Option("call", [90, 100, 110], 1.0), jt.Market(100.0, 0.05)
+    >>> fit = jt.calibrate(jt.Auto(vol=0.5), [16.8, 10.4, 6.0], calls, market)
+    >>> print(f"vol {fit.tree.vol:.3f} +- {fit.standard_errors['vol']:.3f}")
+    vol 0.200 +- 0.001
+    """
 
     _optimum: SmallOptimum | SurfaceOptimum | None = None
 

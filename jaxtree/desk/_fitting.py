@@ -38,11 +38,25 @@ _REFIT_TOLERANCE = 0.15  # a refit follows the market, and leaves the polishing 
 
 @public
 class ChainFit(NamedTuple):
-    """`quotes` is the chain with `status`, and for the fitted rows `model`, `iv` and `model_iv`."""
+    """What `calibrate_chain` found.
+
+    Attributes:
+        model: The tree and the chain's market, ready to price with or to save.
+        fit: The `Fit` behind it.
+        baseline: The `Fit` of one Black-Scholes vol, to compare with.
+        quotes: The chain with `status`, and for the fitted rows `model`, a price, and the annual
+            vols `iv` and `model_iv`.
+        notes: What was assumed, and any warnings.
+
+    >>> import jaxtree as jt
+    >>> chain = jt.read_chain("examples/chain.csv")
+    >>> print(jt.calibrate_chain(chain, "bs").quotes.status.mode()[0])
+    ok
+    """
 
     model: Model
     fit: Fit
-    baseline: Fit  # of one Black-Scholes vol
+    baseline: Fit
     quotes: pd.DataFrame
     notes: list[str]
 
@@ -176,10 +190,16 @@ def calibrate_chain(
         kind: Keep only `"call"` or only `"put"`.
         out_of_the_money: Leave out a contract in the money. The default for local vol, where the
             chain has both calls and puts.
-        dividends, curve: Tables or files, as in `price_table`.
+        dividends: A table or a file, as in `price_table`.
+        curve: Likewise.
         dividend_yield: In place of the chain's; `"implied"` fits each expiry's by parity.
         underlying: Which to fit, of a chain that has several.
         start: An earlier fit of the same kind, to set out from.
+
+    >>> import jaxtree as jt
+    >>> chain = jt.read_chain("examples/chain.csv")
+    >>> print(f"{jt.calibrate_chain(chain, 'bs').model.tree.vol:.2f}")
+    0.21
     """
     if model not in MODELS:
         raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")

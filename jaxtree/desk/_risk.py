@@ -39,17 +39,30 @@ _TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
 
 @public
 class Risk(NamedTuple):
-    """Sums are over the positions that priced; each has a `failed` count of those that did not.
+    """What `risk` gives: values and Greeks, each times quantity and multiplier.
 
+    Sums are over the positions that priced; each has a `failed` count of those that did not.
     `cash_delta` is delta times spot, and `cash_gamma` its change by gamma if spot rises 1%. Unlike
     `delta` and `gamma`, which count shares, they can be added across underlyings.
+
+    Attributes:
+        total: The sums over the whole book.
+        by_underlying: A row of sums for each underlying.
+        by_expiry: One for each underlying and expiry.
+        pnl: Profit, with a row for each spot shock and a column for each vol shock.
+        positions: The book, with each row's `value`, Greeks and `status`.
+
+    >>> import jaxtree as jt
+    >>> book = jt.read_book("examples/book.csv")
+    >>> print(jt.risk(book, spot_shocks=[-0.1, 0, 0.1], vol_shocks=[0]).pnl.shape)
+    (3, 1)
     """
 
     total: pd.Series
     by_underlying: pd.DataFrame
-    by_expiry: pd.DataFrame  # by underlying and expiry
-    pnl: pd.DataFrame  # a row for each spot shock, a column for each vol shock
-    positions: pd.DataFrame  # the book, with each row's `value`, Greeks and `status`
+    by_expiry: pd.DataFrame
+    pnl: pd.DataFrame
+    positions: pd.DataFrame
 
     @property
     def failed(self) -> Frame:
@@ -239,6 +252,11 @@ def risk(
     Every position is repriced under each pair of shocks. A spot shock is relative and moves all
     underlyings together. A vol shock is added to each vol, but takes none below 1%. A position
     that fails anywhere is left out of every sum, and counted. The rest is as in `price_table`.
+
+    >>> import jaxtree as jt
+    >>> book = jt.read_book("examples/book.csv")
+    >>> print(f"{jt.risk(book).total['value']:.0f}")
+    -1895
     """
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)

@@ -154,7 +154,7 @@ def price_table(
     date_order: str | None = None,
     **given: Any,
 ) -> Frame:
-    """Price each row of a table, as `jaxtree price` does.
+    """Price each row of a pandas or polars table, as `jaxtree price` does.
 
     A row that cannot be priced stays, and its `status` says why. Other remarks are in
     `attrs["notes"]`.
@@ -169,6 +169,13 @@ def price_table(
         model: A saved model, which gives the tree, and the market where the table does not.
         **given: The tree's settings, such as `steps=200`; values for whole columns, such as
             `rate=0.04`; and `columns`, `units` and `expiry_time`, as in `read_book`.
+
+    >>> import jaxtree as jt
+    >>> import pandas as pd
+    >>> book = pd.DataFrame({"kind": ["call", "put"], "strike": [100, -1], "expiry": 1})
+    >>> priced = jt.price_table(book, exercise="european", spot=100, rate=0.05, vol=0.2)
+    >>> print(f"{priced.price[0]:.2f}; {priced.status[1]}")
+    10.45; strike is -1: it must be finite, 0 or more
     """
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)

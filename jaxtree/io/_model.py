@@ -35,7 +35,19 @@ _TYPES: dict[str, type[Frozen]] = {
 
 @public
 class Model(NamedTuple):
-    """`quote_date` is the ISO date from which its times count; `fit` is a record of the fit."""
+    """A tree with its market, as `load_model` and `calibrate_chain` give it.
+
+    Attributes:
+        tree: The model proper.
+        market: Spot, rates and dividends, when it was fitted.
+        quote_date: The ISO date from which its times count.
+        fit: A record of the fit.
+
+    >>> import jaxtree as jt
+    >>> model = jt.Model(jt.Auto(vol=0.2), jt.Market(spot=100, rate=0.05), "2026-01-05")
+    >>> print(f"{jt.price(jt.Option('call', 100, 1), model.market, model.tree):.2f}")
+    10.45
+    """
 
     tree: Any  # a `Tree`, whose class only the file knows
     market: Market
@@ -79,7 +91,13 @@ def save_model(
     quote_date: str | None = None,
     fit: dict[str, Any] | None = None,
 ) -> None:
-    """Write a tree and its market for `load_model` and `jaxtree price --model`."""
+    """Write a tree and its market for `load_model` and `jaxtree price --model`.
+
+    The file is JSON. `quote_date` and `fit` are as in `Model`.
+
+    >>> import jaxtree as jt
+    >>> jt.save_model("model.json", jt.Auto(vol=0.2), jt.Market(spot=100, rate=0.05))
+    """
     parts = {"market": _encoded(market), "tree": _encoded(tree)}
     content = {
         "format": _FORMAT,
@@ -93,7 +111,13 @@ def save_model(
 
 
 def load_model(path: FilePath) -> Model:
-    """Read a model that this or an earlier release saved."""
+    """Read a model that this or an earlier release saved.
+
+    >>> import jaxtree as jt
+    >>> jt.save_model("model.json", jt.Auto(vol=0.2), jt.Market(spot=100, rate=0.05))
+    >>> print(jt.load_model("model.json").tree.vol)
+    0.2
+    """
     path = Path(path)
     try:
         if path.stat().st_size > _LIMIT:

@@ -28,7 +28,12 @@ def greeks(
     values: Numbers = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One contract's `greek` against `"spot"` or `"time"` to expiry, at the given `values`."""
+    """One contract's `greek` against `"spot"` or `"time"` to expiry, at the given `values`.
+
+    >>> import jaxtree as jt
+    >>> put, market = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
+    >>> ax = jt.plot.greeks(put, market, jt.Auto(0.2), "gamma")
+    """
     if greek not in _greeks.Greeks._fields or against not in ("spot", "time"):
         raise ValueError(
             f"choose greek from {', '.join(_greeks.Greeks._fields)}, against spot or time"
@@ -73,7 +78,12 @@ def convergence(
     against: str = "steps",
     ax: Axes | None = None,
 ) -> Axes:
-    """The error of trees with one vol, against `"steps"` or `"time"`, as their steps vary."""
+    """The error of trees with one vol, against `"steps"` or `"time"`, as their steps vary.
+
+    >>> import jaxtree as jt
+    >>> put, market = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
+    >>> ax = jt.plot.convergence(put, market, [jt.CRR(0.2)], steps=[10, 25])
+    """
     if against not in ("steps", "time"):
         raise ValueError(f"against is {against!r}: use 'steps' or 'time'")
     makers = {}
@@ -84,7 +94,11 @@ def convergence(
 
 
 def pnl(risk: Any, ax: Axes | None = None) -> Axes:
-    """A heat map of the profit and loss in what `jt.risk` gives."""
+    """A heat map of the profit and loss in what `jt.risk` gives.
+
+    >>> import jaxtree as jt
+    >>> ax = jt.plot.pnl(jt.risk(jt.read_book("examples/book.csv")))
+    """
     from jaxtree.io._bridge import as_pandas
 
     ax, grid = axis(ax), as_pandas(risk.pnl)

@@ -17,7 +17,12 @@ def _fitted(fit: Any) -> Any:
 
 
 def smile(fit: Any, expiry: float, ax: Axes | None = None) -> Axes:
-    """The model's implied vols against bid and ask, at the fitted expiry nearest to `expiry`."""
+    """The model's implied vols against bid and ask, at the fitted expiry nearest to `expiry`.
+
+    >>> import jaxtree as jt
+    >>> fit = jt.calibrate_chain(jt.read_chain("examples/chain.csv"), "bs")
+    >>> ax = jt.plot.smile(fit, expiry=0.25)
+    """
     ax, quotes = axis(ax), _fitted(fit)
     nearest = quotes["expiry"].iloc[np.argmin(np.abs(quotes["expiry"] - expiry))]
     quotes = quotes[quotes["expiry"] == nearest].sort_values("strike")
@@ -39,7 +44,12 @@ def smile(fit: Any, expiry: float, ax: Axes | None = None) -> Axes:
 
 
 def residuals(fit: Any, ax: Axes | None = None) -> Axes:
-    """Model less quote against strike: in half-spreads where the chain has them."""
+    """Model less quote against strike: in half-spreads where the chain has them.
+
+    >>> import jaxtree as jt
+    >>> fit = jt.calibrate_chain(jt.read_chain("examples/chain.csv"), "bs")
+    >>> ax = jt.plot.residuals(fit)
+    """
     ax, quotes = axis(ax), _fitted(fit)
     misses, half = quotes["model"] - quotes["price"], (quotes["ask"] - quotes["bid"]) / 2
     if sided := bool((half > 0).mean() > 0.9):
@@ -55,7 +65,11 @@ def residuals(fit: Any, ax: Axes | None = None) -> Axes:
 
 
 def local_vol(tree: LocalVol, ax: Axes | None = None) -> Axes:
-    """The surface of local vols over time and spot."""
+    """The surface of local vols over time and spot.
+
+    >>> import jaxtree as jt
+    >>> ax = jt.plot.local_vol(jt.LocalVol([0.5, 1], [80, 120], [[0.3, 0.2], [0.25, 0.2]]))
+    """
     ax, logs = axis(ax), np.log(tree.spots)
     edges = np.linspace(logs[0], logs[-1], 301)
     vols = [100 * np.interp((edges[1:] + edges[:-1]) / 2, logs, row) for row in tree.vols]
@@ -84,7 +98,12 @@ def _mark_support(tree: LocalVol, surface: dict[str, Any], ax: Axes) -> None:
 
 
 def report(fit: Any) -> Any:
-    """A whole figure of smiles, residuals and local vols, for a `jt.calibrate_chain` result."""
+    """A whole figure of smiles, residuals and local vols, for a `jt.calibrate_chain` result.
+
+    >>> import jaxtree as jt
+    >>> fit = jt.calibrate_chain(jt.read_chain("examples/chain.csv"), "bs")
+    >>> jt.plot.report(fit).savefig("fit.png")
+    """
     expiries = np.unique(_fitted(fit)["expiry"])
     shown = expiries[np.unique(np.linspace(0, len(expiries) - 1, 6).round().astype(int))]
     columns, rows = (len(shown), 1) if len(shown) <= 4 else (3, 2)

@@ -11,7 +11,12 @@ _MOST_DRAWN = 200
 
 
 def lattice(nodes: Lattice, ax: Axes | None = None) -> Axes:
-    """The tree, with exercised nodes marked, and on a small one each spot above its value."""
+    """The tree, with exercised nodes marked, and on a small one each spot above its value.
+
+    >>> import jaxtree as jt
+    >>> put, market = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
+    >>> ax = jt.plot.lattice(jt.lattice(put, market, jt.CRR(0.2, steps=2)))
+    """
     if nodes.steps > _MOST_DRAWN:
         raise ValueError(
             f"steps is {nodes.steps}: a tree is drawn up to {_MOST_DRAWN}; plot its boundary"
@@ -57,7 +62,12 @@ def lattice(nodes: Lattice, ax: Axes | None = None) -> Axes:
 
 
 def boundary(nodes: Lattice, ax: Axes | None = None) -> Axes:
-    """The early-exercise boundary against time."""
+    """The early-exercise boundary against time.
+
+    >>> import jaxtree as jt
+    >>> put, market = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
+    >>> ax = jt.plot.boundary(jt.lattice(put, market, jt.CRR(0.2, steps=100)))
+    """
     ax = axis(ax)
     ax.plot(nodes.time, nodes.boundary, ".", color=RED, markersize=3)
     early = nodes.exercised[:-1].any()

@@ -76,6 +76,10 @@ def read_book(
         expiry_time: `"HH:MM"`, for expiries that are bare dates when the quote has a time of day.
         **given: Values for whole columns, such as `rate=0.04` or `quote_date="2026-01-05"`, or for
             each underlying, as `spot={"ZZX": 100}`.
+
+    >>> import jaxtree as jt
+    >>> print(jt.read_book("examples/book.csv", rate="3%").rate[0])
+    0.03
     """
     reader = Reader(
         Reading(encoding, decimal, date_order, sheet, columns, units, expiry_time), given
@@ -167,6 +171,11 @@ def read_chain(
     The first columns are `kind, exercise, spot, strike, expiry, bid, ask, price`, with `expiry` in
     years and `price` the mid unless the file gives one. `frame.attrs["notes"]` lists what was
     assumed. The arguments are as in `read_book`; `quote_date` also picks one of several dates.
+
+    >>> import jaxtree as jt
+    >>> chain = jt.read_chain("examples/chain.csv")
+    >>> print(f"{len(chain)} quotes, the first of {365 * chain.expiry[0]:.0f} days")
+    88 quotes, the first of 30 days
     """
     reading = Reading(encoding, decimal, date_order, sheet, columns, units, expiry_time)
     reader = Reader(reading, given)

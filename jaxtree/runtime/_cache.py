@@ -53,6 +53,9 @@ def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
     The default folder is `~/.cache/jaxtree`, or under `XDG_CACHE_HOME`. It must be private to you,
     and holds about 512 MiB at most. If it cannot be made or written, you lose only time. JAX's own
     cache is put there too, for the functions that you `jax.jit`, unless you have given it a folder.
+
+    >>> import jaxtree as jt
+    >>> jt.enable_cache()
     """
     global _lent
     keep_own_code(path)

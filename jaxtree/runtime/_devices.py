@@ -76,6 +76,14 @@ def use_devices(devices: Sequence[Any] | None = None, *, plan: str | None = None
     With `plan="host"`, a function that is traced within the block calls back to the host for its
     prices. That compiles in a second, and uses all the CPU's cores and the cache on disk. But it
     adds about a millisecond to each call, and rules out `jax.export`.
+
+    >>> import jaxtree as jt
+    >>> import jax
+    >>> put, market = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
+    >>> value = jax.jit(lambda vol: jt.price(put, market, jt.Auto(vol)))
+    >>> with jt.use_devices(plan="host"):
+    ...     print(f"{value(0.2):.2f}")
+    6.09
     """
     if plan not in (None, "cpu", "accelerator", "host"):
         raise ValueError(f"plan is {plan!r}: use 'cpu', 'accelerator' or 'host'")

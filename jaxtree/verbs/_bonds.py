@@ -69,7 +69,13 @@ def _by_spread(choice: routing.Choice, book: Book) -> Array:
 def spread_rho(
     convertible: Convertible, market: Market, tree: Tree, *, errors: str = "raise"
 ) -> jax.Array:
-    """The derivative of the price in the credit spread, per unit as rho is."""
+    """The derivative of the price in the credit spread, per unit as rho is.
+
+    >>> import jaxtree as jt
+    >>> bond = jt.Convertible(face=100, conversion_ratio=1, expiry=5, credit_spread=0.02)
+    >>> print(f"{jt.spread_rho(bond, jt.Market(80, 0.04), jt.Auto(0.3)) / 100:.1f} a point")
+    -2.4 a point
+    """
     book = _book(convertible, market, tree)
     return results(
         lambda shape: routing.plan(shape, 1, _by_spread, tangents=1), convertible, book, errors

@@ -81,6 +81,11 @@ def binomial_sum(
     """A binomial tree's price for European calls and puts, as one sum over its last level.
 
     It equals `price` on the same tree, in time linear in the steps. `errors` is as in `price`.
+
+    >>> import jaxtree as jt
+    >>> call, tree = jt.Option("call", strike=100, expiry=1), jt.CRR(vol=0.2, steps=1000)
+    >>> print(f"{jt.binomial_sum(call, jt.Market(spot=100, rate=0.05), tree):.2f}")
+    10.45
     """
     book = book_of(option, market, tree)
     if not isinstance(tree, EvenTree) or tree.branch_count != 2:

@@ -28,7 +28,25 @@ EXTRAS = ("dividend_rho", "vanna", "volga", "charm")
 
 
 class Greeks(NamedTuple):
-    """Theta and charm are per year of passing time; the others are per unit of their input."""
+    """What `greeks` gives: arrays of one shape. The last four are None unless asked for.
+
+    Attributes:
+        price: In the currency of spot.
+        delta: Its change for a rise of 1 in spot.
+        gamma: Delta's change for the same.
+        theta: The price's change per year of passing time; divide by 365 for a day.
+        vega: Its change per unit of vol; divide by 100 for a point.
+        rho: Likewise for the rate.
+        dividend_rho: Likewise for the dividend yield.
+        vanna: Delta's change per unit of vol.
+        volga: Vega's change per unit of vol.
+        charm: Delta's change per year of passing time.
+
+    >>> import jaxtree as jt
+    >>> found = jt.greeks(jt.Option("call", 100, 1), jt.Market(100, 0.05), jt.Auto(vol=0.2))
+    >>> print(f"delta {found.delta:.3f}, theta {found.theta / 365:.4f} a day")
+    delta 0.637, theta -0.0176 a day
+    """
 
     price: jax.Array
     delta: jax.Array

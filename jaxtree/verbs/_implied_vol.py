@@ -45,7 +45,17 @@ _BOUNDARY_ERROR = 5e-7  # of the larger of spot and strike: `Auto`'s, beside an 
 
 
 class ImpliedVol(NamedTuple):
-    """`vol` is NaN wherever `status`, an array of `Status` codes, is not `Status.OK`."""
+    """What `implied_vol` gives.
+
+    Attributes:
+        vol: Annual, as a decimal; NaN wherever the status is not `Status.OK`.
+        status: An array of `Status` codes.
+
+    >>> import jaxtree as jt
+    >>> found = jt.implied_vol([10.45, 120], jt.Option("call", 100, 1), jt.Market(100, 0.05))
+    >>> print(list(found.to_frame().status), f"{found.vol[0]:.2f}")
+    ['OK', 'ABOVE_MAXIMUM'] 0.20
+    """
 
     vol: jax.Array
     status: jax.Array

@@ -43,23 +43,43 @@ class Distribution(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Lattice:
-    """Arrays indexed `[level, node]`, the lowest node first, with NaN past a level's last node.
+    """What `lattice` gives: arrays `[level, node]`, lowest first, NaN past a level's last node.
 
-    Node `j` leads to nodes `j`, `j + 1` and, on a trinomial tree, `j + 2` of the next level.
+    Node `j` leads to nodes `j`, `j + 1` and, on a trinomial tree, `j + 2` of the next level. Money
+    is counted at the node's own time.
+
+    Attributes:
+        time: `[level]`, in years.
+        spot: At the node.
+        value: The option's.
+        continuation: Its value if held; NaN at expiry.
+        exercise_value: Its value if exercised.
+        exercised: Whether it is, early or in the money at expiry.
+        probabilities: `[level, node, branch]`, the lowest branch first.
+        state_price: Today's value of 1 paid at the node.
+        shares: With `bond`, the holding that replicates the next level; None on a trinomial tree.
+        bond: The cash in that holding.
+        local_vol: The next spot's deviation over its mean, per root year.
+        repaired: Where the odds that the model asked for were not probabilities.
+
+    >>> import jaxtree as jt
+    >>> nodes = jt.lattice(jt.Option("put", 100, 1), jt.Market(100, 0.05), jt.CRR(0.2, steps=2))
+    >>> print(nodes.spot[-1].round())
+    [ 75. 100. 133.]
     """
 
-    time: np.ndarray  # [level]
+    time: np.ndarray
     spot: np.ndarray
     value: np.ndarray
-    continuation: np.ndarray  # NaN at expiry
+    continuation: np.ndarray
     exercise_value: np.ndarray
-    exercised: np.ndarray  # early, or in the money at expiry
-    probabilities: np.ndarray  # [level, node, branch], the lowest branch first
-    state_price: np.ndarray  # today's value of 1 paid at the node
-    shares: np.ndarray | None  # with `bond`, the holding that replicates the next level
+    exercised: np.ndarray
+    probabilities: np.ndarray
+    state_price: np.ndarray
+    shares: np.ndarray | None
     bond: np.ndarray | None
-    local_vol: np.ndarray  # the next spot's deviation over its mean, per root year
-    repaired: np.ndarray  # where the odds that the model asked for were not probabilities
+    local_vol: np.ndarray
+    repaired: np.ndarray
 
     def __repr__(self) -> str:
         kind = "binomial" if self.probabilities.shape[-1] == 2 else "trinomial"

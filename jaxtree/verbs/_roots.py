@@ -17,12 +17,25 @@ from jaxtree.runtime._iteration import namespace
 
 
 class Status(enum.IntEnum):
-    """What became of a quote."""
+    """What became of a quote in `implied_vol`. It is an integer that prints as its name.
+
+    Attributes:
+        OK: A vol was found.
+        BELOW_INTRINSIC: The quote is below the price at any vol.
+        ABOVE_MAXIMUM: It is above the price at any vol.
+        NOT_IDENTIFIABLE: A whole range of vols gives it.
+        NO_CONVERGENCE: The tree has no valid vol that gives it.
+        INVALID_INPUT: The quote or the contract is not valid.
+
+    >>> import jaxtree as jt
+    >>> print(jt.Status(2), jt.Status.OK == 0)
+    ABOVE_MAXIMUM True
+    """
 
     OK = 0
-    BELOW_INTRINSIC = 1  # below the price at any vol
-    ABOVE_MAXIMUM = 2  # above the price at any vol
-    NOT_IDENTIFIABLE = 3  # a whole range of vols gives this price
+    BELOW_INTRINSIC = 1
+    ABOVE_MAXIMUM = 2
+    NOT_IDENTIFIABLE = 3
     NO_CONVERGENCE = 4
     INVALID_INPUT = 5
 
