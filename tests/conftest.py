@@ -14,6 +14,7 @@ import pytest
 
 import jaxtree as jt
 from jaxtree.cli import main
+from jaxtree.runtime import _cache
 
 jax.config.update("jax_enable_x64", True)
 
@@ -22,6 +23,7 @@ if "JAXTREE_TEST_CACHE" not in os.environ:
     os.environ["JAXTREE_TEST_CACHE"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["JAXTREE_TEST_CACHE"], ignore_errors=True)
 os.environ["XDG_CACHE_HOME"] = os.environ["JAXTREE_TEST_CACHE"]
+_cache.MOST_BYTES *= 8  # else the slow tests would push out what they share
 jt.enable_cache()
 
 ROOT = Path(__file__).parent.parent

@@ -10,12 +10,15 @@ import jax
 import jaxlib
 import numpy as np
 import pytest
+import sweeps
 from conftest import table
 from numpy.testing import assert_allclose
 from oracles import black_scholes
 
 import jaxtree as jt
 from jaxtree.runtime import _cache, _compiler, _program
+from jaxtree.runtime._devices import Placement
+from jaxtree.verbs._pricing import book_of, price_plan
 
 BOOK = (
     "kind,exercise,spot,strike,expiry,rate,vol\nput,e,100,100,1,0.05,0.2\ncall,e,90,100,1,0,0.3\n"
@@ -168,3 +171,10 @@ def test_two_commands_at_once_and_a_word_on_a_terminal(tmp_path):
     for process in both:
         assert_allclose(table(process.communicate()[0].decode()).price, PRICES)
     assert b"compiling" in shown
+
+
+@pytest.mark.parametrize("name", sweeps.BOOKS)
+def test_every_method_can_be_kept(name):
+    book = book_of(*sweeps.BOOKS[name].make(sweeps.Draw(2, seed=0)))
+    kernels = [route.kernel for route in price_plan(book).routes]
+    assert _cache.key_for((kernels, jax.tree.structure(book)), Placement(jax.devices(), False))

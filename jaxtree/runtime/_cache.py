@@ -164,7 +164,7 @@ def _described(thing: Any) -> Any:
         return str(kind) if known else _named(kind), _described(terms), _described(thing.children())
     if isinstance(thing, tuple | list):
         return type(thing).__name__, [_described(part) for part in thing]
-    if dataclasses.is_dataclass(thing):
+    if dataclasses.is_dataclass(type(thing)):
         return _named(type(thing)), _described(
             [vars(thing)[f.name] for f in dataclasses.fields(thing)]
         )
