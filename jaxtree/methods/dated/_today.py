@@ -16,8 +16,8 @@ from jaxtree.methods.dated._timeline import risky_spot
 
 _WINDOW = 7  # nodes around spot
 # Before a near date the nodes are so close that float32 would lose gamma in their rounding. Where
-# third differences over this stride are under this share of the value, it is safe to skip nodes.
-_STRIDE, _FAINT = 4, 2e-5
+# third differences over a stride are under this share of the value, it is safe to skip nodes.
+_STRIDES, _FAINT = (4, 8), 2e-5
 
 
 class Today(NamedTuple):
@@ -50,8 +50,8 @@ class Window(NamedTuple):
         if not is_centred:
             nearest = jnp.round(lax.stop_gradient(nodes.number_of(risky))).astype(int)
         places = larger(smaller(nearest - _WINDOW // 2, highest - (_WINDOW - 1)), lowest) + around
-        if values.dtype == jnp.float32:
-            wide = nearest + _STRIDE * (around - _WINDOW // 2)
+        for stride in _STRIDES if values.dtype == jnp.float32 else ():
+            wide = nearest + stride * (around - _WINDOW // 2)
             is_faint = jnp.abs(jnp.diff(values[0, wide], 3)).max() < _FAINT * values[0, nearest]
             places = jnp.where(is_faint & (wide[0] >= lowest) & (wide[-1] <= highest), wide, places)
         return cls(risky + nodes.escrow, spots[places], values[:, places], places <= highest)
