@@ -94,7 +94,8 @@ def _candidates(tree: Tree) -> Iterator[Method]:
 
 def _lacking(tree: Tree, features: frozenset[has.Feature]) -> frozenset[has.Feature]:
     """The features beyond the ablest method on this tree; of equals, the most specialised."""
-    ablest = [m for m in _candidates(tree) if m.takes_all and m.needs <= features][::-1]
+    ablest = [m for m in _candidates(tree) if m.takes_all and m.needs <= features]
+    ablest.sort(key=lambda method: not method.needs)
     return min((features - method.supported(tree) for method in ablest), key=len)
 
 
