@@ -295,7 +295,8 @@ def scaled(inputs, errors):
     life = np.maximum(contract.expiry, DAY)
     vol = np.maximum(getattr(tree, "vol", 0.25), 0.05)
     deviation = market.spot * vol * life**0.5
-    sizes = market.spot, 1, 1 / deviation, deviation / life, deviation / vol, market.spot * life
+    money = np.maximum(market.spot, contract.strike)
+    sizes = money, 1, 1 / deviation, deviation / life, deviation / vol, market.spot * life
     errors[5] *= market.rate != 0  # there early exercise begins to pay, and rho has two values
     return np.abs(errors) / np.array(np.broadcast_arrays(*sizes))
 

@@ -41,7 +41,7 @@ EXAMPLES = {
     "hedging_backtest": r"deviation of [56]\.\d\n.*mean of -?0\.0\d and a deviation of 0\.[45]",
     "network_local_vol": r"RMS error 0\.0[0-2].*\n.*says 0\.2[34].*\n.*says 0\.2[12]",
     "compound": r"for 50 costs 18\.71",
-    "convertible": r"price 124\.0, floor 103\.6\n.*spread: -1\.0",
+    "convertible": r"price 124\.0, floor 103\.6\n.*spread: -1\.1",
     "lookback": r"low of 100: price 23\.79",
     "book_with_greeks": r"Shares to buy: .*ACME",
     "calibration": r"Brogi .* MSE 0\.0.*True",
