@@ -1,11 +1,21 @@
-"""Whole commands, first and again, as multiples of the time that JAX and pandas take to load."""
+"""How long the first call takes.
 
+startup.py [COMMAND ...]: whole commands, first and again, as multiples of the time that JAX and
+pandas take to load.
+
+startup.py --against CHECKOUT [JOB ...]: the first call under a user's `jit`, with no cache, as a
+ratio to another checkout's. The two run side by side, on one core each. A job is a verb, a case and
+a compiler, as `grad,plain,cpu`; see `first_call.py`. `h100` needs the wheels of `.ci/run`.
+"""
+
+import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -17,19 +27,12 @@ COMMANDS = [
     "iv examples/chain.csv",
     "risk examples/book.csv",
 ]
-GRADIENT = """
-import sys, time, jax, jaxtree as jt
-from jaxtree.verbs._timing import random_book
-jax.config.update("jax_enable_x64", True)
-option, market, vols = random_book(1000)
-if sys.argv[1] == "vol":
-    total, point = lambda vol: jt.price(option, market, jt.Auto(vol)).sum(), vols
-else:
-    total, point = lambda inputs: jt.price(*inputs).sum(), (option, market, jt.Auto(vols))
-start = time.perf_counter()
-jax.jit(jax.grad(total)).lower(point).compile()
-print(f"jit(grad) in {sys.argv[1]} compiles in {time.perf_counter() - start:.1f} s")
-"""
+JOBS = [
+    *(f"{v},{c},cpu" for v in ("grad", "greeks") for c in ("plain", "dividends", "local")),
+    *(f"iv,{case},cpu" for case in ("plain", "dividends")),  # a local vol has no one vol to imply
+    "grad,schedule,cpu",
+    *(f"grad,{case},h100" for case in ("plain", "dividends", "local")),
+]
 
 
 def seconds(arguments: list[str], cache: str) -> float:
@@ -49,12 +52,30 @@ def multiples(command: str) -> tuple[float, float, float]:
     return base, runs[0][1] / base, statistics.median(run[1] for run in runs[1:]) / base
 
 
+def first_calls(checkout: Path, core: int, jobs: list[str]) -> list[dict]:
+    found = []
+    for job in jobs:
+        paths = os.pathsep.join([str(checkout), os.environ.get("PYTHONPATH", "")])
+        script = [sys.executable, str(ROOT / "benchmarks" / "first_call.py"), *job.split(",")]
+        command, environment = ["taskset", "-c", str(core), *script], {"PYTHONPATH": paths}
+        found.append(json.loads(subprocess.check_output(command, env=os.environ | environment)))
+    return found
+
+
+def against(checkout: Path, job: str) -> None:
+    with ThreadPoolExecutor(2) as pool:
+        theirs = pool.submit(first_calls, checkout, 0, [job])
+        ours = pool.submit(first_calls, ROOT, 1, [job, f"{job},lean"])
+    (old,), (new, lean) = theirs.result(), ours.result()
+    ratios = (f"{each['seconds'] / old['seconds']:.2f}" for each in (new, lean))
+    print(job, *ratios, *(f"\n  {each}" for each in (old, new, lean)), flush=True)
+
+
 if __name__ == "__main__":
-    for command in sys.argv[1:] or COMMANDS:
-        print(
-            "{}: base {:.2f} s, first {:.1f}, again {:.2f}".format(command, *multiples(command)),
-            flush=True,
-        )
-    if not sys.argv[1:]:
-        for inputs in ("vol", "all inputs"):
-            subprocess.run([sys.executable, "-c", GRADIENT, inputs], check=True)
+    if sys.argv[1:2] == ["--against"]:
+        for job in sys.argv[3:] or JOBS:
+            against(Path(sys.argv[2]).absolute(), job)
+    else:
+        for command in sys.argv[1:] or COMMANDS:
+            line = "{}: base {:.2f} s, first {:.1f}, again {:.2f}"
+            print(line.format(command, *multiples(command)), flush=True)
