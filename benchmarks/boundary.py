@@ -1,4 +1,4 @@
-"""Where the constants of methods/_boundary.py come from.
+"""Where the constants of methods/american/_boundary.py come from.
 
 It fits the first guess to leave the least error. Then it shows each scheme's worst error by its
 measure of difficulty: the limits are set so that the error is 1e-5 of the strike or less up to 1.
