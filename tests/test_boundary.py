@@ -46,6 +46,7 @@ def test_no_derivative_is_nan():
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
 
 
+@pytest.mark.slow
 def test_float32_where_the_drift_swamps_the_vol():
     vol = np.geomspace(1e-4, 1e-2, 25)[:, None, None]
     carry = vol * np.geomspace(20, 500, 16)[:, None]
@@ -93,6 +94,7 @@ def test_known_rates_spare_jit_the_lattices():
     assert sizes[0] < 0.75 * sizes[1]
 
 
+@pytest.mark.slow
 def test_more_digits(reference):
     book = reference("american_book")
     for tolerance in (1e-6, 1e-8):
@@ -166,6 +168,7 @@ def test_a_barrier_that_the_forward_is_sure_to_cross(double):
     assert_allclose(found[1], 100 / upper, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_gamma_and_theta_beside_a_barrier():
     call = jt.Option("call", 100, 7 / 365, barrier=jt.Barrier(upper=120))
     found = jt.greeks(call, jt.Market([119.99, 119.99], 0.05), jt.Auto(0.25))
@@ -220,6 +223,7 @@ def test_named_trees_with_terms_give_the_plain_induction(name):
     assert_allclose(jt.price(*inputs), [jt.lattice(*row).price for row in rows], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_call_under_a_negative_rate_at_any_vol():
     rates, vols = -np.geomspace(1e-9, 0.08, 12)[:, None], np.linspace(0.02, 1.5, 150)
     inputs = jt.Option("call", 100, 9, "american"), jt.Market(100, rates)

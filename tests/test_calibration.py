@@ -59,6 +59,7 @@ def test_weights_bounds_errors_and_failure():
         jt.calibrate(jt.Auto(0.5), quotes, calls, market, fit="alpha")
 
 
+@pytest.mark.slow
 def test_local_vol_from_a_chain_to_a_priced_book(cli, tmp_path):
     saved, picture = tmp_path / "fit.json", tmp_path / "fit.png"
     code, out, err = cli("calibrate", CHAIN, "-o", saved, "--report", picture)
@@ -70,6 +71,7 @@ def test_local_vol_from_a_chain_to_a_priced_book(cli, tmp_path):
     assert found.price.between(found.bid, found.ask).mean() > 0.97
 
 
+@pytest.mark.slow
 def test_a_version_1_model_still_opens_and_prices():
     tree, market, date, _ = jt.load_model(SAVED)
     assert date == "2026-01-05"

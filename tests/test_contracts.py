@@ -188,6 +188,7 @@ def test_bucketed_gradients_of_curves():
     assert (found[:, -1] == 0).all()
 
 
+@pytest.mark.slow
 def test_futures_and_escrow():
     option = jt.Option(["call", "put"], 95, 1)
     found = jt.greeks(option, jt.Market(100, 0.05, futures=True), jt.Auto(0.2))

@@ -86,6 +86,7 @@ def test_greeks_stay_finite_far_from_the_money():
         assert np.isfinite(jt.greeks(option, MARKET, tree)[:6]).all()
 
 
+@pytest.mark.slow
 def test_a_bad_contract_spoils_only_itself():
     def total(spots, vol, add):
         return add(jt.price(PUT, jt.Market(spots, 0.05), jt.CRR(vol, 20)))

@@ -29,6 +29,7 @@ def test_an_asian_that_averages_late():
     assert_allclose(jt.price(at_once, market, tree), exact, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_local_vol_under_which_spot_reaches_zero():
     spots, strikes = np.array([86, 20, 40, 60, 86, 120.0]), np.array([70, 30, 30, 70, 20, 70.0])
     tree = jt.ParametricVol(lambda spot, time, size: size / spot, 35.0, periods=1)
@@ -61,6 +62,7 @@ def test_a_call_is_no_favour_to_the_holder():
     assert (found < uncallable + 0.105).all()
 
 
+@pytest.mark.slow
 def test_a_soft_call_that_is_about_to_open():
     bond = C(100, 1, 4, call_start=1 / 365, call_price=100, call_trigger=130, credit_spread=0.03)
     found = jt.greeks(bond, jt.Market(129, 0.04), jt.Auto(0.4))

@@ -30,6 +30,7 @@ def strict():
         jax.config.update(name, value)
 
 
+@pytest.mark.slow
 def test_every_verb_under_strict_promotion(strict, cli):
     tree = jt.Tian(0.2, 37)  # which nothing else has compiled
 

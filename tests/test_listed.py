@@ -45,6 +45,7 @@ def test_a_date_in_the_last_week():
     assert_allclose(found, 6.5811, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_a_bermudan_may_exercise_before_a_dividend_on_its_expiry():
     terms = {"spot": 116.23, "vol": 0.13, "rate": 0.0309, "carry": 0, "amounts": 0.42}
     terms["times"], dates = np.array([23, 114, 205, 296]) * DAY, np.arange(10, 281, 30)
@@ -59,6 +60,7 @@ def test_a_bermudan_may_exercise_before_a_dividend_on_its_expiry():
         assert_allclose(found, black_scholes(1, risky, 95, 1, 0.05, 0, 0.2), atol=allowed)
 
 
+@pytest.mark.slow
 def test_gamma_and_theta_beside_the_boundary():
     times = np.array([80, 171, 262, 353]) * DAY
     found = price(spot=72.25, vol=0.25, carry=0, times=times, amounts=0.5, verb=jt.greeks)

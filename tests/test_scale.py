@@ -152,6 +152,7 @@ def test_local_workers(cli, folder, tmp_path):
     assert_allclose(pd.read_csv(tmp_path / "out.csv").price, folder[1])
 
 
+@pytest.mark.slow
 def test_a_worker_is_killed_mid_run(cli, folder, tmp_path):
     settings = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     settings["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}

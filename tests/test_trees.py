@@ -176,6 +176,7 @@ def test_accelerations():
     assert_allclose(found, np.maximum(corrected, floor.to_numpy()), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_binomial_sum_and_very_many_steps():
     frame = random_frame(20).assign(exercise="european")
     frame.loc[0, "expiry"], frame.loc[1, "vol"] = 0, 0
