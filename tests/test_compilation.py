@@ -118,7 +118,7 @@ print(np.ptp(found), np.mean(found))
 @pytest.mark.slow
 @pytest.mark.parametrize("cores", [1, os.cpu_count()])
 def test_the_hosts_runner_does_not_hang(cores):
-    printed = subprocess.check_output([sys.executable, "-c", BUSY, str(cores)], timeout=400)
+    printed = subprocess.check_output([sys.executable, "-c", BUSY, str(cores)], timeout=120)
     scatter, vega = map(float, printed.split())
     assert scatter < 1e-3 and 50 < vega < 80
 

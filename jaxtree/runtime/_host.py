@@ -7,6 +7,7 @@ some row takes are ever compiled.
 from __future__ import annotations
 
 import functools
+import importlib
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -30,8 +31,8 @@ _CHEAP = 64  # the footprint up to which a piece's own cost outweighs its rows'
 
 
 @functools.cache
-def _pool(process: int, workers: int) -> ThreadPoolExecutor:
-    """Keyed by process, since threads do not survive a fork."""
+def _pool(process: int, workers: int, client: Any) -> ThreadPoolExecutor:
+    """Threads do not survive a fork; and one client's work must not queue behind another's."""
     return ThreadPoolExecutor(workers, thread_name_prefix="jaxtree")
 
 
@@ -62,7 +63,8 @@ def _run_routes(
         compiled = program(route.kernel, layout, tile, placement, is_double())
         pieces += [(compiled, share) for share in _shares(rows, route, compiled, workers)]
     pieces.sort(key=lambda piece: -len(piece[1]))
-    each = _pool(os.getpid(), workers).map if workers > 1 and len(pieces) > 1 else map
+    client = placement.devices[0].client
+    each = _pool(os.getpid(), workers, client).map if workers > 1 and len(pieces) > 1 else map
     # They compile side by side, and first, so that no worker is held up waiting for another's.
     list(each(Program.ready, {compiled for compiled, _ in pieces if not compiled.is_ready}))
     results = each(lambda piece: piece[0](leaves, piece[1]), pieces)
@@ -94,12 +96,26 @@ def run_on_host(
         return _in_blocks(plan, active, dtype, (rows, layout, placement, whole or len(active)))
 
 
-def called_back(plan: Plan, layout: Layout, placement: Placement) -> Callable[..., Any]:
+@functools.cache
+def _apart(process: int) -> Placement:
+    """The CPU, through a second client of XLA's, which has threads of its own.
+
+    The caller's program may hold every thread of the first, each in a callback that waits for us.
+    JAX offers no public way to avoid that deadlock, so this one name is taken from jaxlib.
+    """
+    try:
+        client = importlib.import_module("jaxlib.xla_client").make_cpu_client()
+    except (ImportError, AttributeError, TypeError) as error:
+        raise ValueError(f"this release of JAX cannot serve plan='host': {error}") from None
+    return Placement((client.local_devices()[0],), False)
+
+
+def called_back(plan: Plan, layout: Layout, _: Placement) -> Callable[..., Any]:
     """`run_on_host` as a function that can be traced, from a matrix of rows and which are active.
 
     Numbers cross as integers, since XLA's thread may not share the caller's choice of precision.
     """
-    double, dtype = is_double(), jnp.result_type(float)
+    double, dtype, placement = is_double(), jnp.result_type(float), _apart(os.getpid())
 
     def on_host(matrix: Array, active: Array) -> np.ndarray:
         leaves = layout.split(np.asarray(matrix).view(dtype)[..., 0])
