@@ -118,7 +118,10 @@ def _nodes(
     frame: Frame, half: int, centre: Array, escrow: Array, levels: Array
 ) -> tuple[Nodes, Array]:
     """The nodes, and their spots less escrow with one more on each side."""
-    logs = within(frame.log_spot(jnp.arange(-half - 1.0, half + 2.0)), _LARGEST_LOG)
+    places = jnp.arange(-half - 1.0, half + 2.0)
+    # Each node has its own limit, so that those which reach it stay distinct.
+    limits = _LARGEST_LOG + 0.01 * (places - half), -_LARGEST_LOG + 0.01 * (places + half)
+    logs = larger(smaller(frame.log_spot(places), limits[0]), limits[1])
     apart = jnp.arange(2 * half + 3) == 1
     wide = stored(jnp.exp(jnp.where(apart, smaller(logs - 2, centre - 20), logs)))
     numbers = frame.places.astype(jnp.int32) + half
