@@ -19,6 +19,7 @@ from jaxtree.methods.exotic import _fixings as fixings
 from jaxtree.methods.exotic._base import European, Exotic, Value, Valuer, or_exercised
 from jaxtree.methods.exotic._grids import snapped
 from jaxtree.methods.exotic._vecer import time_value
+from jaxtree.runtime._loops import stored
 
 _HALF, _STEPS = 40, 16  # of the coarser of Vecer's grids
 _Z_NODES, _A_NODES = 32, 112  # z gets more where dates stand for continuous time, or a drops out
@@ -120,7 +121,7 @@ def _arithmetic(book: Book, half: int, steps: int) -> Valuer:
     cash = (weight * average / total - book.strike) * jnp.exp(-pace * expiry)
 
     def value(spot: Array, _: Array) -> Value:
-        x = start + cash / spot
+        x = stored(start + cash / spot)  # at 0, both terms below must see it rounded alike
         pays = jnp.where(
             (x < 0) == ((book.call > 0) == asian.floating), jnp.where(x < 0, -x, x), 0.0
         )
