@@ -52,7 +52,8 @@ class Window(NamedTuple):
         places = larger(smaller(nearest - _WINDOW // 2, highest - (_WINDOW - 1)), lowest) + around
         for stride in _STRIDES if values.dtype == jnp.float32 else ():
             wide = nearest + stride * (around - _WINDOW // 2)
-            is_faint = jnp.abs(jnp.diff(values[0, wide], 3)).max() < _FAINT * values[0, nearest]
+            thirds = jnp.abs(jnp.diff(values[:, wide], 3))
+            is_faint = thirds.max() < _FAINT * values[:, nearest].max()
             places = jnp.where(is_faint & (wide[0] >= lowest) & (wide[-1] <= highest), wide, places)
         return cls(risky + nodes.escrow, spots[places], values[:, places], places <= highest)
 
