@@ -32,21 +32,22 @@ def _error(choice: routing.Choice, book: Book) -> Array:
     return (choice.weight(book) * error)[:, None]
 
 
-def _yardstick(tree: NamedTree, is_plain: bool) -> Tree | None:
-    """A tree whose distance from this one tells its error; None if its steps are its model."""
-    if isinstance(tree, ImpliedTrinomial):
-        return tree._with(steps=tree.steps // 2 or 2)
+def _yardsticks(tree: NamedTree, is_plain: bool) -> list[Tree]:
+    """Trees whose distance from this one tells its error; none if its steps are its model."""
+    if isinstance(tree, ImpliedTrinomial):  # two, as on its sawtooth one may agree by chance
+        return [tree._with(steps=tree.steps // part or 2) for part in (2, 3)]
     if isinstance(tree, VolTree) and not tree.why_no_limit:
-        return Auto(tree.vol, None if is_plain else _YARDSTICK_STEPS)
-    return None
+        return [Auto(tree.vol, None if is_plain else _YARDSTICK_STEPS)]
+    return []
 
 
 @jax.jit
-def _distance(book: Book, value: Array, limit: Array | None) -> Array:
-    if limit is None:
+def _distance(book: Book, value: Array, others: list[Array]) -> Array:
+    if not others:
         return _rounding(book, value)
     own_error = _PLAIN_ERROR * book.american if book.is_plain else _LATTICE_ERROR
-    return jnp.abs(value - limit) + own_error * book.strike + _rounding(book, value)
+    farthest = jnp.abs(value - jnp.stack(others)).max(axis=0)
+    return farthest + own_error * book.strike + _rounding(book, value)
 
 
 @usual_promotion
@@ -71,5 +72,5 @@ def price_error(
             0
         ]
     value = price(option, market, tree, errors=errors)
-    other = _yardstick(tree, book.is_plain)  # type: ignore[arg-type]
-    return _distance(book, value, other and price(option, market, other, errors=errors))
+    others = _yardsticks(tree, book.is_plain)  # type: ignore[arg-type]
+    return _distance(book, value, [price(option, market, each, errors=errors) for each in others])
