@@ -230,8 +230,11 @@ LATTICE = Limits((1e-5, 0.02), (5e-5, 0.01), (0, 0.01))
 BOND = LATTICE._replace(finer=(2e-4, 0.01))
 # An exercise boundary within a cell or two of a barrier; or one that dates stand in for.
 EARLY = LATTICE._replace(finer=(1e-4, 0.03))
+# Fixings that all come late, far from the money, where a cell is wide beside their steps.
+LATE = EARLY._replace(finer=(2.5e-4, 0.01))
 # A named tree's error is of first order, with a sawtooth; on a tooth, rounding picks the side.
 NAMED = Limits((2e-6, 0.1), (1e-2, 0.2), (0, 0.2))
+SHORT = NAMED._replace(finer=(1e-2, 0.5))  # on 31 steps, gamma may straddle the boundary
 
 BOOKS = {
     "european": Swept("BlackScholes", european),
@@ -249,7 +252,7 @@ BOOKS = {
     "convertible": Swept("ConvertibleBond", convertible, BOND),
     "asian": Swept("EuropeanAsian", asian("european")),
     "floating asian": Swept("EuropeanAsian", asian("european", True), is_quick=False),
-    "bermudan asian": Swept("EarlyAsian", asian("bermudan"), EARLY),
+    "bermudan asian": Swept("EarlyAsian", asian("bermudan"), LATE),
     "lookback": Swept("EuropeanLookback", lookback("european", False)),
     "bermudan lookback": Swept("EarlyLookback", lookback("bermudan", True), EARLY),
     "american lookback": Swept("EarlyLookback", lookback("american", False), EARLY, is_quick=False),
@@ -257,7 +260,7 @@ BOOKS = {
     "even": Swept("EvenLattice", named(jt.CRR), NAMED),
     "uneven": Swept("UnevenLattice", named(_brogi), NAMED),
     "termed": Swept("TermedLattice", named(jt.Trinomial, "bermudan"), NAMED),
-    "plain": Swept("PlainLattice", named(jt.CRR, steps=31, dividends=True), NAMED),
+    "plain": Swept("PlainLattice", named(jt.CRR, steps=31, dividends=True), SHORT),
 }
 
 

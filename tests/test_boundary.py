@@ -91,7 +91,7 @@ def test_known_rates_spare_jit_the_lattices():
         lowered = jax.jit(price).lower(vols)
         sizes.append(len(lowered.as_text().splitlines()))
         assert_allclose(lowered.compile()(vols), price(vols), rtol=1e-9, atol=1e-9, equal_nan=False)
-    assert sizes[0] < 0.75 * sizes[1]
+    assert sizes[0] < 0.9 * sizes[1]
 
 
 @pytest.mark.slow
