@@ -47,6 +47,7 @@ class DatedContract(Frozen):
 
     supports: ClassVar[frozenset[has.Feature]]
     needs: ClassVar[frozenset[has.Feature]] = frozenset()
+    bulk: ClassVar[int] = 1  # its memory on a GPU, against that of two rows
     has_anchors: ClassVar[bool] = False
     anchors_move: ClassVar[bool] = False  # within a segment
     crowds: ClassVar[bool] = False  # whether it has one `kink`, around which nodes may crowd

@@ -65,6 +65,7 @@ class ConvertibleBond(DatedContract):
     )
     needs = frozenset({CONVERTIBLE})
     has_anchors = anchors_move = True
+    bulk = 3
 
     @classmethod
     def of(cls, book: Book) -> Self:

@@ -66,7 +66,7 @@ class DatedLattice(Method):
 
     @property
     def footprint(self) -> int:
-        return 256 * half_width(256 * self.scale * self.capacity)
+        return 256 * self.contract.bulk * half_width(256 * self.scale * self.capacity)
 
     @property
     def takes_all(self) -> bool:
