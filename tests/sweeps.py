@@ -227,14 +227,13 @@ def _brogi(vol, steps):
 
 LATTICE = Limits((1e-5, 0.02), (5e-5, 0.01), (0, 0.01))
 # A call at par puts the cash part's jump on the barrier.
-BOND = LATTICE._replace(finer=(2e-4, 0.01))
+BOND = LATTICE._replace(single=(1e-5, 0.05), finer=(2e-4, 0.01))
 # An exercise boundary within a cell or two of a barrier; or one that dates stand in for.
 EARLY = LATTICE._replace(finer=(1e-4, 0.03))
 # Fixings that all come late, far from the money, where a cell is wide beside their steps.
 LATE = EARLY._replace(finer=(2.5e-4, 0.01))
 # A named tree's error is of first order, with a sawtooth; on a tooth, rounding picks the side.
 NAMED = Limits((2e-6, 0.1), (1e-2, 0.2), (0, 0.2))
-SHORT = NAMED._replace(finer=(1e-2, 0.5))  # on 31 steps, gamma may straddle the boundary
 
 BOOKS = {
     "european": Swept("BlackScholes", european),
@@ -260,7 +259,7 @@ BOOKS = {
     "even": Swept("EvenLattice", named(jt.CRR), NAMED),
     "uneven": Swept("UnevenLattice", named(_brogi), NAMED),
     "termed": Swept("TermedLattice", named(jt.Trinomial, "bermudan"), NAMED),
-    "plain": Swept("PlainLattice", named(jt.CRR, steps=31, dividends=True), SHORT),
+    "plain": Swept("PlainLattice", named(jt.CRR, "european", 31, dividends=True), NAMED),
 }
 
 

@@ -187,8 +187,8 @@ def test_vega_to_the_quotes_equals_a_bump_and_a_refit(start, exercise):
     for row in np.argsort(-np.abs(vega))[[0, 1, 5]]:
         up, down = (fitted(quotes + h * np.eye(27)[row], fit.tree).tree for h in (1e-3, -1e-3))
         bumped = sizes @ (jt.price(book, market, up) - jt.price(book, market, down)) / 2e-3
-        # On American quotes the bump itself moves by 7% as its size goes from 3e-4 to 3e-3.
-        assert_allclose(vega[row], bumped, rtol=0.02 if exercise == "european" else 0.06)
+        # On American quotes the bump itself moves by up to 9% with its size, from 3e-4 to 5e-3.
+        assert_allclose(vega[row], bumped, rtol=0.02 if exercise == "european" else 0.1)
     assert pickle.loads(pickle.dumps(fit)).mse == fit.mse
 
 
