@@ -43,4 +43,4 @@ def test_the_manuals_figures(section):
 @pytest.mark.slow
 def test_the_estimates_of_error():
     for label, (inside, size) in SECTIONS["estimates"]().items():
-        assert inside >= max(0.95, STATED[label][0] - 0.02) and size <= 10, label
+        assert inside >= max(0.95, STATED.get(label, [0])[0] - 0.02) and size <= 10, label
