@@ -28,7 +28,7 @@ TARGETS = {
 @pytest.mark.parametrize(
     "section",
     [
-        s if s in ("american", "listed") else pytest.param(s, marks=pytest.mark.slow)
+        s if s == "american" else pytest.param(s, marks=pytest.mark.slow)
         for s in SECTIONS
         if s != "estimates"
     ],

@@ -19,6 +19,7 @@ import jaxtree as jt
 matplotlib.use("Agg")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SLOW = {
+    "asian",
     "bayesian_brogi",
     "calibration",
     "convergence",
