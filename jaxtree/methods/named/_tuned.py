@@ -8,6 +8,7 @@ cash[level] - share[level] * table[node], so the loop has no exponential and no 
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +24,9 @@ from jaxtree.methods._elementary import black, larger
 from jaxtree.methods._method import Method, parabola, step_of
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, expectation, powers, rollback
 from jaxtree.methods.formulas._closed import european
+from jaxtree.methods.named._jumps import FEWEST_LEVELS, jump_back
 from jaxtree.runtime._derivatives import few_tangents, taylor_terms
+from jaxtree.runtime._loops import on_accelerator
 from jaxtree.trees._base import EvenGrid, NamedTree
 
 # A walk leaves six deviations with chance 4e-9, and the band's edge is then off by far less than
@@ -97,18 +100,17 @@ def _spots(grid: EvenGrid, moneyness: Array, level: Array, offsets: Array) -> Ar
     return jnp.exp(jnp.minimum(moneyness + grid.log_return(level, offsets), _LARGEST_LOG))
 
 
-def _last_values(book: Book, grid: EvenGrid, moneyness: Array, band: Band) -> tuple[int, Array]:
-    """The level from which the puts of `as_put` are taken back, and their values on it."""
-    last = band.steps - 1 if book.tree.smooth else band.steps
-    ends = _spots(grid, moneyness, last, band.offsets(last))
+def _last_values(book: Book, grid: EvenGrid, moneyness: Array, steps: int, offsets: Array) -> Array:
+    """Of the puts of `as_put`, on the last level; or on the one before, if the tree is `smooth`."""
+    ends = _spots(grid, moneyness, steps - book.tree.smooth, offsets)
     values = larger(1 - ends, 0.0)
     if not book.tree.smooth:
-        return last, values
-    dt, call = book.expiry / band.steps, book.call > 0
+        return values
+    dt, call = book.expiry / steps, book.call > 0
     rate, carry = jnp.where(call, book.carry, book.rate), jnp.where(call, book.rate, book.carry)
     spread = book.tree.vol * jnp.sqrt(dt)
     held = black(-1.0, ends * jnp.exp(-carry * dt), jnp.exp(-rate * dt), spread)
-    return last, larger(lax.stop_gradient(book.american) * values, held)
+    return larger(lax.stop_gradient(book.american) * values, held)
 
 
 def _in_money(book: Book, grid: EvenGrid, values: Array) -> tuple[Array, Array]:
@@ -212,7 +214,12 @@ class EvenLattice(_Tuned):
     def _nodes(self, book: Book, steps: int, margin: int) -> tuple[Array, Array]:
         grid, moneyness = as_put(book, steps)
         band = self._band(book.tree, steps, margin)
-        american = lax.stop_gradient(book.american)
+        american, last = lax.stop_gradient(book.american), steps - book.tree.smooth
+        values_at = functools.partial(_last_values, book, grid, moneyness, steps)
+        if on_accelerator() and not self.is_rare and last >= FEWEST_LEVELS:
+            return _in_money(
+                book, grid, jump_back(band, grid, moneyness, american, last, values_at)
+            )
 
         # Values are kept discounted to today, so that exercise pays cash - share * table[node].
         # A European's cash and share are 0, which no value falls below.
@@ -234,7 +241,7 @@ class EvenLattice(_Tuned):
 
             return step
 
-        last, values = _last_values(book, grid, moneyness, band)
+        values = values_at(band.offsets(last))
         if math.isinf(self.drift):
             values = rollback(band, values, last, by_node, jnp.arange(steps, dtype=values.dtype))
         else:
@@ -266,7 +273,9 @@ class SummedLattice(_Tuned):
 
     def _nodes(self, book: Book, steps: int, margin: int) -> tuple[Array, Array]:
         grid, moneyness = as_put(book, steps)
-        last, values = _last_values(book, grid, moneyness, Band(2, steps, margin=margin))
+        last = steps - book.tree.smooth
+        offsets = Band(2, steps, margin=margin).offsets(last)
+        values = _last_values(book, grid, moneyness, steps, offsets)
         # The log of each node's chance is its log at even odds, taken once in float64, plus a tilt.
         # Both are small where the chance is not, so nothing large cancels.
         down, up = (jnp.log(larger(2 * p, jnp.finfo(values.dtype).tiny)) for p in grid.odds)
