@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
@@ -71,7 +72,7 @@ def _changed(array: Array) -> Array:
 
 def interleaved(arrays: Sequence[Array]) -> Array:
     """`jnp.stack(arrays, axis=1)` for [a, b] arrays, in a form that XLA vectorises."""
-    which, result = jnp.arange(len(arrays))[:, None], arrays[0][:, None]
+    which, result = np.arange(len(arrays))[:, None], arrays[0][:, None]
     for number, array in enumerate(arrays[1:], 1):
         result = jnp.where(which == number, array[:, None], result)
     return result

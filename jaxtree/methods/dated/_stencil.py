@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,11 @@ from jaxtree.runtime._loops import Looping, form
 
 _RUN = 16  # steps between two looks at whether a reversible loop is done
 _UNROLLED = 8  # steps to a pass of an accelerator's loop
+_TWELFTHS = (1, 2, 3, 5, 8, 12)  # of the most steps: the runs that an accelerator chooses from
+
+
+def run_lengths(most: int) -> list[int]:
+    return sorted({_UNROLLED * math.ceil(most * share / 12 / _UNROLLED) for share in _TWELFTHS})
 
 
 def repeat_pairs(
@@ -61,7 +67,7 @@ def repeat_pairs(
     if form() is Looping.FIXED_REVERSIBLE:
         return fixed(most, values)
     if form() is Looping.FIXED:  # one wait, for the shortest run that is enough
-        lengths = [-(-most // share) for share in (6, 3, 1)]
+        lengths = run_lengths(most)
         runs = [functools.partial(fixed, length) for length in lengths]
         return lax.switch(jnp.sum(count > jnp.array(lengths[:-1])), runs, values)
     if form() is Looping.REVERSIBLE:
