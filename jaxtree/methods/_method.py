@@ -79,7 +79,7 @@ class Method:
         return []
 
     def sort_key(self, book: Book) -> tuple[Array, ...]:
-        """A flag and up to three counts, alike for contracts that had best share a tile."""
+        """Up to three counts below 128, alike for contracts that had best share a tile."""
         return ()
 
     def price(self, book: Book) -> Array:

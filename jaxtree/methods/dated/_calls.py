@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -91,13 +92,9 @@ class CallOrPut(DatedContract):
         return jnp.where(unbounded, 2 * (spots + book.strike), lost)
 
     def step_rule(self, rolling: Rolling, chooses: bool) -> StepRule:
-        def apply(held: Array, diffusion: Array, shared: Array) -> Array:
-            return (
-                self._exercised(rolling, rolling.first, held, diffusion, shared)
-                if chooses
-                else held
-            )
-
+        if not chooses:
+            return StepRule(lambda level: [], lambda held, *_: held)
+        apply = functools.partial(self._exercised, rolling, rolling.first)
         return StepRule(self._exercise_terms(rolling), apply)
 
     def _exercise_terms(self, rolling: Rolling) -> Callable[[Level], list[Array]]:

@@ -111,6 +111,8 @@ class DatedLattice(Method):
             is_expiry, end, later, values = state
             live = end > 0  # a contract that has reached today waits for the rest of its tile
             segment, strip = strip_until(contracts, common, jnp.where(live, end, expiry))
+            # The segment from today has the most steps, so the whole tile takes it together.
+            live &= (segment.start > 0) | is_expiry | ~jnp.any(live & (segment.start > 0))
             date = Date(segment, strip.last, later, values, is_expiry)
             values = over_tile(self.contract.on_date, (0, Date(0, 0, 0, 0, None)))(contracts, date)  # type: ignore[arg-type]
             values = roll(contracts, segment, strip, stored(values), live, most)
@@ -159,13 +161,17 @@ def _near_spot(contract: DatedContract, window: Window) -> Array:
 
 @jax.jit
 def _sort_key(contract: DatedContract) -> tuple[Array, ...]:
-    """By the kind of step, the count of segments, their steps, and where the first date falls."""
+    """By the count of segments, the kind of step, their steps, and where the first date falls."""
     book, timeline = contract.book, Timeline.of(contract)
     times, last = timeline.dates, timeline.last_before(book, book.expiry)
     chooses = contract.may_choose(timeline.segment(contract, book.expiry, 0 * book.expiry))
     halves = 2 * jnp.sum(times > 0) + (last > book.expiry * (1 - _CROWDED_SHARE))
     first = jnp.min(jnp.where(times > 0, times, book.expiry), initial=jnp.inf) / book.expiry
-    return chooses, halves, 12 * jnp.minimum(resolution.need(contract), 1), 100 * (1 - first)
+    return (
+        jnp.minimum(halves, 63) * 2 + chooses,
+        12 * jnp.minimum(resolution.need(contract), 1),
+        100 * (1 - first),
+    )
 
 
 def _where(chosen: Array, new: Array, old: Array) -> Array:
