@@ -36,15 +36,42 @@ def _pool(process: int, workers: int, client: Any) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="jaxtree")
 
 
+def _each(function: Callable[[Any], Any], items: Sequence[Any], workers: int, client: Any) -> list:
+    """`map` on several threads. The caller's is one, since to wake another takes time."""
+    results, queue = [None] * len(items), iter(list(enumerate(items)))
+
+    def work() -> None:
+        try:
+            for place, item in queue:
+                results[place] = function(item)
+        finally:
+            list(queue)  # after an error or an interrupt, the others stop too
+
+    spare = min(workers, len(items)) - 1
+    helpers = [_pool(os.getpid(), workers, client).submit(work) for _ in range(spare)]
+    work()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    return results
+
+
 def _shares(rows: np.ndarray, route: Route, program: Program, workers: int) -> Iterator[np.ndarray]:
-    """Pieces of whole tiles that shrink towards the end, so that the workers finish together."""
+    """Pieces of whole tiles, such that the workers finish together."""
     tile, most = program.tile, program.capacity * program.shards
-    least = min(1 if route.is_sorted else 8, math.ceil(len(rows) / (workers * tile)))
-    while len(rows):
-        tiles = max(len(rows) // (2 * workers * tile), least)
-        size = most if workers == 1 or route.footprint <= _CHEAP else min(tiles * tile, most)
-        yield rows[:size]
-        rows = rows[size:]
+    if workers == 1 or route.footprint <= _CHEAP:
+        yield from (rows[start : start + most] for start in range(0, len(rows), most))
+    elif len(rows) <= workers * most:
+        # Each piece costs a call. Dealt out to and fro, sorted tiles make one even share for each.
+        hands = np.arange(len(rows)) // tile % (2 * workers)
+        hands = np.minimum(hands, 2 * workers - 1 - hands)
+        yield from (rows[hands == hand] for hand in range(hands.max() + 1))
+    else:  # they shrink towards the end
+        while len(rows):
+            tiles = max(len(rows) // (2 * workers * tile), 1 if route.is_sorted else 8)
+            size = min(tiles * tile, most)
+            yield rows[:size]
+            rows = rows[size:]
 
 
 def _run_routes(
@@ -62,11 +89,10 @@ def _run_routes(
         tile = placement.tile(route, -(-len(rows) // shards), whole)
         compiled = program(route.kernel, layout, tile, placement, is_double())
         pieces += [(compiled, share) for share in _shares(rows, route, compiled, workers)]
-    pieces.sort(key=lambda piece: -len(piece[1]))
-    client = placement.devices[0].client
-    each = _pool(os.getpid(), workers, client).map if workers > 1 and len(pieces) > 1 else map
+    pieces.sort(key=lambda piece: -len(piece[1]) / piece[0].tile)
+    each = functools.partial(_each, workers=workers, client=placement.devices[0].client)
     # They compile side by side, and first, so that no worker is held up waiting for another's.
-    list(each(Program.ready, {compiled for compiled, _ in pieces if not compiled.is_ready}))
+    each(Program.ready, list({compiled for compiled, _ in pieces if not compiled.is_ready}))
     results = each(lambda piece: piece[0](leaves, piece[1]), pieces)
     return zip((rows for _, rows in pieces), results, strict=True)
 
