@@ -76,20 +76,22 @@ def native(big: dict[str, np.ndarray]) -> Callable[[], Any]:
 
 
 def verbs(
-    name: str, inputs: Callable[[], tuple], count: int
+    name: str, inputs: Callable[[], tuple], quotes: np.ndarray
 ) -> dict[str, tuple[int, Callable[[], Any]]]:
-    quotes = functools.cache(lambda: np.asarray(jt.price(*inputs())))
+    """The quotes are a reference's prices, and not our own."""
+    count = len(quotes)
     return {
         name: (count, lambda: jt.price(*inputs())),
         f"{name}, Greeks": (count, lambda: jt.greeks(*inputs())),
-        f"{name}, implied vol": (count, lambda: jt.implied_vol(quotes(), *inputs())),
+        f"{name}, implied vol": (count, lambda: jt.implied_vol(quotes, *inputs())),
     }
 
 
 def listed() -> None:
     book = books.reference("listed_book")
-    big, paid = columns_of(book, 4), books.listed(pd.concat([book] * 4))[1].dividends
-    curve, count = books.listed(book, True)[1].rate, 4 * len(book)
+    big, paid = columns_of(book, 32), books.listed(pd.concat([book] * 32))[1].dividends
+    curve, count = books.listed(book, True)[1].rate, 32 * len(book)
+    quotes = np.tile(book.ref_price.round(2), 32)
 
     def inputs(**market: Any) -> tuple:
         return *contracts(big, dividends=paid, **market), jt.Auto(big["vol"])
@@ -110,7 +112,10 @@ def listed() -> None:
         if (theirs := rms(recalculate(peers) - sample.ref_price)) <= ours:
             break
     print(f"RMS error on {len(sample)} rows: ours {ours:.1e}; QuantLib at {size}: {theirs:.1e}")
-    entries = verbs("Auto", inputs, count) | {"native": (count, native(big))}
+    entries = verbs("Auto", inputs, quotes) | {"native": (count, native(big))}
+    entries["vol and Greeks"] = count, lambda: jt.implied_greeks(quotes, *inputs())
+    few = jax.tree.map(np.asarray, books.listed(book))
+    entries["among 960"] = 8 * len(book), lambda: [jt.price(*few) for _ in range(8)]
     entries["on the curve"] = count, lambda: jt.price(*inputs(rate=curve))
     entries["QuantLib"] = len(peers[::4]), lambda: recalculate(peers[::4])
     _, ratio = timed(entries)
@@ -119,6 +124,8 @@ def listed() -> None:
         ("on the curve", "native"),
         ("Auto, Greeks", "Auto"),
         ("Auto, implied vol", "Auto"),
+        ("vol and Greeks", "native"),
+        ("among 960", "Auto"),
         ("QuantLib", "Auto"),
     ]:
         print(f"{one} over {other}: {ratio(one, other):.2f}")
@@ -134,12 +141,14 @@ def _bumped(peer: Any, quote: int, value: float) -> float:
 
 def plain() -> None:
     book = books.reference("american_book")
-    big, gradient = columns_of(book, 8), jax.grad(lambda inputs: jt.price(*inputs).sum())
+    big, gradient = columns_of(book, 4), jax.grad(lambda inputs: jt.price(*inputs).sum())
     entries = {}
     for name, tree in {"Auto": jt.Auto(big["vol"]), "CRR": jt.CRR(big["vol"])}.items():
-        entries |= verbs(name, lambda tree=tree: (*contracts(big), tree), 8000)
-        entries[f"{name}, grad"] = 8000, lambda tree=tree: gradient((*contracts(big), tree))
-    entries["native"] = 8000, native(big)
+        entries |= verbs(
+            name, lambda tree=tree: (*contracts(big), tree), np.tile(book.ref_price, 4)
+        )
+        entries[f"{name}, grad"] = 4000, lambda tree=tree: gradient((*contracts(big), tree))
+    entries["native"] = 4000, native(big)
     fast, accurate = (
         [
             books.quantlib_american(row, getattr(ql.QdFpAmericanEngine, scheme)())
@@ -246,6 +255,33 @@ def frontier() -> None:
     save(ax.figure, ROOT / "docs" / "frontier.png")
 
 
+def batches() -> None:
+    """Draws docs/batches.png."""
+    plain, sizes = books.reference("american_book"), [10**n * k for n in range(6) for k in (1, 3)]
+    lines = {
+        "Listed, with dividends": books.listed(
+            books.reference("listed_book").sample(frac=1, random_state=0)
+        ),
+        "Plain American": (*contracts(columns_of(plain, 1)), jt.Auto(plain.vol)),
+        "CRR, 512 steps": (*contracts(columns_of(plain, 1)), jt.CRR(plain.vol)),
+    }
+    ax, sizes = figure(7.5, 4.2).add_subplot(), [*sizes, 10**6]
+    for name, inputs in lines.items():
+        costs = []
+        for size in sizes:
+            book = jax.tree.map(lambda x, n=size: np.resize(x, (n, *np.shape(x)[1:])), inputs)
+            rounds = int(np.clip(300_000 // size, 1, 31))
+            costs.append(
+                race({name: functools.partial(jt.price, *book)}, rounds)[name].median / size * 1e6
+            )
+        ax.loglog(sizes, costs, "o-", label=name)
+        print(name, {size: round(cost, 2) for size, cost in zip(sizes, costs, strict=True)})
+    ax.set(xlabel="contracts in the call", ylabel="microseconds a contract")
+    ax.grid(alpha=0.3)
+    ax.legend()
+    save(ax.figure, ROOT / "docs" / "batches.png")
+
+
 def terms() -> None:
     """Contracts with dates or barriers."""
     big, count = columns_of(books.reference("american_book"), 1), 1000
@@ -311,7 +347,9 @@ def risk() -> None:
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    sections = {f.__name__: f for f in (listed, plain, overhead, frontier, terms, fit, risk)}
+    sections = {
+        f.__name__: f for f in (listed, plain, overhead, frontier, batches, terms, fit, risk)
+    }
     for name in sys.argv[1:] or sections:
         print(f"\n## {name} (JAX {jax.__version__}, QuantLib {ql.__version__}, {cores()} cores)")
         sections[name]()

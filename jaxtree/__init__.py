@@ -41,6 +41,7 @@ from jaxtree.trees._trinomial import LinearTrinomial, LogTrinomial, Trinomial
 from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._closed_forms import binomial_sum, black_scholes, perpetual
 from jaxtree.verbs._greeks import Greeks, greeks
+from jaxtree.verbs._implied_greeks import implied_greeks
 from jaxtree.verbs._implied_vol import ImpliedVol, implied_vol
 from jaxtree.verbs._lattice import Distribution, Lattice, lattice
 from jaxtree.verbs._price_error import price_error
@@ -137,6 +138,7 @@ __all__ = [
     "calibrate_chain",
     "enable_cache",
     "greeks",
+    "implied_greeks",
     "implied_vol",
     "lattice",
     "load_model",

@@ -26,7 +26,8 @@ from jaxtree.reading._sense import check_vols
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
-from jaxtree.verbs._implied_vol import implied_vol
+from jaxtree.verbs._greeks import USUAL
+from jaxtree.verbs._implied_greeks import implied_greeks
 from jaxtree.verbs._ladder import spot_ladder
 from jaxtree.verbs._pricing import book_of
 from jaxtree.verbs._roots import Status
@@ -111,8 +112,8 @@ def _profits(
     return shocked
 
 
-def _vols_from_marks(columns: Columns, recipe: Recipe) -> np.ndarray:
-    """Imply each vol that is lacking. It gives those rows' marks, and NaN for the others."""
+def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np.ndarray:
+    """Imply each lacking vol, with its `greeks`. It gives those rows' marks, and else NaN."""
     found, quoted = np.full(columns.count, np.nan), [name for name in QUOTES if name in columns]
     if recipe.model or isinstance(recipe.tree, Tree) or not quoted:
         return found
@@ -130,7 +131,9 @@ def _vols_from_marks(columns: Columns, recipe: Recipe) -> np.ndarray:
     part.complain(~(mark >= 0), "it has no vol, and no mark of 0 or more to imply one from")
     floored = np.zeros(part.count, bool)
     for rows, option, market, tree in groups(part, recipe, without_vol=True):
-        vols[rows], status = map(np.asarray, implied_vol(mark[rows], option, market, tree))
+        implied, at_vol = implied_greeks(mark[rows], option, market, tree)
+        vols[rows], status = map(np.asarray, implied)
+        greeks[places[rows]] = np.transpose([np.asarray(x) for x in at_vol[: len(USUAL)]])
         floored[rows] = np.isin(status, (Status.BELOW_INTRINSIC, Status.NOT_IDENTIFIABLE))
         # For invalid input, pricing will name the cause.
         vols[rows[status == Status.INVALID_INPUT]] = _LEAST_VOL
@@ -191,13 +194,14 @@ def risk_of(
     columns, reader = recipe.read(table)
     size = _sizes(columns)
     fill_market(columns, recipe, reader.implies_yield, implies=False)
-    marked = _vols_from_marks(columns, recipe)
+    greeks = np.full((columns.count, len(USUAL)), np.nan)
+    marked = _vols_from_marks(columns, recipe, greeks)
     found = groups(columns, recipe)
     if columns.refusal and table.is_file:
         raise ValueError(columns.refusal)
     results, (shocked, problems) = together(
         [
-            lambda: priced(columns, found, ()),
+            lambda: priced(columns, found, (), greeks),
             lambda: _shocked(columns.count, found, spots, vols, report),
         ]
     )

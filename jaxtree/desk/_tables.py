@@ -26,6 +26,7 @@ from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._greeks import USUAL, chosen_extras, greeks_plan
+from jaxtree.verbs._implied_greeks import implied_greeks
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._price_error import price_error
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
@@ -87,19 +88,26 @@ def _of_bonds(columns: Columns, found: list[Group], greeks: bool) -> dict[str, n
 
 
 def priced(
-    columns: Columns, found: list[Group], extras: tuple[str, ...] | None
+    columns: Columns,
+    found: list[Group],
+    extras: tuple[str, ...] | None,
+    known: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
-    """The price, and unless `extras` is None the Greeks, of each row."""
+    """The price, and unless `extras` is None the Greeks, of each row that has none `known`."""
     wanted = ("price",) if extras is None else USUAL + extras
-    values = np.full((columns.count, len(wanted)), np.nan)
+    values = np.full((columns.count, len(wanted)), np.nan) if known is None else known
+    lacking = np.isnan(values).any(axis=1)
 
     def outcomes_of(group: Group) -> tuple[np.ndarray, np.ndarray]:
         book = book_of(group.option, group.market, group.tree)
-        return outcomes(price_plan(book) if extras is None else greeks_plan(book, extras), book)
+        plan = price_plan(book) if extras is None else greeks_plan(book, extras)
+        return outcomes(plan, book, lacking[group.rows])
 
     results = together([functools.partial(outcomes_of, group) for group in found])
     for (rows, *_), (numbers, problems) in zip(found, results, strict=True):
-        values[rows] = numbers
+        values[rows] = (
+            numbers if known is None else np.where(lacking[rows, None], numbers, known[rows])
+        )
         columns.problems[rows], columns.bad[rows] = problems, problems != ""
     if columns.linear.any():
         columns.require(["spot"])
@@ -225,14 +233,16 @@ def implied_frame(
     results = {name: np.full(columns.count, np.nan) for name in ("iv", *names)}
     vols, units = results["iv"], DESK_UNITS if desk_units else {}
     for rows, option, market, tree in groups(columns, recipe, without_vol=True):
-        vol, status = implied_vol(quote[rows], option, market, tree)
+        if extras is None:
+            vol, status = implied_vol(quote[rows], option, market, tree)
+        else:
+            (vol, status), found = implied_greeks(quote[rows], option, market, tree, extras=extras)
         vols[rows], columns.problems[rows] = vol, words[np.asarray(status)]
-        if extras is not None:
-            book, solved = book_of(option, market, tree._with(vol=vols[rows])), vols[rows] > 0
-            values, problems = outcomes(greeks_plan(book, extras), book, solved)
-            columns.problems[rows[solved]] = problems[solved]
-            for name, column in zip(names, values[solved].T[1:], strict=True):
-                results[name][rows[solved]] = column * units.get(name, 1)
+        for name in names:
+            results[name][rows] = np.asarray(getattr(found, name)) * units.get(name, 1)
+    for name in names:
+        lost = (vols > 0) & np.isnan(results[name])
+        columns.complain(lost, f"its {name} is not finite at its implied vol")
     check_vols(columns, vols)
     if assumes_yield and columns.is_whole and not columns.refusal:
         check_parity(columns, vols)

@@ -28,8 +28,8 @@ class Bound(NamedTuple):
     function: Callable[..., Array]
     arguments: tuple[Any, ...] = ()
 
-    def __call__(self, batch: Any) -> Array:
-        return self.function(*self.arguments, batch)
+    def __call__(self, *rest: Any) -> Array:
+        return self.function(*self.arguments, *rest)
 
 
 class Route(NamedTuple):

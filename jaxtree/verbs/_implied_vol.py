@@ -22,7 +22,7 @@ from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.contracts._market import Market, accrued, pace_range
 from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._elementary import black, root
+from jaxtree.methods._elementary import best_certain_time, black, root
 from jaxtree.methods._method import present_values, step_of
 from jaxtree.methods._special import log
 from jaxtree.runtime import _meshes as meshes
@@ -127,6 +127,7 @@ def _estimates(book: Book) -> Array:
             vol=jnp.where(spread > 1e-6, spread / root(book.expiry), 0.2),
             vega=slope * root(book.expiry),
             intrinsic=now,
+            certain=_without_vol(book) if book.is_plain else now,
             doubtful=fixed
             | (book.quotes <= _most_without_vol(book, jnp.sum(amounts + book.spot * fractions))),
             error=_error_near_floor(book) * early,
@@ -148,6 +149,18 @@ def _error_near_floor(book: Book) -> float:
     return min(_BOUNDARY_ERROR, book.tree.wanted_error or 1.0)
 
 
+def _without_vol(book: Book) -> Array:
+    """A plain call's or put's price at no vol."""
+    best = best_certain_time(book.spot, book.strike, book.rate, book.carry, book.expiry)
+    gains = [
+        book.sign
+        * (book.spot * jnp.exp(-book.carry * time) - book.strike * jnp.exp(-book.rate * time))
+        for time in (book.expiry, best)
+    ]
+    early = jnp.where(book.american > 0, jnp.maximum(gains[1], book.pays(book.spot)), 0.0)
+    return jnp.maximum(gains[0], early)
+
+
 def _most_without_vol(book: Book, dividends: Array) -> Array:
     """A bound on a call's or put's price at no vol, with room for a method's error."""
     rate, carry = (
@@ -162,35 +175,48 @@ def _most_without_vol(book: Book, dividends: Array) -> Array:
 
 _ESTIMATES = Plan(
     Bound(routing.one_route, (_quote_checks,)),
-    (Route(_estimates, 128),),
+    (Route(_estimates, 64),),
     len(roots.Estimates._fields),
 )
 
 
-def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
-    def price(rows: Rows, vol: Array, where: Array = True) -> Array:
-        book = rows.batch._with(quotes=None, tree=rows.batch.tree._with(vol=vol))
-        return rows.evaluate(plan, book, where)[0][:, 0]
+def _price(plan: Plan, rows: Rows, vol: Array, where: Array = True) -> Array:
+    return rows.evaluate(plan, at_vol(rows.batch, vol), where)[0][:, 0]
 
-    def run_phase(phase: int, step: Any, search: roots.Search) -> roots.Search:
-        def once(rows: Rows, search: roots.Search, number: Array) -> roots.Search:
-            return step(search, price(rows, search.vol), number)
 
-        return rows.repeat(once, search, lambda search: search.status == phase)
+def at_vol(book: Book, vol: Array) -> Book:
+    return book._with(quotes=None, tree=book.tree._with(vol=vol))
 
+
+def run_phase(plan: Plan, rows: Rows, phase: int, step: Any, search: roots.Search) -> roots.Search:
+    """Take steps until no row is in this phase."""
+
+    def once(rows: Rows, search: roots.Search, number: Array) -> roots.Search:
+        return step(search, _price(plan, rows, search.vol), number)
+
+    return rows.repeat(once, search, lambda search: search.status == phase)
+
+
+def bracketed(plan: Plan, rows: Rows) -> roots.Search:
+    """The search, with each quote either settled or ready for `roots.search_step`."""
     found, notes = rows.evaluate(dataclasses.replace(_ESTIMATES, wish=plan.wish), rows.batch)
     estimates = roots.Estimates(*found.T)
     xp, valid = namespace(notes), notes[:, 0] == 0
     # Only a quote that may be near it needs the price at no vol.
     doubtful = valid & (estimates.rises > 0) & (estimates.doubtful > 0)
-    floor = xp.where(
-        doubtful, price(rows, xp.zeros_like(estimates.vol), doubtful), estimates.intrinsic
-    )
+    without_vol = estimates.certain
+    if not rows.batch.is_plain:
+        without_vol = _price(plan, rows, xp.zeros_like(estimates.vol), doubtful)
+    floor = xp.where(doubtful, without_vol, estimates.intrinsic)
     search = roots.start(rows.batch.quotes.astype(floor.dtype), floor, estimates, valid)
-    if not rows.batch.features <= _RISING:
-        search = run_phase(roots.SCANNING, roots.scan_step, search)
-    search = run_phase(roots.SEARCHING, roots.search_step, search)
-    vol = xp.where(search.status == int(Status.OK), search.vol, np.nan)
+    if rows.batch.features <= _RISING:
+        return search
+    return run_phase(plan, rows, roots.SCANNING, roots.scan_step, search)
+
+
+def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
+    search = run_phase(plan, rows, roots.SEARCHING, roots.search_step, bracketed(plan, rows))
+    vol = namespace(search.vol).where(search.status == int(Status.OK), search.vol, np.nan)
     return vol, search.status.astype(vol.dtype)  # so that it has a tangent as any other number
 
 
@@ -233,6 +259,17 @@ def _found(plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> ImpliedVol:
     return ImpliedVol(vol, status.astype(np.int32))
 
 
+def quoted_book(quotes: Numbers, option: Contract, market: Market, tree: Tree | None) -> Book:
+    tree = Auto(vol=0.2) if tree is None else tree
+    if isinstance(tree, Tree):
+        if tree.single_vol is None:
+            raise ValueError(f"{type(tree).__name__} has no one vol to imply: use Auto or CRR")
+        tree = tree._with(vol=0.2)
+    book = book_of(option, market, tree)
+    require_aligned(option, market, tree, others={"quotes": quotes})
+    return book._with(quotes=as_numbers(quotes, "quotes"))
+
+
 @usual_promotion
 def implied_vol(
     quotes: Numbers, option: Contract, market: Market, tree: Tree | None = None
@@ -248,14 +285,8 @@ def implied_vol(
     >>> print(f"{jt.implied_vol(6.09, put, jt.Market(spot=100, rate=0.05)).vol:.3f}")
     0.200
     """
-    tree = Auto(vol=0.2) if tree is None else tree
-    if isinstance(tree, Tree):
-        if tree.single_vol is None:
-            raise ValueError(f"{type(tree).__name__} has no one vol to imply: use Auto or CRR")
-        tree = tree._with(vol=0.2)
-    book = book_of(option, market, tree)
-    require_aligned(option, market, tree, others={"quotes": quotes})
-    quoted, leaves = take_apart(book._with(quotes=as_numbers(quotes, "quotes")))
+    book = quoted_book(quotes, option, market, tree)
+    (quoted, leaves), book = take_apart(book), book._with(quotes=None)
     plan, traced = price_plan(book), is_traced(leaves)
     search: Any = Bound(_found, (routing.for_tracing(plan, book) if traced else plan, quoted))
     if not meshes.are_in_play(leaves):

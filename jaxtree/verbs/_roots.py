@@ -8,6 +8,7 @@ quadratic interpolation, and by bisection whenever those fail to halve the gap i
 from __future__ import annotations
 
 import enum
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -46,10 +47,13 @@ class Status(enum.IntEnum):
         return format(self.value if style[-1:] in tuple("bdefgnoxX") else self.name, style)
 
 
-SEARCHING, SCANNING = -1, -2
+SEARCHING, SCANNING, NEARLY = -1, -2, -3
 _MOST_STEPS = 80
 _LATTICE_ERROR = 1e-5  # of the scale: a lattice's usual bound, and half its largest jump
 _OF_STRIKE, _OF_TIME_VALUE = 2e-9, 1e-7  # a vol is found when it reprices to within both
+# In tolerances: the largest error that a step may mend unchecked, which is a lattice's own; and how
+# far below one it must be expected to leave it.
+_TRUSTED, _MARGIN = 10_000, 30
 _STRIDE = 8  # the most that one step multiplies or divides the vol by
 _WIDEST, _HIGHEST = 12.0, 100.0  # vol * sqrt(expiry), where a price is 2e-9 from its limit; and vol
 # Where price need not rise with vol, these are tried in turn until two bracket the quote.
@@ -62,6 +66,7 @@ class Estimates(NamedTuple):
     vol: Array  # by Black-Scholes, as is `vega`
     vega: Array
     intrinsic: Array  # what exercise pays today
+    certain: Array  # the price at no vol, if the contracts are plain
     doubtful: Array  # whether the quote may be at or below the price at no vol
     error: Array  # of a price just above it, as a share of `scale`
     inexact: Array  # whether that price comes from a lattice
@@ -158,17 +163,39 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
     solved = (xp.abs(error) <= search.tolerance) | (closed & near)
     status = xp.where(closed & near, Status.NOT_IDENTIFIABLE, status)  # unless it tells
     status = xp.where(solved & tells, Status.OK, status)
+    # A last, tiny step is taken on trust if it should land far within the tolerance.
+    trusted = (
+        (status == SEARCHING) & headway & inside & (xp.abs(error) < _TRUSTED * search.tolerance)
+    )
+    trusted &= xp.abs(error) * _contraction(proposal, vol1, vol2) < search.tolerance / _MARGIN
     seen = [
         xp.where(tells, *pair) for pair in zip((vol, gap, vol1, gap1), search.seen, strict=True)
     ]
     vol = xp.where(status == SEARCHING, xp.minimum(proposal, search.highest), vol)
+    status = xp.where(trusted, Status.OK, status)
     return search._replace(status=status, vol=vol, low=low, high=high, seen=tuple(seen))
+
+
+def _contraction(proposal: Array, *earlier: Array) -> Array:
+    """What an interpolation leaves of the last error: about the product of its other distances."""
+    xp = namespace(proposal)
+    return math.prod(xp.fmin(xp.abs(vol / proposal - 1), 1.0) for vol in earlier)
+
+
+def hopeful_step(nearness: float, search: Search, price: Array, number: Array) -> Search:
+    """`search_step`, which stops `NEARLY` there once its proposal should be within this share."""
+    moved, xp = search_step(search, price, number), namespace(price)
+    expected = _contraction(moved.vol, search.vol, *search.seen[::2])
+    stops = (moved.status == SEARCHING) & (expected < nearness)
+    return moved._replace(status=xp.where(stops, NEARLY, moved.status))
 
 
 def start(quote: Array, floor: Array, estimates: Estimates, valid: Array) -> Search:
     """The search before its first step."""
     xp = namespace(floor)
-    guess, slope, intrinsic, _, error, inexact, ceiling, scale, strike, expiry, monotone = estimates
+    guess, slope, intrinsic, *_, error, inexact, ceiling, scale, strike, expiry, monotone = (
+        estimates
+    )
     margin, rises = blur(scale, floor), monotone > 0
     # A lattice's price at some vol can lie a little below its price at none, but not below
     # exercise.
