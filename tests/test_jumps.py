@@ -1,0 +1,77 @@
+"""The accelerator's plan, run here, gives the CPU's numbers."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+import sweeps
+from conftest import contracts, random_frame
+from numpy.testing import assert_allclose
+
+import jaxtree as jt
+from jaxtree.cli import _bench
+from jaxtree.verbs._samples import samples
+
+FRAME = random_frame(16, seed=3)
+
+
+def on_both(work):
+    with jt.use_devices(plan="accelerator"):
+        fused = np.array(work())
+    return fused, np.array(work())
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("tree", "settings", "double"),
+    [
+        (jt.JarrowRudd, {"steps": 75}, True),
+        slow(jt.CRR, {"steps": 64}, True),
+        slow(jt.Tian, {"steps": 134, "smooth": True}, True),
+        slow(jt.CRR, {"steps": 512}, True),
+        slow(jt.JarrowRudd, {"steps": 512}, False),
+        slow(jt.LeisenReimer, {"steps": 255, "control_variate": True}, True),
+        slow(jt.Trinomial, {"steps": 203}, True),
+        slow(jt.LogTrinomial, {"steps": 256}, False),
+    ],
+)
+def test_prices(tree, settings, double):
+    inputs = (*contracts(FRAME), tree(FRAME.vol, **settings))
+    with jax.enable_x64(double):
+        assert_allclose(*on_both(lambda: jt.price(*inputs)), rtol=0, atol=1e-7 if double else 2e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("double", [False, True])
+def test_greeks(double):
+    inputs = (*contracts(FRAME), jt.Tian(FRAME.vol, 67))
+    with jax.enable_x64(double):
+        found = on_both(lambda: jt.greeks(*inputs)[:6])
+    assert_allclose(*found, rtol=1e-8 if double else 3e-3, atol=1e-8 if double else 3e-3)
+
+
+def test_every_method_has_a_sample():
+    assert set(samples()) == sweeps.method_names()
+
+
+@pytest.mark.slow
+def test_each_sample_reaches_its_method():
+    assert [name for name, x in samples().items() if name not in sweeps.methods_reached(x)] == []
+
+
+@pytest.mark.slow
+def test_bench_checks_every_method(cli):
+    code, out, _ = cli("bench", "--check", "--contracts", 64, "--rounds", 1)
+    assert code == 0 and out.count("|---|") == 1, out
+    assert all(float(re.search(rf"\| {name} \| (\S+)", out)[1]) < 1e-6 for name in samples())
+
+
+def test_bench_times_nothing_on_a_device_that_is_wrong(cli, monkeypatch):
+    monkeypatch.setattr(_bench, "gap_to_cpu", lambda job: (0.5, False))
+    code, out, err = cli("bench", "--check")
+    assert code == 1 and "5.0e-01 **WRONG**" in out and "price, Auto" not in out
+    assert "disagrees with the CPU" in err
