@@ -2,10 +2,12 @@
 
 The estimate is not a measurement. A kernel is taken to move three times the bytes that it writes,
 at 70% of the card's bandwidth, and to take 5 microseconds to launch; a wait on the host takes 20.
-Arithmetic is left out, so it is kindest to the exercise boundary, which has the most for its bytes.
+To that is added its arithmetic, at 70% of the card's 17 million million float64 instructions a
+second, as if none of it overlapped the memory's traffic.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,13 +15,16 @@ import numpy as np
 from gpu_compile import Cost, compile_for_h100, costs_of
 
 import jaxtree as jt
+from jaxtree.methods.dated._calls import CallOrPut
+from jaxtree.methods.dated._resolution import need_throughout, need_until
+from jaxtree.methods.dated._stencil import run_lengths
 from jaxtree.runtime._loops import Looping, traced_as
 from jaxtree.runtime._plan import Route, take_apart
 from jaxtree.verbs._greeks import greeks_plan
 from jaxtree.verbs._pricing import book_of, price_plan
 
-TILE, RUNS = 65_536, (32, 64, 192)
-BANDWIDTH, LAUNCH, WAIT = 0.7 * 3.35e12, 5e-6, 20e-6
+TILE, SMALL = 65_536, 4096
+BANDWIDTH, ARITHMETIC, LAUNCH, WAIT = 0.7 * 3.35e12, 0.7 * 17e12, 5e-6, 20e-6
 PUT, MARKET = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
 QUARTERLY = jt.Market(100, 0.05, 0, jt.Dividends(np.arange(10) / 4 + 0.1, np.full(10, 0.75)))
 
@@ -29,7 +34,9 @@ def route_of(book: Any, method: str, plan: Any = price_plan) -> Route:
     return next(r for r in plan(book).routes if r.kernel.arguments[0].method.name == method)
 
 
-def one_tile(book: Any, route: Route, tile: int = TILE) -> tuple[Cost, int]:
+def one_tile(
+    book: Any, route: Route, tile: int = TILE, passes: Sequence[int] = (-1,), may_spill: bool = True
+) -> tuple[Cost, int]:
     """The counts, and the bytes of scratch."""
     layout = take_apart(book)[0].layout
 
@@ -37,10 +44,9 @@ def one_tile(book: Any, route: Route, tile: int = TILE) -> tuple[Cost, int]:
         with traced_as(Looping.FIXED):
             return route.kernel(layout.batch(layout.split_columns(columns)))
 
-    compiled = compile_for_h100(
-        kernel, np.ones((layout.columns, tile), jax.numpy.result_type(float))
-    )
-    return costs_of(compiled)[0], compiled.memory_analysis().temp_size_in_bytes
+    columns = np.ones((layout.columns, tile), jax.numpy.result_type(float))
+    compiled = compile_for_h100(kernel, columns, may_spill=may_spill)
+    return costs_of(compiled, passes)[0], compiled.memory_analysis().temp_size_in_bytes
 
 
 GREEKS = functools.partial(greeks_plan, extras=())
@@ -48,41 +54,45 @@ JOBS = {
     "Plain American": (MARKET, jt.Auto(0.2), "ExerciseBoundary", price_plan),
     "The same, with Greeks": (MARKET, jt.Auto(0.2), "ExerciseBoundary", GREEKS),
     "Ten dividends": (QUARTERLY, jt.Auto(0.2), "CallOrPut", price_plan),
+    "The same, at its finest": (QUARTERLY, jt.Auto(0.2), "CallOrPut", price_plan),
     "`CRR`, 512 steps": (MARKET, jt.CRR(0.2), "EvenLattice", price_plan),
+    "`CRR`, with Greeks": (MARKET, jt.CRR(0.2), "EvenLattice", GREEKS),
+    "`LeisenReimer`, 511 steps": (MARKET, jt.LeisenReimer(0.2, 511), "EvenLattice", price_plan),
+    "`Trinomial`, 512 steps": (MARKET, jt.Trinomial(0.2), "EvenLattice", price_plan),
 }
 
 
-def _every_segment(one: Cost) -> Cost:
-    """The compiler's count is of one pass of the loop over segments, on its longest run of steps.
+def runs_of_segments(finest: bool = False) -> list[int]:
+    """Which run of steps each segment takes, for a put of 2.5 years with ten dividends.
 
-    A life of ten quarterly dividends has eleven, of 160 * length / end steps each.
+    Or else for the `finest` contract that could share its tile, with 160 * length / end steps.
     """
+    book = book_of(jt.Option("put", 100, 2.5, "american"), QUARTERLY, jt.Auto(0.2))
+    contract = CallOrPut.of(jax.tree.map(jax.numpy.asarray, book))
     ends = np.append(QUARTERLY.dividends.times, 2.5)
-    steps = 160 * np.diff(ends, prepend=0) / ends
-    runs = np.array(RUNS)[np.searchsorted(RUNS, steps)]
-    unrun = np.sum(RUNS[-1] - runs)
-    launches = len(ends) * one.launches - unrun
-    return Cost(int(launches), one.written * launches / one.launches, 2 * len(ends) + 1)
+    needs = [max(need_throughout(contract), need_until(contract, end), finest) for end in ends]
+    steps = 160 * np.array(needs, float) * np.diff(ends, prepend=0) / ends
+    return np.searchsorted(run_lengths(192), steps).tolist()
 
 
-def counts(job: str) -> tuple[Cost, tuple[int, int]]:
-    """For one tile; and its scratch, as compiled and as planned."""
+def counts(job: str, may_spill: bool = True) -> Cost:
+    """For one tile."""
     market, tree, method, plan = JOBS[job]
     route = route_of(book := book_of(PUT, market, tree), method, plan)
-    cost, scratch = one_tile(book, route)
-    return _every_segment(cost) if market is QUARTERLY else cost, (
-        scratch,
-        8 * route.footprint * TILE,
-    )
+    return one_tile(book, route, TILE, runs_of_segments("finest" in job), may_spill)[0]
+
+
+def estimate(cost: Cost, contracts: int) -> float:
+    """Nanoseconds a contract, in a tile of so many. Only the launches and waits are shared."""
+    own = (3 * cost.written / BANDWIDTH + cost.operations / ARITHMETIC) / TILE
+    return 1e9 * (own + (cost.launches * LAUNCH + cost.waits * WAIT) / contracts)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    print("| Job | Launches | Waits | Written, kB | Scratch, kB | Planned, kB | Estimate, ns |")
+    print("| Job | Launches | Waits | kB | Thousand operations | ns among 65,536 | among 4,096 |")
     for name in JOBS:
-        (launches, written, waits), scratch = counts(name)
-        took = 3 * written / BANDWIDTH + launches * LAUNCH + waits * WAIT
-        sizes = " | ".join(f"{x / TILE / 1e3:.3g}" for x in (written, *scratch))
-        print(
-            f"| {name} | {launches:,} | {waits} | {sizes} | {took / TILE * 1e9:.0f} |", flush=True
-        )
+        cost = counts(name)
+        sizes = " | ".join(f"{x / TILE / 1e3:.3g}" for x in (cost.written, cost.operations))
+        times = " | ".join(f"{estimate(cost, size):,.0f}" for size in (TILE, SMALL))
+        print(f"| {name} | {cost.launches:,} | {cost.waits} | {sizes} | {times} |", flush=True)

@@ -5,50 +5,22 @@ import sys
 import jax
 import numpy as np
 import pytest
-import sweeps
 from conftest import ROOT
 
 import jaxtree as jt
 from jaxtree.runtime._derivatives import with_partials
 from jaxtree.runtime._plan import take_apart
 from jaxtree.verbs._pricing import book_of, price_plan
+from jaxtree.verbs._samples import samples
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
 import gpu
-from gpu import MARKET, PUT, QUARTERLY
+from gpu import PUT, QUARTERLY
 from gpu_compile import compile_for_h100, costs_of
 
 pytestmark = pytest.mark.gpu
-AUTO, DATES = jt.Auto(0.2), np.arange(1, 5) / 4
-
-
-def put(exercise="european", payoff=None, **terms):
-    return jt.Option("put", 100, 1, exercise, payoff, **terms)
-
-
-BARRED = put(barrier=jt.Barrier(["in"], 80))
-METHODS = {
-    **dict.fromkeys(("BlackScholes", "Limits", "ExerciseBoundary"), (PUT, MARKET, AUTO)),
-    "PremiumLattice": (PUT, MARKET, jt.Auto(0.2, 32)),
-    "BarrierFormula": (BARRED, MARKET, AUTO),
-    "CallOrPut": (PUT, QUARTERLY, AUTO),
-    "WithTerms": (put("american", barrier=jt.Barrier(lower=80)), MARKET, AUTO),
-    **{name: (PUT, MARKET, jt.CRR(0.2, 64)) for name in ("SummedLattice", "EvenLattice")},
-    "UnevenLattice": (PUT, MARKET, jt.Brogi(0.2, 0.02, 99, 20)),
-    "TermedLattice": (BARRED, MARKET, jt.CRR(0.2, 32)),
-    "PlainLattice": (BARRED, MARKET, jt.CRR(0.2, 8)),
-    "EuropeanAsian": (put(payoff=jt.Asian(times=DATES)), MARKET, AUTO),
-    "EarlyAsian": (put("bermudan", jt.Asian("geometric", times=DATES)), MARKET, AUTO),
-    "EuropeanLookback": (put(payoff=jt.Lookback()), MARKET, AUTO),
-    "EarlyLookback": (put("american", jt.Lookback(True)), MARKET, AUTO),
-    "Geske": (put(payoff=jt.Compound(put())), MARKET, AUTO),
-    "OptionOnOption": (put(payoff=jt.Compound(PUT)), MARKET, AUTO),
-    "ConvertibleBond": (jt.Convertible(100, 1, 5), MARKET, AUTO),
-}
-
-
-def test_every_method_is_listed():
-    assert set(METHODS) == sweeps.method_names()
+METHODS = samples()
+BARRED = METHODS["BarrierFormula"][0]
 
 
 def gradient_plan(book):
@@ -107,8 +79,15 @@ def test_each_verb_compiles_whole(verb, double):
     assert verb == "implied_vol" or all(loop.waits == 0 for loop in costs_of(compiled)[1:])
 
 
-def test_the_budgets():
-    plain, _ = gpu.counts("Plain American")
+def test_the_budgets_of_auto():
+    plain, listed = gpu.counts("Plain American"), gpu.counts("Ten dividends")
     assert plain.launches <= 100 and plain.waits == 0
-    listed, _ = gpu.counts("Ten dividends")
-    assert listed.launches <= 3000 and listed.waits <= 30
+    assert listed.launches <= 1200 and listed.written <= 550e3 * gpu.TILE and listed.waits <= 30
+
+
+@pytest.mark.parametrize("job", ["`CRR`, 512 steps", "`LeisenReimer`, 511 steps"])
+def test_the_budget_of_a_binomial_tree(job):
+    cost = gpu.counts(job, may_spill=False)
+    assert cost.launches <= 120 and cost.written <= 90e3 * gpu.TILE and cost.waits == 0
+    if "CRR" in job:
+        assert gpu.counts("`CRR`, with Greeks").written <= 4 * cost.written
