@@ -26,7 +26,7 @@ from jaxtree.io._writer import FORMATS, check_target, whole_or_nothing, write_fr
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import cores, devices_named, is_double, on_devices
 
-_ENDINGS = (*FORMATS, ".pq", ".txt", ".dat", *archives.ENDINGS)
+_ENDINGS = (*FORMATS, ".pq", ".txt", ".dat", ".jsonl", ".ndjson", *archives.ENDINGS)
 _RECEIPTS = "_receipts"
 FINISHED = "_SUCCESS"
 

@@ -34,13 +34,15 @@ def sides_of(header: list[Any], titles: list[list[str]]) -> Sides | None:
     banner = [names.squeezed(cell) for row in [*titles[-1:], header] for cell in row]
     order = [word[:-1] for word in banner if word in ("calls", "puts")]
     first, second = ("put", "call") if order[:1] == ["put"] else ("call", "put")
-    sides: Sides = {"call": {}, "put": {}}
+    if order == [first, first] and not {"calls", "puts"} & set(map(names.squeezed, header)):
+        second = f"{first}.1"  # as for a later expiry
+    sides: Sides = {first: {}, second: {}} if "." in second else {"call": {}, "put": {}}
     for column in header:
         if names.squeezed(column) in ("calls", "puts"):
             sides[names.squeezed(column)[:-1]][column] = "option_symbol"
         elif f"{column}.1" in header:
             sides[first][column] = sides[second][f"{column}.1"] = column
-        elif found := side_of(column):
+        elif (found := side_of(column)) and found[0] in sides:
             sides[found[0]][column] = found[1]
     quoted = (names.match(side.values()).keys() & set(names.QUOTES) for side in sides.values())
     # A bond's calls and puts have prices too.
@@ -49,12 +51,12 @@ def sides_of(header: list[Any], titles: list[list[str]]) -> Sides | None:
 
 def parted(frame: pd.DataFrame, sides: Sides) -> pd.DataFrame:
     """Each row as a call and then a put."""
-    common = [c for c in frame.columns if c not in sides["call"] and c not in sides["put"]]
+    common = [c for c in frame.columns if not any(c in own for own in sides.values())]
     frame = frame.reset_index(drop=True)
     halves = [
         frame[[*(c for c in common if c not in own.values()), *own]]
         .rename(columns=own)
-        .assign(kind=kind)
+        .assign(kind=kind.partition(".")[0])
         for kind, own in sides.items()
     ]
     both = pd.concat(halves).sort_index(kind="stable").reset_index(drop=True)
@@ -76,17 +78,43 @@ def remarks(frame: pd.DataFrame, two_sided: bool) -> np.ndarray:
     return marked
 
 
-def with_sections(frame: pd.DataFrame, marked: np.ndarray, above: list[str]) -> pd.DataFrame:
-    """Add the expiry and the days to it that headings give. `above` is the line over the header."""
-    lines = pd.Series("", range(len(frame)), object)
+def _lines(frame: pd.DataFrame, marked: np.ndarray, above: str) -> pd.Series:
+    """The line `above` the header, and then each row's text if it is a heading."""
+    lines = np.full(len(frame), "", object)
     lines[marked] = [" ".join(map(str, row)) for row in frame[marked].to_numpy()]
-    lines = pd.concat([pd.Series([" ".join(above)]), lines], ignore_index=True)
+    lines[np.flatnonzero(~marked).max(initial=0) :] = ""  # those after the last are footers
+    return pd.Series([above, *lines], dtype=object)
+
+
+def _expiries(lines: pd.Series) -> dict[str, np.ndarray]:
     dates = lines.str.extract(f"({DATE.pattern})\\s*(?:\\((\\d+)\\))?", flags=re.IGNORECASE)
     heads = dates[0].notna()
-    # A dated line after the last contract is a footer, not a heading.
-    heads[np.flatnonzero(~marked).max(initial=0) + 1 :] = False
     if not (heads[1:].any() or pd.notna(dates[1][0]) or "expir" in lines[0].lower()):
-        return frame
-    filled, known = dates.fillna("").where(heads).ffill()[1:].fillna(""), names.match(frame.columns)
-    found = {"expiry": filled[0].to_numpy(object), "days": filled[1].to_numpy(object)}
-    return frame.assign(**{n: x for n, x in found.items() if n not in known and any(x)})
+        return {}
+    filled = dates.fillna("").where(heads).ffill()[1:].fillna("")
+    return {"expiry": filled[0].to_numpy(object), "days": filled[1].to_numpy(object)}
+
+
+def _kinds(lines: pd.Series) -> np.ndarray:
+    call, put = (lines.str.contains(rf"(?i)\b{kind}s?\b") for kind in ("call", "put"))
+    said = pd.Series(np.where(call, "call", "put"), dtype=object).where(call != put)
+    return said.ffill()[1:].fillna("").to_numpy(object)
+
+
+def with_sections(
+    frame: pd.DataFrame, marked: np.ndarray, titles: list[list[str]], sides: Sides | None
+) -> pd.DataFrame:
+    """Add the expiry, the days to it and the kind that headings give. `sides` gains its own."""
+    known, above = names.match(frame.columns), ["", *(" ".join(row) for row in titles)]
+    dated = next((x for x in above[:-4:-1] if DATE.search(x) and "expir" in x.lower()), above[-1])
+    found = _expiries(_lines(frame, marked, dated))
+    if not sides and "strike" in known and "quantity" not in known:
+        found["kind"] = _kinds(_lines(frame, marked, above[-1]))
+    found = {name: x for name, x in found.items() if name not in known and any(x)}
+    # Two blocks may stand under different dates.
+    own = [_expiries(_lines(frame[list(side)], marked, "")) for side in (sides or {}).values()]
+    if sides and "expiry" in found and all(own):
+        for (kind, side), dates in zip(sides.items(), own, strict=True):
+            side[f"expiry of {kind}"], found[f"expiry of {kind}"] = "expiry", dates["expiry"]
+        found = {name: x for name, x in found.items() if name not in ("expiry", "days")}
+    return frame.assign(**found) if found else frame

@@ -1,4 +1,4 @@
-"""From a file to its cells, a chunk at a time: CSV as people save it, xlsx and Parquet."""
+"""From a file to its cells, a chunk at a time: CSV as people save it, xlsx, Parquet and JSON."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from jaxtree.io import _definitions as names
+from jaxtree.io import _json, _sections
 from jaxtree.io._archives import refuse_above, unpacked
 from jaxtree.io._layout import side_of
 from jaxtree.io._workbooks import chosen_sheet, rows_of
@@ -26,6 +27,7 @@ WHOLE_LIMIT = 2 * 2**30  # bytes, unpacked, of a file that is read at once
 STREAM_LIMIT = 200 * 2**30
 CHUNK_ROWS = 200_000
 OVERFLOW = "extra_cells"  # holds what a row has beyond the header's last column
+AS_JSON = "read the file as JSON, one record a row"
 _HEAD_ROWS = 100
 FIRST_ROWS = 20_000  # in the first chunk at least, as it settles the layout and the units
 _LONGEST_LINE = 2**20
@@ -176,31 +178,42 @@ def _tables(
     head = list(itertools.islice(rows, _HEAD_ROWS))
     if not head:
         raise ValueError(f"{path} is empty")
+    if _sections.is_in_sections([row for row, _ in head]):
+        kept = _sections.of_holdings((row for row, _ in itertools.chain(head, rows)), notes)
+        head = [(row, 1.0) for row in kept]
     scores = [as_header(row) for row, _ in head]
     if max(scores) == 0:
         raise ValueError(
             f"{path} has no header row with names that jaxtree knows: give --column NAME=HEADING. "
             f"Its first row is: {', '.join(map(str, head[0][0]))[:300]}"
         )
-    start = scores.index(max(scores))
+    best, above = scores.index(max(scores)), [[], *(row for row, _ in head)]
+    start = next(
+        (n for n in range(best) if _sections.lists_the_same(head[n][0], head[best][0], above[n])),
+        best,
+    )
     header, titles = head[start][0], [[str(cell) for cell in row] for row, _ in head[:start]]
     if any(3 <= score >= len(row) / 2 for score, row in zip(scores, titles, strict=False)):
         notes.append(f"warning: the {start} lines above the header hold a table, which is not read")
-    columns, width = _distinct(header), len(header)
-    body = (pair for pair in itertools.chain(head[start + 1 :], rows) if pair[0] != header)
+    body = itertools.chain(head[start + 1 :], rows)
     chunk = list(itertools.islice(body, 1))  # always one row ahead, so as to know the last chunk
     for number, size in enumerate(sizes):
         chunk += itertools.islice(body, size)
         ahead = [chunk.pop()] if size and len(chunk) > size else []
-        cells = [row if len(row) == width else (row + [""] * width)[:width] for row, _ in chunk]
-        frame = pd.DataFrame(cells, columns=columns, dtype=object)
-        whole = not (number or ahead)
+        whole, lines = not (number or ahead), [row for row, _ in chunk]
+        if whole:
+            lines = list(_sections.under_one_header(header, lines))
+        else:
+            lines = [row for row in lines if row != header]
+        width = len(header)
+        cells = [row if len(row) == width else (row + [""] * width)[:width] for row in lines]
+        frame = pd.DataFrame(cells, columns=_distinct(header), dtype=object)
         overflow = [
-            "" if len(r) <= width else ",".join(map(str, r[width:])).strip(",") for r, _ in chunk
+            "" if len(r) <= width else ",".join(map(str, r[width:])).strip(",") for r in lines
         ]
         if any(overflow) or not whole:  # all chunks of a stream have the same columns
             frame[OVERFLOW] = overflow
-        chunk, cells = ahead, []
+        chunk, cells, lines = ahead, [], []
         yield Table(frame, titles, notes, ahead[0][1] if ahead else 1.0, whole)
         if not ahead:
             return
@@ -247,8 +260,11 @@ def read_chunks(
                 raise ValueError(f"{path} has no sheet '{sheet}': leave out --sheet")
             elif magic == b"PAR1":
                 yield from _parquet_tables(plain, first)
+            elif _json.is_json(plain, encoding := encoding or _encoding(plain, notes)):
+                refuse_above(path, plain.stat().st_size, WHOLE_LIMIT // 8)  # it swells in memory
+                yield Table(_json.frame_of(plain, encoding, known), [], [*notes, AS_JSON])
             else:
-                rows = _text_rows(plain, encoding or _encoding(plain, notes), as_header)
+                rows = _text_rows(plain, encoding, as_header)
                 yield from _tables(path, rows, as_header, notes, sizes)
         except (csv.Error, zipfile.BadZipFile, LookupError, UnicodeError, SyntaxError) as error:
             raise ValueError(f"{path} cannot be read: {error}") from None

@@ -18,6 +18,7 @@ DATE = re.compile(
     r"|\d{4}[-/]\d\d?[-/]\d\d?|\d{1,2}[/.]\d{1,2}[/.]\d{2,4}",
     re.IGNORECASE,
 )
+_UNTIL = re.compile(rf"\s*(?:[-\u2013]|to|through|thru|until)\s*(?:{DATE.pattern})", re.IGNORECASE)
 _CLOCK = re.compile(
     r"(?<![\d:])\d\d?:\d\d(:\d\d)?( ?[AaPp]\.?[Mm]\.?)?( ?([ECP][SD]?T|UTC|GMT|Z|[+-]\d\d:\d\d))?"
 )
@@ -72,11 +73,14 @@ def stated(
 
 
 def stamp(lines: list[list[str]]) -> str:
-    """The first date that is no expiry, with any time of day on its line."""
+    """The first date that is no expiry and starts no period, with any time of day on its line."""
     for line in (" ".join(row) for row in lines):
         for found in DATE.finditer(line):
             heads_section = re.match(r"\s*\(\d+\)", line[found.end() :])
-            if "expir" not in line[: found.start()].lower() and not heads_section:
+            starts_period = _UNTIL.match(line, found.end())
+            if "expir" not in line[: found.start()].lower() and not (
+                heads_section or starts_period
+            ):
                 clock = _CLOCK.search(line[: found.start()] + " " + line[found.end() :])
                 return f"{found[0]} {clock[0].replace('.', '')}" if clock else found[0]
     return ""

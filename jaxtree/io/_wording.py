@@ -17,12 +17,13 @@ in_a_command = contextvars.ContextVar("jaxtree in a command", default=False)
 
 _PAIR = r"([a-z_A-Z]+)=([\w-]+)"
 _REWORDINGS = (
-    (rf"--(column|unit) {_PAIR}", r'\1s={"\2": "\3"}'),
-    (r"--(column|unit)\b", r"\1s="),
+    (rf"--(column|unit|word) {_PAIR}", r'\1s={"\2": "\3"}'),
+    (r"--(column|unit|word)\b", r"\1s="),
     (r"--(spot|multiplier) ([^\s=]+)=([A-Z]+)(,\S+=[A-Z]+)?", r'\1={"\2": \3}'),
     (r"--(decimal) ([.,])", r'\1="\2"'),
     (
-        r"--(date-order|tree|dividend-yield|quote-date) (mdy|dmy|crr|auto|implied|YYYY\S*DD)",
+        r"--(date-order|tree|dividend-yield|quote-date|trust) "
+        r"(mdy|dmy|crr|auto|implied|YYYY\S*DD|values|totals|symbols|strikes|parity)",
         r'--\1="\2"',
     ),
     (r"--([a-z-]+) VALUE", r"--\1=VALUE"),

@@ -1,0 +1,87 @@
+"""Files that hold several tables: a statement's sections, and holdings under a second header."""
+
+from __future__ import annotations
+
+import collections
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from jaxtree.io import _definitions as names
+
+Row = list[Any]
+_MARKS = {"Header", "Data", "Total", "SubTotal", "Notes"}
+_TRADES = re.compile(r"(?i)\b(trades?|orders?|transactions?|activity|history|closed)\b")
+_OF_TRADES = {"datetime", "exectime", "timeplaced", "proceeds", "commission", "orderid"}
+
+
+def is_in_sections(head: list[Row]) -> bool:
+    """Whether each row starts with its section's name and its own role, as IBKR's do."""
+    roles = [row[1] if len(row) > 1 else "" for row in head]
+    return roles[0] == "Header" and sum(role in _MARKS for role in roles) >= 0.8 * len(roles)
+
+
+def _as_holdings(section: str, header: Row) -> tuple[Any, ...]:
+    known = names.match(header)
+    return "open position" in section.lower(), not _TRADES.search(section), len(known)
+
+
+def of_holdings(rows: Iterable[Row], notes: list[str]) -> list[Row]:
+    """The first section, for its titles; and then the one that lists the positions."""
+    sections: dict[str, list[Row]] = collections.defaultdict(list)
+    for row in rows:
+        sections[str(row[0])].append(row)
+    first, *_ = sections
+    best = max(sections, key=lambda name: _as_holdings(name, sections[name][0]))
+    if not {"quantity", "strike"} & names.match(sections[best][0]).keys() or _TRADES.search(best):
+        raise ValueError(f"no section lists positions. They are: {', '.join(sections)[:500]}")
+    if others := [name for name in sections if name not in (first, best)]:
+        notes.append(f"read the section '{best}', and set aside {', '.join(others)[:500]}")
+    return sections[first] * (first != best) + [
+        row for row in sections[best] if "Notes" not in row[:2]
+    ]
+
+
+def announces_trades(line: Row) -> bool:
+    cells = [str(cell) for cell in line if cell != ""]
+    return len(cells) == 1 and len(cells[0]) < 40 and bool(_TRADES.search(cells[0]))
+
+
+def lists_the_same(row: Row, header: Row, title: Row) -> bool:
+    """Whether `row` is a header too, of more holdings or quotes. `title` is the line above it."""
+    if not all(isinstance(cell, str) and not re.fullmatch(r"[\d.,$+-]+", cell) for cell in row):
+        return False
+    ours, theirs = names.match(header), names.match(row)
+    shared = {name for name, heading in ours.items() if theirs.get(name) == heading}
+    needed = {"kind", "strike", "expiry", "quantity"} & ours.keys()
+    of_trades = announces_trades(title) or _OF_TRADES & {
+        names.squeezed(x) for x in row if x not in header
+    }
+    enough = needed <= shared or ("quantity" in shared and shared & {"symbol", "underlying"})
+    return len(shared) >= 3 and bool(enough) and not of_trades
+
+
+def under_one_header(header: Row, rows: list[Row]) -> Iterator[Row]:
+    """The rows, with those under a later header moved to the first's columns.
+
+    `header` gains the headings that only a later one has. The header of other things stays.
+    """
+    known, places, before, first = set(header) - {""}, None, header, list(header)
+    if len(known) < len(header) - header.count(""):  # as where a call stands beside a put
+        known = set()
+    for row in rows:
+        is_header = (
+            len(row) > 2 and (row[0] in known or row[1] in known) and len(known & set(row)) > 2
+        )
+        if row == first and not announces_trades(before):
+            places = None
+        elif is_header and lists_the_same(row, header, before):
+            header += [cell for cell in dict.fromkeys(row) if cell not in header and cell]
+            places = [header.index(cell) if cell else None for cell in row]
+        elif is_header or places is None or any(row[len(places) :]):
+            places = None if is_header else places
+            yield row
+        else:
+            cells = dict(zip(places, row, strict=False))
+            yield [cells.get(place, "") for place in range(len(header))]
+        before = row
