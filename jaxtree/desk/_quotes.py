@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtree.calibration._parity import paid_by
 from jaxtree.contracts._market import Market, flattened_to
 from jaxtree.desk._market import statuses
-from jaxtree.reading._exchanges import family
+from jaxtree.reading._exchanges import family, is_adjusted, is_index
 from jaxtree.reading._listing import some
 
 _LONE_PRICE_SLACK = 0.005  # of spot: a price with no bid and ask is an arbitrage only beyond it
@@ -81,6 +81,11 @@ def one_underlying(chain: pd.DataFrame, wanted: str | None) -> tuple[np.ndarray,
     if heading is None:
         return np.ones(len(chain), bool), wanted or ""
     names = chain[heading].fillna("").astype(str)
+    if heading == "root" and "underlying" in chain:
+        # Until 2010 one share had many roots. Only an index's, or an adjusted one, is apart.
+        apart = {name: is_index(name) or is_adjusted(name, "us") for name in names.unique()}
+        owners = chain["underlying"].fillna("").astype(str)
+        names = names.where(names.map(apart) | (owners == ""), owners)
     families = names.map({name: family(name) for name in names.unique()})
     known = set(families[~chain["kind"].isin(["stock", "future"])]) - {""}
     if len(known) <= 1:

@@ -17,6 +17,8 @@ import pandas as pd
 from dateutil import parser as date_parser
 from dateutil import tz
 
+from jaxtree.io._symbols import MONTHS
+
 _MISSING = {
     "",
     "-",
@@ -152,6 +154,8 @@ class Conventions:
             return float(cell)
         if name == "days":  # as "60d"
             cell = re.sub(r"(?i)(?<=\d) ?d(ays?)?$", "", str(cell))
+        if name in ("last", "mark", "price", "spot"):  # IBKR marks a closing price as "C2.33"
+            cell = re.sub(r"^C(?=[\d.])", "", str(cell))
         if (parts := _split_number(cell)) is None:
             return math.inf if text_of(cell).lower() in ("inf", "infinity") else math.nan
         sign, digits, exponent, percent = parts
@@ -249,6 +253,22 @@ class Conventions:
         self.learn_dates(cells)
         clocks, offsets = zip(*(self.moment(cell, name) for cell in cells), strict=True)
         return Moments(np.array(clocks, "M8[us]")[codes], np.array(offsets, "m8[us]")[codes])
+
+
+def month_of(cell: Any) -> np.datetime64:
+    """A contract month, as 2026-05, 202605, 05/2026, May 2026 or MAY26; else NaT."""
+    text = re.sub(r"\.0$|(?<=\d)\u6708$", "", text_of(cell)).upper()
+    name = rf"(?P<month>{'|'.join(MONTHS)})[A-Z]*\.?"
+    for form in (
+        r"(?P<year>20\d\d|19\d\d)(?:[-/\u5e74]|(?=\d\d$))(?P<month>0?[1-9]|1[0-2])",
+        r"(?P<month>0?[1-9]|1[0-2])[-/](?P<year>20\d\d)",
+        rf"{name}(?:[ -]?'?(?=\d{{4}})|-?| ?')(?P<year>20\d\d|\d\d)",
+    ):
+        if found := re.fullmatch(form, text):
+            month, year = found["month"], int(found["year"])
+            number = int(month) if month.isdigit() else MONTHS.index(month) + 1
+            return np.datetime64(f"{year + 2000 * (year < 100)}-{number:02}", "M")
+    return np.datetime64("NaT", "M")
 
 
 def is_blank(column: pd.Series) -> np.ndarray:

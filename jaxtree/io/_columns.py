@@ -18,6 +18,7 @@ from jaxtree.io._cells import (
     distinct,
     is_blank,
     mapped,
+    month_of,
     text_of,
     years_between,
 )
@@ -64,6 +65,8 @@ class Columns:
         self._refusals: dict[str, str] = {}
         self._ours: set[str] = set()
         self.ignored: dict[str, np.ndarray] = {}  # the rows in which a column does not count
+        # What else is known of each row, such as its symbol's terms, by which to check it.
+        self.clues: dict[str, np.ndarray] = {}
         if OVERFLOW in frame:
             self.complain(~is_blank(frame[OVERFLOW]), "the row has more cells than the header")
         if PROBLEM in frame:
@@ -79,7 +82,7 @@ class Columns:
         part.given = {n: np.asarray(x)[rows] if np.ndim(x) else x for n, x in self.given.items()}
         for name in ("problems", "bad", "linear"):
             vars(part)[name] = vars(self)[name][rows]
-        for name in ("_values", "_faults", "ignored"):
+        for name in ("_values", "_faults", "ignored", "clues"):
             vars(part)[name] = {key: x[rows] for key, x in vars(self)[name].items()}
         return part
 
@@ -200,9 +203,20 @@ class Columns:
             return
         if name in self.given and np.ndim(self.given[name]) == 0:
             raise ValueError(f"{name} " + message.replace("{}", str(self.given[name])))
+        self.contradict(
+            name, rows, _worded(f"{self._shown(name)} {message}", self.cells(name), rows)
+        )
+
+    def contradict(self, name: str, rows: np.ndarray, messages: Any) -> None:
+        """Fail these rows, each with its message, once this column is asked for."""
         faults = self._faults.setdefault(name, np.full(self.count, "", dtype=object))
-        rows = rows & (faults == "")
-        faults[rows] = _worded(f"{self._shown(name)} {message}", self.cells(name), rows)
+        faults[rows] = np.where(faults[rows] == "", np.array(messages, object), faults[rows])
+
+    def is_changed(self, name: str) -> bool:
+        return name in self._ours
+
+    def faulty(self, name: str) -> np.ndarray:
+        return self._faults[name] != "" if name in self._faults else np.zeros(self.count, bool)
 
     def _parsed(self, name: str) -> np.ndarray:
         column, cells = self.known[name], self.cells(name)
@@ -221,6 +235,7 @@ class Columns:
         if lost.any() and (name in self.given or name in self.sources):
             lost[lost] = ~is_blank(cells[lost])
             what = "call or put" if name == "kind" else " or ".join(column.labels) or column.holds
+            what += "; --word call=WORD --word put=WORD teaches others" * (name == "kind")
             self.fault(name, lost, f"is '{{}}', which is not {what}")
         return values
 
@@ -258,8 +273,13 @@ class Columns:
         self._values |= {f"{name} clock": clock, f"{name} offset": offset}
         if only_dates:
             return clock, np.isnat(clock)
-        values[~np.isnat(clock)] = np.nan
-        return self._in_years(name, values), np.isnan(values) & np.isnat(clock)
+        dated = ~np.isnat(clock)
+        if name == "expiry" and (maybe := maybe & ~dated).any():
+            months = np.full(self.count, "NaT", "M8[M]")
+            months[maybe] = mapped(month_of, cells[maybe], "M8[M]")
+            self.clues["month"], dated = months, dated | ~np.isnat(months)
+        values[dated] = np.nan
+        return self._in_years(name, values), np.isnan(values) & ~dated
 
     def _in_years(self, name: str, values: np.ndarray) -> np.ndarray:
         heading = "" if name in self.given else str(self.sources.get(name, "")).lower()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -26,22 +27,37 @@ class Column(NamedTuple):
     positional: bool = False  # whether it is about a holding, and not about the contract
 
     def label_of(self, cell: Any) -> str:
-        word = squeezed(cell)
+        word = as_word(cell)
         known = (label for label, more in self.labels.items() if word in (label, *more.split()))
         return next(known, "")
+
+
+def as_word(cell: Any) -> str:
+    """As `squeezed`, in any alphabet. A word in ours outranks one beside it in another."""
+    text = unicodedata.normalize("NFKC", str(cell)).casefold()
+    word = re.sub(r"[\W_]", "", re.sub(r"(?<=.)[(\[].*?[)\]]", "", text))
+    is_latin = all(letter < "\u0250" for letter in word)
+    return word if is_latin else squeezed(word) or word
 
 
 def _label(spellings: str, about: str | None = None, **labels: str) -> Column:
     return Column(LABEL, spellings, about, labels)
 
 
-_KINDS = {"call": "c calls ce ca", "put": "p puts pe pa"}
+# Words such as Kauf and compra are left out, as they also say that a position was bought.
+_KINDS = {
+    "call": "c calls ce ca calloption kaufoption optiondachat opcióndecompra opçãodecompra "
+    "köpoption 认购 認購 认购期权 看涨 看涨期权 看漲 买权 買權 コール 콜 колл",
+    "put": "p puts pe pa putoption verkaufsoption optiondevente opcióndeventa opçãodevenda "
+    "säljoption 认沽 認沽 认沽期权 看跌 看跌期权 卖权 賣權 プット 풋 пут",
+}
 _STYLES = {
     "european": "e eu eur euro ce pe",
     "american": "a am amer us ca pa",
     "bermudan": "b berm",
 }
 _SHARES = "stocks stk equity equities share shares commonstock etf etfs etfsclosedendfunds"
+_SHARES += " mutualfund mutualfunds fund funds adr"
 _FUTURES = "futures fut futidx futstk futcur futivx idf stf xx"
 _AS_RATE = (1.0, 1.0)
 
@@ -63,7 +79,7 @@ BOOK = {
         NUMBER,
         "spotprice underlyingprice stockpriceforiv stockprice stockpriceclose underlyinglast "
         "underlyinglastprice activeunderlyingprice activeunderlyingprice1545 underlyingclose "
-        "undprice underlyingvalue underlyingmid undrlygpric stkpx s0 s?",
+        "undprice underlyingvalue underlyingmid undrlygpric stkpx regularmarketprice s0 s?",
         "the underlying's price, or several as ZZX=100,QQZ=40",
     ),
     "strike": Column(NUMBER, "strikeprice strikes exerciseprice strikepr strkpric k", "the strike"),
@@ -104,10 +120,10 @@ BOOK = {
         percent=(5.0, 3.0),
     ),
     "underlying": Column(
-        TEXT, "underlyingsymbol undersymbol ticker tckrsymb root symbol", "its name"
+        TEXT, "underlyingsymbol undersymbol ticker tckrsymb root symbol symbolcusip", "its name"
     ),
     "root": Column(TEXT, "optionclass tradingclass"),
-    "venue": Column(TEXT),  # no file names it: a symbol or a vendor gives it
+    "venue": Column(TEXT, "jaxtreevenue"),  # a symbol or a vendor gives it, or `jaxtree read`
     "symbol": Column(
         TEXT,
         "optionsymbol contractsymbol contractname contractid instrumentname optioncode contract "
@@ -121,7 +137,7 @@ BOOK = {
         stock=_SHARES,
         future=_FUTURES,
         cash="cashandmoneymarket moneymarket forex",
-        bond="bonds bill fixedincome",
+        bond="bonds bill bills treasurybills fixedincome",
     ),
     "quantity": Column(
         NUMBER,
@@ -140,9 +156,9 @@ BOOK = {
         "units of the underlying in a contract (default 1, or 100 for a US listed symbol)",
         positional=True,
     ),
-    "market_value": Column(NUMBER, "currentvalue mktval positionvalue"),
+    "market_value": Column(NUMBER, "currentvalue mktval mktvalue positionvalue endingvalue value?"),
     "currency": Column(TEXT, "ccy currencyprimary"),
-    "price": Column(NUMBER, "optionprice marketprice premium quote mid midprice"),
+    "price": Column(NUMBER, "optionprice marketprice premium quote mid midprice midpoint"),
     "mark": Column(NUMBER, "markprice meanprice settlepr sttlmpric settlementprice"),
     "last": Column(NUMBER, "lastprice lastsale ltp closeprice clspric close? shareprice"),
     "bid": Column(NUMBER, "bidprice bestbid bestbidprice lastbidprice bid1545 bideod bidpx"),
@@ -268,13 +284,13 @@ def candidates(header: Iterable[Any], known: Known = BOOK) -> dict[str, list[tup
         own = squeezed(name) + "?" * (name in ("side", "asset", "average"))
         words = column.spellings.split()
         # A plain "symbol" is more often the underlying's.
-        words = [*words, own] if name == "symbol" else [own, *words]
+        words = [*words, own] if name == "symbol" else [own] * (name != "venue") + words
         headings = [
             (heading, word.endswith("?"))
             for word in words
             for heading in sorted(spelled.get(word.rstrip("?"), ()), key=lambda h: h != name)
         ]
-        if headings and name != "venue":
+        if headings:
             found[name] = headings
     return found
 
@@ -282,6 +298,22 @@ def candidates(header: Iterable[Any], known: Known = BOOK) -> dict[str, list[tup
 def match(header: Iterable[Any], known: Known = BOOK) -> dict[str, Any]:
     """For each of our names, the heading that holds it, as far as the headings alone can tell."""
     return {name: headings[0][0] for name, headings in candidates(header, known).items()}
+
+
+def with_words(words: Mapping[str, str] | None) -> Known:
+    """Our columns, with the user's own words, as {"call": "Kauf,K"}, for some of their labels."""
+    known, labels = dict(BOOK), {label for column in BOOK.values() for label in column.labels}
+    for label, more in (words or {}).items():
+        if label not in labels:
+            raise ValueError(f"{label} is no label that jaxtree knows, as call, put and short are")
+        added = [as_word(word) for word in more.split(",")]
+        for name, column in known.items():
+            if label in column.labels:
+                kept = {n: " ".join(set(x.split()) - set(added)) for n, x in column.labels.items()}
+                known[name] = column._replace(
+                    labels=kept | {label: " ".join([kept[label], *added])}
+                )
+    return known
 
 
 def flag(name: str) -> str:

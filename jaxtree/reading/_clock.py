@@ -13,6 +13,7 @@ from jaxtree.io._cells import NO_DATE, Moments, mapped
 from jaxtree.io._columns import Columns
 from jaxtree.reading import _exchanges as exchanges
 
+DATES = "expiry_date"
 _YEAR, _DAY = np.timedelta64(365, "D"), np.timedelta64(1, "D")
 
 
@@ -138,23 +139,63 @@ def _with_times(columns: Columns) -> None:
     if "quote_time" in columns.sources and "quote_date" not in columns.given:
         dates = columns.moments("quote_date")
         exact = columns.conventions.moments(columns.cells("quote_time"), "quote_time")
+        # Where trading never stops, midnight is a time too. A tick marks it as one.
+        is_open = np.isin(columns["venue"], ("crypto", "futures")) | exact.timed.any()
+        clocked = mapped(lambda cell: ":" in str(cell), columns.cells("quote_time"), bool)
+        ticks = (is_open & clocked & ~exact.timed).astype("m8[us]")
+        exact = exact._replace(clock=exact.clock + ticks)
         columns.put("quote_date", exact, ~dates.timed & (dates.days == exact.days))
+
+
+def _put_dates(columns: Columns, dates: np.ndarray, rows: np.ndarray) -> None:
+    columns.put(
+        "expiry", Moments(dates.astype("M8[us]"), np.full(len(dates), "NaT", "m8[us]")), rows
+    )
+
+
+def _from_months(columns: Columns, listings: pd.DataFrame) -> None:
+    """Date the rows that have only a contract month: by their days to expiry, else by its rule."""
+    undated, none = columns.blank("expiry"), np.full(columns.count, "NaT", "M8[M]")
+    months = columns.clues.get("month", none)
+    months = np.where(np.isnat(months), columns.clues.get("symbol month", none), months)
+    if "days" in columns and (counted := undated & (columns["days"] >= 0)).any():
+        days = np.where(counted, columns.get("days", np.nan), 0)
+        if "symbol kind" in columns.clues and "quote_date" in columns and (days % 1 == 0).all():
+            _put_dates(columns, columns.moments("quote_date").days + days.astype("m8[D]"), counted)
+        else:
+            columns.put("expiry", days / 365, counted)
+        undated &= ~counted
+    if not (undated := undated & ~np.isnat(months)).any():
+        return
+    dates = np.full(columns.count, "NaT", "M8[D]")
+    for (friday, zone), rows in listings.groupby(["friday", "zone"]).indices.items():
+        if friday and len(rows := rows[undated[rows]]):
+            dates[rows] = exchanges.monthly_expiries(months[rows], friday, zone)
+    _put_dates(columns, dates, undated)
+    message = "expiry is only a month, {}, and its day is not known: give dates, or --expiry DATE"
+    columns.complain(undated & np.isnat(dates), message, months.astype(str))
+    if known := [str(day) for day in np.unique(dates[~np.isnat(dates)])]:
+        listed = ", ".join(known[:3]) + " and so on" * (len(known) > 3)
+        columns.assumed["month"] = f"that contract months expire on their usual Friday: {listed}"
 
 
 def count_years(
     columns: Columns, reader: Reader, listings: pd.DataFrame, model_date: object, *, needed: bool
 ) -> None:
     """Put `expiry` in years. Unless that is `needed`, dates stay dates with no quote date."""
-    if "days" in columns and "expiry" not in columns:
-        columns.put("expiry", columns.get("days") / 365)
-    expiry = columns.moments("expiry")
-    dated = ~np.isnat(expiry.clock)
     if "quote_date" not in columns:
         try:
             _undated(columns, reader, listings, model_date)
         except ValueError:
-            if dated.any():  # else no row needs a quote date
+            if not np.isnat(columns.moments("expiry").clock).all():  # else no row needs one
                 raise
+    if "days" in columns and "expiry" not in columns and "symbol kind" not in columns.clues:
+        columns.put("expiry", columns.get("days") / 365)
+    columns["expiry"]  # which finds any months
+    if columns.clues:
+        _from_months(columns, listings)
+    expiry = columns.moments("expiry")
+    dated = ~np.isnat(expiry.clock)
     if not dated.any() or ("quote_date" not in columns and not needed):
         return
     columns.today("expiry", dated)
@@ -184,10 +225,9 @@ def count_years(
     local = np.where(timed & ~np.isnat(local), local, today.clock)
     settles = listings["settles"].to_numpy()
     # An index's own name also stands for its weeklies, which a symbol's root would tell apart.
-    weekly = (
-        (settles == "09:30") & ~listings["on_future"].to_numpy(bool) & ~exchanges.is_monthly(days)
-    )
-    settles = np.where(weekly & columns.blank("root"), listings["close"], settles)
+    weekly = (settles == "09:30") & ~listings["on_future"].to_numpy(bool) & columns.blank("root")
+    weekly[weekly] = ~exchanges.is_monthly(days[weekly])
+    settles = np.where(weekly, listings["close"], settles)
     settles = (
         np.full(columns.count, reader.reading.expiry_time)
         if reader.reading.expiry_time
@@ -210,3 +250,12 @@ def last_day(today: np.ndarray, expiry: np.ndarray) -> np.ndarray:
     """Each expiry in whole days, as dividends' dates are counted, or itself if that is later."""
     gone = np.nan_to_num((today - today.astype("M8[D]")) / _DAY)
     return np.maximum(expiry, np.floor(expiry * 365 + gone) / 365)
+
+
+def expiry_dates(columns: Columns) -> np.ndarray:
+    """Each row's, where the file gives one, in its expiry or beside the years of `jaxtree read`."""
+    dates = columns.moments("expiry").days
+    if DATES in columns.frame and np.isnat(dates).all():
+        with contextlib.suppress(ValueError):
+            return columns.conventions.moments(columns.frame[DATES], DATES).days
+    return dates
