@@ -17,15 +17,18 @@ from jaxtree.io import _titles as titles
 from jaxtree.io._cells import Conventions, Moments, distinct, is_blank, text_of, whole_days
 from jaxtree.io._columns import Columns
 from jaxtree.io._headings import sources_of
-from jaxtree.io._holdings import Sorter, marks
-from jaxtree.io._reader import FilePath, Table, read_chunks
+from jaxtree.io._holdings import Sorter, Totals, marks, stated_sizes, totals_of, usual_sizes
+from jaxtree.io._reader import AS_JSON, FilePath, Table, read_chunks
 from jaxtree.io._vendors import UNKNOWN, is_our_own, vendor_of
 
 SURE_SIZES = "vouched"  # in a frame's attrs: how large its vols and rates are known to be
 IMPLIES_YIELD = "implies_yield"  # likewise: whether the yield is to come from parity
+CHECKED = "checked against the file's own numbers, and agreed: "
 _SAMPLE = 500  # distinct cells, by which a column that is not needed is judged to hold symbols
+_FEW = 30  # rows, by which any other column is
 _ASIDE = {"text": "of text", "total": "of totals", "cash": "of cash", "bond": "of bonds"}
-_ASIDE |= {"future": "of futures", "stock": "of the underlying"}
+_ASIDE |= {"future": "of futures", "stock": "of the underlying", "trade": "of past trades"}
+_ASIDE |= {"lot": "of lots within a holding"}
 
 
 class Reading(NamedTuple):
@@ -38,6 +41,8 @@ class Reading(NamedTuple):
     columns: Mapping[str, str] | None = None  # our name, and its heading
     units: Mapping[str, str] | None = None
     expiry_time: str | None = None
+    words: Mapping[str, str] | None = None  # a label of ours, and the file's words for it
+    trust: str | None = None  # the checks whose contradictions are to be only warnings
 
 
 def _by_underlying(name: str, value: Any) -> dict[str, Any] | None:
@@ -78,6 +83,12 @@ class Reader:
         self.stated: dict[str, Any] = {}  # by titles and footers, for all rows
         self.holds_symbols: set[Any] = set()  # headings
         self.has_sections = False
+        self.known = names.with_words(reading.words)
+        self.is_plain = False  # whether the headings of a contract's terms are our own
+        self.guessed: set[str] = set()  # the columns that only the layout gives
+        self.agreed: collections.Counter[str] = collections.Counter()  # by what was checked
+        self.totals: Totals | None = None
+        self.is_json = False
 
     def chunks(self, path: FilePath, size: int | None) -> Generator[Table, None, None]:
         headings = (self.reading.columns or {}).values()
@@ -94,33 +105,41 @@ class Reader:
             self.vendor = vendor_of(frame.columns)
             self.conventions.day_zero = table.day_zero or self.conventions.day_zero
         known = names.match(frame.columns)
-        if self.sides or (table.is_file and not {"expiry", "symbol"} & known.keys()):
-            marked = layout.remarks(frame, bool(self.sides))
-            plain, frame = frame, layout.with_sections(frame, marked, [*[[""]], *table.titles][-1])
+        sides = self.sides and {kind: dict(own) for kind, own in self.sides.items()}
+        if sides or (
+            table.is_file and "symbol" not in known and not {"expiry", "kind"} <= known.keys()
+        ):
+            marked = layout.remarks(frame, bool(sides))
+            plain, frame = frame, layout.with_sections(frame, marked, table.titles, sides)
             self.has_sections |= frame is not plain
+            self.guessed = {"kind", "expiry"} - known.keys()
             if self.sides or self.has_sections:
                 self.aside["text"] += int(marked.sum())
                 frame = frame[~marked]
         if table.is_whole:  # such as the margin in which the headings of sections stood
             nameless = [c for c in frame if re.fullmatch(r"column_\d+", str(c))] * table.is_file
             frame = frame.drop(columns=[c for c in nameless if is_blank(frame[c]).all()])
-        return layout.parted(frame, self.sides) if self.sides else frame
+        return layout.parted(frame, sides) if sides else frame
 
     def typed(self, table: Table, *, sets_aside: bool = True) -> Columns:
         """Unless it `sets_aside` the rows that are no contract, they stay and fail."""
         frame, first = self._one_a_row(table), self.sorter is None
         if self.sorter is None:
-            self.sources = sources_of(frame, self.reading.columns)
-            named = [self.sources[n] for n in ("underlying", "symbol") if n in self.sources]
-            named += [heading for heading, _ in names.candidates(frame).get("symbol", ())]
-            self.sorter = Sorter(list(dict.fromkeys(named)), self.vendor.grouped)
+            self.is_json = AS_JSON in table.notes
+            self.sources = sources_of(frame, self.reading.columns, self.known)
+            self.is_plain = all(self.sources.get(n) == n for n in ("kind", "strike", "expiry"))
+            self.is_plain &= not (self.guessed or self.sides)
+            self.sorter = Sorter(self._name_headings(frame), self.vendor.grouped)
         usual = (heading for name, heading in self.sources.items() if name not in names.EXOTIC)
         self.conventions.learn_numbers(frame[[*dict.fromkeys(usual)]])
         for name in self.sources.keys() & {"expiry", "quote_date"}:
             if not pd.api.types.is_numeric_dtype(cells := frame[self.sources[name]]):
                 self.conventions.learn_dates(distinct(cells)[1])
         self.conventions.usual_order = self.vendor.date_order
-        columns = Columns(frame, self.sources, self.given, self.conventions, self.units)
+        columns = Columns(frame, self.sources, self.given, self.conventions, self.units, self.known)
+        if first and self._is_another_value(columns):
+            del self.sources["market_value"], columns.sources["market_value"]
+            columns.reread("market_value", None)
         columns.notes += [*table.notes, *table.frame.attrs.get("notes", ())]
         self.implies_yield |= bool(table.frame.attrs.get(IMPLIES_YIELD))
         columns.is_whole = table.is_whole
@@ -130,6 +149,7 @@ class Reader:
             columns.sure_sizes |= {n: np.inf for n, h in ours.items() if self.sources.get(n) == h}
         self._read_symbols(columns, self.sorter.name_headings)
         sorts = self.sorter.sort(columns)
+        self.totals = totals_of(columns, sorts) if table.is_whole else None
         if first:
             self._read_titles(columns, table.titles, sorts)
         if not (aside := sorts != "").any():
@@ -141,8 +161,28 @@ class Reader:
         self.aside.update(sorts[aside])
         return columns.take(~aside)
 
+    def _name_headings(self, frame: pd.DataFrame) -> list[Any]:
+        """Those that may say what a row holds. In a vendor's file, any that starts with symbols."""
+        named = [self.sources[n] for n in ("underlying", "symbol") if n in self.sources]
+        named += [heading for heading, _ in names.candidates(frame).get("symbol", ())]
+        for heading in frame if not self.is_plain and "quantity" in self.sources else ():
+            cells = [cell for cell in frame[heading][:_FEW] if isinstance(cell, str)]
+            if any(symbols.parsed(text_of(cell)).kind for cell in cells):
+                named.append(heading)
+        return list(dict.fromkeys(named))
+
+    def _is_another_value(self, columns: Columns) -> bool:
+        """A column called just "value" is the market value only if its numbers bear that out."""
+        if names.squeezed(self.sources.get("market_value")) != "value":
+            return False
+        if "market_value" in (self.reading.columns or {}):
+            return False
+        sizes = stated_sizes(columns)
+        known = np.isfinite(sizes) & (sizes > 0)
+        return self.is_plain or not 2 * np.sum(usual_sizes(sizes[known]) > 0) >= max(known.sum(), 1)
+
     def _read_symbols(self, columns: Columns, headings: list[Any]) -> None:
-        """Fill in what only the symbols give."""
+        """Fill in what only the symbols give, and keep the rest to check the other columns by."""
         needed = any(name not in columns.sources for name in ("kind", "strike", "expiry"))
         pending, name = np.ones(columns.count, bool), self.sources.get("underlying")
         for heading in headings:
@@ -159,7 +199,16 @@ class Reader:
             parts["expiry"] = Moments(dates, np.full(columns.count, "NaT", "m8[us]"))
             parts["kind"] = parts["kind"].astype(str)
             for part in ("kind", "strike", "expiry", "multiplier", "root", "venue"):
-                columns.put(part, parts[part], rows & columns.blank(part))
+                is_open = columns.blank(part) | (part in self.guessed - self.given.keys())
+                columns.put(
+                    part, parts[part], rows & is_open & ~(np.isnat(dates) & (part == "expiry"))
+                )
+            clues = {name: parts[name] for name in ("kind", "strike", "series")}
+            clues |= {"expiry": dates, "month": np.array(found["month"].tolist(), "M8[M]")[codes]}
+            clues["text"] = np.array(cells, object)[codes]
+            for part, values in clues.items():
+                before = columns.clues.get(f"symbol {part}", values)
+                columns.clues[f"symbol {part}"] = np.where(rows, values, before)
             if heading == name and "underlying" not in self.given:
                 columns.put("underlying", "", parts["kind"] != "")
             if rows.any() and f"'{heading}' as symbols" not in columns.read_as:
@@ -172,7 +221,11 @@ class Reader:
         span = (strikes.min(), strikes.max()) if len(strikes) else (0, np.inf)
         self.stated = {**titles.stated(lines, self.conventions, span), "name": titles.name(lines)}
         footers = [list(map(text_of, row)) for row in columns.frame[sorts == "text"].to_numpy()]
-        footers = [row for row in footers if re.search("(?i)download|as of", " ".join(row))]
+        footers = [
+            row
+            for row in footers
+            if re.search("(?i)download|as of|generated|exported", " ".join(row))
+        ]
         self.stated["stamp"] = titles.stamp([*lines, *footers])
         if "quote_date" not in columns and "days" in columns:
             expiry, days = columns.moments("expiry").days, columns["days"]
@@ -186,10 +239,12 @@ class Reader:
             spots = dict(zip(columns["underlying"][own], marks(columns)[own], strict=True))
             self.stated["spots"] = spots
 
-    def aside_note(self) -> list[str]:
+    def last_notes(self) -> list[str]:
+        """Those that count the whole file's rows."""
         counts = [f"{count:,} {_ASIDE[sort]}" for sort, count in self.aside.items() if count]
         start = "warning: " * bool(self.aside["bond"]) + "set aside the rows that are no contract: "
-        return [start + ", ".join(counts)] if counts else []
+        agreed = ", ".join(f"{count:,} {what}" for what, count in self.agreed.items() if count)
+        return [start + ", ".join(counts)] * bool(counts) + [CHECKED + agreed] * bool(agreed)
 
 
 def quotes_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -200,8 +255,10 @@ def quotes_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
         raise columns.lacks("quotes (price, or bid and ask)", "--column price=HEADING")
     bid, ask = columns.get("bid", np.nan), columns.get("ask", np.nan)
     price = columns.get("price" if sided else lone[0], np.nan)
-    quote = np.where(np.isnan(price), (bid + ask) / 2, price)
-    return quote, bid, ask, quote_faults(quote, bid, ask)
+    lacks_ask = (ask == 0) & (bid > 0)
+    other = columns.get("mark", np.nan) if (lacks_ask & (columns["mark"] > 0)).any() else np.nan
+    quote = np.where(np.isnan(price), np.where(lacks_ask, other, (bid + ask) / 2), price)
+    return quote, bid, ask, np.where(lacks_ask & (quote > 0), "", quote_faults(quote, bid, ask))
 
 
 def quote_faults(quote: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
@@ -209,6 +266,7 @@ def quote_faults(quote: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndar
     reasons[np.isnan(quote)] = "no_quote"
     reasons[(bid <= 0) | (np.isnan(bid) & np.isnan(quote) & (ask > 0))] = "zero_bid"
     reasons[bid > ask] = "crossed"
+    reasons[(ask == 0) & (bid > 0)] = "no_ask"
     return reasons
 
 

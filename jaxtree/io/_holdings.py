@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxtree.io import _definitions as names
 from jaxtree.io import _symbols as symbols
-from jaxtree.io._cells import text_of
+from jaxtree.io._cells import mapped, text_of
 from jaxtree.io._columns import Columns
+from jaxtree.io._sections import announces_trades
+from jaxtree.io._titles import DATE
 
 _TOTAL = re.compile(
     r"(?i)\W*((grand|sub|account|positions?|portfolio|overall|net)[ -]?)?(totals?|sum)\W*"
@@ -24,14 +27,50 @@ _SPREAD = re.compile(
 )
 _ELSEWHERE = "the row is under another header than the first: save that table as a file of its own"
 _SAME_VALUE = 0.02  # how near quantity times price must be to a stated market value
+_USUAL_SIZES = np.array([1, 2, 5, 10, 20, 25, 50, 100, 200, 250, 500, 1000, 5000, 10_000])
+_LOT = re.compile(rf"(?i)(tax )?lots?( ?#?\d+)?|{DATE.pattern}")
+_LEVELS = ("datadiscriminator", "levelofdetail")  # headings under which a row may say "Lot"
+_DOUBT = (
+    "nothing shows whether '{}' is a share or something else: say which in a column called kind"
+)
 
 
 def marks(columns: Columns) -> np.ndarray:
     """What a statement values each row at: its price or mark, else the mid, else the last."""
     found = columns["price"]
-    for other in (columns["mark"], (columns["bid"] + columns["ask"]) / 2, columns["last"]):
+    bid, ask = columns["bid"], columns["ask"]
+    mid = np.where((ask == 0) & (bid > 0), np.nan, (bid + ask) / 2)
+    for other in (columns["mark"], mid, columns["last"]):
         found = np.where(np.isnan(found), other, found)
     return found
+
+
+def stated_sizes(columns: Columns) -> np.ndarray:
+    """Each market value over quantity times price."""
+    with np.errstate(all="ignore"):
+        return np.abs(columns["market_value"] / (columns["quantity"] * marks(columns)))
+
+
+def usual_sizes(sizes: np.ndarray) -> np.ndarray:
+    """The usual multiplier that each is near; else NaN."""
+    near = np.abs(sizes[:, None] / _USUAL_SIZES - 1) < _SAME_VALUE
+    return np.where(near.any(axis=1), _USUAL_SIZES[near.argmax(axis=1)], np.nan)
+
+
+class Totals(NamedTuple):
+    """Every row of a file that states totals."""
+
+    heading: str
+    values: np.ndarray
+    sorts: np.ndarray
+
+
+def totals_of(columns: Columns, sorts: np.ndarray) -> Totals | None:
+    for name in ("market_value", "quantity") if (sorts == "total").any() else ():
+        if name in columns.sources and np.isfinite(columns[name][sorts == "total"]).any():
+            kinds = np.where(columns["kind"] == "future", "future", sorts)
+            return Totals(name, columns[name], kinds)
+    return None
 
 
 class Sorter:
@@ -40,6 +79,7 @@ class Sorter:
     def __init__(self, name_headings: list[str], grouped: bool):
         self.name_headings, self.grouped = name_headings, grouped
         self.other_table: set[str] = set()  # what a second header has named
+        self.section = ""  # the asset that a line such as "Bonds" has announced
 
     def _texts(self, columns: Columns, row: int) -> list[str]:
         cells = (text_of(columns.frame[heading].iloc[row]) for heading in self.name_headings)
@@ -60,20 +100,29 @@ class Sorter:
         option |= struck
         if "conversion_ratio" in columns and not option.all():
             option |= ~np.isnan(columns["conversion_ratio"])
+        if "quantity" in columns.sources and columns.is_whole and self.name_headings:
+            sorts[self._lots(columns, option)] = "lot"
+            option |= sorts == "lot"
         if option.all() and not (self.other_table or self.grouped):
             return sorts
         prices, name = np.abs(marks(columns)), columns["underlying"].copy()
-        unread = np.zeros(columns.count, bool)
+        unread, unproved = np.zeros(columns.count, bool), np.full(columns.count, "", object)
         elsewhere = np.full(columns.count, self.other_table or None)
+        traded = np.zeros(columns.count, bool)
         for row in np.flatnonzero(~option).tolist():
             cells = list(filter(None, map(text_of, columns.frame.iloc[row])))
             named = set(names.match(cells).values())
             if len(named) >= 3 and not any(re.fullmatch(r"[\d.,$+-]+", cell) for cell in cells):
                 sorts[row], self.other_table = "text", set(names.match(cells))
                 elsewhere[row:] = self.other_table
+                traded[row:] = announces_trades(list(map(text_of, columns.frame.iloc[row - 1])))
                 continue
             texts = self._texts(columns, row)
+            if len(cells) == 1:
+                self.section = columns.known["asset"].label_of(cells[0])
             sorts[row] = self._sort_of(columns, row, cells, texts, prices[row])
+            if sorts[row] == "doubt":
+                sorts[row], unproved[row] = "", texts[0]
             unread[row] = sorts[row] == "" and bool(texts) and "kind" not in columns.sources
             if sorts[row] in ("stock", "future", "text"):
                 name[row] = name[row] or next(iter(texts), "")
@@ -82,7 +131,9 @@ class Sorter:
         foreign = np.not_equal(elsewhere, None)  # type: ignore[call-overload]
         for row in np.flatnonzero(foreign & (sorts != "text") & (sorts != "total")).tolist():
             sorts[row] = "" if elsewhere[row] & {"strike", "quantity"} else "text"
+        sorts[traded & (sorts != "text")] = "trade"
         columns.complain(foreign, _ELSEWHERE)
+        columns.complain(unproved != "", _DOUBT, unproved)
         if unread.any():
             shown = columns.frame[self.name_headings[0]]
             columns.complain(unread, "'{}' is no symbol that jaxtree can read", shown)
@@ -92,6 +143,34 @@ class Sorter:
             columns.put("underlying", name)
         return np.where(columns.linear & ("quantity" in columns.sources), "", sorts)
 
+    def _lots(self, columns: Columns, option: np.ndarray) -> np.ndarray:
+        """The rows that only itemise the holding above them, as their quantities show."""
+        lots = np.zeros(columns.count, bool)
+        for row in np.flatnonzero(~option).tolist():
+            texts = self._texts(columns, row)
+            lots[row] = bool(texts) and all(map(_LOT.fullmatch, texts))
+        for heading in (c for c in columns.frame if names.squeezed(c) in _LEVELS):
+            lots |= mapped(
+                lambda cell: text_of(cell).lower() == "lot", columns.frame[heading], bool
+            )
+        quantity = np.nan_to_num(columns["quantity"])
+        holding = np.maximum.accumulate(np.where(lots, 0, np.arange(columns.count)))
+        total = np.bincount(holding, quantity * lots, columns.count)[holding]
+        adds_up = np.isclose(total, quantity[holding], rtol=1e-4) & ~lots[holding]
+        dated = lots & ~option & ~adds_up & (quantity != 0)
+        words = np.array(
+            [
+                f"{a:g}, but its holding has {b:g}"
+                for a, b in zip(total[dated], quantity[holding][dated], strict=True)
+            ],
+            object,
+        )
+        columns.problems[dated], columns.bad[dated] = (
+            "it looks like a lot, and with its like adds up to " + words,
+            True,
+        )
+        return lots & adds_up
+
     def _sort_of(
         self, columns: Columns, row: int, cells: list[str], texts: list[str], price: float
     ) -> str:
@@ -100,7 +179,7 @@ class Sorter:
         def number(name: str) -> float:
             return columns[name][row] if name in columns.sources else np.nan
 
-        said = {columns["asset"][row], columns["kind"][row]}
+        said = {columns["asset"][row] or self.section * (len(cells) > 1), columns["kind"][row]}
         quantity, value = number("quantity"), number("market_value")
         held, ticker = np.isfinite(quantity), any(map(symbols.is_ticker, texts))
         if any(map(_TOTAL.fullmatch, cells)):
@@ -108,7 +187,8 @@ class Sorter:
         if said & {"option", "option_on_future"} or any(map(symbols.looks_like_an_option, texts)):
             return ""
         if "future" in said or any(map(symbols.is_future, texts)):
-            return "future"
+            is_summary = "quantity" in columns.sources and not (held or price > 0 or ticker)
+            return "cash" if is_summary and " " in "".join(texts[:1]) else "future"
         traded = held and price > 0 and price != 1
         if "cash" in said or (not traded and any(map(_CASH.search, texts or cells[:1]))):
             return "cash"
@@ -124,11 +204,25 @@ class Sorter:
         terms = [n for n in ("kind", "strike", "expiry", "vol") if n in columns.sources]
         bare = all(columns.blank(n)[row] or columns[n][row] == 0 for n in terms)
         priced = price > 0 or number("spot") > 0 or np.isfinite(value)
-        if "stock" in said or (bare and held and texts and (priced or ticker)):
+        is_holding = (held and (priced or ticker)) or (priced and ticker and np.isfinite(value))
+        if "stock" in said:
             return "stock"
+        if bare and texts and is_holding:
+            return self._holding(
+                texts, abs(value / (quantity * price or np.nan)), number("multiplier")
+            )
         numbers = [number(name) for name in ("spot", "strike", "quantity", "rate", "vol")]
         wordy = np.isnan([*numbers, price]).all() and len(cells) < columns.frame.shape[1] / 2
         return "text" if len(cells) <= 2 or wordy or (self.grouped and not held) else ""
+
+    def _holding(self, texts: list[str], size: float, multiplier: float) -> str:
+        """It is a share if its value is its quantity times its price, or else by its ticker."""
+        size = size if np.isnan(multiplier) else multiplier
+        if size > 1.5 and any(map(symbols.is_a_futures_code, texts)):
+            return "future"
+        if self.grouped or abs(size - 1) < _SAME_VALUE:  # there, the ticker is on the line above
+            return "stock"
+        return "stock" if any(map(symbols.is_a_shares_ticker, texts)) else "doubt"
 
 
 def _head_groups(columns: Columns, sorts: np.ndarray, name: np.ndarray, prices: np.ndarray) -> None:
