@@ -1,7 +1,8 @@
 """Imply vols for a book or a vendor's chain.
 
 It solves for `price`, or for the mid of `bid` and `ask`, and writes one row a contract with `iv`
-and `status`. With no rate, forwards and discounts come from put-call parity.
+and `status`. With no rate, forwards and discounts come from put-call parity. Of a file with
+several underlyings, --underlying picks one. It exits with 1 if no quote has a vol.
 """
 
 from __future__ import annotations
@@ -24,5 +25,5 @@ def describe(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: _options.Options) -> int:
-    _books.process(options, implies=True)
-    return 0
+    tally = _books.process(options, implies=True)
+    return int(tally.failed == tally.rows > 0)

@@ -19,6 +19,7 @@ from jaxtree.io._book import Reading
 from jaxtree.io._cells import Conventions
 from jaxtree.io._definitions import BOOK, flag
 from jaxtree.io._reader import Table
+from jaxtree.reading._verdicts import CHECKS
 from jaxtree.trees._catalogue import TREES
 
 Options = argparse.Namespace
@@ -90,6 +91,10 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--column", dest="columns", metavar="NAME=HEADING", help=about, **pairs)
     about = "expiry=days, strike=thousandths, price=coins or vol=percent; repeatable"
     group.add_argument("--unit", dest="units", metavar="NAME=UNIT", help=about, **pairs)
+    about = "the file's word for a label, as call=Kauf or short=Verkauf; repeatable"
+    group.add_argument("--word", dest="words", metavar="LABEL=WORD", help=about, **pairs)
+    about = f"only warn where these checks contradict the reading: {', '.join(CHECKS)}; or all"
+    group.add_argument("--trust", metavar="CHECKS", help=about)
     about = "when a bare expiry date ends, if the quote has a time (default its settlement)"
     group.add_argument("--expiry-time", metavar="HH:MM", help=about)
 
@@ -143,6 +148,8 @@ def recipe(options: Options, **overrides: Any) -> Recipe:
     chosen = vars(options) | overrides
     settings = {name: chosen.get(name) for name in (*TREE_SETTINGS, *Reading._fields)}
     settings |= {name: dict(settings[name] or ()) for name in ("columns", "units")}
+    words = settings["words"] or ()
+    settings["words"] = {n: ",".join(word for label, word in words if label == n) for n, _ in words}
     dividends, curve, model = (chosen.get(name) for name in ("dividends", "curve", "model"))
     made = recipe_of(chosen["tree"], dividends, curve, model, settings | given(options))
     check_settings(made)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from typing import Any
 
 import pandas as pd
@@ -17,18 +18,26 @@ from jaxtree.runtime._compiler import watchers
 _GAP = 2  # between columns
 
 
-def _harmless(text: str) -> str:
+def harmless(text: str) -> str:
     """Without the control characters by which a file's text could drive the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 
 def say(text: str) -> None:
-    print(_harmless(text), file=sys.stderr)
+    print(harmless(text), file=sys.stderr)
 
 
 def say_notes(notes: Iterable[str]) -> None:
     for note in notes:
         say(note if note.startswith("warning") else f"note: {note}")
+
+
+def say_problems(problems: collections.Counter[str]) -> None:
+    listed = problems.most_common(8)
+    for problem, count in listed:
+        say(f"  {count:,} {'rows' if count > 1 else 'row'}: {problem}")
+    if rest := problems.total() - sum(count for _, count in listed):
+        say(f"  and {rest:,} more, each with its reason in the output")
 
 
 @contextlib.contextmanager
@@ -71,7 +80,11 @@ def _split(widths: list[int], keys: int, room: int) -> list[list[int]]:
 
 
 def show(
-    frame: pd.DataFrame, title: str | None = None, keys: int = 1, numbered: bool = False
+    frame: pd.DataFrame,
+    title: str | None = None,
+    keys: int = 1,
+    numbered: bool = False,
+    money: Container[str] = (),
 ) -> None:
     """Print a table. One that is too wide goes on below, by its `keys` or its rows' numbers."""
     from rich import box
@@ -80,7 +93,10 @@ def show(
     from rich.text import Text
 
     console = Console()
-    cells = [[_harmless(text) for text in (str(name), *shown(x))] for name, x in frame.items()]
+    cells = [
+        [harmless(text) for text in (str(name), *shown(x, name in money))]
+        for name, x in frame.items()
+    ]
     numeric = [pd.api.types.is_numeric_dtype(column) for _, column in frame.items()]
     # Long text folds within its column; a number never does.
     widths = [

@@ -46,11 +46,11 @@ class Recipe(NamedTuple):
     def model_date(self) -> str | None:
         return self.model and ((self.model.fit or {}).get("quote_time") or self.model.quote_date)  # type: ignore[return-value]
 
-    def read(self, table: Table, *, sets_aside: bool = True) -> tuple[Columns, Reader]:
-        """A whole table, typed and completed."""
+    def read(self, table: Table, *, for_risk: bool = True) -> tuple[Columns, Reader]:
+        """A whole table, typed and completed. Unless it is `for_risk`, every row stays."""
         reader = self.reader()
-        columns = reader.typed(table, sets_aside=sets_aside)
-        complete(columns, reader, self.model_date)
+        columns = reader.typed(table, sets_aside=for_risk)
+        complete(columns, reader, self.model_date, uses_quotes=for_risk)
         return columns, reader
 
 

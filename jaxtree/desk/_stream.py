@@ -17,9 +17,9 @@ from jaxtree.desk._tables import implied_frame, price_frame
 from jaxtree.io._book import Reader, tidied
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import squeezed
-from jaxtree.io._reader import CHUNK_ROWS, Table
+from jaxtree.io._reader import AS_JSON, CHUNK_ROWS, Table
 from jaxtree.reading._clock import on_one_date, own_days
-from jaxtree.reading._listing import complete
+from jaxtree.reading._listing import complete, on_one_underlying
 
 
 @dataclasses.dataclass
@@ -53,6 +53,14 @@ class Job:
     chunk_rows: int = CHUNK_ROWS
     error: bool = False
 
+    @property
+    def _selected(self) -> str | None:
+        return self.recipe.given.get("underlying") if self.implies else None
+
+    def _reader(self) -> Reader:
+        given = {**self.recipe.given, "underlying": None} if self._selected else self.recipe.given
+        return Reader(self.recipe.reading, given)
+
     def _has_rate(self, columns: Columns, reader: Reader) -> bool:
         return (
             "rate" in {*reader.stated, *reader.by_underlying}
@@ -79,7 +87,7 @@ class Job:
             added = {key: value for key, value in keys.items() if squeezed(key) not in own}
             return table._replace(frame=table.frame.assign(**added)) if added else table
 
-        reader = self.recipe.reader()
+        reader = self._reader()
         with contextlib.closing(reader.chunks(path, self.chunk_rows)) as chunks:
             for number, table in enumerate(chunks):
                 columns = reader.typed(keyed(table))
@@ -88,7 +96,7 @@ class Job:
                 yield columns, reader, table.done
             else:
                 return
-        reader = self.recipe.reader()
+        reader = self._reader()
         yield reader.typed(keyed(reader.whole(path))), reader, 1.0
 
     def results(
@@ -107,10 +115,17 @@ class Job:
         pricing, header = functools.partial(price_frame, error=self.error), None
         function: Callable[..., pd.DataFrame] = implied_frame if self.implies else pricing
         for columns, reader, done in self._tables(path, keys or {}):
-            if self.implies:
-                columns = on_one_date(columns, needed=not self._has_rate(columns, reader))
-            complete(columns, reader, self.recipe.model_date, first=header is None)
-            result = function(columns, reader, self.recipe, self.extras, self.desk_units)
+            if self._selected:
+                columns = on_one_underlying(columns, reader, self._selected)
+            try:
+                if self.implies:
+                    columns = on_one_date(columns, needed=not self._has_rate(columns, reader))
+                date, first = self.recipe.model_date, header is None
+                complete(columns, reader, date, first=first, uses_quotes=self.implies)
+                result = function(columns, reader, self.recipe, self.extras, self.desk_units)
+            except ValueError as error:
+                error.args = (f"{error} ({AS_JSON})",) if reader.is_json else error.args
+                raise
             if columns.refusal:
                 raise ValueError(columns.refusal)
             problems = collections.Counter(result["status"][result["status"] != "ok"])
@@ -121,4 +136,4 @@ class Job:
                 yield tidied(result, reader.conventions, typed=typed)
             else:
                 yield result.reindex(columns=header)
-        tally.notes += reader.aside_note()
+        tally.notes += reader.last_notes()

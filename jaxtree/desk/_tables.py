@@ -22,6 +22,7 @@ from jaxtree.io._schedules import Source
 from jaxtree.io._wording import naming_arguments, worded
 from jaxtree.reading._frames import tidy_chain
 from jaxtree.reading._sense import check_vols
+from jaxtree.reading._vendor_vols import check_against_vendor
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._bonds import bond_floor, spread_rho
@@ -108,7 +109,8 @@ def priced(
         values[rows] = (
             numbers if known is None else np.where(lacking[rows, None], numbers, known[rows])
         )
-        columns.problems[rows], columns.bad[rows] = problems, problems != ""
+        failed = problems != ""
+        columns.problems[rows[failed]], columns.bad[rows[failed]] = problems[failed], True
     if columns.linear.any():
         columns.require(["spot"])
         values[columns.linear] = [float(name == "delta") for name in wanted]
@@ -188,9 +190,12 @@ def price_table(
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
     chosen = chosen_extras(extras) if greeks or extras else None
-    columns, reader = recipe.read(Table.of(as_pandas(frame)), sets_aside=False)
+    columns, reader = recipe.read(Table.of(as_pandas(frame)), for_risk=False)
     found = price_frame(columns, reader, recipe, chosen, desk_units, error)
     found["status"] = worded(found["status"])
+    found.attrs["notes"] += [
+        note for note in reader.last_notes() if note not in found.attrs["notes"]
+    ]
     return like(frame, found)
 
 
@@ -226,7 +231,7 @@ def implied_frame(
         frame = columns.frame.rename(columns=spelled).assign(**added)
     else:
         frame = tidy_chain(columns)
-    columns.complain(columns["expiry"] < 0, "expired")
+    columns.complain(columns["expiry"] <= 0, "expired")
     columns.complain(reasons != "", "{}", reasons)
     words = np.array(["" if status is Status.OK else status.name.lower() for status in Status])
     names = () if extras is None else USUAL[1:] + extras
@@ -244,6 +249,7 @@ def implied_frame(
         lost = (vols > 0) & np.isnan(results[name])
         columns.complain(lost, f"its {name} is not finite at its implied vol")
     check_vols(columns, vols)
+    check_against_vendor(columns, reader, vols)
     if assumes_yield and columns.is_whole and not columns.refusal:
         check_parity(columns, vols)
     return with_results(frame, results, columns)

@@ -34,7 +34,7 @@ def _finished(frame: pd.DataFrame, columns: Columns, reader: Reader) -> pd.DataF
         for n in frame
         if n in names.UNITS and names.BOOK[n].percent
     }
-    frame.attrs = {"notes": [*columns.all_notes(), *reader.aside_note()]}
+    frame.attrs = {"notes": [*columns.all_notes(), *reader.last_notes()]}
     frame.attrs[SURE_SIZES] = {name: float(np.nanmax(x, initial=0.0)) for name, x in sizes.items()}
     if reader.implies_yield:
         frame.attrs[IMPLIES_YIELD] = True
@@ -58,6 +58,8 @@ def read_book(
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
     expiry_time: str | None = None,
+    words: Mapping[str, str] | None = None,
+    trust: str | None = None,
     **given: Any,
 ) -> pd.DataFrame:
     """Read a book or a broker's positions, one contract a row, with our names for its columns.
@@ -74,6 +76,8 @@ def read_book(
         columns: The heading to take for each of our names, as `{"strike": "Basispreis"}`.
         units: As `{"expiry": "days", "strike": "thousandths", "price": "coins"}`.
         expiry_time: `"HH:MM"`, for expiries that are bare dates when the quote has a time of day.
+        words: The file's words for our labels, as `{"call": "Kauf", "put": "Verkauf"}`.
+        trust: The checks whose contradictions are to be only warnings, as `"totals"` or `"all"`.
         **given: Values for whole columns, such as `rate=0.04` or `quote_date="2026-01-05"`, or for
             each underlying, as `spot={"ZZX": 100}`.
 
@@ -82,15 +86,18 @@ def read_book(
     0.03
     """
     reader = Reader(
-        Reading(encoding, decimal, date_order, sheet, columns, units, expiry_time), given
+        Reading(encoding, decimal, date_order, sheet, columns, units, expiry_time, words, trust),
+        given,
     )
     table = reader.typed(reader.whole(path))
     complete(table, reader, dates=False)
-    if "quantity" in table and ("multiplier" in table or "side" in table or "venue" in table):
-        size_positions(table)
+    if "quantity" in table and (
+        "multiplier" in table or "side" in table or "venue" in table or "market_value" in table
+    ):
+        size_positions(table, reader)
     read: dict[str, Any] = {}
     for name, column in names.BOOK.items():
-        converted = name in names.QUOTES and "price" in table.units
+        converted = name in names.QUOTES and ("price" in table.units or table.is_changed(name))
         if name in table.ignored:  # its cells may mean something else, and stay as they are
             continue
         if name not in table or (name in _HELPERS and not (converted or name in table.given)):
@@ -164,6 +171,8 @@ def read_chain(
     columns: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
     expiry_time: str | None = None,
+    words: Mapping[str, str] | None = None,
+    trust: str | None = None,
     **given: Any,
 ) -> pd.DataFrame:
     """Read a vendor's option chain, as one row a contract.
@@ -177,6 +186,8 @@ def read_chain(
     >>> print(f"{len(chain)} quotes, the first of {365 * chain.expiry[0]:.0f} days")
     88 quotes, the first of 30 days
     """
-    reading = Reading(encoding, decimal, date_order, sheet, columns, units, expiry_time)
+    reading = Reading(
+        encoding, decimal, date_order, sheet, columns, units, expiry_time, words, trust
+    )
     reader = Reader(reading, given)
     return chain_of(reader.whole(path), reader)[0]

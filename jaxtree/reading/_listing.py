@@ -12,14 +12,15 @@ from jaxtree.io._book import Reader
 from jaxtree.io._cells import mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES, flag
-from jaxtree.io._holdings import marks
+from jaxtree.io._holdings import marks, stated_sizes, usual_sizes
 from jaxtree.reading import _clock as clock
 from jaxtree.reading import _exchanges as exchanges
 from jaxtree.reading._kinds import mark_kinds
+from jaxtree.reading._proof import prove
 from jaxtree.reading._sense import check_units
+from jaxtree.reading._values import check_values, is_last_trade, is_near
 
 _SAME_SPOT = 0.03  # lots of one share that are priced further apart are not what they seem
-_USUAL_SIZES = np.array([1, 5, 10, 20, 25, 50, 100, 200, 250, 500, 1000, 5000, 10_000])
 
 
 def some(names: Iterable[str], most: int = 4) -> str:
@@ -33,7 +34,9 @@ def roots_of(columns: Columns) -> np.ndarray:
 
 def listings_of(columns: Columns) -> pd.DataFrame:
     """For each row, the fields of its `Listing`, whether it is `adjusted`, and its `family`."""
-    parts = [pd.factorize(x) for x in (roots_of(columns), columns["venue"], columns["underlying"])]
+    roots, series = roots_of(columns), columns.clues.get("symbol series")
+    roots = roots if series is None else np.where(series != "", series, roots)
+    parts = [pd.factorize(x) for x in (roots, columns["venue"], columns["underlying"])]
     key = np.ravel_multi_index([p[0] for p in parts], [len(p[1]) or 1 for p in parts])
     _, firsts, codes = np.unique(key, return_index=True, return_inverse=True)
     rows = []
@@ -50,6 +53,10 @@ def _name(columns: Columns, reader: Reader) -> None:
     if (unnamed := columns.blank("underlying") & ~columns.blank("root")).any():
         shares = {exchanges.family(name): name for name in columns["underlying"][columns.linear]}
         found = mapped(exchanges.family, columns["root"])
+        if (listed := unnamed & (columns["venue"] == "us")).any():
+            found[listed] = mapped(
+                lambda root: exchanges.underlying_of(root, "us"), columns["root"][listed]
+            )
         columns.put("underlying", mapped(lambda name: shares.get(name, name), found), unnamed)
     if "underlying" not in columns and reader.stated.get("name"):
         columns.put("underlying", reader.stated["name"])
@@ -57,6 +64,24 @@ def _name(columns: Columns, reader: Reader) -> None:
     if on_future.any():
         columns.put("venue", "futures", on_future)
         columns.put("futures", "true", on_future & columns.blank("futures"))
+
+
+def on_one_underlying(columns: Columns, reader: Reader, wanted: str) -> Columns:
+    """Its rows, of a file that has several. Otherwise `wanted` only names them."""
+    _name(columns, reader)
+    families, chosen = listings_of(columns)["family"].to_numpy(), exchanges.family(wanted)
+    known = set(pd.unique(families)) - {""}
+    if not known or (len(known) == 1 and columns.is_whole):
+        if known - {chosen}:
+            columns.note(
+                f"warning: the file's options are on {some(known)}, and are taken for {wanted}'s"
+            )
+        columns.put("underlying", wanted)
+        return columns
+    if chosen not in known and columns.is_whole:
+        raise ValueError(f"the file has options on {some(known, 10)}: choose one with --underlying")
+    columns.note(f"using only the rows of {wanted}")
+    return columns.take(families == chosen)
 
 
 def _style(columns: Columns, listings: pd.DataFrame) -> None:
@@ -89,8 +114,15 @@ def _by_name(columns: Columns, reader: Reader, families: np.ndarray) -> None:
 def _spots(columns: Columns, reader: Reader, families: np.ndarray) -> None:
     """From a column, else from the underlying's own row, else from the titles."""
     several = len(pd.unique(families)) > 1
-    if "spot_bid" in columns and "spot" not in columns:
-        columns.put("spot", (columns.get("spot_bid") + columns.get("spot_ask")) / 2)
+    if columns.sources.get("spot", "spot") != "spot" and "spot" not in columns.given:
+        columns.put("spot", np.nan, columns["spot"] == 0)  # a vendor's way to say nothing
+    if (
+        "spot_bid" in columns
+        and (unsaid := ~(columns["spot"] > 0) & ("spot" not in columns.given)).any()
+    ):
+        middle = (columns["spot_bid"] + columns["spot_ask"]) / 2
+        columns.put("spot", middle, unsaid & ~(middle <= 0))
+        columns.used |= {"spot_bid", "spot_ask"}
     known = {exchanges.family(name): x for name, x in reader.stated.get("spots", {}).items()}
     if columns.linear.any():
         own = np.abs(marks(columns))
@@ -100,6 +132,11 @@ def _spots(columns: Columns, reader: Reader, families: np.ndarray) -> None:
         rows = columns.linear & (own > 0)
         known |= pd.Series(own[rows]).groupby(families[rows]).median().to_dict()
         typical = mapped(lambda family: known.get(family, np.nan), families, float)
+        # Each month of a future has its own price, and a share may be worth nothing.
+        alone = (columns["kind"] == "future") & ~np.isin(families, families[~columns.linear])
+        alone = (rows & alone) | (columns.linear & (own == 0) & (columns["market_value"] == 0))
+        columns.put("spot", own, alone & columns.blank("spot"))
+        rows &= ~alone
         message = "its price is not that of the other rows of {}: is it a share?"
         columns.complain(rows & (np.abs(own / typical - 1) > _SAME_SPOT), message, families)
     if known:
@@ -140,8 +177,12 @@ def complete(
     *,
     first: bool = True,
     dates: bool = True,
+    uses_quotes: bool = True,
 ) -> None:
-    """Fill in the table. It needs a quote date for its `dates` unless told otherwise."""
+    """Fill in the table, and check it.
+
+    It needs a quote date for its `dates` unless told otherwise.
+    """
     if reader.reading.expiry_time:
         clock.time_of_day(reader.reading.expiry_time)
     _name(columns, reader)
@@ -154,19 +195,12 @@ def complete(
     _by_name(columns, reader, families)
     _signs(columns, reader)
     check_units(columns, reader, first)
+    prove(columns, reader, listings, uses_quotes)
     if "futures" in columns and "dividend_yield" in columns.given:
         columns.put("dividend_yield", 0.0, columns["venue"] == "futures")
 
 
-def _stated_sizes(columns: Columns) -> np.ndarray:
-    """The multipliers that a statement's market values show; NaN unless they are usual ones."""
-    with np.errstate(all="ignore"):
-        ratio = np.abs(columns["market_value"] / (columns["quantity"] * marks(columns)))
-    near = np.abs(ratio[:, None] / _USUAL_SIZES - 1) < 0.02
-    return np.where(near.any(axis=1), _USUAL_SIZES[near.argmax(axis=1)], np.nan)
-
-
-def size_positions(columns: Columns) -> None:
+def size_positions(columns: Columns, reader: Reader) -> None:
     """Give `quantity` its side's sign, and fill in `multiplier` where it can be known."""
     side, quantity = columns.get("side", ""), columns["quantity"]
     columns.complain(
@@ -178,19 +212,24 @@ def size_positions(columns: Columns) -> None:
     columns.put(
         "multiplier", 1.0, stock & (columns.blank("multiplier") | ("multiplier" in columns.given))
     )
+    listed = (columns["venue"] == "us") & ~columns.linear
+    usual = np.where(listed, listings_of(columns)["size"].to_numpy(float), np.nan)
     if "market_value" in columns:
-        stated = _stated_sizes(columns)
+        sizes = stated_sizes(columns)
+        stated = usual_sizes(sizes)
+        stated[is_last_trade(columns) & is_near(sizes, usual)] = np.nan  # which may be stale
+        # A future's size may be any whole number.
+        odd = (columns["kind"] == "future") & np.isnan(stated) & (sizes > 1.5)
+        stated = np.where(odd & np.isclose(sizes, np.round(sizes), 1e-4), np.round(sizes), stated)
         if (rows := columns.blank("multiplier") & ~np.isnan(stated)).any():
             columns.put("multiplier", stated, rows)
-            sizes = some(f"{size:g}" for size in np.unique(stated[rows]))
-            columns.assumed["multiplier"] = f"a multiplier of {sizes}, by the market values"
-    listed = columns.blank("multiplier") & (columns["venue"] == "us") & ~columns.linear
+            found = some(f"{size:g}" for size in np.unique(stated[rows]))
+            columns.assumed["multiplier"] = f"a multiplier of {found}, by the market values"
     on_future = (columns["venue"] == "futures") | (columns["kind"] == "future")
-    plain = columns.blank("multiplier") & unsaid & ~listed & ~on_future
-    for rows, size, why in (
-        (listed, exchanges.US_MULTIPLIER, " for US listed symbols"),
-        (plain, 1.0, ""),
-    ):
-        columns.put("multiplier", size, rows)
-        if rows.any():
-            columns.assumed[f"multiplier {size}"] = f"a multiplier of {size:g}{why} (--multiplier)"
+    usual[unsaid & ~listed & ~on_future] = 1.0
+    rows = columns.blank("multiplier") & ~np.isnan(usual)
+    columns.put("multiplier", usual, rows)
+    for size in np.unique(usual[rows]):
+        why = " for US listed symbols" * bool(listed[rows & (usual == size)].any())
+        columns.assumed[f"multiplier {size}"] = f"a multiplier of {size:g}{why} (--multiplier)"
+    check_values(columns, reader)
