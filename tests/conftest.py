@@ -2,6 +2,7 @@ import atexit
 import contextlib
 import io
 import os
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -102,3 +103,22 @@ def contracts(frame, dividends=None, **terms):
         frame.kind, frame.strike, frame.expiry, **{"exercise": frame.exercise, **terms}
     )
     return option, jt.Market(frame.spot, frame.rate, frame.dividend_yield, dividends)
+
+
+def sample(number):
+    return next((ROOT / "tests" / "data" / "files").glob(f"{number}_*"))
+
+
+@pytest.fixture
+def run(cli, tmp_path):
+    """Run a command on a sample's number, or on a file's text; give its table and its notes."""
+
+    def command(name, source, flags="", code=0):
+        path = sample(source) if re.fullmatch(r"\d\d\w?", str(source)) else source
+        if isinstance(path, str):
+            (path := tmp_path / "given.csv").write_text(source)
+        found, out, err = cli(name, path, *flags.split())
+        assert found == code, err
+        return table(out) if out else None, err
+
+    return command

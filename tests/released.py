@@ -9,7 +9,7 @@ import re
 import jaxtree as jt
 from jaxtree.cli import main
 
-COMMANDS = ["price", "iv", "calibrate", "risk", "show", "converge", "bench"]
+COMMANDS = ["price", "iv", "calibrate", "risk", "read", "show", "converge", "bench"]
 RESULTS = (jt.Lattice, jt.Risk)  # whose properties the manual lists
 
 
@@ -39,7 +39,7 @@ def interface():
             elif callable(thing):
                 yield from _arguments(name, thing)
             if thing in RESULTS:
-                yield from (f"{name}.{member}" for member in vars(thing) if member[0] != "_")
+                yield from (f"{name}.{member}" for member in dir(thing) if member[0] != "_")
     for command in COMMANDS:
         yield from (f"jaxtree {command} {flag}" for flag in flags(command))
 

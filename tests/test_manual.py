@@ -126,7 +126,7 @@ def test_help(cli, command):
 
 
 def test_bench(cli):
-    code, out, _ = cli("bench", "--contracts", 64, "--rounds", 1)
+    code, out, _ = cli("bench", "--no-check", "--contracts", 64, "--rounds", 1)
     assert code == 0
     assert float(re.search(r"price, Auto .* (\S+) \|\n", out)[1]) < 3e-5
     assert "against Auto at a tolerance" in out

@@ -1,0 +1,88 @@
+"""Show how a file is understood, and write it as a clean book.
+
+Every command reads the clean book back to the same results. For a layout that jaxtree does not
+know, settle it here once with flags, or mend the clean book.
+"""
+
+from __future__ import annotations
+
+import argparse
+import collections
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from jaxtree.cli import _options, _terminal
+from jaxtree.desk._recipe import TREE_SETTINGS
+from jaxtree.io._columns import Columns
+from jaxtree.io._definitions import BOOK, QUOTES, flag
+from jaxtree.io._writer import check_target, write_frames
+from jaxtree.reading._clean import clean_book
+from jaxtree.reading._listing import complete, size_positions
+
+_SHOWN_ROWS = 10
+
+
+def describe(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("book", type=Path, metavar="FILE", help="a book, a statement or a chain")
+    about = "write the clean book: .csv, .tsv, .xlsx or .parquet"
+    parser.add_argument("-o", "--output", type=Path, metavar="CLEAN", help=about)
+    _options.add_columns(
+        parser, _options.COLUMNS, "values for whole columns, in place of the file's"
+    )
+    _options.add_reading(parser)
+    parser.set_defaults(device=None, precision="float64", cache=False)
+
+
+def _origins(columns: Columns, book: pd.DataFrame) -> pd.DataFrame:
+    def origin(name: str) -> str:
+        if name in columns.given:
+            return f"{flag(name)}, or the title"
+        if name in columns.sources:
+            return f"'{columns.sources[name]}'"
+        return "symbols or other rows; see the notes"
+
+    rows = [
+        (name, origin(name), int((~columns.blank(name)).sum())) for name in book if name in BOOK
+    ]
+    return pd.DataFrame(rows, columns=["column", "from", "rows"])
+
+
+def run(options: _options.Options) -> int:
+    if options.output:
+        check_target(options.output)
+    reader = _options.recipe(options, tree="auto", **dict.fromkeys(TREE_SETTINGS)).reader()
+    if reader.implies_yield:
+        raise ValueError(
+            "a yield is implied by iv or calibrate: give them --dividend-yield implied"
+        )
+    columns = reader.typed(reader.whole(options.book))
+    complete(columns, reader, dates=False)
+    if "quantity" in columns:
+        size_positions(columns, reader)
+    if not columns.linear.all():
+        columns.require(["kind", "expiry"])
+    for name in (n for n in ("kind", "strike", "expiry", "quantity") if n in columns):
+        columns.get(name)
+    for name in (name for name in QUOTES if name in columns and "vol" not in columns):
+        columns.get(name, float("nan"))
+    if columns.refusal:
+        raise ValueError(columns.refusal)
+    book = clean_book(columns)
+    if options.output:
+        write_frames([book], options.output)
+    origins, first = _origins(columns, book), book[[c for c in book if c in BOOK]].head(_SHOWN_ROWS)
+    if sys.stdout.isatty():
+        _terminal.show(origins, "Columns")
+        _terminal.show(first, "The first rows", keys=0, numbered=True)
+    else:
+        tables = (part.to_string(index=False, na_rep="") for part in (origins, first))
+        print("\n\n".join(map(_terminal.harmless, tables)))
+    _terminal.say_notes([*columns.all_notes(), *reader.last_notes()])
+    kinds = collections.Counter(columns["kind"][~columns.bad].tolist())
+    read = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
+    wrote = f"; wrote {options.output}" if options.output else ""
+    _terminal.say(f"read {kinds.total():,} of {columns.count:,} rows: {read or 'none'}{wrote}")
+    _terminal.say_problems(collections.Counter(columns.problems[columns.bad]))
+    return int(columns.bad.any())
