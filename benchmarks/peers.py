@@ -4,6 +4,7 @@ Ours are whole warm calls from NumPy arrays, on all cores. QuantLib's are its en
 """
 
 import functools
+import resource
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -345,11 +346,33 @@ def risk() -> None:
     print(f"Greeks and a 21 by 5 grid cost {timed(entries, 5)[1]('risk', 'price'):.0f} pricings")
 
 
+def scenarios() -> None:
+    book = pd.concat([books.reference("listed_book")] * 3, ignore_index=True)[:2000]
+    book = book.assign(
+        exercise="american", quantity=1.0, underlying=[f"U{n % 20}" for n in book.index]
+    )
+    draw = np.random.default_rng(0)
+    returns, changes = draw.normal(0, 0.03, (500, 20)), draw.normal(0, 0.02, (500, 1))
+    cases = pd.DataFrame(returns).add_prefix("U").assign(vol=changes, days=1)
+    option, market, tree = books.listed(book)
+    market = market._with(spot=market.spot * (1 + np.tile(returns, 100)))
+    tree = jt.Auto(tree.vol + changes)
+    entries = {
+        "risk": (10**6, lambda: jt.risk(book, scenarios=cases, spot_shocks=[0], vol_shocks=[0])),
+        "with its grid": (10**6, lambda: jt.risk(book, scenarios=cases)),
+        "price": (10**6, lambda: jt.price(option, market, tree)),
+    }
+    ratio = timed(entries, 2)[1]
+    print(
+        f"over as many prices: {ratio('risk', 'price'):.2f}, {ratio('with its grid', 'price'):.2f}"
+    )
+    print(f"peak: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB")
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    sections = {
-        f.__name__: f for f in (listed, plain, overhead, frontier, batches, terms, fit, risk)
-    }
+    jobs = (listed, plain, overhead, frontier, batches, terms, fit, risk, scenarios)
+    sections = {job.__name__: job for job in jobs}
     for name in sys.argv[1:] or sections:
         print(f"\n## {name} (JAX {jax.__version__}, QuantLib {ql.__version__}, {cores()} cores)")
         sections[name]()

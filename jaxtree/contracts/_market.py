@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -254,7 +256,28 @@ def aged(level: Array | Curve | VolCurve, time: Array) -> Array:
     return level
 
 
-def flattened_to(rate: Array | Curve, expiry: np.ndarray) -> Array:
+def knots_after(times: np.ndarray, years: float) -> np.ndarray:
+    """Once `years` have passed. Those that are past crowd in before the next, to keep the shape."""
+    left, count = times - years, len(times)
+    first = left[left > 1e-9].min(initial=1.0)
+    return np.where(left > 1e-9, left, first * np.arange(1, count + 1) / (count + 1))
+
+
+def later(level: Any, years: float) -> Any:
+    """A concrete rate or vol once any `years` have passed, its forward paces unchanged."""
+    if not isinstance(level, _TermStructure):
+        return level
+    curve, times = Curve(level.times, level._levels()), knots_after(level.times, years)
+    totals = [flattened_to(curve, time) * time for time in (times + years, np.float64(years))]
+    levels = (totals[0] - totals[1]) / times
+    return (
+        Curve(times, levels)
+        if isinstance(level, Curve)
+        else VolCurve(times, np.sqrt(levels.clip(0)))
+    )
+
+
+def flattened_to(rate: Array | Curve, expiry: Array) -> Array:
     """The zero rate to each expiry, if `rate` is one concrete curve; else `rate` itself."""
     if not isinstance(rate, Curve) or max(np.ndim(rate.times), np.ndim(rate.zero_rates)) > 1:
         return rate

@@ -63,6 +63,11 @@ class Payoff(Term):
         """One contract's terms once a short `time` has passed."""
         return self
 
+    @property
+    def _is_on_spot_alone(self) -> bool:
+        """Whether what it pays depends on nothing but spot at that moment."""
+        return self._features <= has.PAYOFFS
+
     def _after_move(self, book: Any, spot: Array) -> Payoff:
         """The terms once spot has jumped there."""
         return self

@@ -9,16 +9,20 @@ import numpy as np
 import pandas as pd
 
 from jaxtree._pickles import public
+from jaxtree.desk._context import Context, context_of
 from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._market import fill_market
 from jaxtree.desk._recipe import Recipe, recipe_of
+from jaxtree.desk._scenarios import LEAST_VOL, prices_in, tail_of, worst_of
 from jaxtree.desk._tables import DESK_UNITS, priced, with_results, with_terms
+from jaxtree.io._book import Reader
 from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES, SCHEDULE, match
 from jaxtree.io._holdings import marks
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath, Table
+from jaxtree.io._scenarios import Scenarios, scenarios_for
 from jaxtree.io._schedules import Source
 from jaxtree.io._wording import naming_arguments, worded
 from jaxtree.reading._listing import size_positions, some
@@ -34,12 +38,19 @@ from jaxtree.verbs._roots import Status
 
 SPOT_SHOCKS = tuple(np.round(np.linspace(-0.2, 0.2, 21), 10).tolist())
 VOL_SHOCKS = (-0.1, -0.05, 0.0, 0.05, 0.1)
-_LEAST_VOL = 0.01  # a shock takes no vol lower, and a mark that has no vol gets this one
 _TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
 
 
+class _Sums(NamedTuple):
+    total: pd.Series
+    by_underlying: pd.DataFrame
+    by_expiry: pd.DataFrame
+    pnl: pd.DataFrame
+    positions: pd.DataFrame
+
+
 @public
-class Risk(NamedTuple):
+class Risk(_Sums):
     """What `risk` gives: values and Greeks, each times quantity and multiplier.
 
     Sums are over the positions that priced; each has a `failed` count of those that did not.
@@ -52,6 +63,10 @@ class Risk(NamedTuple):
         by_expiry: One for each underlying and expiry.
         pnl: Profit, with a row for each spot shock and a column for each vol shock.
         positions: The book, with each row's `value`, Greeks and `status`.
+        scenarios: Each scenario's `pnl`. It is None without scenarios, as are the next two.
+        tail: `value_at_risk` and `expected_shortfall`, as losses, at 95% and 99% confidence. Of the
+            worst 5% or 1% of the scenarios, rounded up, they are the least loss and the mean.
+        worst: The five worst scenarios, each with the five positions that lose most in it.
 
     >>> import jaxtree as jt
     >>> book = jt.read_book("examples/book.csv")
@@ -59,11 +74,9 @@ class Risk(NamedTuple):
     (3, 1)
     """
 
-    total: pd.Series
-    by_underlying: pd.DataFrame
-    by_expiry: pd.DataFrame
-    pnl: pd.DataFrame
-    positions: pd.DataFrame
+    scenarios: Any = None
+    tail: Any = None
+    worst: Any = None
 
     @property
     def failed(self) -> Frame:
@@ -95,7 +108,7 @@ def _shocked(
     problems = np.full((len(vols), count), "", dtype=object)
     for rows, option, market, tree in found:
         for column, shock in enumerate(vols):
-            book = book_of(option, market, tree.with_vol_shock(shock, option.expiry, _LEAST_VOL))
+            book = book_of(option, market, tree.with_vol_shock(shock, option.expiry, LEAST_VOL))
             prices[rows, :, column], problems[column, rows] = spot_ladder(book, 1 + spots)
             done += len(rows)
             report(done / (count * len(vols)))
@@ -136,25 +149,25 @@ def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np
         greeks[places[rows]] = np.transpose([np.asarray(x) for x in at_vol[: len(USUAL)]])
         floored[rows] = np.isin(status, (Status.BELOW_INTRINSIC, Status.NOT_IDENTIFIABLE))
         # For invalid input, pricing will name the cause.
-        vols[rows[status == Status.INVALID_INPUT]] = _LEAST_VOL
+        vols[rows[status == Status.INVALID_INPUT]] = LEAST_VOL
     part.complain(np.isnan(vols) & ~floored, "no vol gives a price as high as its mark")
     check_vols(part, vols)
     columns.problems[places], columns.bad[places] = part.problems, part.bad
     columns.refusal, everyone = columns.refusal or part.refusal, np.full(columns.count, np.nan)
-    everyone[places], found[places] = np.where(floored, _LEAST_VOL, vols), mark
+    everyone[places], found[places] = np.where(floored, LEAST_VOL, vols), mark
     columns.put("vol", everyone, wanted)
     columns.assumed["vol"] = "each vol from its position's mark (--vol)"
     if floored.any():
         columns.note(
             f"{floored.sum():,} of the marks are at or below intrinsic value, and have no vol: "
-            f"they count at their marks, with the Greeks and profits of a vol of {_LEAST_VOL:.0%}"
+            f"they count at their marks, with the Greeks and profits of a vol of {LEAST_VOL:.0%}"
         )
     return found
 
 
-def _sizes(columns: Columns) -> np.ndarray:
+def _sizes(columns: Columns, reader: Reader) -> np.ndarray:
     columns.require(["quantity"])
-    size_positions(columns)
+    size_positions(columns, reader)
     unknown = columns.blank("multiplier") & ((columns["venue"] == "futures") | columns.linear)
     message = "the multiplier of a future, or of an option on one, is never guessed: give "
     columns.complain(unknown, message + "--multiplier {}=SIZE", columns["underlying"])
@@ -182,23 +195,63 @@ def _positions(columns: Columns, results: dict[str, np.ndarray]) -> pd.DataFrame
     return with_results(frame, results, columns)
 
 
+def _in_scenarios(
+    source: Source,
+    columns: Columns,
+    reader: Reader,
+    found: list[Group],
+    report: Callable[[float], None],
+) -> tuple[Scenarios, np.ndarray]:
+    """The scenarios, and each row's price in each; for a share or a future, its return."""
+    owners, held = pd.factorize(columns["underlying"])
+    wanted = np.unique(owners[~columns.bad])
+    names, encoding = held[wanted].tolist(), reader.reading.encoding
+    scenarios = scenarios_for(source, names, reader.conventions, encoding, columns.notes)
+    owners = np.searchsorted(wanted, owners).clip(max=len(wanted) - 1)
+    prices = prices_in(scenarios, owners, columns, found, report)
+    prices[:, columns.linear] = scenarios.returns[:, owners[columns.linear]]
+    if len(prices) < 100:
+        columns.note(
+            f"warning: {len(prices)} scenarios are too few to tell a loss at 99% from the worst"
+        )
+    return scenarios, prices
+
+
+def _tails(
+    scenarios: Scenarios, profits: np.ndarray, columns: Columns, context: Context
+) -> dict[str, pd.DataFrame]:
+    good = ~columns.bad
+    terms = {"row": np.arange(1, columns.count + 1), "symbol": context.symbols}
+    terms |= {name: columns[name] for name in ("underlying", "quantity")}
+    totals = profits[:, good].sum(axis=1) * (1 if good.any() else np.nan)
+    return {
+        "scenarios": pd.DataFrame({"pnl": totals}, scenarios.labels),
+        "tail": tail_of(totals),
+        "worst": worst_of(profits[:, good], scenarios.labels, pd.DataFrame(terms)[good]),
+    }
+
+
 def risk_of(
     table: Table,
     recipe: Recipe,
     spot_shocks: Sequence[float],
     vol_shocks: Sequence[float],
     desk_units: bool,
+    scenarios: Source | None = None,
     report: Callable[[float], None] = lambda share: None,
-) -> Risk:
+) -> tuple[Risk, Context]:
     spots, vols = _shocks("spot shocks", spot_shocks, -1), _shocks("vol shocks", vol_shocks, -4)
     columns, reader = recipe.read(table)
-    size = _sizes(columns)
+    size = _sizes(columns, reader)
     fill_market(columns, recipe, reader.implies_yield, implies=False)
     greeks = np.full((columns.count, len(USUAL)), np.nan)
     marked = _vols_from_marks(columns, recipe, greeks)
     found = groups(columns, recipe)
     if columns.refusal and table.is_file:
         raise ValueError(columns.refusal)
+    cases = None
+    if scenarios is not None and not columns.bad.all():
+        cases, moved = _in_scenarios(scenarios, columns, reader, found, report)
     results, (shocked, problems) = together(
         [
             lambda: priced(columns, found, (), greeks),
@@ -208,6 +261,9 @@ def risk_of(
     for shock, causes in zip(vols, problems, strict=True):
         columns.complain(causes != "", f"under a shock, with vol {shock:+g}, {{}}", causes)
     profits = _profits(columns, results["price"], shocked, spots, vols)
+    if cases is not None:
+        moved *= np.where(columns.linear, results["price"], 1.0)
+        moved -= np.where(columns.linear, 0.0, results["price"])
     good, units = ~columns.bad, DESK_UNITS if desk_units else {}
     price = np.where(np.isnan(marked), results.pop("price"), marked)
     spot = columns["spot"].copy()
@@ -231,8 +287,12 @@ def risk_of(
     pnl.attrs["failed"] = int(columns.bad.sum())
     total = sums[["positions", "failed", *held]].sum(min_count=1)
     positions = _positions(columns, {"price": np.where(good, price, np.nan)} | held)
-    positions.attrs["notes"] += reader.aside_note()
-    return Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
+    positions.attrs["notes"] += reader.last_notes()
+    made = Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
+    context = context_of(columns, recipe)
+    if cases is not None:
+        vars(made).update(_tails(cases, moved * size, columns, context))
+    return made, context
 
 
 @naming_arguments
@@ -248,6 +308,7 @@ def risk(
     model: Model | FilePath | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
+    scenarios: Source | None = None,
     **given: Any,
 ) -> Risk:
     """The risk of a book with a `quantity`, and optionally a `multiplier` and an `underlying`.
@@ -257,6 +318,9 @@ def risk(
     underlyings together. A vol shock is added to each vol, but takes none below 1%. A position
     that fails anywhere is left out of every sum, and counted. The rest is as in `price_table`.
 
+    `scenarios` is a table or a file with a row for each scenario. Under each underlying's name it
+    has a return; and optionally, as `ZZX_vol` or `vol`, a change in vol, and the `days` that pass.
+
     >>> import jaxtree as jt
     >>> book = jt.read_book("examples/book.csv")
     >>> print(f"{jt.risk(book).total['value']:.0f}")
@@ -264,6 +328,9 @@ def risk(
     """
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
-    found = risk_of(Table.of(as_pandas(frame)), recipe, spot_shocks, vol_shocks, desk_units)
+    table = Table.of(as_pandas(frame))
+    found, _ = risk_of(table, recipe, spot_shocks, vol_shocks, desk_units, scenarios)
     found.positions["status"] = worded(found.positions["status"])
-    return Risk(*(like(frame, part) for part in found))
+    made = Risk(*(like(frame, part) for part in found))
+    vars(made).update({name: like(frame, part) for name, part in vars(found).items()})
+    return made

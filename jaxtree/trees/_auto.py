@@ -16,6 +16,7 @@ from jaxtree.contracts._market import (
     VOL_BOUNDS,
     VolCurve,
     knot_times,
+    knots_after,
     short_variance,
     total_variance,
 )
@@ -214,6 +215,11 @@ class LocalVol(Diffusion):
 
     def with_vol_shift(self, amount: Array, expiry: Array) -> Self:
         return self._with(vols=self.vols + jnp.asarray(amount)[..., None, None])
+
+    def later(self, years: float) -> Self:
+        first = min(np.sum(self.times <= years + 1e-9), len(self.times) - 1)
+        rows = np.maximum(np.arange(len(self.times)), first)
+        return self._with(times=knots_after(self.times, years), vols=self.vols[rows])
 
     def after_time(self, time: Array) -> Self:
         return self._with(times=jnp.where(self.times > 0, self.times - time, 0.0))

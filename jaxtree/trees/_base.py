@@ -16,7 +16,7 @@ from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, finite, not_negative
-from jaxtree.contracts._market import VOL_BOUNDS, VolCurve, aged, shifted
+from jaxtree.contracts._market import VOL_BOUNDS, VolCurve, aged, later, shifted
 
 MAX_STEPS = 100_000
 
@@ -192,14 +192,28 @@ class Tree(Frozen, metaclass=_ShowsFields):
         return self._with(vol=shifted(self.single_vol, amount))
 
     @usual_promotion
-    def with_vol_shock(self, amount: float, expiry: Array, least: float) -> Self:
+    def with_vol_shock(self, amount: Array, expiry: Array, least: float) -> Self:
         """The same on concrete numbers, but taking no vol below `least`."""
         vol = self.single_vol
         if vol is None:
-            return self.with_vol_shift(np.float64(amount), expiry)
+            return self.with_vol_shift(np.asarray(amount, float), expiry)
         if isinstance(vol, VolCurve):
             return self._with(vol=vol._with(vols=shocked(vol.vols, amount, least)))
         return self._with(vol=shocked(vol, amount, least))
+
+    @property
+    def shocks_by_contract(self) -> bool:
+        """Whether `with_vol_shock` takes an amount for each contract."""
+        return not isinstance(self.single_vol, VolCurve | None)
+
+    def later(self, years: float) -> Self:
+        """The concrete tree once any number of `years` have passed."""
+        vol = self.single_vol
+        return (
+            self._with(vol=later(vol, years))
+            if isinstance(vol, VolCurve)
+            else self.after_time(years)
+        )
 
     def after_time(self, time: Array) -> Self:
         """The tree once a short `time` has passed."""

@@ -1,0 +1,130 @@
+"""Every position repriced in each of the user's scenarios, and the tail of the profits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._market import later
+from jaxtree.contracts._option import Payoff
+from jaxtree.desk._groups import Group
+from jaxtree.io._columns import Columns
+from jaxtree.io._scenarios import Scenarios
+from jaxtree.verbs._pricing import book_of, outcomes, price_plan
+
+LEAST_VOL = 0.01  # a shock takes no vol lower, and a mark that has no vol gets this one
+CONFIDENCES = (95, 99)
+_BLOCK = 2**18  # prices at once, which bounds the memory
+_WORST = 5  # scenarios that are listed, and positions behind each
+_PATH = "a date of its own falls within the days that pass, and a scenario gives no path to it"
+
+
+def _needs_a_path(book: Book, years: float) -> Any:
+    """Which contracts would fix, pay or end meanwhile, on terms that spot alone does not settle."""
+    if not (years and isinstance(book.payoff, Payoff)) or book.payoff._is_on_spot_alone:  # noqa: SLF001
+        return False
+    found = book.expiry <= years
+    for name, times in vars(book.payoff).items():
+        if name in ("times", "coupon_times") and times is not None:
+            found = found | np.any((times > 0) & (times <= years), axis=-1)
+    return found
+
+
+def _later(book: Book, years: float) -> Book:
+    """Once so long has passed. Forward rates and vols stay, and what has expired pays at spot."""
+
+    def sooner(dated: Any) -> Any:
+        return (
+            dated
+            if dated is None or dated.times is None
+            else dated._with(times=dated.times - years)
+        )
+
+    payoff = book.payoff
+    return book._with(
+        expiry=np.maximum(book.expiry - years, 0.0),
+        rate=later(book.rate, years),
+        dividend_yield=later(book.dividend_yield, years),
+        tree=book.tree.later(years),
+        payoff=payoff._aged(book, years) if isinstance(payoff, Payoff) else payoff,  # noqa: SLF001
+        **{name: sooner(vars(book)[name]) for name in ("bermudan", "barrier", "dividends")},
+    )
+
+
+def _shocked(book: Book, vols: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
+    """Trees for changes in vol [scenario, row], each with its scenarios, and their rows."""
+    if not vols.any():
+        yield book.tree, slice(None), True
+    elif book.tree.shocks_by_contract:
+        yield book.tree.with_vol_shock(vols, book.expiry, LEAST_VOL), slice(None), True
+    else:
+        for change in np.unique(vols):
+            some = (vols == change).any(axis=1)
+            yield (
+                book.tree.with_vol_shock(change, book.expiry, LEAST_VOL),
+                some,
+                vols[some] == change,
+            )
+
+
+def prices_in(
+    scenarios: Scenarios,
+    owners: np.ndarray,
+    columns: Columns,
+    found: list[Group],
+    report: Callable[[float], None],
+) -> np.ndarray:
+    """[scenario, row], for the options. `owners` are the rows' places among the underlyings."""
+    prices, done = np.zeros((len(scenarios.labels), columns.count)), 0
+    for rows, option, market, own_tree in found:
+        today, problems = book_of(option, market, own_tree), np.full(columns.count, "", object)
+        for years in np.unique(scenarios.years).tolist():
+            book = jax.device_get(_later(today, years)) if years else today
+            problems[rows] = np.where(_needs_a_path(today, years), _PATH, problems[rows])
+            alike = np.flatnonzero(scenarios.years == years)
+            for block in np.array_split(
+                alike, min(math.ceil(len(alike) * len(rows) / _BLOCK), len(alike))
+            ):
+                places = np.ix_(block, owners[rows])
+                for tree, some, active in _shocked(book, scenarios.vols[places]):
+                    spots = book.spot * (1 + scenarios.returns[places][some])
+                    moved = book._with(tree=tree).after_move(spots)
+                    values, failed = outcomes(price_plan(moved), moved, active)
+                    prices[np.ix_(block[some], rows)] += values[..., 0]
+                    for row in np.flatnonzero(np.isnan(values[..., 0]).any(axis=0)):
+                        first = np.argmax(np.isnan(values[:, row, 0]))
+                        label = scenarios.labels[block[some][first]]
+                        problems[rows[row]] = (
+                            problems[rows[row]] or f"in scenario {label}, {failed[first, row]}"
+                        )
+                done += len(block) * len(rows)
+                report(done / prices.size)
+        columns.complain(problems != "", "{}", problems)
+    return prices
+
+
+def tail_of(profits: np.ndarray) -> pd.DataFrame:
+    """The least loss, and the mean, of the worst (1 - confidence) of the scenarios, rounded up."""
+    losses = np.sort(-profits)[::-1]
+    tails = [losses[: -(-len(losses) * (100 - level) // 100)] for level in CONFIDENCES]
+    found = [(tail[-1], tail.mean(), len(tail)) for tail in tails]
+    index = pd.Index(np.array(CONFIDENCES) / 100, name="confidence")
+    return pd.DataFrame(found, index, ["value_at_risk", "expected_shortfall", "scenarios"])
+
+
+def worst_of(profits: np.ndarray, labels: pd.Index, terms: pd.DataFrame) -> pd.DataFrame:
+    """From profits [scenario, position]: the worst scenarios, with the largest losses in each."""
+    totals = profits.sum(axis=1)
+    worst = np.argsort(totals, kind="stable")[:_WORST]
+    rows = np.argsort(profits[worst], axis=1, kind="stable")[:, :_WORST]
+    worst, rows = np.repeat(worst, rows.shape[1]), rows.ravel()
+    found = terms.iloc[rows].reset_index(drop=True).assign(pnl=profits[worst, rows])
+    found.insert(0, "scenario_pnl", totals[worst])
+    found.insert(0, "scenario", labels[worst])
+    return found
