@@ -2,7 +2,6 @@
 spot 100, rate 4%, vol 25% and 60 days from 2026-03-16, unless a test says otherwise."""
 
 import gzip
-import re
 import zipfile
 from html.parser import HTMLParser
 
@@ -12,37 +11,21 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from conftest import ROOT, random_frame, table
+from conftest import ROOT, random_frame, sample, table
 from numpy.testing import assert_allclose
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 from oracles import black_scholes
 
 import jaxtree as jt
 from jaxtree.cli import _price, _terminal
+from jaxtree.desk._recipe import Recipe
 from jaxtree.desk._report import tables_of
+from jaxtree.desk._risk import VOL_SHOCKS, risk_of
 from jaxtree.io import _archives, _reader
+from jaxtree.io._reader import Table
 
 M, Q = "--rate 4% --exercise european", "--quote-date 2026-03-16"
 BOOK = "kind,exercise,spot,strike,expiry,rate,vol\n"
-
-
-def sample(number):
-    return next((ROOT / "tests" / "data" / "files").glob(f"{number}_*"))
-
-
-@pytest.fixture
-def run(cli, tmp_path):
-    """Run a command on a sample's number, or on a file's text; give its table and its notes."""
-
-    def command(name, source, flags="", code=0):
-        path = sample(source) if re.fullmatch(r"\d\d\w?", str(source)) else source
-        if isinstance(path, str):
-            (path := tmp_path / "given.csv").write_text(source)
-        found, out, err = cli(name, path, *flags.split())
-        assert found == code, err
-        return table(out) if out else None, err
-
-    return command
 
 
 @pytest.mark.parametrize(
@@ -152,7 +135,7 @@ def test_spots_marks_and_futures(run):
     assert "--spot QQZ=PRICE" in run("risk", rows, flags, 1)[1]
     assert "one --spot serves QQZ, ZZX" in run("risk", rows, f"{Q} --rate 4% --spot 100")[1]
     rows = "Symbol,Quantity,Mark\n/ESM6,1,5000\n./ESM6 EW3K6 260515C5000,2,150\n"
-    assert run("risk", rows, f"{Q} --rate 4%", 1)[1].count("never guessed") == 2
+    assert re.search("2 rows: .* never guessed", run("risk", rows, f"{Q} --rate 4%", 1)[1])
     found, _ = run("risk", rows, f"{Q} --rate 4% --multiplier /ESM6=50")
     assert found.value[0] == 15_000 and 100 < found.delta[0] < 105
 
@@ -379,7 +362,7 @@ def test_the_report_stands_alone_and_text_stays_text(run, tmp_path):
     parser.feed((tmp_path / "risk.html").read_text())
     assert not tags & {"script", "link", "img"}
     value = 2 * black_scholes(-1, 100, 100, 1, 0.04, 0, 0.2)
-    assert name in texts and f"{value:.3f}" in texts
+    assert name in texts and f"{value:.2f}" in texts
     assert any("dividend_yield" in text for text in texts)
 
 
@@ -387,8 +370,9 @@ def test_the_report_stands_alone_and_text_stays_text(run, tmp_path):
 def test_tables_fit_the_terminal(capsys, monkeypatch, width):
     monkeypatch.setenv("COLUMNS", str(width))
     book = jt.read_book(ROOT / "examples" / "book.csv")
-    found = jt.risk(book.assign(quantity=book.quantity * 1e4))
-    for frame in [*tables_of(found).values(), found.positions]:
+    book, recipe = Table.of(book.assign(quantity=book.quantity * 1e4)), Recipe()
+    found, context = risk_of(book, recipe, [-0.1, 0, 0.1], VOL_SHOCKS, False)
+    for frame in [*tables_of(found, context).values(), found.positions]:
         _terminal.show(frame)
         out = capsys.readouterr().out
         assert max(map(len, out.splitlines())) <= width and "\u2026" not in out

@@ -14,6 +14,7 @@ import pandas as pd
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._options import Options
 from jaxtree.desk._partitions import run_partitioned
+from jaxtree.desk._report import with_units
 from jaxtree.desk._stream import Job, Tally
 from jaxtree.io import _definitions as names
 from jaxtree.io._reader import CHUNK_ROWS
@@ -25,7 +26,7 @@ _SHOWN_INPUTS = ("underlying", "kind", "exercise", "spot", "strike", "expiry", "
 
 
 def add_files(parser: argparse.ArgumentParser) -> None:
-    about = "a CSV, xlsx or Parquet file, packed or not; or a folder of them"
+    about = "a CSV, xlsx, Parquet or JSON file, packed or not; or a folder of them"
     parser.add_argument("book", type=Path, metavar="BOOK", help=about)
     about = ".csv, .tsv, .xlsx or .parquet, or for a folder a folder (default: standard output)"
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=about)
@@ -108,7 +109,7 @@ def process(options: Options, *, implies: bool) -> Tally:
                 shutil.copyfileobj(spool, sys.stdout)
                 sys.stdout.flush()
     if shown:
-        _terminal.show(shown[0], keys=0, numbered=True)
+        _terminal.show(with_units(shown[0], options.desk_units), keys=0, numbered=True)
         if shown[1] > _SHOWN_ROWS:
             tally.notes.append(
                 f"only the first {_SHOWN_ROWS} rows are shown; -o FILE writes them all"
@@ -117,6 +118,5 @@ def process(options: Options, *, implies: bool) -> Tally:
     good = tally.rows - tally.failed
     done = f"{'solved' if implies else 'priced'} {good:,} of {tally.rows:,} contracts"
     _terminal.say(done + (f"; wrote {target}" if target else ""))
-    for problem, count in tally.problems.most_common(8):
-        _terminal.say(f"  {count:,} {'rows' if count > 1 else 'row'}: {problem}")
+    _terminal.say_problems(tally.problems)
     return tally

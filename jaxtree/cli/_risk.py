@@ -1,4 +1,4 @@
-"""Total a portfolio's value and Greeks, and reprice it under shocks.
+"""Total a portfolio's value and Greeks, and reprice it under shocks and in your scenarios.
 
 The book is a broker's export, or has `quantity`. A position with no vol gets its mark's. Positions
 that fail are listed and counted beside every total.
@@ -15,15 +15,18 @@ import pandas as pd
 from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.desk._report import page, tables_of
+from jaxtree.desk._context import Context
+from jaxtree.desk._report import failures_of, money_in, page, tables_of, with_units
 from jaxtree.desk._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
 from jaxtree.io._writer import check_target, whole_or_nothing, write_frames, write_text
 from jaxtree.plot._figures import check_picture, figure, save
 
+_NAMED = 8  # positions, of those that fail for one cause; the report names all
+
 
 def describe(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("book", type=Path, metavar="BOOK", help="a CSV, xlsx or Parquet file")
+    add("book", type=Path, metavar="BOOK", help="a CSV, xlsx, Parquet or JSON file")
     add(
         "-o",
         "--output",
@@ -43,6 +46,8 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add("--spot-shocks", type=_options.numbers, default=SPOT_SHOCKS, metavar="LIST", help=about)
     about = "added to each vol (default -0.1:0.1:5)"
     add("--vol-shocks", type=_options.numbers, default=VOL_SHOCKS, metavar="LIST", help=about)
+    about = "a row for each: every underlying's return, and any NAME_vol or vol, and days"
+    add("--scenarios", type=Path, metavar="FILE", help=about)
     add("--desk-units", action="store_true", help="theta a day; vega and rho a point")
     _options.add_tree(parser)
     _options.add_columns(
@@ -52,7 +57,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add_runtime(parser)
 
 
-def _one_table(found: Risk) -> pd.DataFrame:
+def _one_table(found: Risk, context: Context) -> pd.DataFrame:
     counts = found.total[["positions", "failed"]].to_dict()
     sections = {
         "total": found.total.to_frame().T,
@@ -60,12 +65,23 @@ def _one_table(found: Risk) -> pd.DataFrame:
         "expiry": found.by_expiry.reset_index(),
         "pnl": found.pnl.stack().rename("pnl").reset_index().assign(**counts),
     }
+    if context.has_dates:
+        dates = context.expiries_of(found.by_expiry.index)
+        sections["expiry"] = sections["expiry"].assign(expiry_date=dates)
+    if found.scenarios is not None:
+        sections["scenario"] = found.scenarios.reset_index().assign(**counts)
+        sections["tail"] = found.tail.reset_index().assign(**counts)
+        sections["worst"] = found.worst
     table = pd.concat(
         [part.assign(section=name) for name, part in sections.items()], ignore_index=True
     )
     first = ["section", "underlying", "expiry", "spot_shock", "vol_shock"]
-    table = table.astype({"positions": "Int64", "failed": "Int64"}).fillna({"underlying": ""})
-    return table[first + [column for column in table if column not in first]]
+    whole = table.columns.intersection(["positions", "failed", "scenarios", "row"])
+    table = table.astype(dict.fromkeys(whole, "Int64")).fillna({"underlying": ""})
+    if "scenario" in table and found.scenarios.index.dtype == int:
+        table["scenario"] = table["scenario"].astype("Int64")
+    # New columns go last, so that no released one moves.
+    return table[list(dict.fromkeys([*first, *found.total.index, "pnl", *table]))]
 
 
 def run(options: _options.Options) -> int:
@@ -79,26 +95,40 @@ def run(options: _options.Options) -> int:
     table = recipe.reader().whole(options.book)
     shocks = (options.spot_shocks, options.vol_shocks)
     with _terminal.progress("repricing") as report:
-        found = risk_of(table, recipe, *shocks, options.desk_units, report)
+        found, context = risk_of(
+            table, recipe, *shocks, options.desk_units, options.scenarios, report
+        )
     if options.output:
-        write_frames([_one_table(found)], options.output)
+        write_frames([_one_table(found, context)], options.output)
     elif sys.stdout.isatty():
-        for title, frame in tables_of(found).items():
-            _terminal.show(frame, title, keys=2 if title == "By expiry" else int(title != "Total"))
+        print(context.basis)
+        for title, frame in tables_of(found, context).items():
+            frame, keys = (
+                with_units(frame, options.desk_units),
+                2 if title == "By expiry" else int(title != "Total"),
+            )
+            _terminal.show(frame, title, keys, money=money_in(frame))
     else:
-        write_text([_one_table(found)], sys.stdout)
+        write_text([_one_table(found, context)], sys.stdout)
     if options.positions:
-        write_frames([found.positions], options.positions)
+        dates = {"expiry_date": context.expiries} if context.has_dates else {}
+        write_frames(
+            [
+                found.positions.assign(
+                    **{n: x for n, x in dates.items() if n not in found.positions}
+                )
+            ],
+            options.positions,
+        )
     if options.heatmap:
         save(plot.pnl(found, figure(8, 7).add_subplot()).figure, options.heatmap)
-    notes = found.positions.attrs["notes"]
     if options.report:
         with whole_or_nothing(options.report) as scratch:
-            text = page(found, options.book.name, notes, options.desk_units)
+            text = page(found, context, options.book.name, options.desk_units)
             scratch.write_text(text, encoding="utf-8", errors="replace")
-    _terminal.say_notes(notes)
+    _terminal.say_notes(found.positions.attrs["notes"])
     if failed := len(found.failed):
         _terminal.say(f"warning: the totals leave out {failed:,} positions, which failed:")
-        for row, status in found.failed["status"].head(20).items():
-            _terminal.say(f"  row {row + 1}: {status}")
+        for line in failures_of(found, context, _NAMED):
+            _terminal.say(f"  {line}")
     return 1 if failed else 0

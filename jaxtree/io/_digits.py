@@ -10,7 +10,7 @@ import pandas as pd
 _FIGURES, _MOST_DECIMALS = 5, 8
 
 
-def shown(column: pd.Series) -> list[str]:
+def shown(column: pd.Series, is_money: bool = False) -> list[str]:
     """Numbers share their count of decimals: about five figures of a typical one, and any cents."""
     if not pd.api.types.is_float_dtype(column):
         return [
@@ -19,8 +19,8 @@ def shown(column: pd.Series) -> list[str]:
         ]
     values = column.to_numpy(float, na_value=np.nan)
     sizes = np.abs(values[np.isfinite(values) & (np.abs(values) > 10.0**-_MOST_DECIMALS)])
-    decimals = 0
-    if len(sizes) and sizes.max() < 1e7:
+    decimals = 2 * is_money
+    if not is_money and len(sizes) and sizes.max() < 1e7:
         decimals = min(
             max(_FIGURES - 1 - math.floor(math.log10(np.median(sizes))), 2), _MOST_DECIMALS
         )
