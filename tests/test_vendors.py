@@ -2,6 +2,7 @@
 spot 100, rate 4%, vol 25% and 60 days from 2026-03-16, unless a test says otherwise."""
 
 import gzip
+import re
 import zipfile
 from html.parser import HTMLParser
 

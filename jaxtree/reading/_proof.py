@@ -19,6 +19,8 @@ from jaxtree.reading._verdicts import contradict, is_trusted
 
 _DAYS_APART = 3  # between a symbol's date and the last trading day, over a weekend or a holiday
 _TICK = 0.011
+# Of a table or a chunk. The rest are sorted and compared only if these show a fault.
+_FIRST_ROWS = 25_000
 # Shares of spot, now and for each year, by which parity's spot may lie from the stated one: in
 # agreement, and at most. Dividends, the cost of borrowing and early exercise all part them.
 _NEAR, _FAR = (0.01, 0.1), (0.06, 0.3)
@@ -34,9 +36,14 @@ def prove(columns: Columns, reader: Reader, listings: pd.DataFrame, uses_quotes:
         for name in ("price", "mark")[: 1 + ("quantity" in columns)]:
             if {name, "bid", "ask"} <= columns.sources.keys():
                 _check_spreads(columns, reader, name)
-        if len(quotes := _series(columns, listings)):
-            _check_strikes(columns, reader, quotes)
-            _check_parity(columns, reader, quotes, listings)
+        for count in sorted({min(columns.count, _FIRST_ROWS), columns.count}):
+            agreed, is_sound = reader.agreed.copy(), True
+            if len(quotes := _series(columns, listings, count)):
+                is_sound = _check_strikes(columns, reader, quotes)
+                is_sound &= _check_parity(columns, reader, quotes, listings)
+            if is_sound or count == columns.count:
+                break
+            reader.agreed = agreed
 
 
 def _check_symbols(columns: Columns, reader: Reader) -> None:
@@ -105,12 +112,13 @@ def _check_spreads(columns: Columns, reader: Reader, name: str) -> None:
     columns.note(f"{found}, so the mids are taken; --column {name}={heading} keeps it")
 
 
-def _series(columns: Columns, listings: pd.DataFrame) -> pd.DataFrame:
+def _series(columns: Columns, listings: pd.DataFrame, count: int) -> pd.DataFrame:
     """The plain quotes that share their market and expiry with another, by kind and by strike."""
     price, expiry = marks(columns), columns["expiry"]
     rows = (price > 0) & (expiry > 0) & (columns["strike"] > 0) & ~columns.bad & ~columns.linear
     if "payoff" in columns or "knock" in columns:
         rows &= np.isin(columns["payoff"], ("", "vanilla")) & columns.blank("knock")
+    rows[count:] = False
     rows[rows] = pd.Series(expiry[rows]).duplicated(keep=False)
     if not len(places := np.flatnonzero(rows)):
         return pd.DataFrame()
@@ -131,15 +139,16 @@ def _series(columns: Columns, listings: pd.DataFrame) -> pd.DataFrame:
 
 def _condemn(
     columns: Columns, reader: Reader, check: str, quotes: pd.DataFrame, words: dict
-) -> None:
-    """`words` are by each quote's `group`."""
+) -> bool:
+    """`words` are by each quote's `group`. It says whether there are none to condemn."""
     is_firm = not reader.is_plain or bool(quotes["sided"].all())
     rows, said = np.zeros(columns.count, bool), quotes["group"].map(words)
     rows[quotes.index] = True
     contradict(columns, reader, check, rows, said.__getitem__, is_firm=is_firm, through=QUOTES)
+    return quotes.empty
 
 
-def _check_strikes(columns: Columns, reader: Reader, quotes: pd.DataFrame) -> None:
+def _check_strikes(columns: Columns, reader: Reader, quotes: pd.DataFrame) -> bool:
     """Calls fall and puts rise with the strike, and one contract has one price."""
     group = (2 * quotes["market"] + (quotes["sign"] > 0)).to_numpy()
     strike, low, high, price, sign = (
@@ -169,12 +178,12 @@ def _check_strikes(columns: Columns, reader: Reader, quotes: pd.DataFrame) -> No
             f"{price[n + 1]:g} at {strike[n + 1]:g}, so they are not all such {kind}s: give "
             "--column kind=HEADING or --column expiry=HEADING",
         )
-    _condemn(columns, reader, "strikes", quotes.assign(group=group)[condemned[group]], words)
+    return _condemn(columns, reader, "strikes", quotes.assign(group=group)[condemned[group]], words)
 
 
 def _check_parity(
     columns: Columns, reader: Reader, quotes: pd.DataFrame, listings: pd.DataFrame
-) -> None:
+) -> bool:
     """Spot against strike + call - put, near the money, at each underlying's first expiry."""
     own = ~(listings["on_future"] | listings["adjusted"]).to_numpy(bool)
     quotes = quotes[(own & (columns["spot"] > 0))[quotes.index]].rename_axis("row").reset_index()
@@ -182,7 +191,7 @@ def _check_parity(
     calls, puts = (side.drop_duplicates(["market", "strike"]) for side in (calls, puts))
     pairs = calls.merge(puts, on=["market", "strike"], suffixes=("", "_put"))
     if not len(pairs):
-        return
+        return True
     rows, gap = pairs["row"].to_numpy(), pairs["price"] - pairs["price_put"]
     expiry, spot = columns["expiry"][rows], columns["spot"][rows]
     rate, carry = (
@@ -207,7 +216,7 @@ def _check_parity(
     # With no rate, or an implied yield, the forwards come from parity and not from spot.
     relies = "rate" in columns and not reader.implies_yield and "dividend_times" not in columns
     if not (relies and len(found := found[off > _FAR[0] + _FAR[1] * found["expiry"]])):
-        return
+        return True
     quotes = quotes.set_index("row")
     keys = pd.MultiIndex.from_arrays([families[quotes.index], columns["spot"][quotes.index]])
     group = pd.MultiIndex.from_frame(found[["family", "spot"]]).get_indexer(keys)
@@ -216,4 +225,4 @@ def _check_parity(
         "or --dividend-yield implied"
         for number, row in enumerate(found.itertuples())
     }
-    _condemn(columns, reader, "parity", quotes.assign(group=group)[group >= 0], words)
+    return _condemn(columns, reader, "parity", quotes.assign(group=group)[group >= 0], words)
