@@ -90,7 +90,8 @@ class DatedLattice(Method):
         """Today's nodes, and the values [contract, row, node] on them."""
         usual = contracts.usual_steps * self.scale
         finest = min(max(usual * self.capacity, _FEWEST), MAX_STEPS)
-        half, most = half_width(finest), 16 * math.ceil(1.2 * finest / 16)
+        half = half_width(finest, has.LOCAL_VOL in contracts.book.features)
+        most = 16 * math.ceil(1.2 * finest / 16)
 
         def steps(need: Array) -> Array:
             return jnp.clip(usual * need, _FEWEST, finest)

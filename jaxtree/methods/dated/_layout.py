@@ -28,7 +28,10 @@ if TYPE_CHECKING:
     from jaxtree.methods.dated._contract import DatedContract
 
 _LEAST_DEVIATIONS = 4.2  # of the band, for the contract that just fits its size of lattice
-_WIDTHS = (0.8, 1.6)  # of a local-vol cell, against one that suits all the vol so far
+# Of a local-vol cell, against one that suits all the vol so far. Only a cell as wide as the
+# segment's own vol gives a step the right skew, so the limits should seldom bind.
+_WIDTHS = (0.35, 1.6)
+_LOCAL_REACH = 1.35  # times the usual nodes, so that such narrow cells still span the band
 _FAR = 2.0**14  # in cells: where an anchor that does not apply is put
 _MOST_DRIFT = 12.0  # in deviations; beyond it nodes that stand still could not keep up
 _MOST_MOVING = 0.9  # the odds of leaving a node, above which values would ring
@@ -54,9 +57,9 @@ class _Cells(NamedTuple):
         return broken_line(jnp.log(risky), self.knots, self.distances, extend=True)
 
 
-def half_width(steps: float) -> int:
+def half_width(steps: float, is_local: bool = False) -> int:
     """Nodes on each side of the middle, for up to this many steps."""
-    return max(math.ceil(_LEAST_DEVIATIONS * math.sqrt(steps / 3)), 8)
+    return max(math.ceil(_LEAST_DEVIATIONS * _LOCAL_REACH**is_local * math.sqrt(steps / 3)), 8)
 
 
 def _band(book: Book, segment: Segment, still: Array, fineness: Array) -> tuple[Array, Array]:
