@@ -22,6 +22,7 @@ from jaxtree.verbs._timing import race
 
 CHAINS = {
     "spx_cboe_2011-01-24": {},
+    "spx_cboe_2019-11-08": {"quote_date": "2019-11-08"},
     "aapl_yfinance_2025-09-26": {
         "quote_date": "2025-09-26",
         "dividends": "aapl_dividends_2025-09-26.csv",
@@ -38,8 +39,8 @@ def load(folder: Path, name: str) -> tuple[pd.DataFrame, dict]:
     return jt.read_chain(folder / f"{name}.csv", **given), RANGE | paid
 
 
-def counted(chain: pd.DataFrame) -> pd.DataFrame:
-    outside = (chain.strike > chain.spot) == (chain.kind == "call")
+def counted(chain: pd.DataFrame, spot: float) -> pd.DataFrame:
+    outside = (chain.strike > spot) == (chain.kind == "call")
     return chain[
         outside & (chain.bid > 0) & (chain.ask >= chain.bid) & chain.expiry.between(*RANGE.values())
     ]
@@ -55,7 +56,7 @@ def held_out(chain: pd.DataFrame, **controls: object) -> float:
     """Every fifth strike of each expiry is left out of the fit."""
     rank = chain.groupby("expiry").strike.rank(method="dense")
     found = jt.calibrate_chain(chain[rank % 5 != 3], **controls)
-    return inside(found.model, counted(chain[rank % 5 == 3]))
+    return inside(found.model, counted(chain[rank % 5 == 3], found.model.market.spot))
 
 
 def later(chain: pd.DataFrame, model: jt.Model) -> pd.DataFrame:
@@ -80,7 +81,7 @@ def later(chain: pd.DataFrame, model: jt.Model) -> pd.DataFrame:
 
     change = prices(1, 1.002, 1.01) - prices(0, 1, 1)
     moved = {name: chain[name] + change * (chain[name] > 0) for name in ("bid", "ask", "price")}
-    return chain.assign(**moved, spot=chain.spot * 1.002, expiry=chain.expiry - 1 / 8760)
+    return chain.assign(**moved, spot=model.market.spot * 1.002, expiry=chain.expiry - 1 / 8760)
 
 
 def andreasen_huge(found: jt.ChainFit) -> object:
@@ -109,13 +110,13 @@ def main(folder: Path) -> None:
         given = {n: folder / x if n == "dividends" else x for n, x in given.items()}
         chain, controls = load(folder, name)
         fit = functools.partial(jt.calibrate_chain, **controls)
-        found, quotes = fit(chain), counted(chain)
+        quotes = counted(chain, (found := fit(chain)).model.market.spot)
         moved = later(chain, found.model)
         entries = {
             "fit": functools.partial(fit, moved),
             "refit": functools.partial(fit, moved, start=found.model),
         }
-        if name.startswith("spx"):
+        if name.startswith("spx_cboe_2011"):
             entries["QuantLib"] = functools.partial(andreasen_huge, found)
             entries["ten times the quotes"] = functools.partial(fit, pd.concat([moved] * 10))
         times = race(entries, 3)

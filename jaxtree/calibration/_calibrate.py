@@ -15,7 +15,7 @@ from jaxtree._alignment import require_aligned
 from jaxtree._pytree import Numbers, as_numbers
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._sensitivity import SmallOptimum, SurfaceOptimum
-from jaxtree.calibration._surface import Surface, forward_pass, roughness
+from jaxtree.calibration._surface import Surface, forward_pass, quoted_strikes, roughness
 from jaxtree.contracts._market import VOL_BOUNDS, Market, flattened_to
 from jaxtree.contracts._option import Option
 from jaxtree.runtime._plan import take_apart
@@ -267,6 +267,32 @@ def _fit_small(
     return _fit(optimum, tree, residuals, steps, failure, errors)
 
 
+def _fit_surface(
+    tree: LocalVol,
+    pricer: Pricer,
+    problem: _Problem,
+    vegas: np.ndarray,
+    by_spread: bool,
+    smoothness: float,
+    tolerance: float | None,
+) -> Fit:
+    quotes, scales, limits, most = problem
+    strike, expiry, spot = (
+        np.broadcast_to(vars(pricer.book)[name], pricer.shaped.shape).ravel()[scales > 0]
+        for name in ("strike", "expiry", "spot")
+    )
+    # In units of what a vol point costs a typical quote, so that it suits any weights.
+    unit = 0.01 * np.median((scales * vegas)[scales > 0])
+    penalty = roughness(tree, *quoted_strikes(tree, strike, expiry, np.median(spot)))
+    penalty *= (smoothness * unit * _STIFFNESS) ** 2
+    surface = Surface(
+        pricer, forward_pass(pricer), quotes, scales, limits, penalty, by_spread, unit
+    )
+    start = np.clip(pricer.start, *limits)
+    vols, prices, steps, failure = surface.fit(start, tolerance or _SURFACE_TOLERANCE, most)
+    return _fit(SurfaceOptimum(surface, vols, prices), tree, prices - quotes, steps, failure)
+
+
 def calibrate(
     tree: Fitted,
     quotes: Numbers,
@@ -328,32 +354,18 @@ def calibrate(
         pairs = [bounds.get(*usual) for usual in zip(pricer.names, pricer.bounds, strict=True)]
         low, high = np.repeat(np.array(pairs, float), sizes, axis=0).T
         if isinstance(tree, LocalVol) and pricer.names == ["vols"]:
-            refuse_bad(
-                option, book._with(tree=pricer.fitted(tree, np.clip(pricer.start, low, high)))
-            )
+            inside = pricer.fitted(tree, np.clip(pricer.start, low, high))
+            refuse_bad(option, book._with(tree=inside))
             scales = _scales(weights, quotes, bid, ask, option, market).ravel()
-            # In units of what a vol point costs a typical quote, so that it suits any weights.
-            unit = 0.01 * np.median((scales * _vegas(quotes, option, market).ravel())[scales > 0])
-            penalty = (smoothness * unit * _STIFFNESS) ** 2 * roughness(np.shape(tree.vols))
-            limits, by_spread = (
-                (np.maximum(low, 1e-4), high),
+            problem = _Problem(
+                quotes.ravel(), scales, (np.maximum(low, 1e-4), high), max_iterations
+            )
+            vegas, by_spread = (
+                _vegas(quotes, option, market),
                 isinstance(weights, str) and weights == "spread",
             )
-            surface = Surface(
-                pricer,
-                forward_pass(pricer),
-                quotes.ravel(),
-                scales,
-                limits,
-                penalty,
-                by_spread,
-                unit,
-            )
-            vols, prices, steps, failure = surface.fit(
-                np.clip(pricer.start, *limits), tolerance or _SURFACE_TOLERANCE, max_iterations
-            )
-            return _fit(
-                SurfaceOptimum(surface, vols, prices), tree, prices - quotes.ravel(), steps, failure
+            return _fit_surface(
+                tree, pricer, problem, vegas.ravel(), by_spread, smoothness, tolerance
             )
         is_vol = np.repeat([pair == VOL_BOUNDS for pair in pricer.bounds], sizes)
         start = _valid_start(pricer, low, high, is_vol)

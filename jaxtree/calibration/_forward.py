@@ -106,6 +106,7 @@ class ForwardPass:
             np.where(ends, self.places - 1, 0),
         )
         steps = np.searchsorted(times, expiry * (1 - 1e-12)) - 1
+        self.reach = self.reached[steps]  # and for each quote
         self.expiring = [np.flatnonzero(steps == step) for step in range(len(middles))]
 
     def _bend(self, values: np.ndarray) -> np.ndarray:

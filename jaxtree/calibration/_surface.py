@@ -25,28 +25,64 @@ from jaxtree.trees._auto import LocalVol
 _FORWARD = {has.EARLY_EXERCISE, has.RATE_CURVE, has.LOCAL_VOL, has.SPOT_DROP, has.PROPORTIONAL}
 _MOST_EXPIRIES = 200
 _MOST_ROUNDS = 12
-_WALL = 1e3  # the stiffness of the bounds, against the penalty's own
+_WALL = 300.0  # the stiffness of the bounds, in units of a typical quote's error of a vol point
 # In half-spreads: a quote pulls this much harder from here on, so that it stays inside its bid-ask;
 # but no harder once it is this far beyond, where it is more likely stale than informative.
 _EDGE, _EDGE_PULL, _STALE = 0.7, 20.0, 0.5
 _DAMPING = 5.0  # times the tolerance: it keeps vols that no quote sees from taking up a step
 _SLOPE, _DRIFT = 0.4, 0.3  # the weights of first differences along spot, and along time
+_WING = 6.0  # and of those along spot where there is no quote
+# Spots to a deviation. Where there are more, a bend weighs more: only a stale quote would ask for
+# one so narrow, and the lattice's nodes would step over it.
+_CROWDED = 3.5
 _NEAR = 3.0  # in typical scaled errors: a start this good is repriced before it is moved
 _SETTLED = 0.15  # the change in the gaps that is left, as a share of the typical error
 
 
-def roughness(shape: tuple[int, ...]) -> np.ndarray:
+def quoted_strikes(tree: LocalVol, strike: np.ndarray, expiry: np.ndarray, spot: float) -> Any:
+    """For each row of the grid, the lowest and the highest of spot and its quotes' strikes."""
+    rows = np.searchsorted(tree.times[:-1], expiry * (1 - 1e-9))
+    low, high = np.full((2, len(tree.times)), spot)
+    np.minimum.at(low, rows, strike)
+    np.maximum.at(high, rows, strike)
+    return low[:, None], high[:, None]
+
+
+def roughness(tree: LocalVol, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """The sum of squared differences of a grid, as a matrix.
 
-    They are second ones along spot and, more lightly, first ones along spot and along time.
+    They are second ones along spot and, more lightly, first ones along spot and along time. Beyond
+    a row's strikes, from `low` to `high`, those along spot weigh so much that its wings are flat.
     """
-    times, spots = (np.eye(size) for size in shape)
+    from scipy.linalg import block_diag
 
-    def squares(unit: np.ndarray, order: int) -> np.ndarray:
-        return np.diff(unit, order, axis=0).T @ np.diff(unit, order, axis=0)
+    def squares(size: int, order: int, weights: Any = 1.0) -> np.ndarray:
+        differences = np.diff(np.eye(size), order, axis=0)
+        return (differences.T * weights**2) @ differences
 
-    along_spot = squares(spots, 2) + _SLOPE**2 * squares(spots, 1)
-    return np.kron(times, along_spot) + _DRIFT**2 * np.kron(squares(times, 1), spots)
+    spots, count, logs = tree.spots, len(tree.spots), np.log(tree.spots)
+    beyond = (spots[1:] <= low) | (spots[:-1] >= high)
+    spreads = np.sqrt(np.cumsum(np.diff(tree.times, prepend=0) * np.min(tree.vols, axis=1) ** 2))
+    crowding = np.maximum(2 * spreads[:, None] / (logs[2:] - logs[:-2]) / _CROWDED, 1)
+    bends = [squares(count, 2, row) for row in crowding**2 * ~(beyond[:, 1:] | beyond[:, :-1])]
+    slopes = [squares(count, 1, np.where(row, _WING, _SLOPE)) for row in beyond]
+    along_time = _DRIFT**2 * np.kron(squares(len(beyond), 1), np.eye(count))
+    return block_diag(*np.add(bends, slopes)) + along_time
+
+
+def _gram(jacobian: np.ndarray, weights: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """jacobian.T @ diag(weights**2) @ jacobian, where a quote sees only the first `reach` vols."""
+    # By SciPy's BLAS, as the optimiser is: NumPy's threads would fight with its own.
+    from scipy.linalg.blas import dsyrk
+
+    upper = np.zeros((jacobian.shape[1],) * 2, order="F")
+    for rows in np.array_split(np.argsort(reach), min(len(reach) // 500 + 1, 8)):
+        seen = reach[rows[-1]]
+        scaled = jacobian[rows, :seen]
+        scaled *= weights[rows, None]
+        upper[:seen, :seen] += dsyrk(1.0, scaled.T)
+    upper[np.diag_indices(len(upper))] /= 2
+    return upper + upper.T
 
 
 def forward_pass(pricer: Pricer) -> ForwardPass | None:
@@ -109,16 +145,16 @@ class Surface(NamedTuple):
 
     def walls(self, x: np.ndarray) -> tuple[np.ndarray, float]:
         """How far each log vol is out of bounds, and the stiffness there."""
-        return x - np.clip(x, *np.log(self.bounds)), _WALL * (self.penalty.max() + self.unit**2)
+        return x - np.clip(x, *np.log(self.bounds)), _WALL * self.unit**2
 
     def _descend(
         self, vols: np.ndarray, gaps: Any, tolerance: float, most: int
     ) -> tuple[np.ndarray, int, bool]:
         """The vols where a step gains less than `tolerance` of the cost; the steps; and success."""
-        from scipy.linalg.blas import dsyrk
         from scipy.optimize import minimize
 
         costs: list[float] = []
+        reach = self.forward.reach if self.forward else np.full(len(self.quotes), len(vols))
         damping = _DAMPING * min(tolerance, 0.01) * self.unit**2
 
         @functools.lru_cache(maxsize=2)
@@ -127,19 +163,13 @@ class Surface(NamedTuple):
             x = np.frombuffer(key)
             prices, jacobian = self.quick(np.exp(x))
             loss, (outside, wall) = self.loss(prices + gaps), self.walls(x)
-            jacobian *= np.exp(x)
             pulled = np.einsum("ij,j->i", self.penalty, x) + wall * outside
             value = loss.value.sum() + (x @ pulled - wall * outside @ (x - outside)) / 2
-            slope = np.einsum("q,qv->v", self.scales * loss.slope, jacobian) + pulled
-            jacobian *= (self.scales * np.sqrt(loss.weight))[:, None]
-            # By SciPy's BLAS, as the optimiser is: NumPy's threads would fight with its own.
-            upper = dsyrk(1.0, jacobian.T)
-            hessian = (
-                upper
-                + np.triu(upper, 1).T
-                + self.penalty
-                + np.diag(wall * (outside != 0) + damping)
-            )
+            slope = np.einsum("q,qv->v", self.scales * loss.slope, jacobian) * np.exp(x) + pulled
+            hessian = _gram(jacobian, self.scales * np.sqrt(loss.weight), reach)
+            hessian *= np.outer(np.exp(x), np.exp(x))
+            hessian += self.penalty
+            hessian[np.diag_indices(len(x))] += wall * (outside != 0) + damping
             if not costs:
                 costs.append(value)
             return (value, slope, hessian) if np.isfinite(value) else (np.inf, 0 * x, self.penalty)

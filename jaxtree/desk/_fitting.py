@@ -18,8 +18,8 @@ from jaxtree.contracts._option import Option
 from jaxtree.desk._market import contradiction, market_of, schedules_for, statuses
 from jaxtree.desk._quotes import Filters, chosen, flat_market, one_underlying
 from jaxtree.desk._recipe import Recipe, recipe_of
-from jaxtree.desk._surfaces import first_surface, summary_of
-from jaxtree.io._book import IMPLIES_YIELD, Reader, Reading
+from jaxtree.desk._surfaces import first_surface, summary_of, tame_range
+from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, Reader, Reading
 from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._cells import Conventions
 from jaxtree.io._model import Model
@@ -209,6 +209,7 @@ def calibrate_chain(
     implied = dividend_yield == "implied" or (
         dividend_yield is None and bool(chain.attrs.get(IMPLIES_YIELD))
     )
+    clock = {PARTS_SETTLEMENTS: True} if chain.attrs.get(PARTS_SETTLEMENTS) else {}
     chain = chain.reset_index(drop=True)
     chain.attrs = {}  # pandas would copy them at every step
     if dividend_yield is not None and not implied:
@@ -242,12 +243,15 @@ def calibrate_chain(
         elif local:
             tolerance = tolerance or (earlier and _REFIT_TOLERANCE)
             surface = first_surface(used.assign(iv=vols), market.spot, typical, steps, earlier)
-            fit = fitted(surface, market=market, smoothness=smoothness, tolerance=tolerance)
+            bounds = {"vols": tame_range(vols)}
+            fit = fitted(
+                surface, market=market, bounds=bounds, smoothness=smoothness, tolerance=tolerance
+            )
         quotes = _with_results(chain, status, vols, fit, market)
 
-    record = _record(model, fit, baseline, quotes)
+    record = _record(model, fit, baseline, quotes) | clock
     if isinstance(fit.tree, LocalVol):
-        record["surface"] = summary_of(fit.tree, used, market.spot, notes)
+        record["surface"] = summary_of(fit.tree, used.assign(iv=vols), market.spot, notes)
     if pd.notna(today) and today != today.normalize():
         record["quote_time"] = today.isoformat()
     saved = Model(fit.tree, market, None if pd.isna(today) else f"{today:%Y-%m-%d}", record)

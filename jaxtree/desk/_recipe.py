@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxtree.io._book import Reader, Reading
+from jaxtree.io._book import PARTS_SETTLEMENTS, Reader, Reading
 from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model, load_model
 from jaxtree.io._reader import Table
@@ -35,7 +35,11 @@ class Recipe(NamedTuple):
     reading: Reading = Reading()
 
     def reader(self) -> Reader:
-        return Reader(self.reading, self.given)
+        reader = Reader(self.reading, self.given)
+        reader.parts_settlements = bool(
+            self.model and (self.model.fit or {}).get(PARTS_SETTLEMENTS)
+        )
+        return reader
 
     @property
     def own_spots(self) -> list[str]:

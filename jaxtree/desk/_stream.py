@@ -59,7 +59,7 @@ class Job:
 
     def _reader(self) -> Reader:
         given = {**self.recipe.given, "underlying": None} if self._selected else self.recipe.given
-        return Reader(self.recipe.reading, given)
+        return self.recipe._replace(given=given).reader()
 
     def _has_rate(self, columns: Columns, reader: Reader) -> bool:
         return (

@@ -7,9 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.calibration._surface import quoted_strikes
 from jaxtree.trees._auto import LocalVol
 
-_REMARKABLE = 4.0  # times the vol at the money
+_REMARKABLE = 4.0  # times an implied vol
+# What holds a fitted surface's prices to 2e-5 of spot: with early exercise, and with few, long rows.
+_AMERICAN_STEPS, _SPARSE_STEPS, _SPARSE_ROWS = 400, 256, 24
+_TAME = 2.0  # a local vol that any chain may have
+
+
+def tame_range(vols: np.ndarray) -> tuple[float, float]:
+    """For the local vols of a chain with these implied ones.
+
+    They are about twice as steep. More would only serve to imitate a jump, for the farthest bids.
+    """
+    return 0.01, float(np.clip(2 * np.nanmax(vols, initial=0.0), _TAME, 5.0))
 
 
 def first_surface(
@@ -17,6 +29,10 @@ def first_surface(
 ) -> LocalVol:
     """On a grid that suits the `quotes`, from an `earlier` fit or else from their `iv`."""
     grid = LocalVol.flat(vol, quotes["strike"], quotes["expiry"], spot)
+    if steps is None and (quotes["exercise"] == "american").any():
+        steps = _AMERICAN_STEPS
+    elif steps is None and len(grid.times) <= _SPARSE_ROWS:
+        steps = _SPARSE_STEPS
     if earlier is not None:
         # Its spots stay, as the surface bends there, unless the market has moved out of them.
         margin = len(earlier.spots) // 4
@@ -46,20 +62,20 @@ def summary_of(
 
     The roughness is the root mean square of how far a vol lies from the middle of its neighbours.
     """
-    rows = np.searchsorted(tree.times[:-1], quotes["expiry"] * (1 - 1e-9))
-    ranges = quotes["strike"].groupby(rows).agg(["min", "max"]).reindex(range(len(tree.times)))
-    low, high = (ranges[name].fillna(spot).to_numpy()[:, None] for name in ("min", "max"))
+    low, high = quoted_strikes(tree, quotes["strike"].to_numpy(), quotes["expiry"].to_numpy(), spot)
     inside = (tree.spots >= low) & (tree.spots <= high)
     inside[:, np.argmin(np.abs(tree.spots - spot))] = True
     bends = (np.diff(np.log(tree.vols), 2, axis=1) / 2)[inside[:, 1:-1]]
-    usual = np.median([np.interp(spot, tree.spots, row) for row in tree.vols])
-    row, column = np.unravel_index(np.argmax(tree.vols), tree.vols.shape)
-    if tree.vols.max() > _REMARKABLE * usual:
-        where = "to fit the quotes there" if inside[row, column] else "where no quote supports it"
+    rows = np.searchsorted(tree.times[:-1], quotes["expiry"] * (1 - 1e-9))
+    implied = quotes["iv"].groupby(rows).max().reindex(range(len(tree.times))).to_numpy()
+    near = np.abs(np.log(tree.spots / spot)) < quotes["iv"].median() * np.sqrt(tree.times[:, None])
+    excess = np.nan_to_num(tree.vols * near / implied[:, None])
+    row, column = np.unravel_index(np.argmax(excess), excess.shape)
+    if excess.max() > _REMARKABLE:
         notes.append(
-            f"warning: local vol reaches {tree.vols.max():.0%}, against {usual:.0%} at the money, "
-            f"at a spot of {tree.spots[column]:.4g} and {365 * tree.times[row]:.0f} days, "
-            f"{where}; --smoothness above 1 tames it"
+            f"warning: local vol reaches {tree.vols[row, column]:.0%}, where no implied vol is "
+            f"above {implied[row]:.0%}, at a spot of {tree.spots[column]:.4g} and "
+            f"{365 * tree.times[row]:.0f} days; --smoothness above 1 tames it"
         )
     return {
         "strikes": np.hstack([low, high]).tolist(),

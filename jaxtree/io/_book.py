@@ -23,6 +23,7 @@ from jaxtree.io._vendors import UNKNOWN, is_our_own, vendor_of
 
 SURE_SIZES = "vouched"  # in a frame's attrs: how large its vols and rates are known to be
 IMPLIES_YIELD = "implies_yield"  # likewise: whether the yield is to come from parity
+PARTS_SETTLEMENTS = "parts_settlements"  # likewise, and in the record of a fit
 CHECKED = "checked against the file's own numbers, and agreed: "
 _SAMPLE = 500  # distinct cells, by which a column that is not needed is judged to hold symbols
 _FEW = 30  # rows, by which any other column is
@@ -89,6 +90,7 @@ class Reader:
         self.agreed: collections.Counter[str] = collections.Counter()  # by what was checked
         self.totals: Totals | None = None
         self.is_json = False
+        self.parts_settlements: bool | None = False  # of one date; None if the file is to show
 
     def chunks(self, path: FilePath, size: int | None) -> Generator[Table, None, None]:
         headings = (self.reading.columns or {}).values()

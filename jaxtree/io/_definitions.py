@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -274,6 +275,14 @@ def squeezed(name: Any) -> str:
     return re.sub(r"[^a-z0-9]", "", re.sub(r"(?<=.)[(\[].*?[)\]]", "", str(name).lower()))
 
 
+@functools.cache
+def _spellings(name: str, others: str) -> list[tuple[str, bool]]:
+    own, words = squeezed(name) + "?" * (name in ("side", "asset", "average")), others.split()
+    # A plain "symbol" is more often the underlying's, and a "venue" may be anything.
+    words = [*words, own] if name == "symbol" else [own] * (name != "venue") + words
+    return [(word.rstrip("?"), word.endswith("?")) for word in words]
+
+
 def candidates(header: Iterable[Any], known: Known = BOOK) -> dict[str, list[tuple[Any, bool]]]:
     """For each of our names, the headings that may hold it, best first, and if each is in doubt."""
     spelled: dict[str, list[Any]] = {}
@@ -281,14 +290,11 @@ def candidates(header: Iterable[Any], known: Known = BOOK) -> dict[str, list[tup
         spelled.setdefault(squeezed(heading), []).append(heading)
     found = {}
     for name, column in known.items():
-        own = squeezed(name) + "?" * (name in ("side", "asset", "average"))
-        words = column.spellings.split()
-        # A plain "symbol" is more often the underlying's.
-        words = [*words, own] if name == "symbol" else [own] * (name != "venue") + words
         headings = [
-            (heading, word.endswith("?"))
-            for word in words
-            for heading in sorted(spelled.get(word.rstrip("?"), ()), key=lambda h: h != name)
+            (heading, in_doubt)
+            for word, in_doubt in _spellings(name, column.spellings)
+            if word in spelled
+            for heading in sorted(spelled[word], key=lambda h: h != name)
         ]
         if headings:
             found[name] = headings

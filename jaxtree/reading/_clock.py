@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -179,6 +180,26 @@ def _from_months(columns: Columns, listings: pd.DataFrame) -> None:
         columns.assumed["month"] = f"that contract months expire on their usual Friday: {listed}"
 
 
+def _before_the_close(
+    columns: Columns, reader: Reader, listings: pd.DataFrame, days: np.ndarray
+) -> Any:
+    """With no time of day, how much sooner than whole days each option ends.
+
+    That is nothing, unless a fit has to tell a morning's settlement from the same day's evening's.
+    """
+    if reader.parts_settlements is False or "root" not in columns or reader.reading.expiry_time:
+        return np.timedelta64(0, "m")
+    settles, close = (_times_of_day(listings[name].to_numpy()) for name in ("settles", "close"))
+    if reader.parts_settlements is None:
+        hours = pd.Series(settles).groupby([listings["family"].to_numpy(), days]).nunique()
+        reader.parts_settlements = bool((hours > 1).any())
+    if reader.parts_settlements:
+        columns.assumed["close"] = (
+            "that the quotes are the close's, so that morning expiries come first"
+        )
+    return (close - settles) * reader.parts_settlements
+
+
 def count_years(
     columns: Columns, reader: Reader, listings: pd.DataFrame, model_date: object, *, needed: bool
 ) -> None:
@@ -208,7 +229,8 @@ def count_years(
     end = np.where(expiry.timed, expiry.clock, days)
     timed = today.timed | ((zones == "UTC") & ~np.isnat(today.offset))
     if not timed.any():
-        columns.put("expiry", (end - today.clock) / _YEAR, dated)
+        early = _before_the_close(columns, reader, listings, days)
+        columns.put("expiry", (end - early * ~expiry.timed - today.clock) / _YEAR, dated)
         if (end == today.clock).any():
             columns.note(
                 "warning: some options expire on the quote date, and count as expired; give "

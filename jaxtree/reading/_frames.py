@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.io import _definitions as names
-from jaxtree.io._book import IMPLIES_YIELD, SURE_SIZES, Reader, Reading, quotes_of
+from jaxtree.io._book import (
+    IMPLIES_YIELD,
+    PARTS_SETTLEMENTS,
+    SURE_SIZES,
+    Reader,
+    Reading,
+    quotes_of,
+)
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._reader import OVERFLOW, FilePath, Table
 from jaxtree.io._wording import naming_arguments, worded
@@ -38,6 +45,8 @@ def _finished(frame: pd.DataFrame, columns: Columns, reader: Reader) -> pd.DataF
     frame.attrs[SURE_SIZES] = {name: float(np.nanmax(x, initial=0.0)) for name, x in sizes.items()}
     if reader.implies_yield:
         frame.attrs[IMPLIES_YIELD] = True
+    if reader.parts_settlements:
+        frame.attrs[PARTS_SETTLEMENTS] = True
     return frame
 
 
@@ -155,7 +164,7 @@ def chain_of(whole: Table, reader: Reader) -> tuple[pd.DataFrame, str]:
     table = reader.typed(whole)
     if not table.count:
         raise ValueError("the file has a header but no quotes")
-    table = on_one_date(table, needed=True)
+    table, reader.parts_settlements = on_one_date(table, needed=True), None
     complete(table, reader)
     return _finished(tidy_chain(table), table, reader), table.refusal
 

@@ -23,6 +23,7 @@ from jaxtree.contracts._market import (
 from jaxtree.trees._base import Step, Tree, shocked, whole_steps
 
 _FINEST = 1e-8
+_MOST_ROWS = 64  # of a grid to fit, whose time grows as their cube
 
 
 class Diffusion(Tree):
@@ -174,7 +175,7 @@ class LocalVol(Diffusion):
         """A flat surface on a grid that suits these quotes: the start for a fit."""
         times = np.unique(as_numbers(expiries, "expiries"))
         times = times[times > 0]
-        times = times[np.unique(np.linspace(0, len(times) - 1, 24).round().astype(int))]
+        times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_ROWS).round().astype(int))]
         # Spots crowd near the money, on the scale of the first expiry's spread.
         scale = max(vol * np.sqrt(times[0]), 0.02) * 1.5
         reach = np.arcsinh(np.log([np.min(strikes) / spot, np.max(strikes) / spot]) / scale)
