@@ -1,6 +1,7 @@
 """Seeded books and reference books, shared with benchmarks/."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,50 @@ def listed(book, on_curve=False):
     rate = jt.Curve(curve.time, curve.rate) if on_curve else book.rate
     market = jt.Market(book.spot, rate, book.dividend_yield, jt.Dividends(*lists))
     return jt.Option(book.kind, book.strike, book.expiry, "american"), market, jt.Auto(book.vol)
+
+
+HESTON = ("variance", "reversion", "long_variance", "vol_of_vol", "correlation")
+
+
+def heston(book, exercise="american", **settings):
+    """Likewise for rows of heston.csv."""
+    option, market, _ = listed(book.assign(vol=0.0))
+    tree = jt.Heston(*(book[name] for name in HESTON), **settings)
+    return jt.Option(option.kind, option.strike, option.expiry, exercise), market, tree
+
+
+def quantlib_heston(row):
+    """The model."""
+    process = quantlib_process(SimpleNamespace(**row._asdict(), vol=0.2))[0]
+    market = process.riskFreeRate(), process.dividendYield(), process.stateVariable()
+    return ql.HestonModel(ql.HestonProcess(*market, *(getattr(row, name) for name in HESTON)))
+
+
+def far_heston(count, seed=0):
+    """Europeans of a day to 30 years, most of which break Feller's condition."""
+    draw = np.random.default_rng(seed)
+    ranges = {
+        "expiry": (1 / 365, 30),
+        "variance": (0.002, 1),
+        "reversion": (0.05, 20),
+        "long_variance": (0.002, 1),
+        "vol_of_vol": (0.02, 4),
+    }
+    book = pd.DataFrame(
+        {name: np.exp(draw.uniform(*np.log(x), count)) for name, x in ranges.items()}
+    )
+    spread = np.sqrt(np.maximum(book.variance, book.long_variance) * book.expiry)
+    return book.assign(
+        expiry=np.ceil(book.expiry * 365) / 365,
+        correlation=np.sin(draw.uniform(-1.45, 1.45, count)),
+        kind=draw.choice(["call", "put"], count),
+        spot=100 * np.exp(np.clip(spread * draw.standard_t(3, count), -3, 3)),
+        strike=100.0,
+        rate=draw.uniform(-0.01, 0.08, count),
+        dividend_yield=draw.uniform(0, 0.05, count),
+        dividend_times="",
+        dividend_amounts="",
+    )
 
 
 def far_book(count, seed=0):

@@ -215,3 +215,31 @@ def finite_differences(
             own = step(own, *terms, pinned, np.where(fixed, out(plain), best))
             own = np.maximum(own, best) if american and not knock_in else own
     return _interpolate(s, own, spot)
+
+
+def heston(row):
+    """A European by Lewis's integral along the real line, in small steps of Gauss's rule."""
+    kappa, sigma, time = row.reversion, row.vol_of_vol, row.expiry
+    asset, cash = (
+        row.spot * np.exp(-row.dividend_yield * time),
+        row.strike * np.exp(-row.rate * time),
+    )
+
+    def integrand(u):
+        beta = kappa - row.correlation * sigma * (1j * u + 0.5)
+        d = np.sqrt(beta**2 + sigma**2 * (u**2 + 0.25))
+        g, decay = (beta - d) / (beta + d), np.exp(-d * time)
+        mean = (
+            kappa * row.long_variance * ((beta - d) * time - 2 * np.log((1 - g * decay) / (1 - g)))
+        )
+        now = row.variance * (beta - d) * (1 - decay) / (1 - g * decay)
+        return np.exp(1j * u * np.log(asset / cash) + (mean + now) / sigma**2) / (u**2 + 0.25)
+
+    places, weights = np.polynomial.legendre.leggauss(24)
+    total, start = 0.0, 0.0
+    while start == 0 or abs(integrand(start)) * start > 1e-12:
+        turning = abs(np.angle(integrand(start + 0.01) / integrand(start))) / 0.01
+        width = min(0.25 + start / 32, 8 / (turning + 1e-9))
+        u = start + width * (np.arange(32)[:, None] + (places + 1) / 2)
+        total, start = total + width / 2 * np.sum(integrand(u).real @ weights), start + 32 * width
+    return (asset if row.kind == "call" else cash) - np.sqrt(asset * cash) / np.pi * total

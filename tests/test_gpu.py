@@ -28,7 +28,7 @@ def gradient_plan(book):
     places = tuple(
         place
         for place, leaf in enumerate(shaped.about)
-        if leaf.name in ("spot", "rate", "vol", "vols", "amounts")
+        if leaf.name in ("spot", "rate", "vol", "vols", "amounts", "variance")
     )
     return with_partials(
         price_plan(book), places, sum(int(np.prod(shaped.layout.shapes[p])) for p in places)

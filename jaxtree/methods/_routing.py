@@ -39,6 +39,7 @@ from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
+from jaxtree.trees._heston import Heston
 
 DATED_CONTRACTS = (CallOrPut, WithTerms, OptionOnOption, ConvertibleBond)
 _USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
@@ -86,10 +87,18 @@ def _for_named_trees(tree: NamedTree) -> Iterator[Method]:
     yield PlainLattice(steps)
 
 
+def _for_heston(tree: Heston) -> Iterator[Method]:
+    # Imported here, so that only its users wait for it.
+    from jaxtree.methods.heston._fourier import HestonFormula
+    from jaxtree.methods.heston._grid import USUAL_STEPS, HestonGrid
+
+    yield from (HestonFormula(), HestonGrid(tree.level_count or USUAL_STEPS))
+
+
 def _candidates(tree: Tree) -> Iterator[Method]:
-    return (
-        _for_named_trees(tree) if isinstance(tree, NamedTree) else _for_diffusions(tree)  # type: ignore[arg-type]
-    )
+    if isinstance(tree, NamedTree):
+        return _for_named_trees(tree)
+    return _for_heston(tree) if isinstance(tree, Heston) else _for_diffusions(tree)  # type: ignore[arg-type]
 
 
 def _lacking(tree: Tree, features: frozenset[has.Feature]) -> frozenset[has.Feature]:
@@ -107,6 +116,8 @@ def refuse_unsupported(book: Book) -> None:
     words = " with ".join(feature.words for feature in sorted(lacking))
     if tree.accelerations:
         words += f" ({', '.join(tree.accelerations)} being on)"
+    if isinstance(tree, Heston):
+        raise ValueError(f"Heston cannot price {words}: it takes calls and puts")
     if isinstance(tree, Diffusion) or _lacking(Auto(0.2), features):
         others = sorted(features - lacking - {has.EARLY_EXERCISE})
         others.sort(key=lambda feature: feature in has.ONE_FACTOR)

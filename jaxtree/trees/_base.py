@@ -15,6 +15,7 @@ import numpy as np
 from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 from jaxtree.contracts import _features as has
+from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, finite, not_negative
 from jaxtree.contracts._market import VOL_BOUNDS, VolCurve, aged, later, shifted
 
@@ -136,6 +137,7 @@ class Tree(Frozen, metaclass=_ShowsFields):
     """
 
     branch_count: ClassVar[int] = 2
+    is_fitted_on_curves: ClassVar[bool] = False  # or else at each expiry's own zero rates
     why_no_limit: ClassVar[str | None] = None  # set if it does not tend to Black-Scholes
 
     def __post_init__(self) -> None:
@@ -148,7 +150,7 @@ class Tree(Frozen, metaclass=_ShowsFields):
     @property
     def level_count(self) -> int | None:
         """The steps really taken, or None if the engine is to choose."""
-        return self.__dict__["steps"]
+        return self.__dict__.get("steps")
 
     @property
     def single_vol(self) -> Array | VolCurve | None:
@@ -176,6 +178,10 @@ class Tree(Frozen, metaclass=_ShowsFields):
     def for_engine(self) -> Self:
         """The tree with any function of the user's wrapped as a `Function`."""
         return self
+
+    def for_book(self, book: Book) -> Book:
+        """A book on this tree, as the engine is to see it."""
+        return book
 
     def from_engine(self, engines: Self) -> Self:
         """This tree, with the numbers of one that came from its `for_engine`."""
@@ -239,6 +245,19 @@ def whole_steps(steps: Any, least: int = 1, most: int = MAX_STEPS) -> int:
     if isinstance(steps, bool) or not least <= count <= most:
         raise ValueError(f"steps is {steps}: it must be from {least} to {most:,}")
     return count
+
+
+class ModelTree(Tree):
+    """A tree that leaves the choice of method to the engine."""
+
+    fallback: bool = static(default=True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.fallback, bool):
+            raise ValueError(f"fallback is {self.fallback!r}: use True or False")
+        if self.__dict__.get("steps") is not None:
+            self.__dict__["steps"] = whole_steps(self.__dict__["steps"])
 
 
 class NamedTree(Tree):

@@ -8,6 +8,7 @@ from jaxtree.trees import _binomial, _trinomial
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.trees._brogi import Brogi
+from jaxtree.trees._heston import Heston
 
 TREES: dict[str, type[Tree]] = {
     "auto": Auto,
@@ -26,6 +27,7 @@ TREES: dict[str, type[Tree]] = {
     "trinomial": _trinomial.Trinomial,
     "linear-trinomial": _trinomial.LinearTrinomial,
     "brogi": Brogi,
+    "heston": Heston,
 }
 
 

@@ -11,8 +11,8 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Contract
 from jaxtree.methods import _routing as routing
-from jaxtree.trees._auto import Auto, Diffusion
-from jaxtree.trees._base import NamedTree, Tree, VolTree
+from jaxtree.trees._auto import Auto
+from jaxtree.trees._base import ModelTree, NamedTree, Tree, VolTree
 from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.verbs._pricing import price, results, unchecked_book
 
@@ -67,7 +67,7 @@ def price_error(
     0.017
     """
     book = unchecked_book(option, market, tree)
-    if isinstance(tree, Diffusion):
+    if isinstance(tree, ModelTree):
         return results(lambda structure: routing.plan(structure, 1, _error), option, book, errors)[
             0
         ]

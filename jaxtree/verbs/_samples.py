@@ -17,6 +17,7 @@ from jaxtree.runtime._devices import is_double, use_devices
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._binomial import CRR
 from jaxtree.trees._brogi import Brogi
+from jaxtree.trees._heston import Heston
 
 _SPOTS = np.linspace(85.0, 115.0, 16)
 # Of the strike, in float32 and in float64. Beyond it, rounding does not explain a difference.
@@ -32,6 +33,7 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
     market, auto, dates = Market(_SPOTS, 0.05), Auto(0.2), np.arange(1, 5) / 4
     paying = Market(_SPOTS, 0.05, 0.0, Dividends(dates - 0.1, np.full(4, 0.75)))
     american, barred = put("american"), put(barrier=Barrier(["in"], 80.0))
+    heston = Heston(0.04, 2.0, 0.06, 0.5, -0.6)
     return {
         "BlackScholes": (put(), market, auto),
         "Limits": (american, market, Auto(0.0)),
@@ -40,6 +42,8 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
         "BarrierFormula": (barred, market, auto),
         "CallOrPut": (american, paying, auto),
         "WithTerms": (put("american", barrier=Barrier(lower=80.0)), market, auto),
+        "HestonFormula": (put(), market, heston),
+        "HestonGrid": (american, paying, heston),
         "SummedLattice": (put(), market, CRR(0.2, 64)),
         "EvenLattice": (american, market, CRR(0.2, 64)),
         "UnevenLattice": (american, market, Brogi(0.2, 0.02, 0.99 * _SPOTS, 20)),

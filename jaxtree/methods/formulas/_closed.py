@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Set
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +56,16 @@ def european(book: Book) -> Array:
     return asset * by_share
 
 
+def is_never_early(book: Book, model: Set[has.Feature] = frozenset()) -> Array:
+    """Whether a plain American is best held to expiry, under any of the `model`'s features."""
+    if book.features - has.OPTIONAL - model:
+        return False
+    # Exercising a put early earns the rate and gives up the yield; a call, the reverse.
+    earned = jnp.where(book.call > 0, book.carry, book.rate)
+    never_early = (earned <= 0) & (book.sign * (book.rate - book.carry) >= 0)
+    return never_early & book.uses_only({has.EARLY_EXERCISE, *model})
+
+
 def _value(book: Book) -> Array:
     book = book.after_knock_in()
     now = book.pays(book.spot)
@@ -98,12 +109,7 @@ class BlackScholes(Formula):
         return not book.may_be_american
 
     def share(self, book: Book) -> Array:
-        if book.features - has.OPTIONAL:
-            return book.american == 0
-        # Exercising a put early earns the rate and gives up the yield; a call, the reverse.
-        earned = jnp.where(book.call > 0, book.carry, book.rate)
-        never_early = (earned <= 0) & (book.sign * (book.rate - book.carry) >= 0)
-        return (book.american == 0) | (never_early & book.uses_only({has.EARLY_EXERCISE}))
+        return (book.american == 0) | is_never_early(book)
 
     def price(self, book: Book) -> Array:
         floor = lax.stop_gradient(book.american) * book.pays(book.spot)
