@@ -35,8 +35,10 @@ from jaxtree.trees._binomial import (
     Trigeorgis,
 )
 from jaxtree.trees._brogi import Brogi
+from jaxtree.trees._heston import Heston
 from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.trees._parametric import ParametricVol
+from jaxtree.trees._svi import SVI
 from jaxtree.trees._trinomial import LinearTrinomial, LogTrinomial, Trinomial
 from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._closed_forms import binomial_sum, black_scholes, perpetual
@@ -89,6 +91,7 @@ def __dir__() -> list[str]:
 
 __all__ = [
     "CRR",
+    "SVI",
     "AdditiveEQP",
     "Asian",
     "AssetOrNothing",
@@ -107,6 +110,7 @@ __all__ = [
     "EqualProbability",
     "Fit",
     "Greeks",
+    "Heston",
     "ImpliedTrinomial",
     "ImpliedVol",
     "JarrowRudd",

@@ -205,6 +205,24 @@ def named(tree, exercise="american", steps=64, dividends=False):
     return book
 
 
+def heston(exercise):
+    def book(draw):
+        t = draw.terms(0.03, 2, 0.5)
+        later = draw.tied(t.vol * draw.between(0.6, 1.5), t.vol)
+        pace, doubt = draw.tied(draw.between(0.5, 5), 0.0), draw.tied(draw.between(0.1, 1), 0.0)
+        tree = jt.Heston(t.vol**2, pace, later**2, doubt, draw.tied(draw.between(-0.9, 0.4), 0.0))
+        return option(t, exercise), draw.paying(t) if exercise == "american" else t.market, tree
+
+    return book
+
+
+def smile(draw):
+    t, times = draw.terms(), np.array([0.25, 1.0])
+    t.expiry = draw.tied(t.expiry, *times)
+    tree = jt.SVI(times, [101.0, 104.0], [0.005, 0.025], [0.05, 0.1], -0.5, 0.02, [0.1, 0.2])
+    return option(t, "american"), t.market, tree
+
+
 class Limits(NamedTuple):
     """The worst that each check may find: in the price, and in any Greek."""
 
@@ -232,6 +250,8 @@ BOND = LATTICE._replace(single=(1e-5, 0.05), finer=(2e-4, 0.01))
 EARLY = LATTICE._replace(finer=(1e-4, 0.03))
 # Fixings that all come late, far from the money, where a cell is wide beside their steps.
 LATE = EARLY._replace(finer=(2.5e-4, 0.01))
+# Within a cell of the exercise boundary, two grids can disagree on whether gamma and theta are 0.
+GRID = EARLY._replace(finer=(1e-4, 0.25))
 # A named tree's error is of first order, with a sawtooth; on a tooth, rounding picks the side.
 NAMED = Limits((2e-6, 0.1), (1e-2, 0.2), (0, 0.2))
 
@@ -255,6 +275,9 @@ BOOKS = {
     "lookback": Swept("EuropeanLookback", lookback("european", False)),
     "bermudan lookback": Swept("EarlyLookback", lookback("bermudan", True), EARLY),
     "american lookback": Swept("EarlyLookback", lookback("american", False), EARLY, is_quick=False),
+    "heston": Swept("HestonFormula", heston("european")),
+    "american heston": Swept("HestonGrid", heston("american"), GRID),
+    "svi": Swept("ExerciseBoundary", smile, is_quick=False),
     "summed": Swept("SummedLattice", named(jt.LeisenReimer, "european"), NAMED),
     "even": Swept("EvenLattice", named(jt.CRR), NAMED),
     "uneven": Swept("UnevenLattice", named(_brogi), NAMED),
@@ -265,7 +288,7 @@ BOOKS = {
 
 def method_names():
     """Of every method that any tree has."""
-    trees = jt.Auto(0.2), jt.CRR(0.2, 64), _brogi(0.2, 64)
+    trees = jt.Auto(0.2), jt.CRR(0.2, 64), _brogi(0.2, 64), jt.Heston(0.04, 1, 0.04, 0.5, 0)
     return {method.name for tree in trees for method in routing._candidates(tree)}
 
 
@@ -315,7 +338,8 @@ def in_single(inputs):
 
 def against_finer(inputs, method, verb=greeks):
     contract, market, tree = inputs
-    steps = 4 * (tree.steps or (160 if method == "PremiumLattice" else 192))
+    tree = book_of(*inputs).tree if isinstance(tree, jt.SVI) else tree
+    steps = 4 * (tree.steps or {"PremiumLattice": 160, "HestonGrid": 64}.get(method, 192))
     more = {"tolerance": 1e-7} if method == "ExerciseBoundary" else {"steps": steps}
     return scaled(inputs, verb(inputs) - verb((contract, market, tree._with(**more))))
 
@@ -325,15 +349,19 @@ def against_bumps(inputs, found, verb=greeks):
     contract, market, tree = inputs
     here, errors = verb(inputs), np.zeros_like(found)
     field = "vol" if hasattr(tree, "vol") else "vols"
+
+    def with_vol(change):
+        if isinstance(tree, jt.Heston | jt.SVI):
+            return tree.with_vol_shock(change, contract.expiry, 0.0)
+        return tree._with(**{field: abs(vars(tree)[field] + change)})
+
     step = 0.02 * market.spot * getattr(tree, "vol", 0.25) * contract.expiry**0.5 + 1e-3
 
     def slopes(size, moved):
         return np.sort([(verb(moved(h)) - here) / h for h in (size, -size)], axis=0)
 
     by_spot = slopes(step, lambda h: (contract, market._with(spot=market.spot + h), tree))
-    by_vol = slopes(
-        2e-3, lambda h: (*inputs[:2], tree._with(**{field: abs(vars(tree)[field] + h)}))
-    )
+    by_vol = slopes(2e-3, lambda h: (contract, market, with_vol(h)))
     by_rate = slopes(5e-4, lambda h: (contract, market._with(rate=market.rate + h), tree))
     sides = {1: by_spot[:, 0], 4: by_vol[:, 0], 5: by_rate[:, 0]}
     for greek, bounds in (sides | ({2: by_spot[:, 1]} if verb is greeks else {})).items():

@@ -3,45 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import WHOLE, Array, Numbers, as_numbers, numbers, static
+from jaxtree._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, every, knots, positive, vol_checks
 from jaxtree.contracts._market import (
     VOL_BOUNDS,
+    Market,
     VolCurve,
     knot_times,
     knots_after,
     short_variance,
     total_variance,
 )
-from jaxtree.trees._base import Step, Tree, shocked, whole_steps
+from jaxtree.trees._base import ModelTree, Step, shocked
 
 _FINEST = 1e-8
 _MOST_ROWS = 64  # of a grid to fit, whose time grows as their cube
 
 
-class Diffusion(Tree):
+class Diffusion(ModelTree):
     """Spot diffuses with a vol that is constant in time between `vol_knots`.
 
     The methods serve one contract.
     """
 
-    fallback: bool = static(default=True, kw_only=True)
-
     branch_count: ClassVar[int] = 3  # of the tree that `jt.lattice` shows
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if not isinstance(self.fallback, bool):
-            raise ValueError(f"fallback is {self.fallback!r}: use True or False")
-        if self.__dict__["steps"] is not None:
-            self.__dict__["steps"] = whole_steps(self.__dict__["steps"])
 
     @property
     def wanted_error(self) -> float | None:
@@ -161,6 +153,8 @@ class LocalVol(Diffusion):
     vols: Numbers = numbers(axes=WHOLE, bounds=(0.01, 5.0))
     steps: int | None = static(default=None)
 
+    is_fitted_on_curves = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         times, spots, vols = (np.shape(x) for x in (self.times, self.spots, self.vols))
@@ -181,6 +175,22 @@ class LocalVol(Diffusion):
         reach = np.arcsinh(np.log([np.min(strikes) / spot, np.max(strikes) / spot]) / scale)
         places = np.linspace(min(reach[0], -0.5), max(reach[1], 0.5), 29)
         return cls(times, spot * np.exp(scale * np.sinh(places)), np.full((len(times), 29), vol))
+
+    @classmethod
+    def from_implied(cls, smile: Any, market: Market, times: Numbers, spots: Numbers) -> LocalVol:
+        """The surface on which Europeans have a smile's vols, by Dupire's formula.
+
+        `smile` is an `SVI`, or a JAX function of one strike and one expiry. An arbitrage in it,
+        within six deviations of the money, is a ValueError that says where.
+        """
+        from jaxtree.trees._dupire import local_vols  # which needs `SVI`, and that needs `Auto`
+
+        grid = cls(times, spots, np.ones(np.shape(times) + np.shape(spots)))
+        for name in ("times", "spots"):
+            if (x := known(vars(grid)[name])) is not None and not np.all(np.diff(x, prepend=0) > 0):
+                raise ValueError(f"the {name} must be above 0, and rise")
+        vols = local_vols(smile, market, grid.times, grid.spots)
+        return cls(grid.times, grid.spots, vols if known(vols) is None else known(vols))
 
     def checks_for(self, step: Step) -> Iterator[Check]:
         yield knots("local vol times", self.times)

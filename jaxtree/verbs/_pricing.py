@@ -30,7 +30,7 @@ def unchecked_book(option: Contract, market: Market, tree: Tree) -> Book:
     if not isinstance(tree, Tree):
         raise TypeError(f"tree must be a tree, such as jt.Auto(vol=0.2), not {tree!r}")
     require_aligned(option, market, tree)
-    return Book.of(option, market, tree.for_engine())
+    return tree.for_book(Book.of(option, market, tree.for_engine()))
 
 
 @usual_promotion
