@@ -20,9 +20,9 @@ from jaxtree.contracts._option import (
 from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
 from jaxtree.desk._recipe import Recipe, check_settings
 from jaxtree.io._columns import Columns
+from jaxtree.io._definitions import HESTON
 from jaxtree.io._schedules import Schedule
 from jaxtree.reading._clock import last_day
-from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
 from jaxtree.verbs._pricing import book_of
@@ -45,6 +45,9 @@ class _Rows:
         self.keys: list[np.ndarray] = []
         self.curves: list[dict[str, Any]] = [{}]
         self.fixed_tree = recipe.model.tree if recipe.model else recipe.tree
+        has_vol = without_vol or "vol" in columns or recipe.curve is not None
+        if self.fixed_tree == "auto" and not has_vol and all(name in columns for name in HESTON):
+            self.fixed_tree, columns.assumed["tree"] = "heston", "Heston's model, by its columns"
         self.numbers: dict[str, np.ndarray] = {}
         needed = ["spot", "strike", "rate"]
         if not isinstance(self.fixed_tree, Tree):
@@ -202,12 +205,8 @@ class _Rows:
         if self.recipe.model is None:
             return 0.2  # a vol that is about to be implied
         level = getattr(self.recipe.model.market, name)
-        # Other models are fitted at each expiry's own zero rate.
-        return (
-            level
-            if isinstance(self.fixed_tree, LocalVol)
-            else flattened_to(level, self.expiry[rows])
-        )
+        on_curves = self.recipe.model.tree.is_fitted_on_curves
+        return level if on_curves else flattened_to(level, self.expiry[rows])
 
     def option(self, rows: np.ndarray) -> Any:
         first, barrier = rows[0], None

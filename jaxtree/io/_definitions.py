@@ -61,6 +61,7 @@ _SHARES = "stocks stk equity equities share shares commonstock etf etfs etfsclos
 _SHARES += " mutualfund mutualfunds fund funds adr"
 _FUTURES = "futures fut futidx futstk futcur futivx idf stf xx"
 _AS_RATE = (1.0, 1.0)
+HESTON = ("variance", "reversion", "long_variance", "vol_of_vol", "correlation")
 
 BOOK = {
     "kind": _label(
@@ -172,6 +173,7 @@ BOOK = {
     "alpha": Column(NUMBER, "", "for Brogi's tree"),
     "up": Column(NUMBER, "", "for the binomial tree"),
     "down": Column(NUMBER, "", "for the binomial tree"),
+    **{name: Column(NUMBER, "", "for Heston's model") for name in HESTON},
     "futures": _label(
         "future isfuture",
         "yes if spot is a futures price",

@@ -17,15 +17,17 @@ from jaxtree.io._writer import whole_or_nothing
 from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import TREES
+from jaxtree.trees._svi import SVI
 
-_FORMAT, _VERSION = "jaxtree-model", 2
-# What version 2 adds. A model that uses none of it is written as version 1.
-_NEW_FIELDS, _NEW_VALUES = ("fractions", "tolerance"), ("proportional",)
+_FORMAT, _VERSION = "jaxtree-model", 3
+# What later versions add. A model is written as the earliest that can hold it.
+_NEW_FIELDS, _NEW_VALUES = ("fractions", "tolerance"), {"proportional": 2, "heston": 3, "svi": 3}
 _LIMIT = 64 * 2**20
 # These names, and the classes' field names, are the format: later releases must keep reading them.
 _TYPES: dict[str, type[Frozen]] = {
     **TREES,
     "local-vol": LocalVol,
+    "svi": SVI,
     "market": Market,
     "curve": Curve,
     "vol-curve": VolCurve,
@@ -72,7 +74,7 @@ def _encoded(value: Any) -> Any:
 
 def _version(value: Any) -> int:
     if not isinstance(value, dict):
-        return 2 if value in _NEW_VALUES else 1
+        return _NEW_VALUES.get(value, 1) if isinstance(value, str) else 1
     return max(2 if name in _NEW_FIELDS else _version(part) for name, part in value.items())
 
 
