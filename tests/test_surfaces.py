@@ -193,13 +193,43 @@ def test_vega_to_the_quotes_equals_a_bump_and_a_refit(start, exercise):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "least"), [("spx", 0.98), ("aapl", 0.97), ("spy", 0.9)])
-def test_real_chains_inside_bid_ask(shared, monkeypatch, name, least):
+@pytest.mark.parametrize(
+    ("name", "least", "held_out"),
+    [
+        ("spx_cboe_2011", 0.98, 0.95),
+        ("spx_cboe_2019", 0.99, 0.97),
+        ("aapl", 0.97, 0),
+        ("spy", 0.9, 0),
+    ],
+)
+def test_real_chains(shared, monkeypatch, name, least, held_out):
     monkeypatch.setattr(sys, "path", [str(ROOT / "benchmarks"), *sys.path])
     import fits
 
     chain, controls = fits.load(
         shared / "chains", next(n for n in fits.CHAINS if n.startswith(name))
     )
-    assert fits.inside(jt.calibrate_chain(chain, **controls).model, fits.counted(chain)) >= least
-    assert name != "spx" or fits.held_out(chain, **controls) >= 0.95
+    found = jt.calibrate_chain(chain, **controls)
+    model, quotes = found.model, fits.counted(chain, found.model.market.spot)
+    assert fits.inside(model, quotes) >= least and "local vol reaches" not in str(found.notes)
+    assert not held_out or fits.held_out(chain, **controls) >= held_out
+    assert fits.lattice_error(model, quotes.sample(96, random_state=0)) < 2e-5
+
+
+def test_a_morning_and_an_evening_are_two_expiries(cli, tmp_path):
+    rows = [
+        (
+            f"{root}260320{kind}{1000 * strike:08}",
+            black_scholes(sign, 100, strike, life / 365, 0.04, 0, 0.2),
+        )
+        for root, life in (("SPX", 4 - 6.5 / 24), ("SPXW", 4))
+        for kind, sign, strike in (("P", -1, 99), ("C", 1, 101))
+    ]
+    (path := tmp_path / "a.csv").write_text("symbol,mid\n" + "".join(f"{a},{b}\n" for a, b in rows))
+    flags, model = (
+        ["--quote-date", "2026-03-16", "--spot", 100, "--rate", 0.04],
+        tmp_path / "a.json",
+    )
+    assert "MSE         " in cli("calibrate", path, "--model", "bs", "-o", model, *flags)[1]
+    found = table(cli("price", path, "--model", model, *flags)[1])
+    assert_allclose(found.price, found.mid, atol=1e-7)

@@ -14,19 +14,24 @@ import numpy as np
 from jaxtree._alignment import require_aligned
 from jaxtree._pytree import Numbers, as_numbers
 from jaxtree.calibration._objective import Pricer
-from jaxtree.calibration._sensitivity import SmallOptimum, SurfaceOptimum
+from jaxtree.calibration._premiums import in_rounds, needs_the_grid
+from jaxtree.calibration._sensitivity import SmallOptimum, SmileOptimum, SurfaceOptimum
+from jaxtree.calibration._smiles import Smiles, time_value
 from jaxtree.calibration._surface import Surface, forward_pass, quoted_strikes, roughness
 from jaxtree.contracts._market import VOL_BOUNDS, Market, flattened_to
 from jaxtree.contracts._option import Option
 from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._base import Tree
+from jaxtree.trees._svi import SVI
+from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import book_of, price, refuse_bad
 
 _SMALL_MODEL = 20  # parameters, up to which standard errors are given
 _SAMPLE = 300  # quotes on which a large fit finds its way first
-_TOLERANCE, _SURFACE_TOLERANCE = 1e-11, 1e-2
+_FEW_AMERICANS = 100  # quotes, up to which Heston's grid is worth differentiating
+_TOLERANCE, _ROUND_TOLERANCE, _SURFACE_TOLERANCE, _SMILE_TOLERANCE = 1e-11, 1e-7, 1e-2, 1e-4
 _STIFFNESS = (
     0.6  # a second difference of 1 in log vol costs as much as an error of these vol points
 )
@@ -66,7 +71,7 @@ class Fit(_Found[Fitted]):
     vol 0.200 +- 0.001
     """
 
-    _optimum: SmallOptimum | SurfaceOptimum | None = None
+    _optimum: SmallOptimum | SurfaceOptimum | SmileOptimum | None = None
 
     def __reduce__(self) -> Any:
         return Fit, tuple(self)
@@ -83,13 +88,19 @@ class Fit(_Found[Fitted]):
             option, market = _concrete((option, market))
             book = book_of(option, market, self.tree)
             shape = take_apart(book._with(quotes=as_numbers(quantity, "quantity")))[0].shape
-            pricer = Pricer(
-                book._with(strike=np.broadcast_to(book.strike, shape)), self._optimum.pricer.names
+            strike, sizes = (
+                np.broadcast_to(x, shape) for x in (book.strike, as_numbers(quantity, "quantity"))
             )
-            prices, jacobian = pricer.with_jacobian(pricer.start)
-            if np.isnan(prices).any():
-                price(option, market, self.tree)  # raises, and names the cause
-            gradient = np.broadcast_to(as_numbers(quantity, "quantity"), shape).ravel() @ jacobian
+            if isinstance(self._optimum, SmileOptimum):
+                vegas = np.ravel(sizes * np.asarray(greeks(option, market, self.tree).vega))
+                expiry = np.broadcast_to(book.expiry, shape).ravel()
+                gradient = self._optimum.vol_slopes(strike.ravel(), expiry) @ vegas
+            else:
+                pricer = Pricer(book._with(strike=strike), self._optimum.pricer.names)
+                prices, jacobian = pricer.with_jacobian(pricer.start)
+                if np.isnan(prices).any():
+                    price(option, market, self.tree)  # raises, and names the cause
+                gradient = sizes.ravel() @ jacobian
             return self._optimum.to_quotes(gradient).reshape(np.shape(self.residuals))
 
 
@@ -257,7 +268,16 @@ def _fit_small(
     tree: Tree, pricer: Pricer, problem: _Problem, start: Any, tolerance: float, limited: set[str]
 ) -> Fit:
     names = np.repeat(pricer.names, [int(np.prod(shape)) for shape in pricer.shapes])
-    result, steps = _search(problem, pricer, start, tolerance)
+    if needs_the_grid(pricer) and len(start) <= _SMALL_MODEL:
+        loose = max(tolerance, _ROUND_TOLERANCE)
+        result, steps = in_rounds(
+            pricer, lambda quick, x: problem.solve(quick, True, x, loose), start, problem.scales
+        )
+        if len(problem.quotes) <= _FEW_AMERICANS:  # the grid's own Jacobian has the last word
+            result = problem.solve(pricer, True, result.x, loose)
+            steps += result.njev
+    else:
+        result, steps = _search(problem, pricer, start, tolerance)
     residuals, errors = result.prices - problem.quotes, None
     if len(start) <= _SMALL_MODEL:
         found = pricer.split(_standard_errors(result, problem.scales > 0))
@@ -293,6 +313,49 @@ def _fit_surface(
     return _fit(SurfaceOptimum(surface, vols, prices), tree, prices - quotes, steps, failure)
 
 
+def _fit_smiles(
+    tree: SVI,
+    option: Option,
+    market: Market,
+    problem: _Problem,
+    by_spread: bool,
+    smoothness: float,
+    tolerance: float | None,
+) -> Fit:
+    quotes, scales, _, most = problem
+    vols = np.asarray(implied_vol(quotes, option, market).vol)
+    strike, expiry = (
+        np.broadcast_to(x, quotes.shape).ravel() for x in (option.strike, option.expiry)
+    )
+    number = np.argmin(np.abs(expiry[:, None] - tree.times), axis=1)
+    if not np.allclose(tree.times[number], expiry, rtol=1e-9, atol=0):
+        raise ValueError("each quote's expiry must be one of the SVI's times")
+    if not (has_vol := np.isfinite(vols.ravel()) & (scales > 0)).any():
+        raise ValueError("no quote has an implied vol")
+    rate = np.broadcast_to(
+        flattened_to(market.rate, np.reshape(expiry, quotes.shape)), quotes.shape
+    )
+    worth, k = (
+        tree.forwards[number] * np.exp(-rate.ravel() * expiry),
+        np.log(strike / tree.forwards[number]),
+    )
+    values, vegas = time_value(k, np.where(has_vol, vols.ravel(), 0.2) * np.sqrt(expiry))
+    scales, vegas = scales * worth * has_vol, vegas * np.sqrt(expiry)
+    unit = 0.01 * np.median((scales * vegas)[has_vol])
+    smiles = Smiles(tree._with(shift=0.0), number, k, values, scales, by_spread, unit, smoothness)
+    smiles, x, steps, failure = smiles.fit(tolerance or _SMILE_TOLERANCE, most)
+
+    def per_quote() -> np.ndarray:
+        own = np.ravel(greeks(option, market, Auto(vols), errors="nan").vega)
+        return np.where(has_vol, vegas / own, 0.0)
+
+    residuals = np.asarray(price(option, market, fitted := smiles.tree(x))) - quotes
+    mse, message = float(np.mean(residuals**2)), failure or "converged"
+    fit = Fit(fitted, residuals, mse, steps, failure is None, message, None)
+    vars(fit)["_optimum"] = SmileOptimum(smiles, x, per_quote)
+    return fit
+
+
 def calibrate(
     tree: Fitted,
     quotes: Numbers,
@@ -312,14 +375,15 @@ def calibrate(
 
     Args:
         fit: The names of the numbers to fit. The default is `vol`, with `alpha` on Brogi's tree,
-            and the `vols` of a `VolCurve` or a `LocalVol`.
+            the `vols` of a `VolCurve` or a `LocalVol`, and all of `Heston`'s. An `SVI` has each
+            expiry's five fitted, free of arbitrage.
         bounds: The lowest and highest value, by name.
         weights: `"plain"`; `"vega"`, which fits vols; `"spread"`, which measures each error in
             half-spreads and needs `bid` and `ask`; or a weight for each squared error.
-        smoothness: Scales the penalty on the roughness of a `LocalVol`.
+        smoothness: Scales the penalty on the roughness of a `LocalVol` or an `SVI`.
         max_iterations: How many pricings the search may make.
         tolerance: The search stops when a step gains less than this share of the cost. The
-            default is 1e-11, or 0.01 for a `LocalVol`.
+            default is 1e-11, or 0.01 for a `LocalVol` and 1e-4 for an `SVI`.
 
     >>> import jaxtree as jt
     >>> calls, market = jt.Option("call", [90, 100, 110], 1.0), jt.Market(100.0, 0.05)
@@ -336,14 +400,23 @@ def calibrate(
         book = book_of(option, market, tree)
         shape = take_apart(book._with(quotes=quotes))[0].shape
         book = book._with(strike=np.broadcast_to(book.strike, shape))
-        pricer = Pricer(book, [fit] if isinstance(fit, str) else list(fit or tree.fitted_fields()))
-        quotes = np.broadcast_to(quotes, pricer.shaped.shape)
+        quotes = np.broadcast_to(quotes, shape)
         if quotes.size == 0:
             raise ValueError("there are no quotes to fit")
         if (bad := ~np.isfinite(quotes.ravel())).any():
             raise ValueError(
                 f"quotes at index {np.argmax(bad)} is {quotes.ravel()[bad][0]}: leave it out"
             )
+        by_spread = isinstance(weights, str) and weights == "spread"
+        if isinstance(tree, SVI):
+            if fit or bounds:
+                raise ValueError(
+                    "an SVI is fitted whole, within no arbitrage: leave out fit and bounds"
+                )
+            scales = _scales(weights, quotes, bid, ask, option, market).ravel()
+            problem = _Problem(quotes, scales, (np.zeros(0),) * 2, max_iterations)
+            return _fit_smiles(tree, option, market, problem, by_spread, smoothness, tolerance)
+        pricer = Pricer(book, [fit] if isinstance(fit, str) else list(fit or tree.fitted_fields()))
         bounds = dict(bounds or {})
         for name, pair in bounds.items():
             if name not in pricer.names or not pair[0] < pair[1]:
@@ -360,10 +433,7 @@ def calibrate(
             problem = _Problem(
                 quotes.ravel(), scales, (np.maximum(low, 1e-4), high), max_iterations
             )
-            vegas, by_spread = (
-                _vegas(quotes, option, market),
-                isinstance(weights, str) and weights == "spread",
-            )
+            vegas = _vegas(quotes, option, market)
             return _fit_surface(
                 tree, pricer, problem, vegas.ravel(), by_spread, smoothness, tolerance
             )

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtree.calibration._objective import Pricer
+from jaxtree.calibration._smiles import Smiles
 from jaxtree.calibration._surface import Surface
 
 _STEP = 1e-4  # of each number, or of 0.01 if it is smaller
@@ -90,3 +91,27 @@ class SurfaceOptimum(NamedTuple):
         if failed:
             raise ValueError("the fit is not at a clear optimum: refit with a smaller tolerance")
         return weights * (quick @ solved)
+
+
+class SmileOptimum(NamedTuple):
+    smiles: Smiles
+    vector: np.ndarray
+    per_quote: Callable[[], np.ndarray]  # how each of its time values moves with its quote
+
+    def vol_slopes(self, strike: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+        """[number, contract]"""
+
+        def vols(x: np.ndarray) -> np.ndarray:
+            return self.smiles.tree(x).vol_at(strike, expiry)
+
+        return np.array([_change(vols, self.vector, x) for x in np.eye(len(self.vector))])
+
+    def to_quotes(self, gradient: np.ndarray) -> np.ndarray:
+        smiles, x = self.smiles, self.vector
+        steps = 1e-7 * np.eye(len(x))  # too small to cross the edge of a penalty
+        here = smiles.cost(x)[1]
+        hessian = np.array([smiles.cost(x + step)[1] - here for step in steps]) / steps[0, 0]
+        solved = np.linalg.solve(hessian + hessian.T, 2 * gradient).reshape(-1, 5)
+        loss, slopes = smiles.errors(x)
+        pulls = np.sum(slopes * solved[smiles.expiry], axis=1) * loss.curvature
+        return pulls * smiles.scales * self.per_quote()

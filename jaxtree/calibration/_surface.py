@@ -11,12 +11,12 @@ The gaps move little with the vols, so a few rounds of repricing settle them.
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxtree.calibration._forward import ForwardPass
+from jaxtree.calibration._newton import descend
 from jaxtree.calibration._objective import Pricer
 from jaxtree.contracts import _features as has
 from jaxtree.runtime._plan import flattened
@@ -151,16 +151,10 @@ class Surface(NamedTuple):
         self, vols: np.ndarray, gaps: Any, tolerance: float, most: int
     ) -> tuple[np.ndarray, int, bool]:
         """The vols where a step gains less than `tolerance` of the cost; the steps; and success."""
-        from scipy.optimize import minimize
-
-        costs: list[float] = []
         reach = self.forward.reach if self.forward else np.full(len(self.quotes), len(vols))
         damping = _DAMPING * min(tolerance, 0.01) * self.unit**2
 
-        @functools.lru_cache(maxsize=2)
-        def at(key: bytes) -> tuple[float, np.ndarray, np.ndarray]:
-            """The cost, its gradient and its Hessian."""
-            x = np.frombuffer(key)
+        def cost(x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
             prices, jacobian = self.quick(np.exp(x))
             loss, (outside, wall) = self.loss(prices + gaps), self.walls(x)
             pulled = np.einsum("ij,j->i", self.penalty, x) + wall * outside
@@ -170,31 +164,11 @@ class Surface(NamedTuple):
             hessian *= np.outer(np.exp(x), np.exp(x))
             hessian += self.penalty
             hessian[np.diag_indices(len(x))] += wall * (outside != 0) + damping
-            if not costs:
-                costs.append(value)
-            return (value, slope, hessian) if np.isfinite(value) else (np.inf, 0 * x, self.penalty)
+            return value, slope, hessian
 
-        def stop(intermediate_result: Any) -> None:
-            before, now = costs[-1], intermediate_result.fun
-            costs.append(now)
-            if 0 < before - now < tolerance * (now + 1e-6 * len(self.quotes) * self.unit**2):
-                raise StopIteration
-
-        options = {
-            "maxiter": most,
-            "gtol": 1e-9 * self.unit**2,
-            "initial_trust_radius": len(vols) ** 0.5,
-        }
-        found = minimize(
-            lambda x: at(x.tobytes())[:2],
-            np.log(vols),
-            jac=True,
-            hess=lambda x: at(x.tobytes())[2],
-            method="trust-exact",
-            callback=stop,
-            options=options,
-        )
-        return np.clip(np.exp(found.x), *self.bounds), found.nit, found.status != 1
+        least = 1e-6 * len(self.quotes) * self.unit**2
+        x, steps, done = descend(cost, np.log(vols), tolerance, least, most, len(vols) ** 0.5)
+        return np.clip(np.exp(x), *self.bounds), steps, done
 
     def fit(
         self, vols: np.ndarray, tolerance: float, most: int

@@ -21,6 +21,7 @@ from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
 from jaxtree.reading._frames import chain_of
 from jaxtree.trees._auto import LocalVol
+from jaxtree.trees._svi import PARAMETERS, SVI
 
 _CHAIN = (
     "exercise",
@@ -54,11 +55,17 @@ def describe(parser: argparse.ArgumentParser) -> None:
     )
     add = parser.add_argument_group("the model").add_argument
     add("--model", choices=MODELS, default="local-vol", help="(default local-vol)")
-    about = "(default: spread for local-vol, else plain)"
+    about = "(default: spread, but plain for bs and brogi)"
     add("--weights", choices=["plain", "vega", "spread"], help=about)
     add("--steps", type=int, metavar="N", help="time steps (default 100 for brogi)")
     add("--probability", choices=["exact", "linear"], default="exact", help="for brogi")
-    add("--smoothness", type=float, default=1.0, metavar="X", help="for local-vol (default 1)")
+    add(
+        "--smoothness",
+        type=float,
+        default=1.0,
+        metavar="X",
+        help="for local-vol and svi (default 1)",
+    )
     add("--start", type=Path, metavar="FILE", help="a saved model to set out from")
     add("--max-iterations", type=_options.count, default=100, metavar="N", help="(default 100)")
     add = parser.add_argument_group("the quotes to keep").add_argument
@@ -74,7 +81,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add("--min-expiry", type=float, default=0.0, metavar="YEARS", help="the nearest expiry")
     add("--max-expiry", type=float, default=math.inf, metavar="YEARS", help="Brogi's paper has 0.5")
     add("--only", choices=["call", "put"], help="one kind; Brogi's paper has call")
-    about = "only those out of the money (default for local-vol)"
+    about = "only those out of the money (the default, but for bs and brogi)"
     add("--out-of-the-money", action=argparse.BooleanOptionalAction, help=about)
     add("--underlying", metavar="NAME", help="of a file that has several")
     _options.add_schedules(parser.add_argument_group("the market"))
@@ -88,10 +95,15 @@ def _summary(found: ChainFit) -> list[str]:
     left_out = ", ".join(f"{count:,} {why}" for why, count in record["left_out"].items())
     lines = [f"model       {record['model']}", f"quotes      {record['quotes']:,} fitted"]
     lines.append(f"left out    {left_out or 'none'}")
-    for name in () if isinstance(tree, LocalVol) else tree.fitted_fields():
+    for name in () if isinstance(tree, LocalVol | SVI) else tree.fitted_fields():
         error = record["standard_errors"].get(name)
         doubt = "" if error is None else f" (standard error {error:.2g})"
-        lines.append(f"{name:<12}{vars(tree)[name]:.5f}{doubt}")
+        lines.append(f"{name:<11} {vars(tree)[name]:.5f}{doubt}")
+    if isinstance(tree, SVI):
+        names = ("times", "forwards", *PARAMETERS)
+        lines.append("smiles    " + "".join(f"{name.removesuffix('s'):>12}" for name in names))
+        rows = zip(*(vars(tree)[name] for name in names), strict=True)
+        lines += [" " * 10 + "".join(f"{number:12.5g}" for number in row) for row in rows]
     if isinstance(tree, LocalVol):
         grid = " by ".join(map(str, tree.vols.shape))
         lines.append(f"local vols  {grid}, from {tree.vols.min():.1%} to {tree.vols.max():.1%}")

@@ -18,6 +18,7 @@ from jaxtree.contracts._option import Option
 from jaxtree.desk._market import contradiction, market_of, schedules_for, statuses
 from jaxtree.desk._quotes import Filters, chosen, flat_market, one_underlying
 from jaxtree.desk._recipe import Recipe, recipe_of
+from jaxtree.desk._starts import HESTON_BOUNDS, first_heston, first_svi
 from jaxtree.desk._surfaces import first_surface, summary_of, tame_range
 from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, Reader, Reading
 from jaxtree.io._bridge import Frame, as_pandas, like
@@ -28,11 +29,20 @@ from jaxtree.io._schedules import Source
 from jaxtree.io._wording import naming_arguments
 from jaxtree.reading._frames import chain_of
 from jaxtree.trees._auto import Auto, LocalVol
+from jaxtree.trees._base import Tree
 from jaxtree.trees._brogi import Brogi
+from jaxtree.trees._heston import Heston
+from jaxtree.trees._svi import SVI
 from jaxtree.verbs._implied_vol import implied_vol
 
-MODELS = {"bs": Auto, "brogi": Brogi, "local-vol": LocalVol}
-_BASELINE_TOLERANCE = 1e-5
+MODELS: dict[str, type[Tree]] = {
+    "bs": Auto,
+    "brogi": Brogi,
+    "local-vol": LocalVol,
+    "heston": Heston,
+    "svi": SVI,
+}
+_BASELINE_TOLERANCE, _HESTON_TOLERANCE = 1e-5, 1e-8
 _REFIT_TOLERANCE = 0.15  # a refit follows the market, and leaves the polishing that was done
 
 
@@ -64,7 +74,7 @@ class ChainFit(NamedTuple):
         """As `Fit.quote_vega`, in the model's market, by the row of each fitted quote."""
         quotes = as_pandas(self.quotes)
         rows, market = quotes.index[quotes["status"] == "ok"], self.model.market
-        if not isinstance(self.model.tree, LocalVol):
+        if not self.model.tree.is_fitted_on_curves:
             market = flat_market(market, option.expiry)
         return pd.Series(self.fit.quote_vega(option, market, quantity), rows, name="quote_vega")
 
@@ -128,13 +138,15 @@ def _market(
     return market
 
 
-def _fitter(used: pd.DataFrame, weights: str | None, local: bool, most: int) -> Callable[..., Fit]:
+def _fitter(
+    used: pd.DataFrame, weights: str | None, has_smile: bool, most: int
+) -> Callable[..., Fit]:
     sided = used[["bid", "ask"]].notna().all(axis=None) and (used["ask"] > used["bid"]).any()
     return functools.partial(
         calibrate,
         quotes=used["price"],
         option=_option(used),
-        weights=weights or ("plain" if not local else "spread" if sided else "vega"),
+        weights=weights or ("plain" if not has_smile else "spread" if sided else "vega"),
         bid=used["bid"],
         ask=used["ask"],
         max_iterations=most,
@@ -181,20 +193,21 @@ def calibrate_chain(
     underlying: str | None = None,
     start: Model | FilePath | None = None,
 ) -> ChainFit:
-    """Fit `"bs"`, `"brogi"` or `"local-vol"` to a chain from `read_chain`, as the command does.
+    """Fit a model to a chain from `read_chain`, as the command does.
 
     Args:
-        weights: As in `calibrate`. For local vol the default is by spread, or by vega where the
-            chain has no bid and ask; for the others it is plain.
+        model: `"bs"`, `"brogi"`, `"local-vol"`, `"heston"` or `"svi"`.
+        weights: As in `calibrate`. For the last three the default is by spread, or by vega where
+            the chain has no bid and ask; for the others it is plain.
         moneyness: The range of spot / strike to keep; `min_expiry` and `max_expiry` are years.
         kind: Keep only `"call"` or only `"put"`.
-        out_of_the_money: Leave out a contract in the money. The default for local vol, where the
+        out_of_the_money: Leave out a contract in the money. The default for those three, where the
             chain has both calls and puts.
         dividends: A table or a file, as in `price_table`.
         curve: Likewise.
         dividend_yield: In place of the chain's; `"implied"` fits each expiry's by parity.
         underlying: Which to fit, of a chain that has several.
-        start: An earlier fit of the same kind, to set out from.
+        start: An earlier fit of the same kind, to set out from. SVI sets out from the quotes.
 
     >>> import jaxtree as jt
     >>> chain = jt.read_chain("examples/chain.csv")
@@ -204,7 +217,7 @@ def calibrate_chain(
     if model not in MODELS:
         raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")
     given, chain = chain, _tidy(chain)
-    notes, local = list(chain.attrs.get("notes", ())), model == "local-vol"
+    notes, has_smile = list(chain.attrs.get("notes", ())), MODELS[model].is_fitted_on_curves
     recipe = recipe_of("auto", dividends, curve, start, {})
     implied = dividend_yield == "implied" or (
         dividend_yield is None and bool(chain.attrs.get(IMPLIES_YIELD))
@@ -216,7 +229,7 @@ def calibrate_chain(
         chain = chain.assign(dividend_yield=float(dividend_yield))
     own, name = one_underlying(chain, underlying)
     today = chain["quote_date"].max() if "quote_date" in chain else pd.NaT
-    if not local:
+    if not has_smile:
         out_of_the_money = bool(out_of_the_money)
     filters = Filters(moneyness, (min_expiry, max_expiry), kind, out_of_the_money)
 
@@ -226,7 +239,7 @@ def calibrate_chain(
         used, earlier = chain[status == "ok"], _earlier(recipe.model, model)
         vols, fitted = (
             _vols(used["price"], used, market),
-            _fitter(used, weights, local, max_iterations),
+            _fitter(used, weights, has_smile, max_iterations),
         )
         typical = float(np.nanmedian(vols)) if np.isfinite(vols).any() else 0.2
         one_vol = recipe.model and (recipe.model.fit or {}).get("baseline", {}).get("vol")
@@ -240,7 +253,14 @@ def calibrate_chain(
                 vol, alpha, _previous_spot(chain, market, notes), steps or 100, probability
             )
             fit = fitted(tree, market=flat, tolerance=tolerance)
-        elif local:
+        elif model == "heston":
+            heston = earlier or first_heston(used.assign(iv=vols), market, typical, steps)
+            digits = tolerance or _HESTON_TOLERANCE
+            fit = fitted(heston, market=market, bounds=HESTON_BOUNDS, tolerance=digits)
+        elif model == "svi":
+            smiles = first_svi(used.assign(iv=vols), market, typical)
+            fit = fitted(smiles, market=market, smoothness=smoothness, tolerance=tolerance)
+        elif model == "local-vol":
             tolerance = tolerance or (earlier and _REFIT_TOLERANCE)
             surface = first_surface(used.assign(iv=vols), market.spot, typical, steps, earlier)
             bounds = {"vols": tame_range(vols)}

@@ -28,7 +28,7 @@ def flat_market(market: Market, expiry: np.ndarray) -> Market:
     return Market(market.spot, rate, carry, market.dividends)
 
 
-def _forwards(market: Market, expiry: np.ndarray) -> np.ndarray:
+def forwards_of(market: Market, expiry: np.ndarray) -> np.ndarray:
     flat = flat_market(market, expiry)
     growth = flat.rate - flat.dividend_yield + 0 * expiry
     grown, kept = paid_by(market.dividends, expiry, growth)
@@ -61,7 +61,7 @@ def _arbitrageable(quotes: pd.DataFrame, market: Market) -> np.ndarray:
     ask = quotes["ask"].fillna(quotes["price"] + slack).to_numpy()
     flat, call = flat_market(market, expiry), (quotes["kind"] == "call").to_numpy()
     asset, cash = (
-        _forwards(market, expiry) * np.exp(-flat.rate * expiry),
+        forwards_of(market, expiry) * np.exp(-flat.rate * expiry),
         strike * np.exp(-flat.rate * expiry),
     )
     sign, american = np.where(call, 1, -1), (quotes["exercise"] == "american").to_numpy()
@@ -99,7 +99,10 @@ def one_underlying(chain: pd.DataFrame, wanted: str | None) -> tuple[np.ndarray,
 
 def _in_the_money(chain: pd.DataFrame, market: Market) -> np.ndarray:
     """Between spot and the forward, both sides count as out of the money."""
-    forward, strike = _forwards(market, np.nan_to_num(chain["expiry"])), chain["strike"].to_numpy()
+    forward, strike = (
+        forwards_of(market, np.nan_to_num(chain["expiry"])),
+        chain["strike"].to_numpy(),
+    )
     low, high = np.minimum(market.spot, forward), np.maximum(market.spot, forward)
     return np.where(chain["kind"] == "call", strike < low, strike > high)
 

@@ -11,7 +11,7 @@ from jaxtree.calibration._surface import quoted_strikes
 from jaxtree.trees._auto import LocalVol
 
 _REMARKABLE = 4.0  # times an implied vol
-# What holds a fitted surface's prices to 2e-5 of spot: with early exercise, and with few, long rows.
+# What holds a fitted surface to 2e-5 of spot: with early exercise, and with few, long rows.
 _AMERICAN_STEPS, _SPARSE_STEPS, _SPARSE_ROWS = 400, 256, 24
 _TAME = 2.0  # a local vol that any chain may have
 

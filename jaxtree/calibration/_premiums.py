@@ -1,0 +1,81 @@
+"""Heston's model on many American quotes, with few pricings on the grid.
+
+The search runs on the European formula, plus each quote's gap to its true price. That gap is taken
+as linear in the five numbers. Each round prices once more, and mends the gap's slopes along the
+step just taken (Broyden, 1965).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxtree._pytree import Array
+from jaxtree.calibration._objective import Pricer
+from jaxtree.contracts import _features as has
+from jaxtree.trees._heston import Heston
+
+_MOST_ROUNDS = 20
+_SETTLED = 0.02  # what a round may still change the scaled prices by, as a share of their errors
+_EXACT = 1e-7  # of spot: or by this much, for quotes that can be met
+
+
+def needs_the_grid(pricer: Pricer) -> bool:
+    book = pricer.book
+    early = np.any(book.american) or book.features & {has.EXERCISE_DATES, has.SPOT_DROP}
+    return isinstance(book.tree, Heston) and bool(early)
+
+
+class ByFormula(Pricer):
+    """The formula's prices, plus the gaps as they are known so far."""
+
+    def __init__(self, exact: Pricer):
+        book, paid = exact.book, exact.book.dividends
+        if paid is not None and paid.model == "spot_drop":
+            paid = paid._with(model="escrowed")
+        european = book._with(american=0.0, may_be_american=False, bermudan=None, dividends=paid)
+        super().__init__(european, exact.names)
+        self.known, self.gaps = self.start, np.zeros(len(self.entries))
+        self.slopes = np.zeros((len(self.entries), len(self.start)))
+
+    def with_jacobian(
+        self, vector: np.ndarray, rows: Array = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        prices, jacobian = super().with_jacobian(vector, rows)
+        return prices + self.gaps + self.slopes @ (vector - self.known), jacobian + self.slopes
+
+    def learn(self, vector: np.ndarray, surprise: np.ndarray, sizes: np.ndarray | None) -> None:
+        """That the prices here are higher by this `surprise`. `sizes` weigh the five numbers."""
+        step = vector - self.known
+        self.known, self.gaps = vector, self.gaps + self.slopes @ step + surprise
+        if sizes is not None and step.any():
+            self.slopes = self.slopes + np.outer(surprise, step * sizes**2) / np.sum(
+                (step * sizes) ** 2
+            )
+
+
+def in_rounds(
+    exact: Pricer,
+    search: Callable[[Pricer, np.ndarray], Any],
+    start: np.ndarray,
+    scales: np.ndarray,
+) -> tuple[Any, int]:
+    """The last search's result, with the grid's prices; and the count of pricings."""
+    quick = ByFormula(exact)
+    result, least = search(quick, start), _EXACT * np.max(exact.book.spot) * np.linalg.norm(scales)
+    for number in range(1, _MOST_ROUNDS + 1):
+        prices = exact.prices(result.x)
+        surprise = prices - result.prices
+        result.prices, result.fun = prices, result.fun + scales * surprise
+        if not np.isfinite(surprise).all():
+            break
+        quick.learn(result.x, surprise, np.linalg.norm(result.jac, axis=0) if number > 1 else None)
+        better = search(quick, result.x)
+        if np.linalg.norm(better.fun - result.fun) < _SETTLED * np.linalg.norm(result.fun) + least:
+            return result, number
+        result = better
+    result.success, result.status = False, -1
+    result.message = "the early-exercise premiums did not settle"
+    return result, number

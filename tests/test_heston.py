@@ -1,0 +1,218 @@
+"""Heston's model, against published values, a fine grid, a plain integral and QuantLib."""
+
+import dataclasses
+import json
+
+import books
+import jax
+import numpy as np
+import oracles
+import pandas as pd
+import pytest
+import QuantLib as ql
+from conftest import ROOT, table
+from numpy.testing import assert_allclose
+
+import jaxtree as jt
+
+TREE, MARKET = jt.Heston(0.05, 2.0, 0.08, 0.7, -0.6), jt.Market(100.0, 0.05, 0.01)
+BOOK, slow = books.reference("heston"), pytest.mark.slow
+
+
+def european(book):
+    option, market, tree = books.heston(book, "european")
+    return option, dataclasses.replace(market, dividends=None), tree
+
+
+def test_europeans_from_a_day_to_30_years():
+    book = books.far_heston(600)
+    book.loc[:19, "correlation"] = np.resize([-0.999, 0.999], 20)
+    exact = [oracles.heston(row) for row in book.itertuples()]
+    assert_allclose(jt.price(*european(book)), exact, rtol=0, atol=1e-8)
+    plain = BOOK[BOOK.dividend_times.isna()]
+    assert_allclose(jt.price(*european(plain)), plain.ref_european, rtol=0, atol=1e-7)
+
+
+def test_the_formulas_edges():
+    option = jt.Option(["call", "put"], [[0.0], [90.0], [1e4]], [[[0.0]], [[1e-9]], [[2.0]]])
+    for tree, vol in ((jt.Heston(0.04, 0, 0.3, 0, 1), 0.2), (jt.Heston(0, 1, 0, 0.5, -1), 0)):
+        assert_allclose(
+            jt.price(option, MARKET, tree), jt.black_scholes(option, MARKET, vol), atol=1e-6
+        )
+
+
+def test_americans():
+    errors = np.array(jt.price(*books.heston(BOOK))) - BOOK.ref_price
+    assert np.sqrt(np.mean(errors**2)) < 1e-3 and errors.abs().max() < 5e-3
+
+
+@slow
+def test_europeans_with_cash_dividends_and_the_error():
+    paying = BOOK[BOOK.dividend_times.notna()]
+    assert_allclose(jt.price(*books.heston(paying, "european")), paying.ref_european, atol=2e-3)
+    errors = np.abs(np.array(jt.price(*books.heston(BOOK))) - BOOK.ref_price)
+    estimates = np.array(jt.price_error(*books.heston(BOOK)))
+    assert np.mean(errors < 3 * estimates + BOOK.tolerance) >= 0.95 and np.median(estimates) < 3e-3
+
+
+@slow
+def test_fang_and_oosterlee_2011():
+    put, market = jt.Option("put", 10, 0.25, "american"), jt.Market([8, 9, 10, 11, 12], 0.1)
+    found = jt.price(put, market, jt.Heston(0.0625, 5, 0.16, 0.9, 0.1))
+    assert_allclose(found, [2.0, 1.107621, 0.520030, 0.213677, 0.082044], atol=3e-4)
+
+
+PAID = [0.2, 0.55, 1.0], [1.0, 4.0, 1.0]
+
+
+@slow
+@pytest.mark.parametrize(
+    ("exercise", "dividends"),
+    [
+        ("american", jt.Dividends(*PAID, "escrowed")),
+        ("american", jt.Dividends(*PAID, fractions=[0.02, 0, 0.01])),
+        (jt.Bermudan([0.2, 0.4, 0.9]), jt.Dividends(*PAID)),
+    ],
+    ids=["escrowed", "proportional", "bermudan"],
+)
+def test_with_no_vol_of_vol_it_is_auto(exercise, dividends):
+    option = jt.Option(["call", "put"], np.arange(70.0, 135, 8)[:, None], 1.0, exercise)
+    market = jt.Market(100, jt.Curve([0.3, 2], [0.02, 0.06]), 0.01, dividends)
+    tree, times = jt.Heston(0.04, 1.5, 0.09, 1e-6, -0.7), np.linspace(0, 1, 65)[1:]
+    vols = jt.VolCurve(times, np.sqrt(tree.total_variance(times) / times))
+    assert_allclose(
+        jt.price(option, market, tree), jt.price(option, market, jt.Auto(vols)), atol=4e-3
+    )
+
+
+@slow
+def test_a_bermudan_against_quantlib():
+    row, days = next(BOOK.itertuples()), [100, 200, 300, 465]
+    peer = ql.VanillaOption(
+        ql.PlainVanillaPayoff(-1, 100), ql.BermudanExercise([books.TODAY + d for d in days])
+    )
+    peer.setPricingEngine(ql.FdHestonVanillaEngine(books.quantlib_heston(row), 200, 300, 100))
+    found = jt.price(*books.heston(BOOK[:1], jt.Bermudan(np.array(days) / 365)))
+    assert_allclose(found, peer.NPV(), atol=3e-3)
+
+
+@slow
+@pytest.mark.parametrize(("exercise", "near"), [("european", 1e-5), ("american", 0.01)])
+def test_autodiff_under_jit_in_float32(exercise, near):
+    option = jt.Option("put", [95.0, 108.0], 0.8, exercise)
+
+    def value(numbers):
+        return jt.price(option, MARKET, jt.Heston(*numbers)).sum()
+
+    numbers = np.array(jax.tree.leaves(TREE))
+    bumped = [(value(numbers + h) - value(numbers - h)) / 2e-4 for h in 1e-4 * np.eye(5)]
+    assert_allclose(jax.grad(value)(numbers), bumped, rtol=near, atol=near)
+    with jax.enable_x64(False):
+        assert_allclose(jax.jit(jax.grad(value))(numbers), bumped, rtol=0.01, atol=0.01)
+
+
+@slow
+def test_theta_and_a_ladder_across_the_boundary_and_a_date():
+    spots = np.linspace(60, 100, 401)
+    found = jt.greeks(jt.Option("put", 100, 1, "american"), jt.Market(spots, 0.05), TREE)
+    assert (found.price >= 100 - spots).all() and found.gamma.min() > -1e-3
+    assert_allclose(np.gradient(found.price, spots)[1:-1], found.delta[1:-1], atol=0.04)
+    later, sooner = (
+        jt.price(jt.Option("put", 100, t, "american"), jt.Market(spots, 0.05), TREE)
+        for t in (1.02, 0.98)
+    )
+    assert_allclose(found.theta, (sooner - later) / 0.04, atol=0.08)
+    times = np.linspace(0.002, 0.998, 250)[:, None]
+    paying = jt.Market(100, 0.05, 0, jt.Dividends(times, np.full_like(times, 2.0)))
+    assert (
+        np.abs(np.diff(jt.price(jt.Option("call", 95, 1, "american"), paying, TREE), 2)).max()
+        < 6e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("terms", "words"),
+    [
+        ({"barrier": jt.Barrier(lower=80)}, "Heston cannot price a barrier"),
+        ({"payoff": jt.Asian()}, "Heston cannot price an Asian"),
+        ({"payoff": jt.CashOrNothing()}, "Heston cannot price a digital"),
+    ],
+)
+def test_refusals(terms, words):
+    with pytest.raises(ValueError, match=words):
+        jt.price(jt.Option("put", 100, 1, **terms), MARKET, TREE)
+
+
+def test_bad_input():
+    put = jt.Option("put", 100, 1)
+    with pytest.raises(ValueError, match="correlation is -60"):
+        jt.price(put, MARKET, dataclasses.replace(TREE, correlation=-60))
+    with pytest.raises(ValueError, match="no one vol"):
+        jt.implied_vol(5, put, MARKET, TREE)
+    with pytest.raises(ValueError, match="lattice cannot show Heston"):
+        jt.lattice(put, MARKET, TREE)
+
+
+def test_files_and_saved_models(cli, tmp_path):
+    flags = "--variance 0.05 --reversion 2 --long-variance 0.08 --vol-of-vol 0.7 --correlation -0.6"
+    (book := tmp_path / "a.csv").write_text("kind,exercise,strike,expiry\nput,european,100,1\n")
+    jt.save_model(model := tmp_path / "a.json", TREE, MARKET)
+    market = "--spot 100 --rate 5% --dividend-yield 1%"
+    for more in (f"{flags} {market}", f"--tree heston {flags} {market}", f"--model {model}"):
+        found = table(cli("price", book, *more.split())[1]).price[0]
+        assert_allclose(found, jt.price(jt.Option("put", 100, 1), MARKET, TREE))
+    assert json.loads(model.read_text())["version"] == 3
+
+
+def test_version_3_opens():
+    for name, kind in (("heston", jt.Heston), ("svi", jt.SVI)):
+        model = jt.load_model(ROOT / "tests" / "data" / f"model_v3_{name}.json")
+        assert isinstance(model.tree, kind) and model.market.spot == 100
+
+
+@slow
+def test_risk_shocks_both_vols():
+    book = pd.DataFrame({"kind": ["put"], "strike": 100, "expiry": 1, "quantity": 1})
+    given = {"exercise": "european", "spot": 100, "rate": 0.05, "dividend_yield": 0.01}
+    cases = pd.DataFrame({"return": [0.0], "vol": [0.05]})
+    found = jt.risk(book, TREE, spot_shocks=[0], vol_shocks=[0.05], scenarios=cases, **given)
+    moved = jt.Heston((0.05**0.5 + 0.05) ** 2, 2, (0.08**0.5 + 0.05) ** 2, 0.7, -0.6)
+    profit = jt.price(jt.Option("put", 100, 1), MARKET, moved) - found.total.value
+    assert_allclose([found.pnl.iloc[0, 0], found.scenarios.pnl.iloc[0]], profit)
+    assert_allclose(found.total.vega * 0.05, profit, rtol=0.03)
+
+
+def quoted(exercise, strikes):
+    strike, expiry = (
+        x.ravel() for x in np.meshgrid(np.linspace(78, 125, strikes), [0.1, 0.3, 0.7, 1.5])
+    )
+    chain = pd.DataFrame({"strike": strike, "expiry": expiry, "exercise": exercise})
+    chain = chain.assign(kind=np.resize(["put", "put", "call"], len(chain)), spot=100.0, rate=0.05)
+    return chain, jt.Option(chain.kind, strike, expiry, exercise)
+
+
+@slow
+@pytest.mark.parametrize("strikes", [7, 30])
+def test_known_numbers_come_back_from_american_quotes(strikes):
+    chain, option = quoted("american", strikes)
+    paid = pd.DataFrame({"time": [0.2, 0.6, 1.1], "amount": 1.0})
+    prices = np.array(
+        jt.price(option, jt.Market(100, 0.05, 0, jt.Dividends(paid.time, paid.amount)), TREE)
+    )
+    chain = chain.assign(price=prices, bid=prices, ask=prices + 0.02)
+    found = jt.calibrate_chain(chain, "heston", dividends=paid, out_of_the_money=False)
+    assert found.fit.converged
+    assert_allclose(jax.tree.leaves(found.model.tree), jax.tree.leaves(TREE), rtol=1e-3)
+
+
+@slow
+def test_vega_to_the_quotes_equals_a_bump_and_a_refit():
+    (_, option), held = quoted("european", 7), jt.Option("put", 97, 0.9)
+    quotes = np.array(jt.price(option, MARKET, TREE)) + np.random.default_rng(0).normal(0, 0.02, 28)
+    vega = jt.calibrate(TREE, quotes, option, MARKET).quote_vega(held, MARKET)
+    up, down = (
+        jt.calibrate(TREE, quotes + h * np.eye(28)[17], option, MARKET).tree for h in (0.01, -0.01)
+    )
+    assert_allclose(
+        vega[17], (jt.price(held, MARKET, up) - jt.price(held, MARKET, down)) / 0.02, rtol=0.01
+    )
