@@ -1,4 +1,4 @@
-"""Local vol fitted to real chains: the share inside bid-ask, and the time.
+"""Local vol, SVI and Heston fitted to real chains: the share inside bid-ask, and the time.
 
     python benchmarks/fits.py FOLDER_OF_CHAINS
 
@@ -6,6 +6,7 @@ The quotes are those out of the money, with a bid, of 5 days to 2 years. All of 
 or not the fit kept them, and they are repriced by `jt.price` from the model.
 """
 
+import dataclasses
 import functools
 import sys
 import tempfile
@@ -52,6 +53,14 @@ def inside(model: jt.Model, quotes: pd.DataFrame) -> float:
     return np.mean((prices >= quotes.bid) & (prices <= quotes.ask))
 
 
+def lattice_error(model: jt.Model, quotes: pd.DataFrame) -> float:
+    """The largest, as a share of spot, against 2,400 steps."""
+    option = jt.Option(quotes.kind, quotes.strike, quotes.expiry, quotes.exercise)
+    trees = model.tree, dataclasses.replace(model.tree, steps=2400)
+    usual, fine = (np.asarray(jt.price(option, model.market, tree)) for tree in trees)
+    return np.abs(usual - fine).max() / model.market.spot
+
+
 def held_out(chain: pd.DataFrame, **controls: object) -> float:
     """Every fifth strike of each expiry is left out of the fit."""
     rank = chain.groupby("expiry").strike.rank(method="dense")
@@ -84,23 +93,26 @@ def later(chain: pd.DataFrame, model: jt.Model) -> pd.DataFrame:
     return chain.assign(**moved, spot=model.market.spot * 1.002, expiry=chain.expiry - 1 / 8760)
 
 
+def quantlib_curve(levels: jt.Curve) -> object:
+    today = ql.Settings.instance().evaluationDate
+    days, first = np.unique(np.maximum(np.round(365 * levels.times), 1), return_index=True)
+    discounts = np.exp(-levels.zero_rates[first] * days / 365)
+    dates = [today + int(count) for count in (0, *days)]
+    made = ql.DiscountCurve(dates, [1.0, *discounts], ql.Actual365Fixed())
+    made.enableExtrapolation()
+    return ql.YieldTermStructureHandle(made)
+
+
 def andreasen_huge(found: jt.ChainFit) -> object:
     quotes, market = found.quotes.query("status == 'ok' and iv > 0"), found.model.market
-    today, days = ql.Settings.instance().evaluationDate, ql.Actual365Fixed()
-
-    def curve(levels: jt.Curve) -> object:
-        dates = [today, *(today + max(round(365 * t), 1) for t in levels.times)]
-        made = ql.ZeroCurve(dates, [levels.zero_rates[0], *levels.zero_rates], days)
-        made.enableExtrapolation()
-        return ql.YieldTermStructureHandle(made)
-
+    today = ql.Settings.instance().evaluationDate
     options = ql.CalibrationSet()
     for row in quotes.drop_duplicates(["expiry", "strike"]).itertuples():
         payoff = ql.PlainVanillaPayoff(1 if row.kind == "call" else -1, row.strike)
         option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + round(365 * row.expiry)))
         options.push_back((option, ql.SimpleQuote(row.iv)))
     kind, spot = ql.AndreasenHugeVolatilityInterpl, ql.QuoteHandle(ql.SimpleQuote(market.spot))
-    curves = curve(market.rate), curve(market.dividend_yield)
+    curves = quantlib_curve(market.rate), quantlib_curve(market.dividend_yield)
     return kind(options, spot, *curves, kind.Linear, kind.Call, 500).calibrationError()
 
 
@@ -119,7 +131,7 @@ def main(folder: Path) -> None:
         if name.startswith("spx_cboe_2011"):
             entries["QuantLib"] = functools.partial(andreasen_huge, found)
             entries["ten times the quotes"] = functools.partial(fit, pd.concat([moved] * 10))
-        times = race(entries, 3)
+        times = race(entries, 1)
         print(
             f"{name}: {inside(found.model, quotes):.1%} of {len(quotes)} inside, "
             f"{held_out(chain, **controls):.1%} of those held out"
@@ -128,15 +140,19 @@ def main(folder: Path) -> None:
             f"  warm {times['fit'].median:.2f} s; over that,",
             {n: round(t.over(times["fit"]), 2) for n, t in times.items()},
         )
+        error = lattice_error(found.model, quotes.sample(256, random_state=0))
+        shares = {
+            model: f"{inside(fit(chain, model).model, quotes):.1%}" for model in ("svi", "heston")
+        }
+        print(f"  the lattice is within {error:.1e} of spot; inside by other models: {shares}")
         flags = " ".join(f"--{n.replace('_', '-')} {x}" for n, x in (given | RANGE).items())
-        with tempfile.TemporaryDirectory() as scratch:
-            command = f"calibrate {folder / name}.csv {flags} -o {scratch}/fit.json"
-            print(
-                "  the command: base {:.2f} s, first {:.1f}, again {:.1f}".format(
-                    *multiples(command)
-                ),
-                flush=True,
-            )
+        for model in ("local-vol", "heston")[: 1 + name.startswith("aapl")]:
+            with tempfile.TemporaryDirectory() as scratch:
+                command = (
+                    f"calibrate {folder / name}.csv --model {model} {flags} -o {scratch}/fit.json"
+                )
+                words = "  {}: base {:.2f} s, first {:.1f}, again {:.1f}"
+                print(words.format(model, *multiples(command)), flush=True)
 
 
 if __name__ == "__main__":
