@@ -111,6 +111,7 @@ def test_a_fixing_within_the_days_fails_its_position():
         ({"ZZX": [0.1], "QQZ": [None]}, "'QQZ' is blank"),
         ({"ZZX": [101.0], "QQZ": [0]}, "as a decimal or with %"),
         ({"ZZX": [-5, 0, 0], "QQZ": [0, 0, 0]}, "as a decimal or with %"),
+        ({"name": ["Total"], "ZZX": [0], "QQZ": [0]}, "row of totals"),
         ({"ZZX": [0], "QQZ": [0], "days": [-1]}, "below 0"),
     ],
 )

@@ -238,3 +238,22 @@ def test_a_larger_table_below_and_trades_after(run):
     assert run("risk", text, M)[0].value[0] == 140
     traded = text + "\nTrades\nSymbol,Qty,Mark\nZZX,7,100\n"
     assert run("risk", traded, M)[0].value[0] == 140
+
+
+def test_a_second_header_in_another_case(run):
+    text = sample("42").read_text().replace("Instrument,Qty", "INSTRUMENT,QTY", 1)
+    assert run("risk", text, M)[0].value[0] == 11_000
+
+
+def test_a_last_trade_is_not_kept_where_there_is_no_bid(run):
+    assert run("iv", sample("36").read_text().replace("7.31", ""), S)[0].status[0] == "zero_bid"
+
+
+def test_a_share_of_endless_price(run):
+    assert "finite" in run("risk", "Symbol,Quantity,Last\nZZX,1,inf\n", M, code=1)[1]
+
+
+def test_a_total_that_is_trusted(run):
+    text = sample("41").read_text().replace("9120,,10000", "9120,,12000")
+    assert "10,000.00, but the file's total is 12,000.00" in run("risk", text, M, code=2)[1]
+    assert run("risk", text, f"{M} --trust totals")[0].value[0] == 9534

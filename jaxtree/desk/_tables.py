@@ -116,6 +116,7 @@ def priced(
         values[columns.linear] = [float(name == "delta") for name in wanted]
         values[columns.linear, 0] = columns.get("spot", np.nan)[columns.linear]
         columns.complain(columns.linear & np.isnan(values[:, 0]), "spot is missing")
+        columns.complain(columns.linear & np.isinf(values[:, 0]), "spot must be finite")
     values[columns.bad] = np.nan
     return dict(zip(wanted, values.T, strict=True)) | _of_bonds(columns, found, extras is not None)
 

@@ -14,7 +14,7 @@ from jaxtree.io._columns import Columns
 from jaxtree.io._sections import announces_trades
 from jaxtree.io._titles import DATE
 
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"(?i)\W*((grand|sub|account|positions?|portfolio|overall|net)[ -]?)?(totals?|sum)\W*"
 )
 _CASH = re.compile(
@@ -96,7 +96,7 @@ class Sorter:
         struck = ~option & (np.abs(strike) > 0) & ("strike" not in told)
         for row in np.flatnonzero(struck).tolist() if "kind" in columns.sources else ():
             # A spreadsheet's total may add up the strikes too.
-            struck[row] = not any(_TOTAL.fullmatch(text_of(x)) for x in columns.frame.iloc[row])
+            struck[row] = not any(TOTAL.fullmatch(text_of(x)) for x in columns.frame.iloc[row])
         option |= struck
         if "conversion_ratio" in columns and not option.all():
             option |= ~np.isnan(columns["conversion_ratio"])
@@ -182,7 +182,7 @@ class Sorter:
         said = {columns["asset"][row] or self.section * (len(cells) > 1), columns["kind"][row]}
         quantity, value = number("quantity"), number("market_value")
         held, ticker = np.isfinite(quantity), any(map(symbols.is_ticker, texts))
-        if any(map(_TOTAL.fullmatch, cells)):
+        if any(map(TOTAL.fullmatch, cells)):
             return "total"
         if said & {"option", "option_on_future"} or any(map(symbols.looks_like_an_option, texts)):
             return ""

@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtree.io import _definitions as names
 from jaxtree.io._bridge import as_pandas
 from jaxtree.io._cells import Conventions, is_blank, mapped, text_of
+from jaxtree.io._holdings import TOTAL
 from jaxtree.io._reader import OVERFLOW, read_table
 from jaxtree.io._schedules import Source
 
@@ -104,6 +105,11 @@ def scenarios_for(
         raise ValueError("the scenarios have a header but no rows")
     vols = [heading_of(_spellings(name, _VOLS) + _spellings("", _VOLS)) for name in underlyings]
     days, label, none = heading_of(_DAYS), heading_of(_LABELS), np.zeros(len(frame))
+    if (
+        label is not None
+        and mapped(lambda x: bool(TOTAL.fullmatch(text_of(x))), frame[label], bool).any()
+    ):
+        raise ValueError("the scenarios have a row of totals, which is no scenario: remove it")
     if others := [str(heading) for heading in frame if heading not in used]:
         notes.append(f"the scenarios' columns {', '.join(others)[:300]} are not used")
     labels = (

@@ -10,15 +10,15 @@ from typing import Any
 from jaxtree.io import _definitions as names
 
 Row = list[Any]
-_MARKS = {"Header", "Data", "Total", "SubTotal", "Notes"}
+_MARKS = {"header", "data", "total", "subtotal", "notes"}
 _TRADES = re.compile(r"(?i)\b(trades?|orders?|transactions?|activity|history|closed)\b")
 _OF_TRADES = {"datetime", "exectime", "timeplaced", "proceeds", "commission", "orderid"}
 
 
 def is_in_sections(head: list[Row]) -> bool:
     """Whether each row starts with its section's name and its own role, as IBKR's do."""
-    roles = [row[1] if len(row) > 1 else "" for row in head]
-    return roles[0] == "Header" and sum(role in _MARKS for role in roles) >= 0.8 * len(roles)
+    roles = [str(row[1]).lower() if len(row) > 1 else "" for row in head]
+    return roles[0] == "header" and sum(role in _MARKS for role in roles) >= 0.8 * len(roles)
 
 
 def _as_holdings(section: str, header: Row) -> tuple[Any, ...]:
@@ -30,7 +30,7 @@ def of_holdings(rows: Iterable[Row], notes: list[str]) -> list[Row]:
     """The first section, for its titles; and then the one that lists the positions."""
     sections: dict[str, list[Row]] = collections.defaultdict(list)
     for row in rows:
-        sections[str(row[0])].append(row)
+        sections[str(row[0]).title()].append(row)
     first, *_ = sections
     best = max(sections, key=lambda name: _as_holdings(name, sections[name][0]))
     if not {"quantity", "strike"} & names.match(sections[best][0]).keys() or _TRADES.search(best):
@@ -40,6 +40,10 @@ def of_holdings(rows: Iterable[Row], notes: list[str]) -> list[Row]:
     return sections[first] * (first != best) + [
         row for row in sections[best] if "Notes" not in row[:2]
     ]
+
+
+def _folded(cell: Any) -> Any:
+    return cell.casefold() if isinstance(cell, str) else cell
 
 
 def announces_trades(line: Row) -> bool:
@@ -52,7 +56,9 @@ def lists_the_same(row: Row, header: Row, title: Row) -> bool:
     if not all(isinstance(cell, str) and not re.fullmatch(r"[\d.,$+-]+", cell) for cell in row):
         return False
     ours, theirs = names.match(header), names.match(row)
-    shared = {name for name, heading in ours.items() if theirs.get(name) == heading}
+    shared = {
+        name for name, heading in ours.items() if _folded(theirs.get(name)) == _folded(heading)
+    }
     needed = {"kind", "strike", "expiry", "quantity"} & ours.keys()
     of_trades = announces_trades(title) or _OF_TRADES & {
         names.squeezed(x) for x in row if x not in header
@@ -66,18 +72,18 @@ def under_one_header(header: Row, rows: list[Row]) -> Iterator[Row]:
 
     `header` gains the headings that only a later one has. The header of other things stays.
     """
-    known, places, before, first = set(header) - {""}, None, header, list(header)
-    if len(known) < len(header) - header.count(""):  # as where a call stands beside a put
-        known = set()
+    first, places, before = list(map(_folded, header)), None, header
+    known = set(first) - {""}
+    is_two_sided = len(known) < len(first) - first.count("")
     for row in rows:
-        is_header = (
-            len(row) > 2 and (row[0] in known or row[1] in known) and len(known & set(row)) > 2
-        )
-        if row == first and not announces_trades(before):
+        words = list(map(_folded, row)) if not known.isdisjoint(map(_folded, row[:2])) else []
+        is_header = not is_two_sided and len(known.intersection(words)) > 2
+        if words == first and not announces_trades(before):
             places = None
         elif is_header and lists_the_same(row, header, before):
-            header += [cell for cell in dict.fromkeys(row) if cell not in header and cell]
-            places = [header.index(cell) if cell else None for cell in row]
+            spelled = {_folded(cell): cell for cell in (*row, *header) if cell}
+            header += [cell for cell in spelled.values() if cell not in header]
+            places = [header.index(spelled[word]) if word else None for word in words]
         elif is_header or places is None or any(row[len(places) :]):
             places = None if is_header else places
             yield row

@@ -108,7 +108,7 @@ def _check_spreads(columns: Columns, reader: Reader, name: str) -> None:
     if reader.is_plain and heading == name:
         columns.note(f"{found}; --column {name}= takes the mids instead")
         return
-    columns.put(name, np.nan, known if 2 * outside.sum() >= known.sum() else outside)
+    columns.put(name, np.nan, ~columns.linear if 2 * outside.sum() >= known.sum() else outside)
     columns.note(f"{found}, so the mids are taken; --column {name}={heading} keeps it")
 
 
