@@ -30,16 +30,12 @@ from jaxtree.trees._base import EvenGrid
 _SPAN, _WIDTH = 8, 4
 
 
-class _Loop(NamedTuple):
-    """Each jump of a pass, and of a second band, is one more kernel to compile."""
-
-    jumps: int  # to a pass: an even number, so that no array is copied
-    narrowing: float  # the share of the levels, those nearest the root, that get a narrower band
-
-
-_FOR_VALUES, _FOR_TANGENTS = _Loop(4, 0.45), _Loop(2, 0.0)
+_JUMPS = 4  # to a pass of the loop: an even number, so that no array is copied
+# The share of the levels, those nearest the root, that get a narrower band. That doubles the
+# kernels to compile, so tangents go without.
+_NARROWING = 0.45
 # Two passes. XLA removes a loop of one, and on a CPU then takes minutes to fuse all its jumps.
-FEWEST_LEVELS = 2 * _FOR_VALUES.jumps * _SPAN
+FEWEST_LEVELS = 2 * _JUMPS * _SPAN
 
 
 def _groups(band: Band, level: int) -> np.ndarray:
@@ -94,7 +90,7 @@ def _jump_jvp(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
 
 
 def _walk(
-    loop: _Loop, band: Band, last: int, values: list[Array], grid: EvenGrid, *put: Array
+    narrowing: float, band: Band, last: int, values: list[Array], grid: EvenGrid, *put: Array
 ) -> list[Array]:
     (moneyness, american), reach = put, (band.branches - 1) / 2  # of one step, in nodes
     levels = int(_SPAN / 2 / reach)
@@ -102,7 +98,7 @@ def _walk(
     terms = _Terms(
         grid.odds, jnp.expm1(grid.log_discount), american, jnp.expm1(grid.spacing), factors
     )
-    falls = [jnp.expm1(-n * levels * grid.drift) for n in range(loop.jumps + 1)]  # after n jumps
+    falls = [jnp.expm1(-n * levels * grid.drift) for n in range(_JUMPS + 1)]  # after n jumps
     terms, falls = lax.optimization_barrier((terms, falls))
 
     def first_spots(level: int, count: int, groups: np.ndarray) -> Array:
@@ -116,17 +112,17 @@ def _walk(
         return values
 
     def one_pass(state: tuple[list[Array], Array], _: None) -> Any:
-        return (several(*state, loop.jumps, terms), state[1] + state[1] * falls[-1]), None
+        return (several(*state, _JUMPS, terms), state[1] + state[1] * falls[-1]), None
 
     groups, (jumps, rest) = _groups(band, last), divmod(last, levels)
-    passes, spare = divmod(jumps, loop.jumps)
+    passes, spare = divmod(jumps, _JUMPS)
     shorter = terms._replace(factors=terms.factors[:rest])
     values = several(values, first_spots(last, rest, groups), int(rest > 0), shorter)
     values = several(values, first_spots(last - rest, levels, groups), spare, terms)
-    narrow = int(passes * loop.narrowing)
+    narrow = int(passes * narrowing)
     narrow = narrow if narrow > 1 else 0  # see `FEWEST_LEVELS`
     for start, end in itertools.pairwise(sorted({passes, narrow, 0}, reverse=True)):
-        groups = _groups(band, level := start * loop.jumps * levels)
+        groups = _groups(band, level := start * _JUMPS * levels)
         trim = (len(values[0]) - len(groups)) // 2
         state = [x[trim : len(x) - trim] for x in values], first_spots(level, levels, groups)
         values = lax.scan(one_pass, state, length=start - end)[0][0]
@@ -145,5 +141,5 @@ def jump_back(
     """A put with strike 1, from `values_at(offsets)` on the level `last` to the root's level."""
     offsets = _groups(band, last) + last * (band.branches - 1) / 2 % 1
     values = [values_at(offsets + u) for u in range(_WIDTH)]
-    walks = (functools.partial(_walk, loop, band, last) for loop in (_FOR_VALUES, _FOR_TANGENTS))
+    walks = (functools.partial(_walk, share, band, last) for share in (_NARROWING, 0.0))
     return jnp.stack(derivatives_from(*walks)(values, grid, moneyness, american))
