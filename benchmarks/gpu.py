@@ -2,8 +2,8 @@
 
 The estimate is not a measurement. A kernel is taken to move three times the bytes that it writes,
 at 70% of the card's bandwidth, and to take 5 microseconds to launch; a wait on the host takes 20.
-To that is added its arithmetic, at 70% of the card's 17 million million float64 instructions a
-second, as if none of it overlapped the memory's traffic.
+Its arithmetic runs at 70% of the card's 17 million million float64 instructions a second. The
+estimate is a range: from all of that overlapping the memory's traffic, to none.
 """
 
 import functools
@@ -82,10 +82,11 @@ def counts(job: str, may_spill: bool = True) -> Cost:
     return one_tile(book, route, TILE, runs_of_segments("finest" in job), may_spill)[0]
 
 
-def estimate(cost: Cost, contracts: int) -> float:
+def estimate(cost: Cost, contracts: int) -> str:
     """Nanoseconds a contract, in a tile of so many. Only the launches and waits are shared."""
-    own = (3 * cost.written / BANDWIDTH + cost.operations / ARITHMETIC) / TILE
-    return 1e9 * (own + (cost.launches * LAUNCH + cost.waits * WAIT) / contracts)
+    own = 3 * cost.written / BANDWIDTH / TILE, cost.operations / ARITHMETIC / TILE
+    shared = (cost.launches * LAUNCH + cost.waits * WAIT) / contracts
+    return " to ".join(f"{1e9 * (time + shared):,.0f}" for time in (max(own), sum(own)))
 
 
 if __name__ == "__main__":
@@ -93,6 +94,6 @@ if __name__ == "__main__":
     print("| Job | Launches | Waits | kB | Thousand operations | ns among 65,536 | among 4,096 |")
     for name in JOBS:
         cost = counts(name)
-        sizes = " | ".join(f"{x / TILE / 1e3:.3g}" for x in (cost.written, cost.operations))
-        times = " | ".join(f"{estimate(cost, size):,.0f}" for size in (TILE, SMALL))
+        sizes = " | ".join(f"{x / TILE / 1e3:,.1f}" for x in (cost.written, cost.operations))
+        times = " | ".join(estimate(cost, size) for size in (TILE, SMALL))
         print(f"| {name} | {cost.launches:,} | {cost.waits} | {sizes} | {times} |", flush=True)
