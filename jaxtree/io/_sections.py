@@ -75,8 +75,9 @@ def under_one_header(header: Row, rows: list[Row]) -> Iterator[Row]:
     first, places, before = list(map(_folded, header)), None, header
     known = set(first) - {""}
     is_two_sided = len(known) < len(first) - first.count("")
+    glance = 2 + next((place for place, word in enumerate(first) if word), 0)
     for row in rows:
-        words = list(map(_folded, row)) if not known.isdisjoint(map(_folded, row[:2])) else []
+        words = [] if known.isdisjoint(map(_folded, row[:glance])) else list(map(_folded, row))
         is_header = not is_two_sided and len(known.intersection(words)) > 2
         if words == first and not announces_trades(before):
             places = None

@@ -138,7 +138,9 @@ def _spots(columns: Columns, reader: Reader, families: np.ndarray) -> None:
         columns.put("spot", own, alone & columns.blank("spot"))
         rows &= ~alone
         message = "its price is not that of the other rows of {}: is it a share?"
-        columns.complain(rows & (np.abs(own / typical - 1) > _SAME_SPOT), message, families)
+        with np.errstate(invalid="ignore"):
+            apart = np.abs(own / typical - 1) > _SAME_SPOT
+        columns.complain(rows & apart, message, families)
     if known:
         found = mapped(lambda family: known.get(family, np.nan), families, float)
         # One spot for all cannot be meant for those that have their own.
