@@ -136,6 +136,7 @@ def _estimates(book: Book) -> Array:
             scale=jnp.maximum(book.spot, book.strike),
             strike=book.strike,
             expiry=book.expiry,
+            smooth=jnp.asarray(book.uses_only(_RISING) & isinstance(book.tree, Diffusion)),
             rises=fixed | book.uses_only(_RISING),
         )
 

@@ -74,6 +74,7 @@ class Estimates(NamedTuple):
     scale: Array  # the larger of spot and strike
     strike: Array
     expiry: Array
+    smooth: Array  # whether the price has no kinks in vol, as a named tree's has
     rises: Array  # whether the price rises with vol
 
 
@@ -84,6 +85,7 @@ class Search(NamedTuple):
     floor: Array  # the price at no vol; NaN where it is no bound
     scale: Array  # the larger of spot and strike
     tolerance: Array
+    trusted: Array  # the largest error that a last step may mend unchecked
     highest: Array
     slope: Array  # Black-Scholes vega, for the first step
     sign: Array  # -1 where price falls with vol
@@ -164,9 +166,7 @@ def search_step(search: Search, price: Array, number: Array) -> Search:
     status = xp.where(closed & near, Status.NOT_IDENTIFIABLE, status)  # unless it tells
     status = xp.where(solved & tells, Status.OK, status)
     # A last, tiny step is taken on trust if it should land far within the tolerance.
-    trusted = (
-        (status == SEARCHING) & headway & inside & (xp.abs(error) < _TRUSTED * search.tolerance)
-    )
+    trusted = (status == SEARCHING) & headway & inside & (xp.abs(error) < search.trusted)
     trusted &= xp.abs(error) * _contraction(proposal, vol1, vol2) < search.tolerance / _MARGIN
     seen = [
         xp.where(tells, *pair) for pair in zip((vol, gap, vol1, gap1), search.seen, strict=True)
@@ -193,10 +193,8 @@ def hopeful_step(nearness: float, search: Search, price: Array, number: Array) -
 def start(quote: Array, floor: Array, estimates: Estimates, valid: Array) -> Search:
     """The search before its first step."""
     xp = namespace(floor)
-    guess, slope, intrinsic, *_, error, inexact, ceiling, scale, strike, expiry, monotone = (
-        estimates
-    )
-    margin, rises = blur(scale, floor), monotone > 0
+    guess, slope, intrinsic, _, _, error, inexact, ceiling, scale, strike, expiry, *_ = estimates
+    margin, rises = blur(scale, floor), estimates.rises > 0
     # A lattice's price at some vol can lie a little below its price at none, but not below
     # exercise.
     lowest = xp.where(
@@ -218,5 +216,6 @@ def start(quote: Array, floor: Array, estimates: Estimates, valid: Array) -> Sea
     vol = xp.where(rises, xp.minimum(guess, highest), _LADDER[0].item())
     one = xp.ones_like(quote)
     bracket = (0 * one, np.inf * one)
-    fixed = (quote, floor, scale, tolerance, highest, slope)
+    trusted = _TRUSTED * tolerance * estimates.smooth
+    fixed = (quote, floor, scale, tolerance, trusted, highest, slope)
     return Search(status.astype(np.int32), vol, *fixed, one, *bracket, (nothing,) * 4)
