@@ -61,7 +61,7 @@ def prices() -> None:
     }
     ratio = timed(entries, 5)[1]
     print(
-        f"analytic over ours, one core each: {ratio('AnalyticHestonEngine', 'European, one core'):.1f}"
+        f"analytic over ours, on a core: {ratio('AnalyticHestonEngine', 'European, one core'):.1f}"
     )
     print(f"finite differences over ours: {ratio('FdHestonVanillaEngine', 'American'):.0f}")
 

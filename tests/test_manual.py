@@ -31,6 +31,7 @@ SLOW = {
     "network_local_vol",
     "optax_smile",
     "perpetual_put",
+    "three_deltas",
     "trees",
     "greeks",
     "contracts",
@@ -59,6 +60,7 @@ EXAMPLES = {
     "optax_smile": r"level 0\.250, skew -0\.200, bend 0\.[45]\d\d, rate 0\.045, borrow 0\.010",
     "own_function": r"delta \[-0\.\d+ +-0\.\d+ +-0\.\d+ *\]",
     "own_tree": r"price 6\.[01].*\nimplied vol 0\.200",
+    "three_deltas": r"Scholes .* -0\.(39|40)\d .*\nLocal .* -0\.4[67]\d .*\nHeston .* -0\.3[345]\d",
     "perpetual_put": r"formula +12\.32, with delta -0\.308\nlattice +12\.32\nsimulation 12\.[234]",
 }
 

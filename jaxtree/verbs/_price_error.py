@@ -57,7 +57,7 @@ def price_error(
     """An estimate of the size of each price's numerical error, in money.
 
     It is no bound: about 19 errors in 20 are under three times their estimate. It costs up to five
-    prices. On `Auto` and the local vols it compares the method with a finer and a coarser one. A
+    prices. On `Auto` and the vol models it compares the method with a finer and a coarser one. A
     named tree is compared with the price that it tends to as its steps grow. `Binomial` and `Brogi`
     tend to none, and have only their rounding. The arguments are as in `price`.
 
