@@ -66,7 +66,8 @@ class DatedLattice(Method):
 
     @property
     def footprint(self) -> int:
-        return 256 * self.contract.bulk * half_width(256 * self.scale * self.capacity)
+        widest = half_width(256 * self.scale * self.capacity, is_local=True)
+        return 256 * self.contract.bulk * widest
 
     @property
     def takes_all(self) -> bool:
