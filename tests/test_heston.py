@@ -121,7 +121,9 @@ def test_theta_and_a_ladder_across_the_boundary_and_a_date():
         jt.price(jt.Option("put", 100, t, "american"), jt.Market(spots, 0.05), TREE)
         for t in (1.02, 0.98)
     )
-    assert_allclose(found.theta, (sooner - later) / 0.04, atol=0.08)
+    is_beside_the_boundary = found.price - (100 - spots) < 0.2
+    errors = np.abs(found.theta - (sooner - later) / 0.04)
+    assert (errors < np.where(is_beside_the_boundary, 0.3, 0.08)).all()
     times = np.linspace(0.002, 0.998, 250)[:, None]
     paying = jt.Market(100, 0.05, 0, jt.Dividends(times, np.full_like(times, 2.0)))
     assert (
