@@ -165,6 +165,10 @@ def estimates() -> Rows:
     market = jt.Market(plain.spot, plain.rate / pace, plain.dividend_yield / pace)
     found = both(option, market, jt.LocalVol([1, 2], [80, 120], np.full((2, 2), 0.3)))
     rows["Estimates, American book, `LocalVol`"] = _judged(found, plain.ref_price, 1e-6)
+    return rows
+
+
+def other_estimates() -> Rows:
     names = ("dividends", "bermudan", "barriers", "digitals", "limits", "compounds", "convertibles")
     tables = [books.reference(name) for name in names]
     # One row of each of the other exotics' methods, as every structure is a compilation.
@@ -172,15 +176,18 @@ def estimates() -> Rows:
     tables += [books.reference("lookbacks").iloc[[6, 8, 12, 13]]]
     table = pd.concat(jt.price_table(rows, error=True) for rows in tables)
     found = table.price, table.error
-    return rows | {"Estimates, other references": _judged(found, table.value, table.tolerance)}
+    return {"Estimates, other references": _judged(found, table.value, table.tolerance)}
 
 
-SECTIONS = {f.__name__: f for f in (american, listed, far, corners, exotics, single, estimates)}
+SECTIONS = {
+    f.__name__: f
+    for f in (american, listed, far, corners, exotics, single, estimates, other_estimates)
+}
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     for section in sys.argv[1:] or SECTIONS:
         for label, figures in SECTIONS[section]().items():
-            style = ".3g" if section == "estimates" else ".1e"
+            style = ".3g" if "estimates" in section else ".1e"
             cells = (f"{x:{style}}".replace("e-0", "e-").replace("e+00", "") for x in figures)
             print(f"| {label} | {' | '.join(cells)} |", flush=True)

@@ -31,6 +31,14 @@ ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    listed = (ROOT / "tests" / "thorough.txt").read_text().splitlines()
+    for item in items:
+        if f"{item.path.name}::{item.name}" in listed:
+            item.add_marker(pytest.mark.thorough)
+
+
 @pytest.fixture
 def shared():
     if not SHARED.is_dir():

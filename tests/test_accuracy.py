@@ -30,7 +30,7 @@ TARGETS = {
     [
         s if s == "american" else pytest.param(s, marks=pytest.mark.slow)
         for s in SECTIONS
-        if s != "estimates"
+        if "estimates" not in s
     ],
 )
 def test_the_manuals_figures(section):
@@ -41,6 +41,7 @@ def test_the_manuals_figures(section):
 
 
 @pytest.mark.slow
-def test_the_estimates_of_error():
-    for label, (inside, size) in SECTIONS["estimates"]().items():
+@pytest.mark.parametrize("section", ["estimates", "other_estimates"])
+def test_the_estimates_of_error(section):
+    for label, (inside, size) in SECTIONS[section]().items():
         assert inside >= max(0.95, STATED.get(label, [0])[0] - 0.02) and size <= 10, label

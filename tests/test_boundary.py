@@ -207,6 +207,7 @@ def test_a_barrier_formula_survives_a_low_vol():
     assert_allclose(found.price[1], black_scholes(1, 100, 100, 1, 0.1, 0, vols), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CRR", "Trinomial", "Brogi"])
 def test_named_trees_with_terms_give_the_plain_induction(name):
     frame = random_frame(6).assign(spot=np.linspace(90, 110, 6))

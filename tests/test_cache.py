@@ -62,6 +62,7 @@ def test_it_is_on_by_default_and_private(run, tmp_path):
     assert count > 0 and "not private" in err
 
 
+@pytest.mark.slow
 def test_damage_and_other_versions_are_misses(run, tmp_path, monkeypatch):
     count = run()[0]
     first, second = entries(tmp_path)[:2]

@@ -258,6 +258,7 @@ def test_a_term_that_no_method_names_is_refused_by_every_verb(tree):
         jt.black_scholes(option, market, 0.2)
 
 
+@pytest.mark.slow
 def test_a_function_sees_a_variable_that_has_changed():
     terms = {}
 

@@ -80,6 +80,7 @@ def test_greeks_on_named_trees_approach_black_scholes(name):
         assert_allclose(ours, theirs, atol=limit)
 
 
+@pytest.mark.slow
 def test_greeks_stay_finite_far_from_the_money():
     option = jt.Option([["call"], ["put"]], [1e-3, 1, 100, 1e4, 1e7], 0.01, "american")
     for tree in (jt.Joshi4(0.05, 41, smooth=True), jt.LeisenReimer(0.05, 3)):

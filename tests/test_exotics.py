@@ -126,6 +126,7 @@ def test_a_convertible_is_at_least_its_floor_and_its_shares():
     assert np.all(jt.price(bond, market, jt.Auto(vols)) >= shares)
 
 
+@slow
 def test_a_european_convertible_with_no_spread_is_its_face_and_a_call():
     curve, spots = jt.Curve([1, 3, 5], [0.01, 0.04, 0.06]), np.array([60.0, 100, 150])
     market = jt.Market(spots, curve, 0.01, jt.Dividends([1, 2.5], [0.04, 0.06], "proportional"))

@@ -38,6 +38,7 @@ def test_a_local_vol_under_which_spot_reaches_zero():
     assert_allclose(found[0], 13.2792, atol=5e-4)
 
 
+@slow
 @pytest.mark.parametrize("amount", [10, 50])
 @pytest.mark.parametrize("time", [0.99, 0.9999])
 def test_a_huge_dividend_just_before_expiry(time, amount):
@@ -101,6 +102,7 @@ def test_float32_meets_each_of_some_close_dividends_once():
         assert np.ptp(jt.price(jt.Option("put", 100, 1, "american"), market, jt.Auto(0.3))) < 1e-3
 
 
+@slow
 def test_gamma_in_float32_hours_before_a_dividend():
     market = jt.Market(100, 0.05, 0, jt.Dividends(np.geomspace(1e-8, 0.01, 64)[:, None], [1]))
     inputs = jt.Option("put", 110, 1, "american"), market, jt.Auto(0.25)

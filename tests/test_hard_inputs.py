@@ -33,6 +33,7 @@ def test_dates_are_not_taken_for_numbers(dates):
         jt.Dividends(dates, np.ones(np.size(dates)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["piecewise", "jit", "cond"])
 def test_a_payoff_that_reads_an_array_in_an_inner_program(inner):
     def payoff(spot, strike):
@@ -64,6 +65,7 @@ def test_a_bad_input_that_contracts_share_has_no_gradient():
     assert np.isnan(jax.grad(vols)(-1.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("double", [False, True])
 def test_an_expiry_that_rounds_below_zero(double):
     def worth(expiry):

@@ -45,6 +45,7 @@ def test_the_hedge_finances_itself_along_every_path(tree):
             assert_allclose(wealth, nodes.value[level + 1, node], atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "tree",
     [

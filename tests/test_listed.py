@@ -35,6 +35,7 @@ def price(
     return jax.tree.map(np.asarray, found)
 
 
+@pytest.mark.slow
 def test_a_date_in_the_last_week():
     quarters = np.arange(1, 730, 91) * DAY
     found = price(expiry=2.0, spot=104, vol=0.5, rate=0.045, carry=0, times=quarters, amounts=0.5)
@@ -149,6 +150,7 @@ def test_our_own_price_is_never_below_intrinsic():
     assert (below.status[0] == jt.Status.BELOW_INTRINSIC).all()
 
 
+@pytest.mark.slow
 def test_proportional_dividends():
     option, left = jt.Option(["call", "put"], 100, 1), 0.98 * 0.97
     shares = jt.Dividends([0.3, 0.8, 1.5], [0.02, 0.03, 0.5], "proportional")

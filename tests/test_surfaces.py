@@ -56,6 +56,7 @@ def listed(tmp_path):
     return tmp_path / "chain.csv", "--dividends", tmp_path / "paid.csv"
 
 
+@pytest.mark.slow
 def test_the_borrow_cost_that_makes_calls_and_puts_agree(cli, listed):
     flat = jt.read_chain(listed[0])
     option = jt.Option(flat.kind, flat.strike, flat.expiry, "american")

@@ -17,7 +17,17 @@ def check(book, inputs, sweep):
         assert worst[0] <= in_price and worst[1:].max() <= in_greeks, f"{name}: {worst} at {where}"
 
 
-@pytest.mark.parametrize("name", [name for name in BOOKS if BOOKS[name].is_quick])
+LONG_TO_COMPILE = {"convertible", "american barrier", "bermudan asian"}
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in LONG_TO_COMPILE))
+        for name in BOOKS
+        if BOOKS[name].is_quick
+    ],
+)
 def test_small(name):
     book = BOOKS[name]
     inputs = book.make(Draw(24, seed=0))

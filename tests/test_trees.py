@@ -130,6 +130,7 @@ def test_against_a_plain_loop_and_quantlib(name):
             assert abs(found[row.Index] - option.NPV()) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["CRR", "Tian", "LeisenReimer", "Trinomial"])
 def test_far_outside_the_usual_range(name):
     draw, frame = np.random.default_rng(1), random_frame(120)
@@ -231,6 +232,7 @@ def test_implied_trinomial_against_derman_kani_chriss(reference):
     assert not nodes.repaired.any()
 
 
+@pytest.mark.slow
 def test_implied_trinomial_reprices_its_smile_and_reports_repairs():
     strikes, market = np.array([85.0, 100, 115]), jt.Market(100, 0.03)
 
