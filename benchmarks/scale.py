@@ -76,13 +76,18 @@ def _write_book(path: Path, count: int, seed: int = 0) -> None:
     writer.close()
 
 
+def _command(arguments: list[str]) -> None:
+    if code := main(arguments):
+        sys.exit(code)
+
+
 def parquet(count: int) -> str:
     """The share of reading and writing is all the time outside the pricing of a chunk's rows."""
     inside, apply = [], _stream.price_frame
 
-    def timed(*arguments: object) -> object:
+    def timed(*arguments: object, **keywords: object) -> object:
         start = time.perf_counter()
-        result = apply(*arguments)
+        result = apply(*arguments, **keywords)
         inside.append(time.perf_counter() - start)
         return result
 
@@ -90,7 +95,7 @@ def parquet(count: int) -> str:
     with tempfile.TemporaryDirectory() as folder:
         _write_book(Path(folder, "book.parquet"), count)
         took = seconds(
-            lambda: main(["price", f"{folder}/book.parquet", "-o", f"{folder}/out.parquet"])
+            lambda: _command(["price", f"{folder}/book.parquet", "-o", f"{folder}/out.parquet"])
         )
     return f"{took:.1f} s, {1 - sum(inside) / took:.0%} reading and writing"
 
@@ -110,7 +115,7 @@ def text(count: int) -> str:
                 file.write(table.to_pandas().to_csv(index=False, header=not start))
         flags = ["--strike", "100", "--expiry", "1", "--rate", "4%", "--exercise", "american"]
         command = ["price", f"{folder}/book.csv", "-o", f"{folder}/out.csv", *flags]
-        return f"{seconds(lambda: main(command)):.0f} s"
+        return f"{seconds(lambda: _command(command)):.0f} s"
 
 
 def workers(count: int) -> str:
@@ -119,7 +124,7 @@ def workers(count: int) -> str:
         for part in range(8):
             _write_book(Path(folder, "book", f"{part}.parquet"), 250_000, part)
         flags = ["--workers", str(count)] if count else []
-        took = seconds(lambda: main(["price", f"{folder}/book", "-o", f"{folder}/out", *flags]))
+        took = seconds(lambda: _command(["price", f"{folder}/book", "-o", f"{folder}/out", *flags]))
     return f"{took:.1f} s"
 
 
