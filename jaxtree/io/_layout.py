@@ -97,7 +97,7 @@ def _expiries(lines: pd.Series) -> dict[str, np.ndarray]:
 
 def _kinds(lines: pd.Series) -> np.ndarray:
     call, put = (lines.str.contains(rf"(?i)\b{kind}s?\b") for kind in ("call", "put"))
-    said = pd.Series(np.where(call, "call", "put"), dtype=object).where(call != put)
+    said = pd.Series(np.where(call, "call", "put"), dtype="string").where(call != put)
     return said.ffill()[1:].fillna("").to_numpy(object)
 
 
