@@ -121,6 +121,7 @@ def test_saving_and_damaged_models(tmp_path):
             jt.load_model(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("style", ["european", "american"])
 def test_parity_finds_the_rate_and_a_stale_spot(style):
     chain = jt.read_chain(CHAIN, exercise=style)

@@ -107,6 +107,7 @@ def test_lookbacks_where_the_rate_meets_the_yield():
         assert np.abs(np.diff(prices, 3)).max() < 1e-8
 
 
+@slow
 def test_a_convertible_is_at_least_its_floor_and_its_shares():
     bond, market, vols = books.exotic("convertible dated", 32)
     market = jt.Market(np.geomspace(5, 400, 32), market.rate, market.dividend_yield)

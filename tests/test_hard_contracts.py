@@ -48,6 +48,7 @@ def test_a_huge_dividend_just_before_expiry(time, amount):
     assert_allclose(jt.price(jt.Option("call", strikes, 1), market, jt.Auto(0.3)), exact, atol=1e-3)
 
 
+@slow
 def test_a_call_that_ties_with_redemption():
     bond = C(100, 1, 5, call_start=3, call_price=[99.99, 100, 100.01, 1e4], credit_spread=0.05)
     *found, uncallable = jt.price(bond, jt.Market(40, 0.04), jt.Auto(0.3))

@@ -96,6 +96,7 @@ def test_plots_draw_the_numbers_on_the_given_axis():
     assert errors[1] < errors[0] / 15
 
 
+@pytest.mark.slow
 def test_show_and_converge(cli, tmp_path):
     flags = "--spot 65 --strike 60 --expiry 3 --rate 0.09531"
     flags += " --tree binomial --up 1.25 --down 0.8 --steps 3"

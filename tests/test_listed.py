@@ -69,6 +69,7 @@ def test_gamma_and_theta_beside_the_boundary():
     assert_allclose(found.theta, 0.02, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "spots", "amount", "expiry"),
     [("put", (73, 84), 0.3, 0.6), ("put", (84, 92), 0.5, 0.15), ("call", (108, 125), 1.5, 0.2)],

@@ -17,7 +17,16 @@ def check(book, inputs, sweep):
         assert worst[0] <= in_price and worst[1:].max() <= in_greeks, f"{name}: {worst} at {where}"
 
 
-LONG_TO_COMPILE = {"convertible", "american barrier", "bermudan asian"}
+LONG_TO_COMPILE = {
+    "convertible",
+    "american barrier",
+    "bermudan asian",
+    "bermudan lookback",
+    "compound",
+    "american heston",
+    "asian",
+    "two boundaries",
+}
 
 
 @pytest.mark.parametrize(
