@@ -123,6 +123,7 @@ def _estimates(book: Book) -> Array:
         spread, slope = _black_spread(jnp.maximum(time_value, 1e-14 * cash), asset, cash)
         fixed = (book.expiry == 0) | book.knocked()  # no vol can change the price
         now = book.pays(book.spot) * book.exercisable_now()
+        rises = book.uses_only(_RISING)
         return roots.Estimates(
             vol=jnp.where(spread > 1e-6, spread / root(book.expiry), 0.2),
             vega=slope * root(book.expiry),
@@ -136,8 +137,8 @@ def _estimates(book: Book) -> Array:
             scale=jnp.maximum(book.spot, book.strike),
             strike=book.strike,
             expiry=book.expiry,
-            smooth=jnp.asarray(book.uses_only(_RISING) & isinstance(book.tree, Diffusion)),
-            rises=fixed | book.uses_only(_RISING),
+            smooth=jnp.asarray(rises & isinstance(book.tree, Diffusion)),
+            rises=fixed | rises,
         )
 
     return side_by_side([x.astype(book.spot.dtype) for x in jax.vmap(one)(book)])

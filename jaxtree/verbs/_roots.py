@@ -74,7 +74,7 @@ class Estimates(NamedTuple):
     scale: Array  # the larger of spot and strike
     strike: Array
     expiry: Array
-    smooth: Array  # whether the price has no kinks in vol, as a named tree's has
+    smooth: Array  # whether the price is smooth in vol; a named tree's has kinks
     rises: Array  # whether the price rises with vol
 
 
