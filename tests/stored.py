@@ -1,6 +1,6 @@
 """One object of each public class, as a user would store it.
 
-At a release: python tests/stored.py tests/data/pickles/COMMIT.pickle
+At a release: python tests/stored.py COMMIT
 """
 
 import pickle
@@ -45,12 +45,19 @@ def inputs():
             "convertible": jt.Convertible(100, 1, 5, [1, 2], 3, call_start=1, call_price=110),
             "parametric": jt.ParametricVol(np.clip, {"level": 0.2}),
         }
+    if hasattr(jt, "Heston"):
+        found |= {
+            "heston": jt.Heston(0.04, 2, 0.06, 0.5, -0.6, steps=32),
+            "svi": jt.SVI([0.5, 1], [101, 102], [0.01, 0.02], 0.1, -0.5, 0.0, 0.2, shift=0.01),
+            "lean": jt.Auto(0.2, fallback=False),
+        }
     return found
 
 
 def results():
     put, market, tree = jt.Option("put", 100, 1), jt.Market(100, 0.05), jt.Auto(0.2)
     lattice, chain = jt.lattice(put, market, jt.CRR(0.2, 3)), jt.read_chain(EXAMPLES / "chain.csv")
+    held, moves = jt.read_book(EXAMPLES / "book.csv")[:1], EXAMPLES / "scenarios.csv"
     return {
         "greeks": jt.greeks(put, market, tree),
         "implied vol": jt.implied_vol(6.0, put, market),
@@ -59,10 +66,25 @@ def results():
         "distribution": lattice.terminal,
         "fit": jt.calibrate(tree, [6.0], put, market),
         "chain fit": jt.calibrate_chain(chain[chain["expiry"] == chain["expiry"].min()], "bs"),
-        "risk": jt.risk(jt.read_book(EXAMPLES / "book.csv")[:1], spot_shocks=[0], vol_shocks=[0]),
+        "risk": jt.risk(held, spot_shocks=[0], vol_shocks=[0]),
+        "scenarios": jt.risk(held, spot_shocks=[0], vol_shocks=[0], scenarios=moves),
+        "smile fit": jt.calibrate_chain(chain, "svi"),
+    }
+
+
+def models():
+    """A tree and its market for each version of the saved model, by name."""
+    found = inputs()
+    paying = jt.Market(100, 0.04, 0.01, jt.Dividends([0.3, 0.8], [1, 1], fractions=[0, 0.01]))
+    trees = ("CRR", "brogi", "vol curve", "local vol", "heston", "svi")
+    return {name.replace(" ", "_"): (found[name], found["market"]) for name in trees} | {
+        "tolerance": (jt.Auto(0.2, tolerance=1e-7), paying)
     }
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    Path(sys.argv[1]).write_bytes(pickle.dumps(inputs() | results()))
+    data, commit = Path(__file__).parent / "data", sys.argv[1]
+    (data / "pickles" / f"{commit}.pickle").write_bytes(pickle.dumps(inputs() | results()))
+    for name, model in models().items():
+        jt.save_model(data / "models" / f"{commit}_{name}.json", *model, quote_date="2026-01-05")

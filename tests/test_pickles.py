@@ -17,6 +17,7 @@ from oracles import black_scholes
 import jaxtree as jt
 
 RELEASES = sorted((ROOT / "tests" / "data" / "pickles").glob("*.pickle"))
+MODELS = sorted((ROOT / "tests" / "data" / "models").glob("*.json"))
 
 
 def assert_same(found, expected):
@@ -36,15 +37,29 @@ def test_a_release_opens(path):
     assert_allclose(found["lattice"].terminal.probability, found["distribution"].probability)
     assert found["status"] is jt.Status.ABOVE_MAXIMUM
     assert found["chain fit"].fit.converged and found["risk"].failed.empty
+    if "scenarios" in found:
+        assert (
+            found["scenarios"].tail.value_at_risk.iloc[0] == -found["scenarios"].scenarios.pnl.min()
+        )
+        smile = found["smile fit"]
+        used = smile.quotes.query("status == 'ok'")
+        assert_allclose(smile.model.tree.vol_at(used.strike, used.expiry), used.model_iv, atol=1e-6)
 
     again = pickletools.genops(pickle.dumps(found))
     assert not [word for _, word, _ in again if str(word).startswith("jaxtree.")]
 
 
+@pytest.mark.parametrize("path", MODELS, ids=lambda path: path.stem)
+def test_a_releases_saved_model_opens(path):
+    model = jt.load_model(path)
+    assert_same(model[:2], stored.models()[path.stem.partition("_")[2]])
+    assert model.quote_date == "2026-01-05"
+
+
 def test_they_open_in_a_process_that_has_not_imported_us():
     script = "import pickle, sys; print(len([pickle.load(open(p, 'rb')) for p in sys.argv[1:]]))"
     done = subprocess.run([sys.executable, "-c", script, *RELEASES], capture_output=True, text=True)
-    assert int(done.stdout) == len(RELEASES) >= 2, done.stderr
+    assert int(done.stdout) == len(RELEASES) >= 3, done.stderr
 
 
 def test_public_classes_go_by_their_public_names():
