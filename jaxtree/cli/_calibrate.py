@@ -15,7 +15,6 @@ from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.desk._fitting import MODELS, ChainFit, calibrate_chain
 from jaxtree.desk._recipe import TREE_SETTINGS
-from jaxtree.io._book import Reader
 from jaxtree.io._model import save_model
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
@@ -130,7 +129,7 @@ def run(options: _options.Options) -> int:
     if options.residuals:
         check_target(options.residuals)
     recipe = _options.recipe(options, tree="auto", model=None, **dict.fromkeys(TREE_SETTINGS))
-    reader = Reader(recipe.reading, {**recipe.given, "underlying": None})
+    reader = recipe._replace(given={**recipe.given, "underlying": None}).reader()
     chain, refusal = chain_of(reader.whole(options.chain), reader)
     if refusal:
         raise ValueError(refusal)

@@ -20,7 +20,7 @@ from jaxtree.desk._quotes import Filters, chosen, flat_market, one_underlying
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._starts import HESTON_BOUNDS, first_heston, first_svi
 from jaxtree.desk._surfaces import first_surface, summary_of, tame_range
-from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, Reader, Reading
+from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, Reader, Reading, reprieved
 from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._cells import Conventions
 from jaxtree.io._model import Model
@@ -223,6 +223,8 @@ def calibrate_chain(
         dividend_yield is None and bool(chain.attrs.get(IMPLIES_YIELD))
     )
     clock = {PARTS_SETTLEMENTS: True} if chain.attrs.get(PARTS_SETTLEMENTS) else {}
+    if not (dividends is None and curve is None and dividend_yield is None):
+        chain = reprieved(chain)
     chain = chain.reset_index(drop=True)
     chain.attrs = {}  # pandas would copy them at every step
     if dividend_yield is not None and not implied:

@@ -56,9 +56,7 @@ class _Rows:
                 for n in needed_numbers(tree_class(self.fixed_tree))
                 if not (without_vol and n == "vol")
             ]
-        curve = None if recipe.curve is None else Schedule(
-            recipe.curve, "curve", ["rate", "dividend_yield", "vol"], columns.conventions
-        )  # fmt: skip
+        curve = None if recipe.curve is None else self._schedule(recipe.curve, "curve")
         elsewhere = {*(curve.values if curve else ()), *(("spot", "rate") if recipe.model else ())}
         columns.require(["kind", "exercise", "expiry", *(n for n in needed if n not in elsewhere)])
         self.kind, self.exercise = columns.get("kind"), columns.get("exercise")
@@ -131,6 +129,10 @@ class _Rows:
             )
             self.watched = self._key(self.barred & (lengths(self.barrier_times) > 0))
 
+    def _schedule(self, frame: pd.DataFrame, title: str) -> Schedule:
+        held = pd.unique(self.columns["underlying"])
+        return Schedule(frame, title, self.columns.conventions, held)
+
     def _by_underlying(self, schedule: Schedule) -> Iterator[tuple[str, np.ndarray, Any]]:
         """For each underlying and quote date: its name, its rows, and its part of `schedule`."""
         columns, absent = self.columns, set()
@@ -164,9 +166,7 @@ class _Rows:
         )
         ends = last_day(columns["quote_date"], self.expiry)
         if self.recipe.dividends is not None:
-            schedule = Schedule(
-                self.recipe.dividends, "dividends", ["amount", "fraction"], columns.conventions
-            )
+            schedule = self._schedule(self.recipe.dividends, "dividends")
             for _, rows, found in self._by_underlying(schedule):
                 for name, lists in (("amount", self.amounts), ("fraction", self.fractions)):
                     times, sizes = found.get(name, (np.zeros(0),) * 2)

@@ -98,7 +98,9 @@ def _judge_rates(found: Forwards, american: bool, notes: list[str]) -> None:
 def _judge_spot(
     found: Forwards, spot: float, dividends: Dividends | None, carry: Any, notes: list[str]
 ) -> None:
-    if is_stale(spot, found, dividends, carry):
+    # Early exercise escapes some of what is paid out, and so parity may show any part of it.
+    low, high = sorted([found.spot(), found.spot(dividends, carry)])
+    if is_stale(spot, found, dividends, carry) and not low <= spot <= high:
         notes.append(
             f"{_DISAGREES} {spot:g} disagrees with put-call parity, which gives about "
             f"{found.spot(dividends, carry):.2f}; it may be stale, and --spot overrides it"
@@ -143,7 +145,7 @@ def market_of(
         if carry is not None:
             notes.append("warning: dividend_yield is not used without a rate; parity gives both")
     if spot > 0:
-        _judge_spot(found, spot, dividends, 0.0, notes)
+        _judge_spot(found, spot, dividends, 0.0 if implies_yield else carry or 0.0, notes)
     else:
         spot = found.spot(dividends, carry or 0.0)
         notes.append(f"spot {spot:g}, from put-call parity's first forward")
@@ -160,12 +162,10 @@ def schedules_for(
     """One underlying's curves and dividends, from the recipe's tables."""
     curves, dividends, today = {}, None, None if pd.isna(today) else today
     if recipe.curve is not None:
-        table = Schedule(recipe.curve, "curve", ["rate", "dividend_yield", "vol"], conventions)
+        table = Schedule(recipe.curve, "curve", conventions)
         curves = {n: Curve(*x) for n, x in table.of(name, today).items() if n != "vol"}
     if recipe.dividends is not None:
-        found = Schedule(recipe.dividends, "dividends", ["amount", "fraction"], conventions).of(
-            name, today
-        )
+        found = Schedule(recipe.dividends, "dividends", conventions).of(name, today)
         if found:
             times, expiries = next(iter(found.values()))[0], np.unique(expiries[expiries > 0])
             ends = last_day(np.array(today or "NaT", "M8[us]"), expiries)

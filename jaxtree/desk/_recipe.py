@@ -36,6 +36,9 @@ class Recipe(NamedTuple):
 
     def reader(self) -> Reader:
         reader = Reader(self.reading, self.given)
+        tables = {"dividends": self.dividends, "curve": self.curve}
+        reader.schedules = {title: x for title, x in tables.items() if x is not None}
+        reader.has_model = self.model is not None
         reader.parts_settlements = bool(
             self.model and (self.model.fit or {}).get(PARTS_SETTLEMENTS)
         )

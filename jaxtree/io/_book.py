@@ -14,8 +14,8 @@ from jaxtree.io import _definitions as names
 from jaxtree.io import _layout as layout
 from jaxtree.io import _symbols as symbols
 from jaxtree.io import _titles as titles
-from jaxtree.io._cells import Conventions, Moments, distinct, is_blank, text_of, whole_days
-from jaxtree.io._columns import Columns
+from jaxtree.io._cells import Conventions, Moments, distinct, is_blank, mapped, text_of, whole_days
+from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._headings import sources_of
 from jaxtree.io._holdings import Sorter, Totals, marks, stated_sizes, totals_of, usual_sizes
 from jaxtree.io._reader import AS_JSON, FilePath, Table, read_chunks
@@ -25,6 +25,7 @@ SURE_SIZES = "vouched"  # in a frame's attrs: how large its vols and rates are k
 IMPLIES_YIELD = "implies_yield"  # likewise: whether the yield is to come from parity
 PARTS_SETTLEMENTS = "parts_settlements"  # likewise, and in the record of a fit
 CHECKED = "checked against the file's own numbers, and agreed: "
+BY_PARITY = "but put-call parity gives"
 _SAMPLE = 500  # distinct cells, by which a column that is not needed is judged to hold symbols
 _FEW = 30  # rows, by which any other column is
 _ASIDE = {"text": "of text", "total": "of totals", "cash": "of cash", "bond": "of bonds"}
@@ -55,6 +56,14 @@ def _by_underlying(name: str, value: Any) -> dict[str, Any] | None:
         return None
     one = pd.DataFrame(index=[0])
     return {str(k): Columns(one, {}, {name: x}, Conventions())[name][0] for k, x in value.items()}
+
+
+def reprieved(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without an earlier reading's verdict by parity, which knew less of the market."""
+    if PROBLEM not in frame:
+        return frame
+    by_parity = mapped(lambda cell: BY_PARITY in str(cell), frame[PROBLEM], bool)
+    return frame.assign(**{PROBLEM: frame[PROBLEM].mask(by_parity, "")})
 
 
 class Reader:
@@ -90,6 +99,8 @@ class Reader:
         self.agreed: collections.Counter[str] = collections.Counter()  # by what was checked
         self.totals: Totals | None = None
         self.is_json = False
+        self.schedules: dict[str, pd.DataFrame] = {}  # the user's "dividends" and "curve"
+        self.has_model = False  # which brings its own dividends and curves
         self.parts_settlements: bool | None = False  # of one date; None if the file is to show
 
     def chunks(self, path: FilePath, size: int | None) -> Generator[Table, None, None]:
@@ -138,6 +149,9 @@ class Reader:
             if not pd.api.types.is_numeric_dtype(cells := frame[self.sources[name]]):
                 self.conventions.learn_dates(distinct(cells)[1])
         self.conventions.usual_order = self.vendor.date_order
+        told = {*self.given, *self.by_underlying} & {"spot", "dividend_yield", "dividend_times"}
+        if told or self.schedules or self.has_model or self.implies_yield:
+            frame = reprieved(frame)
         columns = Columns(frame, self.sources, self.given, self.conventions, self.units, self.known)
         if first and self._is_another_value(columns):
             del self.sources["market_value"], columns.sources["market_value"]

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,7 @@ from jaxtree.io._headings import sources_of
 from jaxtree.io._reader import FilePath, read_table
 
 Source: TypeAlias = pd.DataFrame | FilePath
+_VALUES = {"dividends": ["amount", "fraction"], "curve": ["rate", "dividend_yield", "vol"]}
 _BLANK = {"amount": 0.0, "fraction": 0.0}  # where the other of the two is there
 _KNOWN = {**names.SCHEDULE, "quote_date": names.BOOK["quote_date"]}
 
@@ -26,13 +28,24 @@ def loaded(source: Source | None, encoding: str | None = None) -> pd.DataFrame |
     return read_table(source, encoding, known=names.SCHEDULE).frame
 
 
+class _Read(NamedTuple):
+    times: np.ndarray
+    values: dict[str, np.ndarray]
+    rows_of: dict[Any, Any]  # by underlying
+    spelled: dict[str, list[str]]  # the underlyings, by their names in capitals
+
+
 class Schedule:
-    """Rows of `time` (years or a date), some `values`, and optionally `underlying`."""
+    """A table of "dividends" or a "curve", for a book that has `held` underlyings.
+
+    It has rows of `time` (years or a date), some `values`, and optionally `underlying`.
+    """
 
     def __init__(
-        self, frame: pd.DataFrame, title: str, values: list[str], conventions: Conventions
+        self, frame: pd.DataFrame, title: str, conventions: Conventions, held: Iterable[str] = ()
     ):
-        self.frame, self.title = frame, title
+        self.frame, self.title, self.held, values = frame, title, set(held), _VALUES[title]
+        self._last: tuple[Any, _Read] | None = None  # a quote date, and the table as of then
         self.conventions = Conventions(conventions.decimal, conventions.date_order)
         self.sources = found = sources_of(frame, known=names.SCHEDULE)
         self.conventions.learn_numbers(frame[[*dict.fromkeys(found.values())]])
@@ -42,11 +55,7 @@ class Schedule:
                 f"the {title} table needs the columns time (or date) and {' or '.join(values)}"
             )
 
-    def of(self, underlying: str, today: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Times and values for each column that has some for this underlying.
-
-        Rows with no underlying serve every underlying that has none of its own.
-        """
+    def _read(self, today: Any) -> _Read:
         given = {"quote_date": today}
         columns = Columns(self.frame, self.sources, given, self.conventions, known=_KNOWN)
         times, dates = columns.get("time"), columns.moments("time").clock
@@ -62,18 +71,36 @@ class Schedule:
         if columns.bad.any():
             row = int(np.argmax(columns.bad))
             raise ValueError(f"the {self.title} table, row {row + 1}: {columns.problems[row]}")
-        owners, found = np.array([name.upper() for name in columns["underlying"]], str), {}
-        if not underlying and len(set(owners)) > 1:
+        owners = pd.Series(columns["underlying"], dtype=object)
+        spelled: dict[str, list[str]] = {}
+        for owner in owners.unique():
+            spelled.setdefault(owner.upper(), []).append(owner)
+        return _Read(times, values, owners.groupby(owners).indices, spelled)
+
+    def of(self, underlying: str, today: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Times and values for each column that has some for this underlying.
+
+        Its rows are those under its name in any case, but for any that are exactly another's.
+        Rows with no underlying serve every underlying that has none of its own.
+        """
+        if self._last is None or self._last[0] != today:
+            self._last = today, self._read(today)
+        times, values, rows_of, spelled = self._last[1]
+        if not underlying and len(spelled) > 1:
             raise ValueError(
                 f"the {self.title} table has several underlyings, but the book names none"
             )
+        owners = spelled.get(underlying.upper(), []) if underlying else list(rows_of)
+        owners = [x for x in owners if x == underlying or x not in self.held or not underlying]
+        none, found = np.zeros(0, int), {}
+        own = np.sort(np.concatenate([none, *(rows_of[owner] for owner in owners)]))
         for name, column in values.items():
-            own = (owners == underlying.upper() if underlying else True) & ~np.isnan(column)
-            rows = own if own.any() else (owners == "") & ~np.isnan(column)
+            mine, shared = (x[~np.isnan(column[x])] for x in (own, rows_of.get("", none)))
+            rows = mine if len(mine) else shared
             if np.any(np.diff(times[rows]) < 0):
                 raise ValueError(
                     f"the {self.title} table's times are not sorted: put them in rising order"
                 )
-            if rows.any():
+            if len(rows):
                 found[name] = times[rows], column[rows]
         return found

@@ -8,13 +8,17 @@ condemn it.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from jaxtree.io._book import Reader
+from jaxtree.contracts._market import Curve, flattened_to
+from jaxtree.io._book import BY_PARITY, Reader
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks
+from jaxtree.io._schedules import Schedule
 from jaxtree.reading._verdicts import contradict, is_trusted
 
 _DAYS_APART = 3  # between a symbol's date and the last trading day, over a weekend or a holiday
@@ -181,6 +185,31 @@ def _check_strikes(columns: Columns, reader: Reader, quotes: pd.DataFrame) -> bo
     return _condemn(columns, reader, "strikes", quotes.assign(group=group)[condemned[group]], words)
 
 
+def _spots_by_parity(columns: Columns, reader: Reader, pairs: pd.DataFrame) -> dict[str, Any]:
+    """`implied` allows for the yield and the dividends that the user gave, and `bare` for none."""
+    rows, expiry = pairs["row"].to_numpy(), pairs["expiry"].to_numpy()
+    levels = {name: np.nan_to_num(columns[name][rows]) for name in ("rate", "dividend_yield")}
+    cash, kept, names = np.zeros(len(rows)), np.ones(len(rows)), columns["underlying"]
+    for title, table in reader.schedules.items():
+        schedule = Schedule(table, title, columns.conventions, pd.unique(names))
+        for n, (row, years) in enumerate(zip(rows, expiry, strict=True)):
+            today = columns["quote_date"][row].astype("M8[D]")
+            found = schedule.of(names[row], None if np.isnat(today) else today)
+            for name, (times, sizes) in found.items():
+                due = sizes[(times > 0) & (times <= years + 1 / 365)]
+                if name in levels:
+                    levels[name][n] = flattened_to(Curve(times, sizes), years)
+                elif name == "fraction" or (
+                    name == "amount" and columns["dividend_model"][row] == "proportional"
+                ):
+                    kept[n] *= np.prod(1 - due)
+                elif name == "amount":
+                    cash[n] = due.sum()
+    bare = pairs["gap"] + pairs["strike"] * np.exp(-levels["rate"].clip(-1, 1) * expiry)
+    implied = bare * np.exp(levels["dividend_yield"] * expiry) / kept + cash
+    return {"bare": bare, "implied": implied}
+
+
 def _check_parity(
     columns: Columns, reader: Reader, quotes: pd.DataFrame, listings: pd.DataFrame
 ) -> bool:
@@ -193,36 +222,30 @@ def _check_parity(
     if not len(pairs):
         return True
     rows, gap = pairs["row"].to_numpy(), pairs["price"] - pairs["price_put"]
-    expiry, spot = columns["expiry"][rows], columns["spot"][rows]
-    rate, carry = (
-        np.nan_to_num(columns[name][rows]).clip(-1, 1) for name in ("rate", "dividend_yield")
-    )
-    implied = (gap + pairs["strike"] * np.exp(-rate * expiry)) * np.exp(carry * expiry)
     families = listings["family"].to_numpy()
-    found = pd.DataFrame(
-        {
-            "implied": implied,
-            "spot": spot,
-            "expiry": expiry,
-            "market": pairs["market"],
-            "family": families[rows],
-        }
-    )
+    found = pairs[["market", "strike", "row"]].assign(gap=gap, family=families[rows])
+    found = found.assign(spot=columns["spot"][rows], expiry=columns["expiry"][rows])
     found = found.iloc[np.argsort(gap.abs().to_numpy())].groupby("market").head(3)
+    soonest = found.sort_values("expiry").groupby(["family", "spot"])["market"].first()
+    found = found[found["market"].isin(soonest)]
+    found = found.assign(**_spots_by_parity(columns, reader, found))
     found = found.groupby(["market", "family"], as_index=False).median()
-    found = found.sort_values("expiry").groupby(["family", "spot"], as_index=False).first()
     off = np.abs(found["implied"] / found["spot"] - 1)
     reader.agreed["spots by parity"] += int(np.sum(off < _NEAR[0] + _NEAR[1] * found["expiry"]))
     # With no rate, or an implied yield, the forwards come from parity and not from spot.
-    relies = "rate" in columns and not reader.implies_yield and "dividend_times" not in columns
+    relies = "rate" in columns and not (reader.implies_yield or reader.has_model)
+    relies &= "dividend_times" not in columns
+    # Early exercise escapes some of what is paid out, and so parity may show any part of it.
+    ends = np.sort(found[["bare", "implied"]].to_numpy(), axis=1)
+    off = np.abs(found["spot"].clip(*ends.T) / found["spot"] - 1)
     if not (relies and len(found := found[off > _FAR[0] + _FAR[1] * found["expiry"]])):
         return True
     quotes = quotes.set_index("row")
     keys = pd.MultiIndex.from_arrays([families[quotes.index], columns["spot"][quotes.index]])
     group = pd.MultiIndex.from_frame(found[["family", "spot"]]).get_indexer(keys)
     words = {
-        number: f"spot is {row.spot:g}, but put-call parity gives {row.implied:.4g}: give --spot, "
-        "or --dividend-yield implied"
+        number: f"spot is {row.spot:g}, {BY_PARITY} {row.implied:.4g}: give --spot, "
+        "--dividends, or --dividend-yield implied"
         for number, row in enumerate(found.itertuples())
     }
     return _condemn(columns, reader, "parity", quotes.assign(group=group)[group >= 0], words)
