@@ -162,10 +162,10 @@ def schedules_for(
     """One underlying's curves and dividends, from the recipe's tables."""
     curves, dividends, today = {}, None, None if pd.isna(today) else today
     if recipe.curve is not None:
-        table = Schedule(recipe.curve, "curve", conventions)
+        table = Schedule(recipe.curve, "curve", conventions, [name])
         curves = {n: Curve(*x) for n, x in table.of(name, today).items() if n != "vol"}
     if recipe.dividends is not None:
-        found = Schedule(recipe.dividends, "dividends", conventions).of(name, today)
+        found = Schedule(recipe.dividends, "dividends", conventions, [name]).of(name, today)
         if found:
             times, expiries = next(iter(found.values()))[0], np.unique(expiries[expiries > 0])
             ends = last_day(np.array(today or "NaT", "M8[us]"), expiries)

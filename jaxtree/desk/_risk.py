@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -38,6 +39,7 @@ from jaxtree.verbs._roots import Status
 
 SPOT_SHOCKS = tuple(np.round(np.linspace(-0.2, 0.2, 21), 10).tolist())
 VOL_SHOCKS = (-0.1, -0.05, 0.0, 0.05, 0.1)
+MOST_PRICES = 250_000_000  # under the shocks, and again in the scenarios: each takes 8 bytes
 _TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
 
 
@@ -94,6 +96,14 @@ def _shocks(name: str, values: Sequence[float], least: float) -> np.ndarray:
             f"{name} must be up to 201 decimals above {least:g}, such as -0.1 for -10%"
         )
     return shocks
+
+
+def _check_size(what: str, positions: int, count: int) -> None:
+    if count * positions > MOST_PRICES:
+        raise ValueError(
+            f"{count:,} {what} on {positions:,} positions are {count * positions:,} prices, past "
+            f"the limit of {MOST_PRICES:,}: use fewer, or split the book and add up the profits"
+        )
 
 
 def _shocked(
@@ -206,7 +216,8 @@ def _in_scenarios(
     owners, held = pd.factorize(columns["underlying"])
     wanted = np.unique(owners[~columns.bad])
     names, encoding = held[wanted].tolist(), reader.reading.encoding
-    scenarios = scenarios_for(source, names, reader.conventions, encoding, columns.notes)
+    check = functools.partial(_check_size, "scenarios", columns.count)
+    scenarios = scenarios_for(source, names, reader.conventions, encoding, columns.notes, check)
     owners = np.searchsorted(wanted, owners).clip(max=len(wanted) - 1)
     prices = prices_in(scenarios, owners, columns, found, report)
     prices[:, columns.linear] = scenarios.returns[:, owners[columns.linear]]
@@ -223,11 +234,12 @@ def _tails(
     good = ~columns.bad
     terms = {"row": np.arange(1, columns.count + 1), "symbol": context.symbols}
     terms |= {name: columns[name] for name in ("underlying", "quantity")}
-    totals = profits[:, good].sum(axis=1) * (1 if good.any() else np.nan)
+    profits[:, ~good] = 0.0
+    totals = profits.sum(axis=1) * (1 if good.any() else np.nan)
     return {
         "scenarios": pd.DataFrame({"pnl": totals}, scenarios.labels),
         "tail": tail_of(totals),
-        "worst": worst_of(profits[:, good], scenarios.labels, pd.DataFrame(terms)[good]),
+        "worst": worst_of(profits, good, scenarios.labels, pd.DataFrame(terms)[good]),
     }
 
 
@@ -242,6 +254,7 @@ def risk_of(
 ) -> tuple[Risk, Context]:
     spots, vols = _shocks("spot shocks", spot_shocks, -1), _shocks("vol shocks", vol_shocks, -4)
     columns, reader = recipe.read(table)
+    _check_size("pairs of shocks", columns.count, len(spots) * len(vols))
     size = _sizes(columns, reader)
     fill_market(columns, recipe, reader.implies_yield, implies=False)
     greeks = np.full((columns.count, len(USUAL)), np.nan)
@@ -282,7 +295,8 @@ def risk_of(
     def summed(by: list[str]) -> pd.DataFrame:
         return sums.groupby(by, dropna=False)[["positions", "failed", *held]].sum(min_count=1)
 
-    pnl = pd.DataFrame(np.tensordot(size[good], profits[good], 1), index=spots, columns=vols)
+    profits[~good] = 0.0
+    pnl = pd.DataFrame(np.tensordot(np.where(good, size, 0.0), profits, 1), spots, vols)
     pnl = pnl.rename_axis(index="spot_shock", columns="vol_shock") * (1 if good.any() else np.nan)
     pnl.attrs["failed"] = int(columns.bad.sum())
     total = sums[["positions", "failed", *held]].sum(min_count=1)
@@ -291,7 +305,8 @@ def risk_of(
     made = Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
     context = context_of(columns, recipe)
     if cases is not None:
-        vars(made).update(_tails(cases, moved * size, columns, context))
+        moved *= size
+        vars(made).update(_tails(cases, moved, columns, context))
     return made, context
 
 

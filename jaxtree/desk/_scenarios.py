@@ -118,13 +118,16 @@ def tail_of(profits: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(found, index, ["value_at_risk", "expected_shortfall", "scenarios"])
 
 
-def worst_of(profits: np.ndarray, labels: pd.Index, terms: pd.DataFrame) -> pd.DataFrame:
+def worst_of(
+    profits: np.ndarray, good: np.ndarray, labels: pd.Index, terms: pd.DataFrame
+) -> pd.DataFrame:
     """From profits [scenario, position]: the worst scenarios, with the largest losses in each."""
     totals = profits.sum(axis=1)
     worst = np.argsort(totals, kind="stable")[:_WORST]
-    rows = np.argsort(profits[worst], axis=1, kind="stable")[:, :_WORST]
-    worst, rows = np.repeat(worst, rows.shape[1]), rows.ravel()
-    found = terms.iloc[rows].reset_index(drop=True).assign(pnl=profits[worst, rows])
+    profits = profits[worst][:, good]
+    rows = np.argsort(profits, axis=1, kind="stable")[:, :_WORST]
+    losses, worst = np.take_along_axis(profits, rows, 1).ravel(), np.repeat(worst, rows.shape[1])
+    found = terms.iloc[rows.ravel()].reset_index(drop=True).assign(pnl=losses)
     found.insert(0, "scenario_pnl", totals[worst])
     found.insert(0, "scenario", labels[worst])
     return found

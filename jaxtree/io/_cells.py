@@ -66,11 +66,19 @@ def _zone(name: str | None, seconds: int | None) -> Any:
     return tz.gettz(_ZONES[name]) if name in _ZONES else None
 
 
+def _trimmed(cell: Any) -> str:
+    text = unicodedata.normalize("NFKC", str(cell)).replace("\u2212", "-").replace("\u2013", "-")
+    return re.sub(r'^="(.*)"$', r"\1", text.strip().strip("\u200b\u200e\ufeff")).lstrip("'")
+
+
 def text_of(cell: Any) -> str:
     """A cell as plain, trimmed text; "" if it is one of the usual ways to say nothing."""
-    text = unicodedata.normalize("NFKC", str(cell)).replace("\u2212", "-").replace("\u2013", "-")
-    text = re.sub(r'^="(.*)"$', r"\1", text.strip().strip("\u200b\u200e\ufeff")).lstrip("'")
-    return "" if text.lower() in _MISSING else text
+    return "" if (text := _trimmed(cell)).lower() in _MISSING else text
+
+
+def name_of(cell: Any) -> str:
+    """As `text_of`, but a word stays a word: NA and NAN are tickers."""
+    return text if isinstance(cell, str) and (text := _trimmed(cell)).isalpha() else text_of(cell)
 
 
 def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:

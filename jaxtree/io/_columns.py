@@ -19,6 +19,7 @@ from jaxtree.io._cells import (
     is_blank,
     mapped,
     month_of,
+    name_of,
     text_of,
     years_between,
 )
@@ -221,7 +222,7 @@ class Columns:
     def _parsed(self, name: str) -> np.ndarray:
         column, cells = self.known[name], self.cells(name)
         if column.holds == names.TEXT:
-            return mapped(text_of, cells)
+            return mapped(name_of if name == "underlying" else text_of, cells)
         if column.holds in (names.NUMBERS, names.TIMES):
             return self._lists(name, cells)
         if column.holds == names.LABEL:

@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxtree.io import _definitions as names
 from jaxtree.io import _symbols as symbols
@@ -57,6 +58,14 @@ def usual_sizes(sizes: np.ndarray) -> np.ndarray:
     return np.where(near.any(axis=1), _USUAL_SIZES[near.argmax(axis=1)], np.nan)
 
 
+def _is_a_sum(values: np.ndarray, least: int = 1) -> np.ndarray:
+    """Which are the sum of the `least` or more values just above them."""
+    above = np.cumsum(np.append(0.0, np.nan_to_num(values[:-1])))
+    starts = pd.Series(np.arange(len(above)), above.round(4)).groupby(level=0).min()
+    start = starts.reindex((above - values).round(4)).to_numpy(float)
+    return start <= np.arange(len(values)) - least
+
+
 class Totals(NamedTuple):
     """Every row of a file that states totals."""
 
@@ -79,6 +88,7 @@ class Sorter:
     def __init__(self, name_headings: list[str], grouped: bool):
         self.name_headings, self.grouped = name_headings, grouped
         self.other_table: set[str] = set()  # what a second header has named
+        self.optioned: set[str] = set()  # the underlyings of the options so far
         self.section = ""  # the asset that a line such as "Bonds" has announced
 
     def _texts(self, columns: Columns, row: int) -> list[str]:
@@ -100,8 +110,9 @@ class Sorter:
         option |= struck
         if "conversion_ratio" in columns and not option.all():
             option |= ~np.isnan(columns["conversion_ratio"])
+        proved = self._proved(columns, option)
         if "quantity" in columns.sources and columns.is_whole and self.name_headings:
-            sorts[self._lots(columns, option)] = "lot"
+            sorts[self._lots(columns, option, proved)] = "lot"
             option |= sorts == "lot"
         if option.all() and not (self.other_table or self.grouped):
             return sorts
@@ -120,7 +131,7 @@ class Sorter:
             texts = self._texts(columns, row)
             if len(cells) == 1:
                 self.section = columns.known["asset"].label_of(cells[0])
-            sorts[row] = self._sort_of(columns, row, cells, texts, prices[row])
+            sorts[row] = self._sort_of(columns, row, cells, texts, prices[row], proved[row])
             if sorts[row] == "doubt":
                 sorts[row], unproved[row] = "", texts[0]
             unread[row] = sorts[row] == "" and bool(texts) and "kind" not in columns.sources
@@ -143,12 +154,35 @@ class Sorter:
             columns.put("underlying", name)
         return np.where(columns.linear & ("quantity" in columns.sources), "", sorts)
 
-    def _lots(self, columns: Columns, option: np.ndarray) -> np.ndarray:
+    def _proved(self, columns: Columns, option: np.ndarray) -> np.ndarray:
+        """The rows that hold something, even if it is called CASH, SUM, USD or LOT."""
+        if option.all() or "quantity" not in columns.sources:
+            return np.zeros(columns.count, bool)
+        self.optioned |= {x for n in ("underlying", "root") for x in columns[n][option]} - {""}
+        name = np.where(columns["underlying"] != "", columns["underlying"], columns["symbol"])
+        quantity, price = columns["quantity"], np.abs(marks(columns))
+        spot = columns["spot"] if "spot" in columns.sources else np.full(columns.count, np.nan)
+        declared = np.isin(columns["kind"], ("stock", "future")) & ("kind" not in columns.given)
+        optioned = pd.Series(name, dtype=object).isin(self.optioned).to_numpy()
+        priced = (price > 0) | (spot > 0)
+        sizes = stated_sizes(columns)
+        # A total has no price, or the sum of the prices; and money has a price of 1.
+        traded = (
+            (price > 0) & (price != 1) & ~_is_a_sum(price, 2) & ~(np.abs(sizes - 1) > _SAME_VALUE)
+        )
+        traded &= mapped(symbols.is_ticker, name, bool)
+        alone = ~_is_a_sum(quantity) & np.isnan(columns["market_value"])
+        found = declared & (priced | optioned | alone) | traded
+        found |= optioned & (price != 1) & (priced | alone)
+        return found & np.isfinite(quantity) & ~option
+
+    def _lots(self, columns: Columns, option: np.ndarray, proved: np.ndarray) -> np.ndarray:
         """The rows that only itemise the holding above them, as their quantities show."""
         lots = np.zeros(columns.count, bool)
         for row in np.flatnonzero(~option).tolist():
             texts = self._texts(columns, row)
-            lots[row] = bool(texts) and all(map(_LOT.fullmatch, texts))
+            is_a_name = proved[row] and (texts[:1] == ["LOT"] or self.optioned.intersection(texts))
+            lots[row] = bool(texts) and all(map(_LOT.fullmatch, texts)) and not is_a_name
         for heading in (c for c in columns.frame if names.squeezed(c) in _LEVELS):
             lots |= mapped(
                 lambda cell: text_of(cell).lower() == "lot", columns.frame[heading], bool
@@ -172,7 +206,13 @@ class Sorter:
         return lots & adds_up
 
     def _sort_of(
-        self, columns: Columns, row: int, cells: list[str], texts: list[str], price: float
+        self,
+        columns: Columns,
+        row: int,
+        cells: list[str],
+        texts: list[str],
+        price: float,
+        proved: bool,
     ) -> str:
         """ "" for what may be an option, and so must stay."""
 
@@ -182,14 +222,21 @@ class Sorter:
         said = {columns["asset"][row] or self.section * (len(cells) > 1), columns["kind"][row]}
         quantity, value = number("quantity"), number("market_value")
         held, ticker = np.isfinite(quantity), any(map(symbols.is_ticker, texts))
-        if any(map(TOTAL.fullmatch, cells)):
+        if (
+            proved
+            and columns["kind"][row] in ("stock", "future")
+            and self._is_plainly(columns, row)
+        ):
+            return str(columns["kind"][row])
+        # The word for a total may stand in any column, but a holding's own name is not that word.
+        if any(TOTAL.fullmatch(cell) and not (proved and cell in texts) for cell in cells):
             return "total"
         if said & {"option", "option_on_future"} or any(map(symbols.looks_like_an_option, texts)):
             return ""
         if "future" in said or any(map(symbols.is_future, texts)):
             is_summary = "quantity" in columns.sources and not (held or price > 0 or ticker)
             return "cash" if is_summary and " " in "".join(texts[:1]) else "future"
-        traded = held and price > 0 and price != 1
+        traded = proved or (held and price > 0 and price != 1)
         if "cash" in said or (not traded and any(map(_CASH.search, texts or cells[:1]))):
             return "cash"
         # A bond's quantity is its face, and its price a percentage.
@@ -214,6 +261,10 @@ class Sorter:
         numbers = [number(name) for name in ("spot", "strike", "quantity", "rate", "vol")]
         wordy = np.isnan([*numbers, price]).all() and len(cells) < columns.frame.shape[1] / 2
         return "text" if len(cells) <= 2 or wordy or (self.grouped and not held) else ""
+
+    def _is_plainly(self, columns: Columns, row: int) -> bool:
+        """Whether its kind stands under our own heading, and no other column says otherwise."""
+        return columns.sources["kind"] == "kind" and not columns["asset"][row]
 
     def _holding(self, texts: list[str], size: float, multiplier: float) -> str:
         """It is a share if its value is its quantity times its price, or else by its ticker."""

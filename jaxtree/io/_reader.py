@@ -241,9 +241,10 @@ def read_chunks(
     sheet: str | None = None,
     headings: Iterable[str] = (),
     known: names.Known = names.BOOK,
+    as_header: Score | None = None,
 ) -> Generator[Table, None, None]:
     """A file's rows, `size` at a time. Blank rows and repeats of the header are not rows."""
-    path, notes, as_header = Path(path), list[str](), _scorer(known, headings)
+    path, notes, as_header = Path(path), list[str](), as_header or _scorer(known, headings)
     if not path.is_file():
         problem = "is not a regular file" if path.exists() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}")

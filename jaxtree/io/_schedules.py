@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxtree.io import _definitions as names
 from jaxtree.io._bridge import as_pandas
-from jaxtree.io._cells import Conventions, years_between
+from jaxtree.io._cells import Conventions, is_blank, years_between
 from jaxtree.io._columns import Columns
 from jaxtree.io._headings import sources_of
 from jaxtree.io._reader import FilePath, read_table
@@ -72,6 +72,7 @@ class Schedule:
             row = int(np.argmax(columns.bad))
             raise ValueError(f"the {self.title} table, row {row + 1}: {columns.problems[row]}")
         owners = pd.Series(columns["underlying"], dtype=object)
+        owners = owners.mask(is_blank(owners) & ~owners.isin(self.held), "")  # as NA may be
         spelled: dict[str, list[str]] = {}
         for owner in owners.unique():
             spelled.setdefault(owner.upper(), []).append(owner)

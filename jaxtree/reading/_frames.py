@@ -119,7 +119,9 @@ def read_book(
         elif column.holds == names.NUMBER:
             read[name] = table.get(name, np.nan)
         elif column.holds == names.LABEL:
-            read[name] = table.get(name, None if name in ("kind", "exercise") else "")
+            # A style that only some roots give may still be given for the others.
+            is_needed = name == "kind" or (name == "exercise" and name in table.sources)
+            read[name] = table.get(name, None if is_needed else "")
         else:
             read[name] = table[name]
     kept = reader.holds_symbols | {table.sources[n] for n in _HELPERS if n in table.sources}

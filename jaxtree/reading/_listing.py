@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.io._book import Reader
-from jaxtree.io._cells import mapped
+from jaxtree.io._cells import is_blank, mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES, flag
 from jaxtree.io._holdings import marks, stated_sizes, usual_sizes
@@ -39,10 +39,13 @@ def listings_of(columns: Columns) -> pd.DataFrame:
     parts = [pd.factorize(x) for x in (roots, columns["venue"], columns["underlying"])]
     key = np.ravel_multi_index([p[0] for p in parts], [len(p[1]) or 1 for p in parts])
     _, firsts, codes = np.unique(key, return_index=True, return_inverse=True)
-    rows = []
+    rows, held = [], pd.Series(pd.unique(columns["underlying"][columns.linear]), dtype=object)
+    # Shares that are held under names as like as abc and ABC are not one.
+    apart = set(held[held.map(exchanges.family).duplicated(keep=False)])
     for root, venue, name in ([names[found[i]] for found, names in parts] for i in firsts):
         adjusted = exchanges.is_adjusted(root, venue)
         family = exchanges.family(root if adjusted else name)
+        family = name if name in apart and not adjusted else family
         rows.append((*exchanges.listing(root, venue), adjusted, family))
     fields = [*exchanges.Listing._fields, "adjusted", "family"]
     return pd.DataFrame(rows, columns=fields, dtype=object).iloc[codes]
@@ -50,7 +53,9 @@ def listings_of(columns: Columns) -> pd.DataFrame:
 
 def _name(columns: Columns, reader: Reader) -> None:
     """A symbol's root gives the underlying, spelled as its shares are."""
-    if (unnamed := columns.blank("underlying") & ~columns.blank("root")).any():
+    if (unnamed := ~columns.blank("root")).any():
+        unnamed &= is_blank(pd.Series(columns["underlying"]))
+    if unnamed.any():
         shares = {exchanges.family(name): name for name in columns["underlying"][columns.linear]}
         found = mapped(exchanges.family, columns["root"])
         if (listed := unnamed & (columns["venue"] == "us")).any():
@@ -105,9 +110,14 @@ def _by_name(columns: Columns, reader: Reader, families: np.ndarray) -> None:
     """Values that the user has given for each underlying."""
     for name, values in reader.by_underlying.items():
         known = {exchanges.family(owner): value for owner, value in values.items()}
-        found = mapped(lambda family, known=known: known.get(family, np.nan), families, float)  # type: ignore[misc]
+        held = set(pd.unique(columns["underlying"]))
+        spare = {exchanges.family(o): x for o, x in values.items() if o not in held}
+        found = np.full(columns.count, np.nan)
+        for keys, table in ((families, known | spare), (columns["underlying"], values)):
+            own = pd.Series(keys, dtype=object).map(table).to_numpy(float)
+            found = np.where(np.isnan(own), found, own)
         columns.put(name, found, ~np.isnan(found))
-        if columns.count and (unused := some(known.keys() - set(pd.unique(families)))):
+        if columns.count and (unused := some(spare.keys() - set(pd.unique(families)))):
             columns.note(f"warning: {flag(name)} names {unused}, which the file does not hold")
 
 
