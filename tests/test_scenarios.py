@@ -97,13 +97,6 @@ def test_days_pass_on_dividends_and_local_vol():
     assert_allclose(found.scenarios.pnl, [then - found.total.value, 0], atol=2e-3)
 
 
-@pytest.mark.slow
-def test_a_fixing_within_the_days_fails_its_position():
-    book = BOOK.iloc[[0, 0]].assign(average="geometric", fixing_times=["0.01;0.5", "0.2;0.5"])
-    found = jt.risk(book, scenarios=pd.DataFrame({"ZZX": [0.0], "days": [10]}), **GIVEN)
-    assert "no path" in found.positions.status.iloc[0] and found.scenarios.pnl.iloc[0] > 0
-
-
 @pytest.mark.parametrize(
     ("cases", "words"),
     [

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtree._pytree import Array, Numbers, numbers, static
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, in_order, not_negative, positive
-from jaxtree.contracts._features import Feature
+from jaxtree.contracts._features import Feature, sooner
 from jaxtree.contracts._option import Payoff
 
 ASIAN, LOOKBACK = Feature("an Asian payoff"), Feature("a lookback payoff")
@@ -56,6 +56,12 @@ class _OnFixings(Payoff):
 
     def _aged(self, book: Book, time: Array) -> Self:
         return self if self._own_dates is None else self._with(times=self._own_dates - time)
+
+    def _fixed_within(self, years: Array) -> tuple[Array, Self]:
+        """How many fixings fall within so many `years`, and the terms with those that are left."""
+        left = sooner(self._own_dates, years)
+        is_past = (left <= 0) & (np.asarray(years)[..., None] > 0)
+        return is_past.sum(axis=-1), self._with(times=np.sort(np.where(is_past, np.inf, left)))
 
 
 class Asian(_OnFixings):
@@ -134,6 +140,18 @@ class Asian(_OnFixings):
         )
         return self._with(past_time=self.past_time + time, past_average=before + share * gap)
 
+    def _after_move(self, book: Book, spot: Array, years: Array) -> Self:
+        if not np.any(years):
+            return self
+        added, terms = (years, self) if self.times is None else self._fixed_within(years)
+        before, past = np.where(self._past > 0, self.past_average, spot), self._past + added
+        with np.errstate(all="ignore"):  # the checks name a spot of 0
+            share = added / past
+            mean = before + share * (spot - before)
+            mean = mean if self.average == "arithmetic" else before * (spot / before) ** share
+        weight = {"past_time" if self.times is None else "past_count": past}
+        return terms._with(past_average=np.where(added > 0, mean, self.past_average), **weight)
+
 
 class Lookback(_OnFixings):
     """Pays on the highest or lowest spot.
@@ -181,7 +199,8 @@ class Lookback(_OnFixings):
             )
             yield Check(self._side(book) * (extreme - book.spot) >= 0, "extreme", extreme, rule)
 
-    def _after_move(self, book: Book, spot: Array) -> Self:
+    def _after_move(self, book: Book, spot: Array, years: Array) -> Self:
+        fixings, terms = (1, self) if self.times is None else self._fixed_within(years)
         extreme = np.where(np.isnan(self.extreme), book.spot, self.extreme)
-        beyond = (self._side(book) * (spot - extreme) > 0) & (self.times is None)
-        return self._with(extreme=np.where(beyond, spot, extreme))
+        beyond = (self._side(book) * (spot - extreme) > 0) & (fixings > 0)
+        return terms._with(extreme=np.where(beyond, spot, extreme))

@@ -12,7 +12,7 @@ from jaxtree._functions import Function
 from jaxtree._labels import is_label
 from jaxtree._pytree import Array, Frozen, known, label, static
 from jaxtree.contracts import _features as has
-from jaxtree.contracts._market import Curve, Dividends, Market, accrued, aged
+from jaxtree.contracts._market import Curve, Dividends, Market, accrued, aged, later
 from jaxtree.contracts._option import (
     Barrier,
     Bermudan,
@@ -163,12 +163,30 @@ class Book(Frozen):
         """The plain options under these contracts."""
         return self._with(payoff=None, bermudan=None, barrier=None, dividends=None)
 
-    def after_move(self, spot: Array) -> Book:
-        """The same contracts once spot has jumped there."""
-        moved = (
-            self.payoff._after_move(self, spot) if isinstance(self.payoff, Payoff) else self.payoff
+    def after_move(self, spot: Array, years: float = 0.0) -> Book:
+        """These concrete contracts once spot has jumped there, and stayed for so many `years`.
+
+        Forward rates and vols stay. A contract that expires meanwhile is as it was at expiry.
+        """
+        lived = np.minimum(years, self.expiry) if years else 0.0
+        moved = {
+            name: term._after_move(self, spot, lived)
+            for name, term in vars(self).items()
+            if isinstance(term, Payoff | Barrier)
+        }
+        if not years:
+            return self._with(spot=spot, **moved)
+        for name in ("bermudan", "dividends"):
+            if (dated := vars(self)[name]) is not None:
+                moved[name] = dated._with(times=has.sooner(dated.times, lived))
+        return self._with(
+            spot=spot,
+            expiry=has.time_left(self.expiry, lived),
+            rate=later(self.rate, years),
+            dividend_yield=later(self.dividend_yield, years),
+            tree=self.tree.later(years),
+            **moved,
         )
-        return self._with(spot=spot, payoff=moved)
 
     def pays(self, spot: Array) -> Array:
         """What exercise pays at `spot`."""

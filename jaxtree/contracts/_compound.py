@@ -10,7 +10,7 @@ from jaxtree._labels import is_label
 from jaxtree._pytree import Array, label, static
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, positive
-from jaxtree.contracts._features import Feature, from_today
+from jaxtree.contracts._features import Feature, from_today, time_left
 from jaxtree.contracts._option import Bermudan, Option, Payoff
 
 COMPOUND = Feature("a compound payoff")
@@ -40,6 +40,9 @@ class Inner(Payoff):
 
     def _aged(self, book: Book, time: Array) -> Inner:
         return self._with(expiry=self.expiry - time)
+
+    def _after_move(self, book: Book, spot: Array, years: Array) -> Inner:
+        return self._with(expiry=time_left(self.expiry, years))
 
 
 class Compound(Payoff):

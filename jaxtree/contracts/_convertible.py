@@ -12,7 +12,7 @@ from jaxtree._labels import Exercise, as_labels
 from jaxtree._pytree import Array, Numbers, numbers
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, finite, in_order, not_negative, positive
-from jaxtree.contracts._features import Feature
+from jaxtree.contracts._features import Feature, sooner, time_left
 from jaxtree.contracts._option import EXERCISES, Contract, Option, Payoff
 
 CONVERTIBLE = Feature("a convertible bond")
@@ -154,3 +154,7 @@ class Convertible(Contract, Payoff):
         return self._with(
             **{n: vars(self)[n] - time for n in (*_SCHEDULES, "call_start", "call_end")}
         )
+
+    def _after_move(self, book: Book, spot: Array, years: Array) -> Self:
+        window = {name: time_left(vars(self)[name], years) for name in ("call_start", "call_end")}
+        return self._with(**window, **{n: sooner(vars(self)[n], years) for n in _SCHEDULES})

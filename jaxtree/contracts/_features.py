@@ -64,6 +64,17 @@ def from_today(times: Array) -> Array:
     return times if np.min(times, initial=0.0) >= 0 else _snapped(times, rounding)
 
 
+def time_left(time: Array, years: Array) -> np.ndarray:
+    """Until a concrete date, once `years` have passed. Within rounding, that is 0."""
+    left = np.subtract(time, years)
+    return np.where((np.abs(left) < 1e-9) & (years > 0), 0.0, left)
+
+
+def sooner(times: Array, years: Array) -> np.ndarray:
+    """Likewise for schedules."""
+    return time_left(times, np.asarray(years)[..., None])
+
+
 class Term(Frozen):
     """A part of a contract or a market that a method must know about."""
 

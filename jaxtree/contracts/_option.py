@@ -63,13 +63,8 @@ class Payoff(Term):
         """One contract's terms once a short `time` has passed."""
         return self
 
-    @property
-    def _is_on_spot_alone(self) -> bool:
-        """Whether what it pays depends on nothing but spot at that moment."""
-        return self._features <= has.PAYOFFS
-
-    def _after_move(self, book: Any, spot: Array) -> Payoff:
-        """The terms once spot has jumped there."""
+    def _after_move(self, book: Any, spot: Array, years: Array) -> Payoff:
+        """A concrete book's terms once spot has jumped there, and stayed for so many `years`."""
         return self
 
 
@@ -132,6 +127,20 @@ class Barrier(Term):
     @property
     def _features(self) -> set[has.Feature]:
         return {has.BARRIER if self.times is None else has.BARRIER_DATES}
+
+    def _after_move(self, book: Any, spot: Array, years: Array) -> Barrier:
+        """As a payoff's. What has knocked today stays so, wherever spot goes."""
+        is_hit = ((book.spot <= self.lower) & (self.lower > 0)) | (book.spot >= self.upper)
+        barrier = self
+        if self.times is not None:
+            is_hit = is_hit & np.any(self.times == 0, axis=-1)
+            left = has.sooner(self.times, years)
+            # A date that has gone by saw the new spot, as one that is today does.
+            barrier = self._with(times=np.where((self.times >= 0) & (left < 0), 0.0, left))
+        if not np.any(is_hit):
+            return barrier
+        lower = np.where(is_hit, np.maximum(2 * spot, book.spot), self.lower)
+        return barrier._with(lower=lower, upper=np.where(is_hit, np.inf, self.upper))
 
 
 class Contract(Batch):

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import later
-from jaxtree.contracts._option import Payoff
+from jaxtree.contracts._convertible import Convertible
 from jaxtree.desk._groups import Group
 from jaxtree.io._columns import Columns
 from jaxtree.io._scenarios import Scenarios
@@ -22,39 +21,12 @@ LEAST_VOL = 0.01  # a shock takes no vol lower, and a mark that has no vol gets 
 CONFIDENCES = (95, 99)
 _BLOCK = 2**18  # prices at once, which bounds the memory
 _WORST = 5  # scenarios that are listed, and positions behind each
-_PATH = "a date of its own falls within the days that pass, and a scenario gives no path to it"
 
 
-def _needs_a_path(book: Book, years: float) -> Any:
-    """Which contracts would fix, pay or end meanwhile, on terms that spot alone does not settle."""
-    if not (years and isinstance(book.payoff, Payoff)) or book.payoff._is_on_spot_alone:  # noqa: SLF001
-        return False
-    found = book.expiry <= years
-    for name, times in vars(book.payoff).items():
-        if name in ("times", "coupon_times") and times is not None:
-            found = found | np.any((times > 0) & (times <= years), axis=-1)
-    return found
-
-
-def _later(book: Book, years: float) -> Book:
-    """Once so long has passed. Forward rates and vols stay, and what has expired pays at spot."""
-
-    def sooner(dated: Any) -> Any:
-        return (
-            dated
-            if dated is None or dated.times is None
-            else dated._with(times=dated.times - years)
-        )
-
-    payoff = book.payoff
-    return book._with(
-        expiry=np.maximum(book.expiry - years, 0.0),
-        rate=later(book.rate, years),
-        dividend_yield=later(book.dividend_yield, years),
-        tree=book.tree.later(years),
-        payoff=payoff._aged(book, years) if isinstance(payoff, Payoff) else payoff,  # noqa: SLF001
-        **{name: sooner(vars(book)[name]) for name in ("bermudan", "barrier", "dividends")},
-    )
+def _note_coupons(book: Book, years: float, columns: Columns) -> None:
+    if isinstance(bond := book.payoff, Convertible):
+        if np.any((bond.coupon_times >= 0) & (bond.coupon_times < years)):
+            columns.note("warning: the profits leave out the coupons that are paid as days pass")
 
 
 def _shocked(book: Book, vols: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
@@ -83,18 +55,19 @@ def prices_in(
     """[scenario, row], for the options. `owners` are the rows' places among the underlyings."""
     prices, done = np.zeros((len(scenarios.labels), columns.count)), 0
     for rows, option, market, own_tree in found:
-        today, problems = book_of(option, market, own_tree), np.full(columns.count, "", object)
+        book = jax.device_get(book_of(option, market, own_tree))
+        problems = np.full(columns.count, "", object)
+        _note_coupons(book, scenarios.years.max(), columns)
         for years in np.unique(scenarios.years).tolist():
-            book = jax.device_get(_later(today, years)) if years else today
-            problems[rows] = np.where(_needs_a_path(today, years), _PATH, problems[rows])
+            aged = jax.device_get(book.after_move(book.spot, years))
             alike = np.flatnonzero(scenarios.years == years)
             for block in np.array_split(
                 alike, min(math.ceil(len(alike) * len(rows) / _BLOCK), len(alike))
             ):
                 places = np.ix_(block, owners[rows])
-                for tree, some, active in _shocked(book, scenarios.vols[places]):
-                    spots = book.spot * (1 + scenarios.returns[places][some])
-                    moved = book._with(tree=tree).after_move(spots)
+                spots = book.spot * (1 + scenarios.returns[places])
+                for tree, some, active in _shocked(aged, scenarios.vols[places]):
+                    moved = jax.device_get(book.after_move(spots[some], years))._with(tree=tree)
                     values, failed = outcomes(price_plan(moved), moved, active)
                     prices[np.ix_(block[some], rows)] += values[..., 0]
                     for row in np.flatnonzero(np.isnan(values[..., 0]).any(axis=0)):
