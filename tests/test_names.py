@@ -11,7 +11,7 @@ import jaxtree as jt
 
 GIVEN = {"exercise": "european", "rate": 0.04, "spot_shocks": [-0.1, 0], "vol_shocks": [0]}
 ALIKE = [
-    ["上证50", "科创50", "トヨタ", "Сбер"],
+    ["上证50", "科创50", "トヨタ", "Лукойл"],
     ["BRK (A)", "BRK (B)", "BRK", "BRK [A]"],
     ["abc", "ABC", "Abc", "A.BC"],
     ["V", "VIV", "DVOL", "VVOL"],

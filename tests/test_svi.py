@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, table
+from conftest import ROOT, sample, table
 from numpy.testing import assert_allclose
 from oracles import black_scholes
 
@@ -132,7 +132,7 @@ def test_europeans_on_its_local_vol_return_the_smile(smile, market):
     strike = 100 * np.exp(0.22 * np.sqrt(expiry) * np.linspace(-2, 2, 9))
     option = jt.Option(np.where(strike < 100, "put", "call"), strike, expiry)
     prices = jt.price(option, market, jt.LocalVol.from_implied(smile, market, *GRID))
-    vols = (SMILE.vol_at if smile is SMILE else skew)(strike, expiry)
+    vols = SMILE.vol_at(strike, expiry, market) if smile is SMILE else skew(strike, expiry)
     assert_allclose(jt.implied_vol(prices, option, market).vol, vols, atol=1e-3)
 
 
@@ -144,11 +144,74 @@ def test_europeans_on_its_local_vol_return_the_smile(smile, market):
             lambda strike, _: 0.2 + 0.05 * jnp.exp(-(((strike - 110) / 2) ** 2)),
             r"butterfly .* strike of 1(09|10|11)",
         ),
+        (lambda strike, _: 0.3 - 0.004 * jnp.maximum(strike - 100, 0).clip(max=20), "kink"),
+        (lambda strike, _: jnp.where(strike > 110, 0.22, 0.2), r"a jump.* strike of 11"),
+        (lambda strike, _: 0.25 + 0.002 * jnp.maximum(100 - strike, 0), "kink.* strike of 10"),
+        (lambda *_: 20.0, "is 20, which looks like a percentage"),
     ],
 )
 def test_an_arbitrage_is_reported_with_its_place(smile, words):
     with pytest.raises(ValueError, match=words):
         jt.LocalVol.from_implied(smile, MARKET, *GRID)
+
+
+def test_small_kinks_keep_their_weight():
+    """All of this smile's bend lies in its kinks, where autodiff sees none."""
+    quoted = np.geomspace(20.0, 400, 60)
+
+    def joined(strike, _):
+        return jnp.interp(strike, quoted, 0.2 + 0.2 * np.hypot(np.log(quoted / 100), 0.4))
+
+    surface = jt.LocalVol.from_implied(joined, MARKET, *GRID)
+    strike = np.array([80.0, 92, 100, 110])
+    expected = black_scholes(-1, 100, strike, 1, 0.04, 0.01, np.asarray(joined(strike, 1)))
+    found = jt.price(jt.Option("put", strike, 1), MARKET, surface)
+    assert_allclose(found, expected, atol=0.03)  # a tenth of a vol point is 0.038
+
+
+@pytest.mark.parametrize("model", ["spot_drop", "proportional"])
+def test_a_smile_is_centred_on_the_markets_forward_at_every_expiry(model):
+    draw = np.random.default_rng(0)
+    dates, sizes = np.sort(draw.uniform(0, 2, 6)), draw.uniform(0.01, 0.03, 6)
+    sizes *= 1 if model == "proportional" else 100
+    market = jt.Market(
+        100, jt.Curve([0.5, 1], [0.02, 0.05]), 0.01, jt.Dividends(dates, sizes, model)
+    )
+
+    def forward(time):
+        def growth(start, end):
+            totals = np.interp([start, end], [0, 0.5, 3], [0, 0.01, 0.21])
+            return np.exp(totals[1] - totals[0] - 0.01 * (end - start))
+
+        level, now = 100.0, 0.0
+        for date, size in zip(dates[dates <= time], sizes, strict=False):
+            level, now = level * growth(now, date), date
+            level -= size * (level if model == "proportional" else 1)
+        return level * growth(now, time)
+
+    # Its vol at the forward is 20% at every expiry, and steeply other beside it.
+    times = np.array([0.6, 1.0, 1.4])
+    smile = jt.SVI(times, [*map(forward, times)], 0.02 * times, 0.2 * times, -0.7, 0.0, 0.1)
+    expiry = np.concatenate([np.linspace(0.003, 2.5, 60), times, dates, dates - 1e-9])
+    strike = np.array([*map(forward, expiry)])
+    assert_allclose(smile.vol_at(strike, expiry, market), 0.2, atol=1e-10)
+    assert_allclose(jax.jit(jt.SVI.vol_at)(smile, strike, expiry, market), 0.2, atol=1e-10)
+
+
+@slow
+def test_a_dividend_between_expiries_is_no_drift(run, cli, tmp_path):
+    chain, paid = (
+        sample("62").with_name(f"62_{x}.csv") for x in ("dividend_between_expiries", "dividends")
+    )
+    flags = "--model", "svi", "--rate", "4%", "--dividends", paid, "-o", tmp_path / "a.json"
+    assert cli("calibrate", chain, *flags)[0] == 0
+    book = "kind,exercise,strike,days\n" + "".join(f"call,e,100,{n}\n" for n in (1, 7, 31))
+    own, given = (
+        run("price", book, f"--model {tmp_path / 'a.json'} {more}")[0].price
+        for more in ("", f"--dividends {paid}")
+    )
+    assert_allclose(own[:2], [0.528, 1.423], atol=2e-3)
+    assert_allclose(given, own)
 
 
 def test_local_vol_is_differentiable_in_the_smile():

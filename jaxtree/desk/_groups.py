@@ -165,6 +165,8 @@ class _Rows:
             "dividend_times and dividend_fractions differ in length",
         )
         ends = last_day(columns["quote_date"], self.expiry)
+        if isinstance(self.fixed_tree, Tree):
+            ends = np.maximum(ends, self.fixed_tree.looks_ahead_to)
         if self.recipe.dividends is not None:
             schedule = self._schedule(self.recipe.dividends, "dividends")
             for _, rows, found in self._by_underlying(schedule):

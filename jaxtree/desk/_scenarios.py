@@ -24,9 +24,9 @@ _WORST = 5  # scenarios that are listed, and positions behind each
 
 
 def _note_coupons(book: Book, years: float, columns: Columns) -> None:
-    if isinstance(bond := book.payoff, Convertible):
-        if np.any((bond.coupon_times >= 0) & (bond.coupon_times < years)):
-            columns.note("warning: the profits leave out the coupons that are paid as days pass")
+    times = book.payoff.coupon_times if isinstance(book.payoff, Convertible) else np.zeros(0)
+    if np.any((times >= 0) & (times < years)):
+        columns.note("warning: the profits leave out the coupons that are paid as days pass")
 
 
 def _shocked(book: Book, vols: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:

@@ -115,8 +115,8 @@ def scenarios_for(
         returns[name] = headings.nameless_returns()
     if lacking := [name or "the book" for name in underlyings if returns.get(name) is None]:
         raise ValueError(
-            f"the scenarios have no column of returns for {', '.join(lacking)[:300]}: add one under "
-            "each underlying's name, or called return if the book names none"
+            f"the scenarios have no column of returns for {', '.join(lacking)[:300]}: add one "
+            "under each underlying's name, or called return if the book names none"
         )
     if frame.empty:
         raise ValueError("the scenarios have a header but no rows")

@@ -179,6 +179,11 @@ class Tree(Frozen, metaclass=_ShowsFields):
         """The tree with any function of the user's wrapped as a `Function`."""
         return self
 
+    @property
+    def looks_ahead_to(self) -> float:
+        """The time up to which a dividend counts, even for an option that expires before it."""
+        return 0.0
+
     def for_book(self, book: Book) -> Book:
         """A book on this tree, as the engine is to see it."""
         return book

@@ -1,51 +1,71 @@
 """Local vol from a smile, by Dupire's formula in Gatheral's (2006) form.
 
 With w(k, t) the total implied variance at k = log(strike / forward), the local variance there is
-dw/dt over `density_factor`. Autodiff gives the derivatives in k. Each row of the grid takes the
-mean over its period, in parts across which w's change is exact, even where its pace jumps.
+dw/dt over `density_factor`. Autodiff gives the derivatives in k, and what it misses at a kink
+shows as a jump between samples of the slope. Each row of the grid takes the mean over its period,
+in parts across which w's change is exact, even where its pace jumps.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.scipy.stats import norm
 
 from jaxtree._promotion import usual_promotion
 from jaxtree._pytree import Array, known
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Market, accrued
+from jaxtree.contracts._forwards import log_forward
+from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.trees._svi import SVI, density_factor
 
 _PARTS = 8  # of a period
 _REACH = 6.0  # deviations, beyond which a fault in the smile changes no price, and is passed over
-_RANGE = (1e-3, 5.0)  # of the local vols
-
-
-def forward(book: Book, time: Array) -> Array:
-    """Of one market."""
-    due = book._with(expiry=time).dividends_due()
-    shrinkage = jnp.log1p(-due.fractions)
-    growth = accrued(book.rate, due.times) - accrued(book.carry, due.times) + jnp.cumsum(shrinkage)
-    left = book.spot - jnp.sum(due.amounts * jnp.exp(-growth))
-    return left * jnp.exp(accrued(book.rate, time) - accrued(book.carry, time) + shrinkage.sum())
+_SAMPLES = 8  # of a cell between two spots, in which kinks are looked for
+_SHARPEST = 0.015  # a kink costs about these odds, in hundredths of spot, however fine the grid
+_LOWEST, _LIKELY = 1e-3, 5.0  # vols. The local ones are held under that, or 4 times the money's
 
 
 def _total_variance(smile: Any, book: Book) -> Callable[[Array, Array], Array]:
-    if not isinstance(smile, SVI):
-        return lambda k, time: smile(forward(book, time) * jnp.exp(k), time) ** 2 * time
-    # Its k is taken as it is between expiries, where its own forwards do not know of dividends.
-    gaps = jnp.log(jax.vmap(forward, (None, 0))(book, jnp.asarray(smile.times)) / smile.forwards)
-
     def variance(k: Array, time: Array) -> Array:
-        own = k + smile.between(gaps, time)
-        return (jnp.sqrt(smile.variance_at(own, time)) + smile.shift) ** 2 * time
+        strike = jnp.exp(k + log_forward(book, time))
+        if isinstance(smile, SVI):
+            return smile._vol_at(strike, time, book) ** 2 * time  # noqa: SLF001
+        return smile(strike, time) ** 2 * time
 
     return variance
+
+
+def _with_slopes(function: Callable[[Array], Array], k: Array) -> tuple[Array, Array, Array]:
+    ones = (jnp.ones_like(k),)
+    (here, slope), (_, bend) = jax.jvp(lambda k: jax.jvp(function, (k,), ones), (k,), ones)
+    return here, slope, bend
+
+
+def _kinks(variance: Callable[[Array], Array], k: Array) -> tuple[Array, Array, Array]:
+    """For nodes k: the jumps in slope that fall to each, over its two cells' width. Then, for the
+    cell below each: whether a kink is too sharp for a grid, and whether the variance jumps."""
+    shares = np.linspace(0, 1, _SAMPLES + 1).astype(k.dtype)
+    fine = jnp.append((k[:-1, None] + jnp.diff(k)[:, None] * shares[:-1]).ravel(), k[-1])
+    here, slope, bend = jax.vmap(functools.partial(_with_slopes, variance))(fine)
+    steps, shape = jnp.diff(fine), (len(k) - 1, _SAMPLES)
+    jumps = (jnp.diff(slope) - steps * (bend[1:] + bend[:-1]) / 2).reshape(shape)
+    most = steps * (jnp.abs(slope[1:]) + jnp.abs(slope[:-1])) + 1e-3 * here[1:]
+    upper = (shares[1:] + shares[:-1]) / 2
+    found = jnp.pad(jumps @ upper, (1, 0)) + jnp.pad(jumps @ (1 - upper), (0, 1))
+    widths = jnp.pad(jnp.diff(k), (1, 0)) + jnp.pad(jnp.diff(k), (0, 1))
+    # At a kink, spot ends on that very strike with these odds.
+    deviation = jnp.sqrt(here[1:])
+    odds = norm.pdf(fine[1:] / deviation + deviation / 2) * jumps.ravel() / (2 * deviation)
+    faults = jnp.abs(odds) > _SHARPEST, jnp.abs(jnp.diff(here)) > most
+    return found / widths, *(jnp.pad(x.reshape(shape).any(1), (1, 0)) for x in faults)  # type: ignore[return-value]
 
 
 def _report(faults: dict[str, Array], middles: Array, spots: Array) -> None:
@@ -73,25 +93,40 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
 
     def at(spot: Array, start: Array, end: Array) -> tuple[Array, ...]:
         middle = (start + end) / 2
-        k = jnp.log(spot / forward(book, middle))
-        (here, slope), (_, bend) = jax.jvp(
-            lambda k: jax.jvp(lambda k: variance(k, middle), (k,), (jnp.ones_like(k),)),
-            (k,),
-            (jnp.ones_like(k),),
-        )
+        k = jnp.log(spot) - log_forward(book, middle)
+        here, slope, bend = _with_slopes(lambda k: variance(k, middle), k)
         before = jnp.where(start > 0, variance(k, jnp.where(start > 0, start, end)), 0.0)
-        is_near = k**2 < _REACH**2 * jnp.fmax(here, variance(0 * k, middle))
-        return variance(k, end) - before, here, density_factor(k, here, slope, bend), is_near
+        money, density = variance(0 * k, middle), density_factor(k, here, slope, bend)
+        is_near = k**2 < _REACH**2 * jnp.fmax(here, money)
+        return variance(k, end) - before, here, density, is_near, jnp.sqrt(money / middle)
+
+    def over_spots(start: Array, end: Array) -> tuple[Array, ...]:
+        found = jax.vmap(at, (0, None, None))(jnp.asarray(spots), start, end)
+        if isinstance(smile, SVI) or len(spots) == 1:
+            return *found, 0 * found[0], *jnp.zeros((2, len(spots)), bool)
+        middle = (start + end) / 2
+        k = jnp.log(jnp.asarray(spots)) - log_forward(book, middle)
+        return *found, *_kinks(lambda k: variance(k, middle), k)
 
     lengths = jnp.diff(jnp.asarray(times), prepend=0.0)[:, None]
     edges = jnp.asarray(times)[:, None] - lengths * np.linspace(1, 0, _PARTS + 1)
-    grid = jnp.broadcast_arrays(jnp.asarray(spots), edges[:, :-1, None], edges[:, 1:, None])
-    found = jax.jit(jax.vmap(at))(*(x.ravel() for x in grid))
-    gain, here, density, is_near = (x.reshape(grid[0].shape) for x in found)
+    found = jax.jit(jax.vmap(over_spots))(edges[:, :-1].ravel(), edges[:, 1:].ravel())
+    gain, here, density, is_near, money, kinks, is_sharp, jumps = (
+        x.reshape(len(times), _PARTS, len(spots)) for x in found
+    )
+    if (vols := known(money)) is not None and vols.max() > _LIKELY:
+        raise ValueError(
+            f"the smile's vol is {vols.max():.4g}, which looks like a percentage: write it as a "
+            "decimal"
+        )
+    density += kinks
     faults = {
         "no vol above 0": ~(here > 0) | ~jnp.isfinite(gain + density),
+        "a jump, which is an arbitrage,": jumps,
         "a calendar arbitrage": gain < -64 * jnp.finfo(gain.dtype).eps * here,
+        "a kink, too sharp for any grid of local vols,": is_sharp,
         "a butterfly arbitrage": density <= 0,
+        "a vol that looks like a percentage": money > _LIKELY,
     }
     _report(
         {name: x & is_near for name, x in faults.items()},
@@ -100,7 +135,8 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
     )
     is_faulty = jnp.any(jnp.array(list(faults.values())), axis=0)
     parts = jnp.where(is_faulty, 0.0, gain) / jnp.where(is_faulty, 1.0, density)
-    vols = jnp.sqrt(jnp.clip(parts.sum(axis=1) / lengths, *np.square(_RANGE)))
+    highest = lax.stop_gradient(jnp.fmax(_LIKELY, 4 * jnp.nanmax(money)))
+    vols = jnp.sqrt(jnp.clip(parts.sum(axis=1) / lengths, _LOWEST**2, highest**2))
     # Far out, a faulty place takes the nearest sound one's vol.
     apart = np.abs(np.arange(len(spots))[:, None] - np.arange(len(spots)))
     nearest = jnp.argmin(apart + len(spots) * is_faulty.any(axis=1)[:, None], axis=-1)

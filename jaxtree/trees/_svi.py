@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.contracts._forwards import log_forward, namespace
+from jaxtree.contracts._market import Market
+from jaxtree.contracts._option import Option
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import ModelTree
 
@@ -27,10 +28,6 @@ def density_factor(k: Array, variance: Array, slope: Array, bend: Array) -> Arra
     return (1 - k * slope / (2 * variance)) ** 2 - slope**2 * (1 / variance + 0.25) / 4 + bend / 2
 
 
-def _namespace(*inputs: Any) -> Any:
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(inputs)) else np
-
-
 class SVI(ModelTree):
     """A smile for each expiry. Each call or put is priced by `Auto` at its own vol.
 
@@ -39,8 +36,9 @@ class SVI(ModelTree):
         a + b * (rho * (k - m) + sqrt((k - m)**2 + sigma**2)).
 
     Between expiries that is linear in time at each k. Before the first the vols stay the same, and
-    after the last every k gains variance as the money does. The smile stays with the strikes, so
-    delta and theta hold an option's own vol still. For other contracts use `LocalVol.from_implied`.
+    after the last every k gains variance as the money does. Away from the expiries, the forward
+    grows and drops as the market's does. The smile stays with the strikes, so the Greeks but vega
+    hold an option's own vol still. For other contracts use `LocalVol.from_implied`.
 
     Args:
         times: The expiries, in years, in order. Each other argument has a number for each.
@@ -86,7 +84,7 @@ class SVI(ModelTree):
                 raise ValueError(f"SVI's {name} at index {at} is {vars(self)[name][at]:g}: {rule}")
 
     def _rules(self) -> list[tuple[str, str, Array]]:
-        xp = _namespace(self)
+        xp = namespace(self)
         least = self.a + self.b * self.sigma * xp.sqrt(xp.maximum(1 - self.rho**2, 0))
         return [
             ("times", "they must be above 0, and rise", xp.diff(self.times, prepend=0.0) > 0),
@@ -98,19 +96,32 @@ class SVI(ModelTree):
             ("a", "with it the least variance is below 0", least >= -1e-9),
         ]
 
-    def between(self, values: Array, expiry: Array) -> Array:
-        """The broken line through a value at each time, carried on beyond the ends."""
-        if len(self.times) == 1:
-            return values[0] + 0 * expiry
-        xp = _namespace(self, values, expiry)
-        times, values = xp.asarray(self.times), xp.asarray(values)
+    def _around(self, expiry: Array) -> tuple[Array, Array, Array]:
+        """The numbers of the two nearest times, and how far `expiry` is from one to the other."""
+        xp = namespace(self, expiry)
+        times = xp.asarray(self.times)
         left = xp.sum(xp.asarray(expiry)[..., None] > times[1:-1], axis=-1)
-        slopes = xp.diff(values) / xp.diff(times)
-        return values[left] + slopes[left] * (expiry - times[left])
+        if len(times) == 1:
+            return left, left, 0 * expiry
+        return left, left + 1, (expiry - times[left]) / (times[left + 1] - times[left])
+
+    def _log_forward(self, expiry: Array, book: Book | None) -> Array:
+        """From which k is measured: the market's, times the ratio of `forwards` to it nearby."""
+        xp = namespace(self, expiry, book)
+        times, own = xp.asarray(self.times), xp.log(xp.asarray(self.forwards))
+        *ends, share = self._around(expiry)
+        if book is None:
+            return own[ends[0]] + share * (own[ends[1]] - own[ends[0]])
+        with np.errstate(all="ignore"):  # the pricing's own checks name a bad market
+            early, late = (own[end] - log_forward(book, times[end]) for end in ends)
+            gap = xp.where(
+                share <= 0, early, xp.where(share > 1, late, early + share * (late - early))
+            )
+            return log_forward(book, expiry) + gap
 
     def variance_at(self, k: Array, expiry: Array) -> Array:
         """vol**2, before any `shift`."""
-        xp = _namespace(self, k, expiry)
+        xp = namespace(self, k, expiry)
         times, *rows = (xp.asarray(vars(self)[name]) for name in ("times", *PARAMETERS))
         time = xp.where(expiry > times[0], expiry, times[0])
         right = xp.sum(time[..., None] > times[:-1], axis=-1)
@@ -120,16 +131,28 @@ class SVI(ModelTree):
         pace = (late - early) / xp.where(right > 0, times[right] - times[left], 1.0)
         return (late + xp.where(time > times[-1], money, pace) * (time - times[right])) / time
 
-    def vol_at(self, strike: Numbers, expiry: Numbers) -> Array:
-        """The implied vol at each strike and expiry, which broadcast."""
+    def vol_at(self, strike: Numbers, expiry: Numbers, market: Market | None = None) -> Array:
+        """The implied vol at each strike and expiry, which broadcast.
+
+        Give the `market` for the vol that `price` uses. Without it the forward grows evenly between
+        the `times`, and at that pace beyond them, which is wrong where there is a dividend.
+        """
         strike, expiry = as_numbers(strike, "strike"), as_numbers(expiry, "expiry")
-        xp = _namespace(self, strike, expiry)
+        book = None if market is None else Book.of(Option("call", 1.0, 1.0), market, None)
+        return self._vol_at(strike, expiry, book)
+
+    def _vol_at(self, strike: Array, expiry: Array, book: Book | None) -> Array:
+        xp = namespace(self, strike, expiry, book)
         # The pricing's own checks name a bad strike or expiry.
         strike, expiry = xp.where(strike > 0, strike, 1e-9), xp.where(expiry > 0, expiry, 0.0)
-        k = xp.log(strike) - self.between(xp.log(self.forwards), expiry)
+        k = xp.log(strike) - self._log_forward(expiry, book)
         vol = xp.sqrt(xp.maximum(self.variance_at(k, expiry), 1e-16))
         vol = xp.maximum(vol + self.shift, xp.minimum(vol, 0.01))
         return xp.where(xp.all(xp.array([rule[2] for rule in self._rules()])), vol, np.nan)
+
+    @property
+    def looks_ahead_to(self) -> float:
+        return float(self.times[-1])
 
     def for_book(self, book: Book) -> Book:
         for feature in sorted(book.features - _SUPPORTED):
@@ -137,7 +160,7 @@ class SVI(ModelTree):
                 f"SVI cannot price {feature.words}, which has no one vol: "
                 "use jt.LocalVol.from_implied"
             )
-        vols = self.vol_at(book.strike, book.expiry)
+        vols = self._vol_at(book.strike, book.expiry, book)
         return book._with(tree=Auto(vols, fallback=self.fallback))
 
     def with_vol_shock(self, amount: Array, expiry: Array, least: float) -> Self:

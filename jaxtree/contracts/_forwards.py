@@ -1,0 +1,49 @@
+"""A market's forward, for a whole book at once, in NumPy unless an input is JAX's."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtree._pytree import Array
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._market import Curve
+
+
+def namespace(*inputs: Any) -> Any:
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(inputs)) else np
+
+
+def _accrued(xp: Any, rate: Array | Curve, times: Array) -> Array:
+    """To each of `times`, whose last axis runs over dates."""
+    if not isinstance(rate, Curve):
+        return xp.asarray(rate)[..., None] * times
+    ends, levels = (x[..., None, :] for x in xp.broadcast_arrays(rate.times, rate.zero_rates))
+    spans, gains = (xp.diff(x, prepend=0.0) for x in (ends, ends * levels))
+    paces = xp.where(spans > 0, gains / xp.where(spans > 0, spans, 1.0), levels)
+    lived, is_last = times[..., None] - (ends - spans), np.arange(1, ends.shape[-1] + 1)[::-1] == 1
+    lived = xp.where((lived > spans) & ~is_last, spans, xp.where(lived > 0, lived, 0.0))
+    return xp.sum(paces * lived, axis=-1)
+
+
+def log_forward(book: Book, time: Array) -> Array:
+    """The log of spot's mean at `time`, once any dividend then is paid."""
+    xp = namespace(book.spot, book.rate, book.carry, book.dividends, time)
+    time, left = xp.asarray(time)[..., None], book.spot
+
+    def growth(times: Array) -> Array:
+        return _accrued(xp, book.rate, times) - _accrued(xp, book.carry, times)
+
+    grown = growth(time)[..., 0]
+    if (paid := book.dividends) is not None:
+        sizes = paid.amounts, 0.0 if paid.fractions is None else paid.fractions
+        due = (paid.times > 0) & (paid.times <= time * (1 + 16 * xp.finfo(time.dtype).eps))
+        amounts, fractions = sizes[::-1] if paid.model == "proportional" else sizes
+        shrinkage = xp.log1p(-xp.where(due & (fractions < 1), fractions, 0.0))
+        then = growth(xp.where(due, paid.times, 0.0)) + xp.cumsum(shrinkage, axis=-1)
+        left = left - xp.sum(xp.where(due, amounts, 0.0) * xp.exp(-then), axis=-1)
+        grown = grown + xp.sum(shrinkage, axis=-1)
+    return xp.log(xp.where(left > 0, left, 1e-30)) + grown
