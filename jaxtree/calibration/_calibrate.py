@@ -18,6 +18,7 @@ from jaxtree.calibration._premiums import in_rounds, needs_the_grid
 from jaxtree.calibration._sensitivity import SmallOptimum, SmileOptimum, SurfaceOptimum
 from jaxtree.calibration._smiles import Smiles, time_value
 from jaxtree.calibration._surface import Surface, forward_pass, quoted_strikes, roughness
+from jaxtree.calibration._vols import fit_vols
 from jaxtree.contracts._market import VOL_BOUNDS, Market, flattened_to
 from jaxtree.contracts._option import Option
 from jaxtree.runtime._plan import take_apart
@@ -35,6 +36,9 @@ _TOLERANCE, _ROUND_TOLERANCE, _SURFACE_TOLERANCE, _SMILE_TOLERANCE = 1e-11, 1e-7
 _STIFFNESS = (
     0.6  # a second difference of 1 in log vol costs as much as an error of these vol points
 )
+# As shares of the quotes: an error that is none, and a number's effect that they cannot show.
+_PERFECT, _FAINT = 1e-7, 1e-5
+LEAVES_OPEN = "the quotes leave open"
 _PROBE = 1e-4  # relative: far beyond the search's last step, and far within any useful fit
 
 
@@ -60,7 +64,7 @@ class Fit(_Found[Fitted]):
         mse: Their mean square.
         iterations: How many pricings the search made.
         converged: Whether it reached an optimum.
-        message: If not, why.
+        message: If not, why. If so, it names any numbers that the quotes leave open.
         standard_errors: By the name of each fitted number, in its own units; None for a model of
             more than 20 numbers.
 
@@ -72,6 +76,7 @@ class Fit(_Found[Fitted]):
     """
 
     _optimum: SmallOptimum | SurfaceOptimum | SmileOptimum | None = None
+    _per_quote: Any = 1.0  # how what was fitted moves with each quote
 
     def __reduce__(self) -> Any:
         return Fit, tuple(self)
@@ -93,15 +98,15 @@ class Fit(_Found[Fitted]):
             )
             if isinstance(self._optimum, SmileOptimum):
                 vegas = np.ravel(sizes * np.asarray(greeks(option, market, self.tree).vega))
-                expiry = np.broadcast_to(book.expiry, shape).ravel()
-                gradient = self._optimum.vol_slopes(strike.ravel(), expiry) @ vegas
+                gradient = self._optimum.vol_slopes(strike, book) @ vegas
             else:
                 pricer = Pricer(book._with(strike=strike), self._optimum.pricer.names)
                 prices, jacobian = pricer.with_jacobian(pricer.start)
                 if np.isnan(prices).any():
                     price(option, market, self.tree)  # raises, and names the cause
                 gradient = sizes.ravel() @ jacobian
-            return self._optimum.to_quotes(gradient).reshape(np.shape(self.residuals))
+            found = self._optimum.to_quotes(gradient).reshape(np.shape(self.residuals))
+            return found * self._per_quote
 
 
 def _concrete(inputs: Any) -> Any:
@@ -140,7 +145,9 @@ def _scales(weights: Any, quotes: np.ndarray, bid: Any, ask: Any, *contracts: An
     if weights == "vega":
         return 1 / _vegas(quotes, *contracts)
     if weights != "spread":
-        raise ValueError(f"weights is {weights!r}: use 'plain', 'vega', 'spread' or an array")
+        raise ValueError(
+            f"weights is {weights!r}: use 'plain', 'vol', 'vega', 'spread' or an array"
+        )
     if bid is None or ask is None:
         raise ValueError("weights='spread' needs bid and ask")
     spread = np.broadcast_to(as_numbers(ask, "ask") - as_numbers(bid, "bid"), quotes.shape)
@@ -228,13 +235,37 @@ def _is_blocked(result: Any, problem: _Problem, pricer: Pricer) -> bool:
     return not pricer.is_valid(ahead)
 
 
+def _is_irrelevant(result: Any, problem: _Problem, pricer: Pricer, idle: np.ndarray) -> bool:
+    """Whether other values of these numbers change nothing, and so they are not merely stuck."""
+    others = [np.where(idle, x * result.x + 0.1 * (x - 1), result.x) for x in (0.5, 2.0)]
+    others = [x for other in others if pricer.is_valid(x := np.clip(other, *problem.bounds))]
+    slopes = (problem.scales[:, None] * pricer.jacobian(other) for other in others)
+    return bool(others) and all(np.allclose(x, result.jac, rtol=1e-6, atol=1e-10) for x in slopes)
+
+
 def _verdict(
     result: Any, problem: _Problem, pricer: Pricer, names: np.ndarray, limited: set[str]
+) -> tuple[str | None, list[str]]:
+    """Why the fit cannot be trusted, if so; and the numbers that the quotes leave open."""
+    idle = ~np.any(np.abs(result.jac) > 1e-10, axis=0)
+    size = np.linalg.norm(problem.scales * problem.quotes)
+    if np.linalg.norm(result.fun) <= _PERFECT * size and not idle.all():
+        pulls = np.linalg.norm(result.jac, axis=0) * np.maximum(np.abs(result.x), 0.1)
+        return None, names[idle | (pulls < _FAINT * size)].tolist()
+    return _failure(result, problem, pricer, names, limited, idle), names[idle].tolist()
+
+
+def _failure(
+    result: Any,
+    problem: _Problem,
+    pricer: Pricer,
+    names: np.ndarray,
+    limited: set[str],
+    idle: np.ndarray,
 ) -> str | None:
-    """Why the fit cannot be trusted, if so."""
     if not result.success:
         return str(result.message) if result.status else f"it stopped after {problem.most} pricings"
-    if (idle := ~np.any(np.abs(result.jac) > 1e-10, axis=0)).any():
+    if idle.all() or (idle.any() and not _is_irrelevant(result, problem, pricer, idle)):
         return f"no quote depends on {names[idle][0]} here; try another start"
     if _is_blocked(result, problem, pricer):
         return (
@@ -256,10 +287,12 @@ def _fit(
     steps: int,
     failure: str | None,
     errors: Any = None,
+    remark: str = "",
 ) -> Fit:
     fitted, mse = optimum.pricer.fitted(tree, optimum.vector), float(np.mean(residuals**2))
     residuals = residuals.reshape(optimum.pricer.shaped.shape)
-    fit = Fit(fitted, residuals, mse, steps, failure is None, failure or "converged", errors)
+    message = failure or f"converged{remark}"
+    fit = Fit(fitted, residuals, mse, steps, failure is None, message, errors)
     vars(fit)["_optimum"] = optimum
     return fit
 
@@ -283,8 +316,10 @@ def _fit_small(
         found = pricer.split(_standard_errors(result, problem.scales > 0))
         errors = dict(zip(pricer.names, found, strict=True))
     optimum = SmallOptimum(pricer, result.x, problem.scales, residuals, problem.bounds)
-    failure = _verdict(result, problem, pricer, names, limited)
-    return _fit(optimum, tree, residuals, steps, failure, errors)
+    failure, loose_ends = _verdict(result, problem, pricer, names, limited)
+    listed = ", ".join(dict.fromkeys(loose_ends))
+    remark = f", but {LEAVES_OPEN} {listed}" * bool(listed)
+    return _fit(optimum, tree, residuals, steps, failure, errors, remark)
 
 
 def _fit_surface(
@@ -378,8 +413,9 @@ def calibrate(
             the `vols` of a `VolCurve` or a `LocalVol`, and all of `Heston`'s. An `SVI` has each
             expiry's five fitted, free of arbitrage.
         bounds: The lowest and highest value, by name.
-        weights: `"plain"`; `"vega"`, which fits vols; `"spread"`, which measures each error in
-            half-spreads and needs `bid` and `ask`; or a weight for each squared error.
+        weights: `"plain"`; `"vol"`, which fits implied vols; `"vega"`, which divides each error in
+            price by its quote's vega, taken as 1% of the largest at least; `"spread"`, which
+            measures it in half-spreads and needs `bid` and `ask`; or a weight for each square.
         smoothness: Scales the penalty on the roughness of a `LocalVol` or an `SVI`.
         max_iterations: How many pricings the search may make.
         tolerance: The search stops when a step gains less than this share of the cost. The
@@ -407,6 +443,17 @@ def calibrate(
             raise ValueError(
                 f"quotes at index {np.argmax(bad)} is {quotes.ravel()[bad][0]}: leave it out"
             )
+        if isinstance(weights, str) and weights == "vol":
+            is_small = not isinstance(tree, SVI | LocalVol)  # the others' penalties know the start
+            terms = {"fit": fit, "bounds": bounds, "smoothness": smoothness, "tolerance": tolerance}
+            again = functools.partial(calibrate, max_iterations=max_iterations, **terms)  # type: ignore[arg-type]
+
+            def fit_prices(last: Fit | None, targets: np.ndarray, by: np.ndarray) -> Fit:
+                start = last.tree if last and is_small else tree
+                return again(start, targets, option, market, weights=by)
+
+            usual = _ROUND_TOLERANCE if is_small else 5 * _SURFACE_TOLERANCE
+            return fit_vols(fit_prices, quotes, option, market, max(tolerance or 0, usual))
         by_spread = isinstance(weights, str) and weights == "spread"
         if isinstance(tree, SVI):
             if fit or bounds:

@@ -16,6 +16,7 @@ import numpy as np
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._smiles import Smiles
 from jaxtree.calibration._surface import Surface
+from jaxtree.contracts._book import Book
 
 _STEP = 1e-4  # of each number, or of 0.01 if it is smaller
 
@@ -35,6 +36,7 @@ class SmallOptimum(NamedTuple):
     scales: np.ndarray
     residuals: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray]
+    bends: np.ndarray | float = 0.0  # each error times its second derivative in its price
 
     def to_quotes(self, gradient: np.ndarray) -> np.ndarray:
         x, weights = self.vector, self.scales**2
@@ -48,7 +50,8 @@ class SmallOptimum(NamedTuple):
             return (weights * self.residuals) @ self.pricer.jacobian(x)[:, free]
 
         bends = [_change(pulled, x, direction) for direction in np.eye(len(x))[free]]
-        hessian = slopes.T @ (weights[:, None] * slopes) + np.reshape(bends, (free.sum(),) * 2)
+        hessian = slopes.T @ ((weights + self.bends)[:, None] * slopes)
+        hessian += np.reshape(bends, (free.sum(),) * 2)
         return weights * (slopes @ np.linalg.lstsq(hessian, gradient[free])[0])
 
 
@@ -98,11 +101,11 @@ class SmileOptimum(NamedTuple):
     vector: np.ndarray
     per_quote: Callable[[], np.ndarray]  # how each of its time values moves with its quote
 
-    def vol_slopes(self, strike: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+    def vol_slopes(self, strike: np.ndarray, book: Book) -> np.ndarray:
         """[number, contract]"""
 
         def vols(x: np.ndarray) -> np.ndarray:
-            return self.smiles.tree(x).vol_at(strike, expiry)
+            return np.ravel(self.smiles.tree(x).for_book(book._with(strike=strike)).tree.vol)
 
         return np.array([_change(vols, self.vector, x) for x in np.eye(len(self.vector))])
 

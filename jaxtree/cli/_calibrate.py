@@ -55,7 +55,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     add("--model", choices=MODELS, default="local-vol", help="(default local-vol)")
     about = "(default: spread, but plain for bs and brogi)"
-    add("--weights", choices=["plain", "vega", "spread"], help=about)
+    add("--weights", choices=["plain", "vol", "vega", "spread"], help=about)
     add("--steps", type=int, metavar="N", help="time steps (default 100 for brogi)")
     add("--probability", choices=["exact", "linear"], default="exact", help="for brogi")
     add(

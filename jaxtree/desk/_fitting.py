@@ -12,7 +12,7 @@ import pandas as pd
 
 from jaxtree._pickles import public
 from jaxtree._pytree import Numbers
-from jaxtree.calibration._calibrate import Fit, calibrate
+from jaxtree.calibration._calibrate import LEAVES_OPEN, Fit, calibrate
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.desk._market import contradiction, market_of, schedules_for, statuses
@@ -238,6 +238,10 @@ def calibrate_chain(
     with jax.enable_x64(True):
         market = _market(chain[own], name, today, recipe, implied, notes)
         status = chosen(chain, own, market, filters)
+        if weights == "vol":
+            rows = np.flatnonzero(status == "ok")
+            quoted = chain.iloc[rows]
+            status[rows[np.isnan(_vols(quoted["price"], quoted, market))]] = "no_vol"
         used, earlier = chain[status == "ok"], _earlier(recipe.model, model)
         vols, fitted = (
             _vols(used["price"], used, market),
@@ -271,6 +275,8 @@ def calibrate_chain(
             )
         quotes = _with_results(chain, status, vols, fit, market)
 
+    if LEAVES_OPEN in fit.message:
+        notes.append(f"the fit has {fit.message}: other values fit them as well")
     record = _record(model, fit, baseline, quotes) | clock
     if isinstance(fit.tree, LocalVol):
         record["surface"] = summary_of(fit.tree, used.assign(iv=vols), market.spot, notes)
