@@ -41,6 +41,12 @@ def heston(book, exercise="american", **settings):
     return jt.Option(option.kind, option.strike, option.expiry, exercise), market, tree
 
 
+def fresh_heston(name):
+    """From benchmarks/heston_reference.py, with the seed 2: `gentle` or `wide`."""
+    lists = dict.fromkeys(["dividend_times", "dividend_amounts"], str)
+    return pd.read_csv(Path(__file__).parent / "data" / f"heston_{name}.csv", dtype=lists)
+
+
 def quantlib_heston(row):
     """The model."""
     process = quantlib_process(SimpleNamespace(**row._asdict(), vol=0.2))[0]
