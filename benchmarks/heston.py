@@ -31,6 +31,12 @@ def prices() -> None:
     book = books.reference("heston")
     errors = np.asarray(jt.price(*books.heston(book))) - book.ref_price
     print(f"Americans: RMS {rms(errors):.1e}, worst {errors.abs().max():.1e}")
+    for name in ("gentle", "wide"):
+        fresh = books.fresh_heston(name)
+        found = jt.greeks(*books.heston(fresh))
+        errors = (np.asarray(found.price) - fresh.ref_price).abs()
+        deltas = (np.asarray(found.delta) - fresh.ref_delta).abs().nlargest(2).to_numpy()
+        print(f"{name}: RMS {rms(errors):.1e}, worst {errors.max():.1e}; worst deltas {deltas}")
     plain = book[book.dividend_times.isna()]
     american, european = (
         books.heston(pd.concat([book] * 4)),

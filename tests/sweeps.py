@@ -250,9 +250,6 @@ BOND = LATTICE._replace(single=(1e-5, 0.05), finer=(2e-4, 0.01))
 EARLY = LATTICE._replace(finer=(1e-4, 0.03))
 # Fixings that all come late, far from the money, where a cell is wide beside their steps.
 LATE = EARLY._replace(finer=(2.5e-4, 0.01))
-# Within a cell of the exercise boundary, two grids can disagree on whether gamma and theta are 0.
-# The worst price is a call's, on the eve of a large dividend.
-GRID = EARLY._replace(finer=(2e-4, 0.25))
 # A named tree's error is of first order, with a sawtooth; on a tooth, rounding picks the side.
 NAMED = Limits((2e-6, 0.1), (1e-2, 0.2), (0, 0.2))
 
@@ -277,7 +274,7 @@ BOOKS = {
     "bermudan lookback": Swept("EarlyLookback", lookback("bermudan", True), EARLY),
     "american lookback": Swept("EarlyLookback", lookback("american", False), EARLY, is_quick=False),
     "heston": Swept("HestonFormula", heston("european")),
-    "american heston": Swept("HestonGrid", heston("american"), GRID),
+    "american heston": Swept("HestonGrid", heston("american"), EARLY),
     "svi": Swept("ExerciseBoundary", smile, is_quick=False),
     "summed": Swept("SummedLattice", named(jt.LeisenReimer, "european"), NAMED),
     "even": Swept("EvenLattice", named(jt.CRR), NAMED),

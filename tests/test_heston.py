@@ -47,6 +47,60 @@ def test_americans():
 
 
 @slow
+def test_fresh_books_against_another_grid():
+    book = pd.concat(
+        [books.fresh_heston("gentle"), books.fresh_heston("wide")], keys=["gentle", "wide"]
+    )
+    found = jt.greeks(*books.heston(book))
+    errors = (book.ref_price - np.asarray(found.price)).abs()
+    assert np.sqrt(np.mean(errors["gentle"] ** 2)) < 1.5e-3 and errors["gentle"].max() < 8e-3
+    assert errors["wide"].max() < 1e-2
+    # A cent from exercise, at a variance of 0.005 and a vol of vol of 2.3: no grid has settled.
+    errors, unsettled = (book.ref_delta - np.asarray(found.delta)).abs(), ("wide", 457)
+    assert errors.drop(unsettled).max() < 5e-3 and errors[unsettled] < 1e-2
+    pays = np.where(book.kind == "call", 1, -1) * (book.spot - book.strike).to_numpy()
+    assert found.gamma.min() >= 0 and (found.price >= pays).all()
+    assert (found.price >= jt.price(*books.heston(book, "european")) - 1e-12).all()
+
+
+def beside_the_wide_book(rows):
+    """With one more row, which has so many dividends that they share its compiled code."""
+    book = pd.concat([pd.DataFrame(rows), books.fresh_heston("wide")], ignore_index=True)
+    book = book.iloc[[*range(len(rows)), book.dividend_times.str.len().idxmax()]]
+    return books.heston(book)
+
+
+@slow
+def test_a_high_vol_of_vol_and_a_low_variance():
+    """The values are from benchmarks/heston_reference.py."""
+    names = ["kind", "strike", "rate", "dividend_yield", *books.HESTON]
+    rows = [
+        ("put", 100, 0.05, 0, 0.02, 1, 0.05, 2, -0.8),
+        ("put", 110, 0.05, 0, 0.04, 2, 0.06, 1.5, -0.75),
+        ("put", 103.5, 0.02, 0, 0.04, 0.3, 0.02, 2.5, -0.95),
+        ("call", 100, 0, 0.1, 0.005, 1, 0.005, 0.4, -0.75),
+    ]
+    rows = pd.DataFrame(rows, columns=names).assign(spot=100.0, expiry=1.0)
+    found = jt.greeks(*beside_the_wide_book(rows))
+    assert_allclose(found.price[:4], [2.5506, 10.2343, 3.5627, 0.6022], atol=4e-3)
+    assert_allclose(found.delta[:4], [-0.1538, -0.8483, -0.9367, 0.5689], atol=3e-3)
+    assert_allclose(found.gamma[:4], [0.0352, 0.0804, 0.0555, 0.2900], rtol=0.085)
+    assert found.rho[2] < 0
+
+
+@slow
+def test_the_hand_over_to_the_finer_grid_and_its_refusal():
+    row = {"kind": "put", "strike": 100, "rate": 0.05, "dividend_yield": 0, "spot": 92.0}
+    row |= dict(zip(books.HESTON, (0.02, 3, 0.06, 1, -0.7), strict=True)) | {"expiry": 1.0}
+    ladder = pd.DataFrame([row] * 41).assign(vol_of_vol=np.linspace(0.6, 1.4, 41))
+    prices = np.asarray(jt.price(*beside_the_wide_book(ladder)))[:-1]
+    assert np.abs(np.diff(prices, 3)).max() < 2e-3
+    wild = row | dict(zip(books.HESTON, (0.001, 13, 0.04, 11, 0.64), strict=True))
+    with pytest.raises(ValueError, match="grids disagree"):
+        jt.price(*beside_the_wide_book([wild | {"expiry": 16.0}]))
+
+
+@slow
 def test_europeans_with_cash_dividends_and_the_error():
     paying = BOOK[BOOK.dividend_times.notna()]
     assert_allclose(jt.price(*books.heston(paying, "european")), paying.ref_european, atol=2e-3)
@@ -149,6 +203,10 @@ def test_bad_input():
     put = jt.Option("put", 100, 1)
     with pytest.raises(ValueError, match="correlation is -60"):
         jt.price(put, MARKET, dataclasses.replace(TREE, correlation=-60))
+    with pytest.raises(ValueError, match="steps is 100,000: Heston's grid takes up to 4,096"):
+        jt.price(
+            jt.Option("put", 100, 1, "american"), MARKET, dataclasses.replace(TREE, steps=10**5)
+        )
     with pytest.raises(ValueError, match="no one vol"):
         jt.implied_vol(5, put, MARKET, TREE)
     with pytest.raises(ValueError, match="lattice cannot show Heston"):

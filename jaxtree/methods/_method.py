@@ -28,6 +28,7 @@ class Method:
     fades: ClassVar[bool] = False  # whether `share` can lie between 0 and 1
     is_sorted: ClassVar[bool] = False  # whether its contracts go by their `sort_key`
     reversible: ClassVar[bool] = False  # whether reverse mode beats many tangents
+    failure: ClassVar[str] = ""  # what it means if the last of a book's methods gives NaN
 
     @property
     def name(self) -> str:
@@ -77,6 +78,9 @@ class Method:
     def checks(self, book: Book) -> list[Check]:
         """The limits of a method that has no other behind it, for one contract."""
         return []
+
+    def refuse_size(self) -> None:
+        """Raise if its settings ask for more work than can be done."""
 
     def sort_key(self, book: Book) -> tuple[Array, ...]:
         """Up to three counts below 128, alike for contracts that had best share a tile."""

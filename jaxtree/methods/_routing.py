@@ -92,7 +92,9 @@ def _for_heston(tree: Heston) -> Iterator[Method]:
     from jaxtree.methods.heston._fourier import HestonFormula
     from jaxtree.methods.heston._grid import USUAL_STEPS, HestonGrid
 
-    yield from (HestonFormula(), HestonGrid(tree.level_count or USUAL_STEPS))
+    steps = tree.level_count or USUAL_STEPS
+    yield from (HestonFormula(), HestonGrid(steps, is_last=not tree.falls_back))
+    yield HestonGrid(steps, for_hard=True, is_last=True)
 
 
 def _candidates(tree: Tree) -> Iterator[Method]:
@@ -192,6 +194,8 @@ def plan(structure: Any, outputs: int, kernel: Any, *arguments: Any, tangents: i
     """
     book = jax.tree.unflatten(structure, [0.0] * structure.num_leaves)
     refuse_unsupported(book)
+    for method in methods(book):
+        method.refuse_size()
     routes = (choice.route(kernel, *arguments, tangents=tangents) for choice in choices(book))
     return Plan(choose, tuple(routes), outputs)
 

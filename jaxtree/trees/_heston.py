@@ -31,8 +31,9 @@ class Heston(ModelTree):
         long_variance: The mean that it reverts to.
         vol_of_vol: Feller's condition need not hold.
         correlation: Between the moves of spot and of its variance, from -1 to 1.
-        steps: Asks for about this many steps in time, and a grid to match. The default is 64.
-        fallback: As in `Auto`. It has no rare method to leave out.
+        steps: Scales the steps in time, and the grid to match. It is 64, or up to 4,096.
+        fallback: False saves `jit` the compilation of the finer grid, and makes hard contracts
+            several times less accurate.
 
     >>> import jaxtree as jt
     >>> tree = jt.Heston(0.0625, reversion=5, long_variance=0.16, vol_of_vol=0.9, correlation=0.1)

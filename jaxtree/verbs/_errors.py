@@ -84,7 +84,8 @@ def reasons(
 
     jax.eval_shape(collect, jax.ShapeDtypeStruct((shaped.layout.columns,), jnp.result_type(float)))
     unclaimed = _BROKEN if book.tree.falls_back else _NEEDS_FALLBACK
-    rules = [("", _BROKEN), *rules, ("", unclaimed)]
+    broken = "".join(method.failure for method in routing.methods(book)[-1:]) or _BROKEN
+    rules = [("", broken), *rules, ("", unclaimed)]
     codes, values = notes[bad][:, 0].astype(int), notes[bad][:, 1]
     steps = np.zeros(len(codes))
     if any(rules[code][0] == routing.UNSOUND for code in set(codes)):

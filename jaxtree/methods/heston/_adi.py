@@ -1,12 +1,14 @@
 """One step back on a grid of spot and variance, by alternating directions.
 
-With R the part of spot that is at risk, and v its variance, values in today's money obey
+A node stands for Y = y * exp(shear * v), of which a share a is at risk. With s the vol of vol,
+c the correlation and b = shear * s, values in today's money obey
 
-    -dV/dt = v R**2 V_RR / 2 + correlation vol_of_vol v R V_Rv
-             + vol_of_vol**2 v V_vv / 2 + reversion (long_variance - v) V_v.
+    -dV/dt = v (a**2 - 2 a b c + b**2) y**2 V_yy / 2 + drift y V_y + (a c - b) s v y V_yv
+             + s**2 v V_vv / 2 + reversion (long_variance - v) V_v.
 
-Douglas's scheme takes all of that explicitly, and then corrects the first term and the last two in
-turn, each by one tridiagonal solve. Arrays are [spot, variance, lane].
+The drift is the one with which Y itself has none on this very grid. A step takes all of that
+explicitly, and then corrects the terms in y and those in v in turn, each by one tridiagonal solve.
+Arrays are [spot, variance, lane].
 """
 
 from __future__ import annotations
@@ -17,10 +19,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxtree._pytree import Array
+from jaxtree.methods._elementary import larger
+from jaxtree.methods.heston._nodes import Nodes
 from jaxtree.runtime._loops import stored
 from jaxtree.trees._heston import Heston
-
-_IMPLICIT = 0.5  # the weight of the new level in each correction
 
 
 class Stencil(NamedTuple):
@@ -40,6 +42,9 @@ class Stencil(NamedTuple):
     def times(self, factor: Array) -> Stencil:
         return Stencil(self.down * factor, self.up * factor)
 
+    def plus(self, other: Stencil) -> Stencil:
+        return Stencil(self.down + other.down, self.up + other.up)
+
 
 def _derivatives(nodes: Array) -> tuple[Stencil, Stencil]:
     """The first and the second, for nodes [node, lane]. Beyond each end the values are straight."""
@@ -56,22 +61,34 @@ def _derivatives(nodes: Array) -> tuple[Stencil, Stencil]:
 class Operator(NamedTuple):
     """The parts of the equation that stay the same at every step."""
 
-    by_spot: Stencil  # [spot, 1, lane], as is the next
+    by_spot: Stencil  # [spot, 1, lane], as are the next two
     twice_by_spot: Stencil
-    variances: Array  # [variance, lane], as are the last two
+    inside: Array  # 0 at the ends of spot, where the values stand still
+    variances: Array  # [variance, lane], as are the next four
     mixed: Stencil
     of_variance: Stencil
+    drift: Array
+    drift_by_mixed: Array
+    correlation: Array  # [lane], as is the next
+    shear: Array
 
     @classmethod
-    def of(cls, tree: Heston, spots: Array, variances: Array) -> Operator:
+    def of(cls, tree: Heston, nodes: Nodes) -> Operator:
+        variances, factors, spots = nodes.variances, nodes.factors, nodes.spots[:, None]
         first, second = _derivatives(variances)
-        drift = first.times(tree.reversion * (tree.long_variance - variances))
-        diffusion = second.times(tree.vol_of_vol**2 * variances / 2)
-        inner = second.up > 0
-        mixed = first.times(inner * tree.correlation * tree.vol_of_vol * variances)
-        slope, bend = (Stencil(x.down[:, None], x.up[:, None]) for x in _derivatives(spots))
-        both = Stencil(drift.down + diffusion.down, drift.up + diffusion.up)
-        return stored(cls(slope.times(bend.up > 0), bend, variances, mixed, both))
+        pull = first.times(tree.reversion * (tree.long_variance - variances))
+        of_variance = pull.plus(second.times(tree.vol_of_vol**2 * variances / 2))
+        # Where the pull outruns the diffusion a weight is negative. This much more would mend it.
+        below, above = (-x / (y + 1e-30) for x, y in zip(of_variance, second, strict=True))
+        lacking = jnp.where(second.up > 0, larger(larger(below, above), 0.0), 0.0)
+        of_variance = of_variance.plus(second.times(nodes.upwind * lacking))
+        mixed = first.times((second.up > 0) * tree.vol_of_vol * variances)
+        slope, bend = _derivatives(spots)
+        inside = (bend.up > 0).astype(spots.dtype)
+        by_spot = slope.times(inside * spots), bend.times(spots**2), inside
+        drifts = [-part.of(factors, 0) / factors for part in (of_variance, mixed)]
+        numbers = tree.correlation, nodes.shear * tree.vol_of_vol
+        return stored(cls(*by_spot, variances, mixed, of_variance, drifts[0], drifts[1], *numbers))
 
 
 def _solved(stencil: Stencil, right: Array) -> Array:
@@ -92,11 +109,15 @@ def _solved(stencil: Stencil, right: Array) -> Array:
 
 
 def change_in(operator: Operator, values: Array, risky: Array, length: Array, push: Array) -> Array:
-    """Over a step of this `length`, with a further rate of change, `push`."""
-    of_spot = operator.twice_by_spot.times(risky**2 / 2).times(operator.variances)
-    mixed = operator.mixed.of(stored(risky * operator.by_spot.of(values, 0)), 1)
-    change = length * (of_spot.of(values, 0) + operator.of_variance.of(values, 1) + mixed + push)
-    change = _solved(of_spot.times(_IMPLICIT * length), change)
-    across = operator.of_variance.times(_IMPLICIT * length)
+    """Over an implicit step of this `length`, with a further rate of change, `push`."""
+    correlation, shear = operator.correlation, operator.shear
+    twist = risky * correlation - shear
+    diffusion = operator.variances / 2 * (twist**2 + risky**2 * (1 - correlation**2))
+    drift = operator.drift + twist * operator.drift_by_mixed
+    of_spot = operator.twice_by_spot.times(diffusion).plus(operator.by_spot.times(drift))
+    mixed = twist * operator.mixed.of(stored(operator.by_spot.of(values, 0)), 1)
+    rate = of_spot.of(values, 0) + operator.inside * operator.of_variance.of(values, 1) + mixed
+    change = _solved(of_spot.times(length), length * (rate + push))
+    across = operator.of_variance.times(length)
     across = Stencil(across.down[:, None], across.up[:, None])
     return _solved(across, change.swapaxes(0, 1)).swapaxes(0, 1)

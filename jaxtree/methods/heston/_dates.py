@@ -20,7 +20,8 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
 
 _SHARE = 0.7  # a period gets its share of the life, to this power, of the steps
-_GRADING = 1.2  # within it they grow as this power, from the kink at its end
+_FIRST = 0.3  # today's gets this share at least, since the Greeks are read at its end
+_GRADING = 1.1  # within it they grow as this power, from the kink at its end
 
 
 class Moment(NamedTuple):
@@ -40,6 +41,7 @@ class Steps(NamedTuple):
     after: Moment  # where the step arrives, just after any dividend there,
     before: Moment  # and just before it
     is_date: Array  # whether one may exercise just before
+    goes_on: Array  # whether the next step is in the same period
 
 
 def _moments(book: Book, times: Array) -> tuple[Moment, Moment]:
@@ -66,22 +68,35 @@ def _edges(book: Book) -> Array:
     return jnp.concatenate([book.expiry[None], -jnp.sort(-dates), jnp.zeros(1)])
 
 
+def first_choice(book: Book) -> Array:
+    """The first date on which exercise puts a kink in the values; at the latest, expiry."""
+    edges = _edges(book)
+    has_kinks = book.american * book.call > 0 if book.bermudan is None else True
+    return jnp.min(jnp.where(has_kinks & (edges > 0), edges, book.expiry))
+
+
 def counts_of(book: Book, steps: int) -> Array:
     """The steps in each period."""
-    lengths = lax.stop_gradient(-jnp.diff(_edges(book)))
+    edges = lax.stop_gradient(_edges(book))
+    lengths = -jnp.diff(edges)
     shares = jnp.where(lengths > book.instant, lengths / book.expiry, 0.0)
-    return jnp.where(shares > 0, jnp.ceil(steps * shares**_SHARE - 1e-3).clip(1), 0.0)
+    parts = jnp.where(edges[1:] > 0, shares**_SHARE, jnp.maximum(shares**_SHARE, _FIRST))
+    return jnp.where(shares > 0, jnp.ceil(steps * parts - 1e-3).clip(1), 0.0)
 
 
 def steps_of(book: Book, steps: int, split: int) -> Steps:
     """About so many `steps`, each cut in `split`."""
     edges, counts = _edges(book), split * counts_of(book, steps)
-    most = split * (math.ceil(steps * len(counts) ** (1 - _SHARE)) + len(counts) - 1)
+    parts = len(counts) ** (1 - _SHARE) + _FIRST * (len(counts) > 1)
+    most = split * (math.ceil(steps * parts) + len(counts) - 1)
     taken, number = jnp.cumsum(counts), np.arange(most + 1.0).astype(counts.dtype)
     period = jnp.minimum(jnp.sum(number[:, None] > taken, axis=1), len(counts) - 1)
     done = jnp.clip(1 - (taken[period] - number) / counts[period].clip(1), 0.0, 1.0)
     end, start = edges[period], edges[period + 1]
-    times = jnp.where(done >= 1, start, end + (start - end) * done**_GRADING).at[0].set(book.expiry)
+    share = done**_GRADING
+    # The last steps shrink, so that the exercise boundary has settled when the Greeks are read.
+    share = jnp.where(start > 0, share, share * (2 - share))
+    times = jnp.where(done >= 1, start, end + (start - end) * share).at[0].set(book.expiry)
     after, before = _moments(book, times)
     drops = (
         (after.paid != before.paid)
@@ -93,4 +108,4 @@ def steps_of(book: Book, steps: int, split: int) -> Steps:
         dates = jnp.append(book.bermudan.times, book.expiry)
         is_date = jax.vmap(lambda time: jnp.any(jnp.abs(dates - time) <= book.instant))(times)
     lengths = jnp.pad(-jnp.diff(times), (1, 0))
-    return Steps(taken[-1], lengths, after, before, is_date & (times > 0))
+    return Steps(taken[-1], lengths, after, before, is_date & (times > 0), done < 1)

@@ -1,15 +1,16 @@
 """Early exercise and cash dividends under Heston's model, by backward induction on a grid.
 
 Each contract is walked back beside a European that the formula can price, and gets that one's
-error taken off. Exercise is by Ikonen and Toivanen's (2009) splitting: what it added in one step
-pushes the values in the next. Two grids are extrapolated, one with half the nodes each way and a
-quarter of the steps.
+error taken off. The steps are backward differences of second order, which damp the ripples that
+exercise makes: each corrects the straight line through the last two levels (Hundsdorfer and in 't
+Hout, 2018). Exercise is by Ikonen and Toivanen's (2009) splitting: what it added in one step pushes
+the values in the next. Two grids are extrapolated, one with half the nodes and steps.
 """
 
 from __future__ import annotations
 
 import dataclasses
-import math
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -20,24 +21,26 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.contracts._market import accrued
 from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._method import Method, error_by_steps, parabola
 from jaxtree.methods.dated._sampling import lagrange
 from jaxtree.methods.exotic._grids import ramp
 from jaxtree.methods.heston._adi import Operator, change_in
-from jaxtree.methods.heston._dates import Moment, Steps, counts_of, steps_of
+from jaxtree.methods.heston._dates import Moment, Steps, counts_of, first_choice, steps_of
 from jaxtree.methods.heston._fourier import european
+from jaxtree.methods.heston._nodes import foresight, nodes_for, vol_range, wild_spread
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import branches_are_cheap, either, stored
-from jaxtree.trees._heston import STOCHASTIC_VOL, Heston
+from jaxtree.trees._heston import STOCHASTIC_VOL
 
-USUAL_STEPS = 64
-_DEVIATIONS, _WIDEST = 4.0, 7.0  # the reach of the spots; and its limit, in logs
-_CROWDING = 0.8  # deviations around spot, within which the nodes are about evenly spaced
-_VOL_DEVIATIONS = 3.0  # the reach of the variances' roots
+USUAL_STEPS, MOST_STEPS = 64, 4096
+# The coarse grid's cells on each side of spot, thirds of its cells of variance, and steps.
+_USUAL, _HARD = (20, 3, 24), (40, 9, 40)
+_TRUSTED = 3e-4  # of spot or the strike: the most by which the two grids' gap may correct a price
 # An exercised value has no error, so a correction fades in as the time value grows to so many times
 # its size: the control's; and the coarse grid's, whose wide cells reach across the boundary.
-_ROOM = (2.0, 32.0)
+_ROOM = (4.0, 8.0)
 
 
 class Size(NamedTuple):
@@ -45,32 +48,6 @@ class Size(NamedTuple):
     cells: int  # of variance
     steps: int
     split: int
-
-
-def _vol_spread(tree: Heston, expiry: Array) -> Array:
-    """The deviation of the variance's root at expiry."""
-    return tree.vol_of_vol / 2 * jnp.sqrt(tree.memory(expiry))
-
-
-def _spots(tree: Heston, expiry: Array, half: int) -> Array:
-    """As shares of today's."""
-    least = 1e-5 if expiry.dtype == jnp.float64 else 2e-3
-    spread = larger(jnp.sqrt(tree.total_variance(expiry)), least)
-    reach = _DEVIATIONS * (spread + _vol_spread(tree, expiry) * jnp.sqrt(expiry) / 2)
-    scale = smaller(_CROWDING * spread, 1.0)
-    places = np.linspace(-1, 1, 2 * half + 1)[:, None].astype(spread.dtype)
-    return jnp.exp(scale * jnp.sinh(places * jnp.arcsinh(smaller(reach, _WIDEST) / scale)))
-
-
-def _variances(tree: Heston, expiry: Array, cells: int) -> Array:
-    """They span today's and the long run's, so that the drift points inwards at both ends."""
-    now, later = jnp.sqrt(tree.variance), jnp.sqrt(tree.long_variance)
-    margin = _VOL_DEVIATIONS * _vol_spread(tree, expiry) + 0.005
-    low, high = larger(smaller(now, later) - margin, 0.0), larger(now, later) + margin
-    scale = larger(jnp.sqrt(tree.total_variance(expiry) / expiry), 0.02)
-    ends = [jnp.arcsinh((end - now) / scale) for end in (low, high)]
-    places = np.linspace(0, 1, cells + 1)[:, None].astype(now.dtype)
-    return (now + scale * jnp.sinh(ends[0] + places * (ends[1] - ends[0]))) ** 2
 
 
 def _at_variance(values: Array, variances: Array, variance: Array) -> Array:
@@ -93,34 +70,51 @@ def _chosen(gain: Array) -> Array:
     return ramp(gain, jnp.sqrt(jnp.asarray(jnp.gradient(gain, axis=0)) ** 2 + 1e-24))[0]
 
 
-def _walk(operator: Operator, nodes: Array, sign: Array, american: Array, steps: Steps) -> Array:
+def _walk(
+    operator: Operator, nodes: Array, sight: Array, sign: Array, american: Array, steps: Steps
+) -> Array:
     """Today's values [spot, variance, lane]. `steps` are [step, lane]."""
+    inverse = stored(1 / nodes)
 
-    def one_step(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        values, push = state
-        _, length, after, before, is_date = stored(
-            jax.tree.map(lambda x: x[number], steps._replace(count=None))
-        )
-        risky = stored(larger(nodes - after.paid, 0.0))
-        held = values + change_in(operator, values, risky, length, push) - length * push
-        gain = stored(_gain(sign, nodes, after))
+    def one_step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        values, pace, push, last = state
+        step = stored(jax.tree.map(lambda x: x[number], steps._replace(count=None)))
+        length, goes_on = step.length, step.goes_on & (step.length > 0)
+        implicit = stored(length * (last + length) / (last + 2 * length + 1e-30))
+        implicit = jnp.where(last > 0, implicit, length)
+        ahead, risky = stored(sight * length), larger(1 - step.after.paid * inverse, 0.0)
+        guess = stored(values + ahead * pace)
+        behind = stored((length - ahead) / larger(implicit, 1e-12) - 1)
+        change = change_in(operator, guess, risky, implicit, push + behind * pace)
+        held = guess + change - implicit * push
+        gain = _gain(sign, nodes, step.after)
         added = jnp.where(american & (gain > 0), larger(gain - held, 0.0), 0.0)
-        values = jnp.where(length > 0, held + added, values)
-        push = jnp.where(is_date, 0.0, added / larger(length, 1e-12))
+        found = jnp.where(length > 0, held + added, values)
+        by_time = stored(
+            [jnp.where(goes_on, 1 / larger(x, 1e-12), 0.0) for x in (length, implicit)]
+        )
+        pace, push = (found - values) * by_time[0], added * by_time[1]
 
         def on_date() -> Array:
-            excess = stored(_gain(sign, nodes, before) - values)
-            return values + jnp.where(is_date, _chosen(excess), 0.0)
+            excess = stored(_gain(sign, nodes, step.before) - found)
+            return found + jnp.where(step.is_date, _chosen(excess), 0.0)
 
-        return either(jnp.any(is_date), on_date, lambda: values), push
+        return either(jnp.any(step.is_date), on_date, lambda: found), pace, push, length * goes_on
 
     after, before = (Moment(*(x[0] for x in moment)) for moment in (steps.after, steps.before))
     escapes = steps.is_date[0] & (sign > 0)  # a call that is exercised before expiry's own drop
     values = _chosen(jnp.where(escapes, _gain(sign, nodes, before), _gain(sign, nodes, after)))
-    values = values + jnp.zeros_like(operator.variances)
     count: Any = len(steps.length)
     count = jnp.max(steps.count).astype(int) + 1 if branches_are_cheap() else count
-    return lax.fori_loop(1, count, one_step, (values, jnp.zeros_like(values)))[0]
+    still = jnp.zeros_like(values)
+    return lax.fori_loop(1, count, one_step, (values, still, still, jnp.zeros_like(sign)))[0]
+
+
+def _moved(terms: Array, factor: Array) -> Array:
+    """The value and two derivatives of f(factor * x), from f's, at x = 1."""
+    (value, slope, bend), shift = terms, factor - 1
+    value = value + shift * (slope + shift * bend / 2)
+    return jnp.stack([value, (slope + shift * bend) * factor, bend * factor**2])
 
 
 def _control(steps: Steps, expiry: Array) -> Steps:
@@ -141,35 +135,84 @@ def _on_grid(book: Book, unit: Array, size: Size) -> tuple[Array, Array, Moment]
     )
     steps = steps._replace(after=after, before=before)
     control, fixed = _control(steps, book.expiry), lax.stop_gradient((book.tree, book.expiry))
-    own = book.tree, book.sign, _spots(*fixed, size.half), _variances(*fixed, size.cells)
+    own = book.tree, foresight(*fixed), book.sign, nodes_for(*fixed, size.half, size.cells)
     lanes = jax.tree.map(lambda *pair: jnp.concatenate(pair, axis=-1), (own, steps), (own, control))
-    (tree, sign, spots, variances), steps = stored(lanes)
-    american = jnp.pad(book.american > 0, (0, len(unit)))
-    values = _walk(Operator.of(tree, spots, variances), spots[:, None], sign, american, steps)
+    (tree, sight, sign, nodes), steps = stored(lanes)
+    american, levels = jnp.pad(book.american > 0, (0, len(unit))), nodes.spots[:, None]
+    values = _walk(
+        Operator.of(tree, nodes), stored(levels * nodes.factors), sight, sign, american, steps
+    )
     around = slice(size.half - 1, size.half + 2)
-    terms = parabola(spots[around], _at_variance(values[around], variances, tree.variance))
+    row = _at_variance(values[around], nodes.variances, tree.variance)
+    # This is 1, but the nodes do not move with today's variance, and its derivatives count.
+    factor = jnp.exp(nodes.shear * (lax.stop_gradient(tree.variance) - tree.variance))
+    terms = _moved(parabola(nodes.spots[around], row), factor)
     return terms[:, : len(unit)], terms[:, len(unit) :], Moment(*(x[0] for x in control.after))
+
+
+def _hardness(book: Book) -> Array:
+    """Of one contract. From 1 on, the usual grid can be 1e-4 of spot off, or 5e-3 in delta."""
+    tree, expiry = book.tree, book.expiry
+    spread = jnp.sqrt(tree.total_variance(expiry)) + 1e-9
+    # Where today's vol is low beside its range, the exercise boundary runs steeply across the rows.
+    pressure = 1 + jnp.abs(accrued(book.rate, expiry)) / spread
+    steepness = pressure * vol_range(tree, expiry)[1] / (jnp.sqrt(tree.variance) + 1e-3)
+    depth = book.sign * (book.spot / (book.strike + 1e-20) - 1) / spread  # in the money
+    causes = [
+        book.american * fade_out(-20 * depth) * smaller(steepness / 8.5, 2.0),
+        fade_out(-5 * depth - 1) * smaller(0.03 * expiry / (first_choice(book) + 1e-20), 2.0),
+        tree.vol_of_vol * tree.memory(expiry) / spread / 12,
+        wild_spread(tree, expiry) / 0.9,
+        tree.reversion * expiry / 50,
+        expiry / 4,
+    ]
+    return functools.reduce(larger, causes)
 
 
 @dataclasses.dataclass(frozen=True)
 class HestonGrid(Method):
     steps: float = USUAL_STEPS
+    for_hard: bool = False
+    is_last: bool = False
 
     supports = frozenset({STOCHASTIC_VOL, has.RATE_CURVE, *has.EXERCISE, *has.DIVIDENDS})
-    is_sorted = True
-    tile = 8
+    is_sorted = fades = True
+    failure = "Heston's grids disagree on so long or wild a contract: give Heston more steps"
+
+    @property
+    def is_rare(self) -> bool:
+        return self.for_hard
+
+    @property
+    def takes_all(self) -> bool:
+        return self.is_last
+
+    @property
+    def tile(self) -> int:
+        return 4 if self.for_hard else 8
 
     @property
     def sizes(self) -> tuple[Size, Size]:
-        """The fine and the coarse. The error falls as the steps, and as the cells' squares."""
-        fineness = math.sqrt(self.steps / USUAL_STEPS)
-        half, cells = (max(round(count * fineness), 3) for count in (16, 10))
-        steps = max(round(self.steps / 4), 1)
-        return Size(2 * half, 2 * cells, steps, 4), Size(half, cells, steps, 1)
+        """The fine and the coarse. The error falls as the square of the steps and the cells."""
+        half, thirds, steps = _HARD if self.for_hard else _USUAL
+        scale = self.steps / USUAL_STEPS
+        half, thirds = max(round(half * scale**0.5), 3), max(round(thirds * scale**0.5), 1)
+        steps = max(round(steps * scale), 1)
+        return Size(2 * half, 6 * thirds, steps, 2), Size(half, 3 * thirds, steps, 1)
 
     @property
     def footprint(self) -> int:
-        return 128 * self.sizes[0].half * self.sizes[0].cells + 4096
+        return 160 * self.sizes[0].half * self.sizes[0].cells + 4096
+
+    def refuse_size(self) -> None:
+        if self.steps > MOST_STEPS:
+            raise ValueError(
+                f"steps is {self.steps:,}: Heston's grid takes up to {MOST_STEPS:,}, "
+                "as its work grows with their square"
+            )
+
+    def share(self, book: Book) -> Array:
+        return 1.0 if self.is_last else fade_out((_hardness(book) - 0.9) / 0.1)
 
     def sort_key(self, book: Book) -> tuple[Array, ...]:
         return (jnp.sum(counts_of(book, USUAL_STEPS // 4)),)
@@ -192,17 +235,27 @@ class HestonGrid(Method):
             share = 1 - fade_out(excess / (room * lax.stop_gradient(jnp.abs(correction[0])) + 1e-7))
             return correction * jnp.where(ends, share, 1.0)
 
-        by_control, by_coarse = exact - control, (fine - control - coarse + rough) / 3
+        by_coarse, controls_by_coarse = (fine - coarse) / 3, (control - rough) / 3
+        by_control = exact - control - controls_by_coarse
         value, delta, gamma = fine + faded(by_control, _ROOM[0]) + faded(by_coarse, _ROOM[1])
+        # With no dividend in cash, the control is the contract's own European.
+        value = jnp.where((book.american > 0) & (end.paid == 0), larger(value, exact[0]), value)
+        # Only a put whose dividends could take all of spot can bend the other way.
+        gamma = jnp.where((book.sign < 0) & (end.paid > 0.2), gamma, larger(gamma, 0.0))
         # The nodes do not move with spot, so its derivatives are put in by hand.
         shift = (risky - lax.stop_gradient(risky)) / unit
         value = unit * (value + shift * (delta + shift * gamma / 2))
         terms = jnp.stack([value, delta + shift * gamma, gamma / unit])
         terms, rounding = jnp.where(value < 0, 0.0, terms), 4 * jnp.finfo(unit.dtype).eps + 1e-9
-        return jnp.where(allowed & ((pays[0] > value) | (ends & (excess < rounding))), pays, terms)
+        terms = jnp.where(allowed & ((pays[0] > value) | (ends & (excess < rounding))), pays, terms)
+        if not self.for_hard or self.steps < USUAL_STEPS:
+            return terms
+        doubt = unit * jnp.abs(by_coarse[0] - controls_by_coarse[0])
+        return terms * jnp.where(doubt < _TRUSTED * larger(book.spot, book.strike), 1.0, jnp.nan)
 
     def price(self, book: Book) -> Array:
         return self.with_spot_greeks(book)[0]
 
     def error(self, book: Book, price: Array) -> Array:
-        return error_by_steps(price, *(HestonGrid(self.steps * x).price(book) for x in (1.7, 0.5)))
+        others = (dataclasses.replace(self, steps=self.steps * x).price(book) for x in (1.7, 0.5))
+        return error_by_steps(price, *others)
