@@ -5,18 +5,12 @@ from __future__ import annotations
 import argparse
 import gc
 import os
-import signal
 import sys
 import threading
 import traceback
 from collections.abc import Sequence
-from typing import Any
 
 import jaxtree
-
-
-def _terminate(*_: Any) -> None:
-    raise KeyboardInterrupt  # so that scratch files are removed
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -37,12 +31,14 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. 0: done. 1: done, but some rows or the fit failed. 2: nothing was done."""
+    from jaxtree.cli import _signals
     from jaxtree.cli._runtime import runtime
     from jaxtree.cli._terminal import say
 
     options = _parser().parse_args(arguments)
-    if arguments is None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, _terminate)
+    is_own_process = arguments is None and threading.current_thread() is threading.main_thread()
+    if is_own_process:
+        _signals.end_on_signals()
         # Tracing makes many objects, and each collection would visit all that was imported.
         gc.freeze()
         gc.set_threshold(50_000)
@@ -60,5 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say(f"{traceback.format_exc()}jaxtree: this is a fault of ours; please report it")
         return 2
     except KeyboardInterrupt:
+        if is_own_process:
+            _signals.end_now()
         say("jaxtree: interrupted")
-        return 130
+        return _signals.INTERRUPTED

@@ -12,6 +12,7 @@ from typing import Any, TextIO
 
 import pandas as pd
 
+from jaxtree.io import _scratch
 from jaxtree.io._cells import distinct
 from jaxtree.io._reader import FilePath, extra
 
@@ -39,14 +40,11 @@ def check_target(path: FilePath, endings: tuple[str, ...] = FORMATS) -> None:
 def whole_or_nothing(path: FilePath) -> Iterator[Path]:
     """Give a scratch file to write, which takes the place of `path` if all goes well."""
     path = Path(os.path.realpath(path))
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")
-    try:
+    with _scratch.scratch(path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.part")) as scratch:
         yield scratch
         if path.exists():
             scratch.chmod(path.stat().st_mode)
         scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def _defused(cell: Any) -> Any:
