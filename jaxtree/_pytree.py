@@ -20,6 +20,8 @@ Numbers: TypeAlias = Any  # a scalar, a list, an array or a pandas column
 
 WHOLE = -1  # the `axes` of an array that all contracts share
 
+MOST_ENTRIES = 10_000  # in one contract's schedule, in a curve, or along a grid
+
 
 def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """A field that is fixed at compile time."""
@@ -114,9 +116,13 @@ class Frozen:
                 for axis in alignment.axes_of(value, field.name, axes):
                     self.__dict__.setdefault(alignment.KEY, []).append(axis)
             if "axes" in field.metadata and not (value is None or isinstance(value, Frozen)):
-                self.__dict__[field.name] = as_numbers(
-                    value, field.name, axes, field.metadata["pad"]
-                )
+                value = as_numbers(value, field.name, axes, field.metadata["pad"])
+                self.__dict__[field.name] = value
+                if axes and (count := max(np.shape(value)[-1:], default=0)) > MOST_ENTRIES:
+                    raise ValueError(
+                        f"{type(self).__name__}'s {field.name} has {count:,} entries, "
+                        f"past the limit of {MOST_ENTRIES:,}"
+                    )
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != alignment.KEY}

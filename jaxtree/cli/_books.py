@@ -47,7 +47,7 @@ def add_scale(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("large books")
     cluster = group.add_mutually_exclusive_group()
     about = "share a folder's files among N local Dask workers"
-    cluster.add_argument("--workers", type=_options.count, metavar="N", help=about)
+    cluster.add_argument("--workers", type=_options.up_to(512), metavar="N", help=about)
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="or among a Dask cluster's")
     about = f"rows held at once (default {CHUNK_ROWS:,})"
     group.add_argument(

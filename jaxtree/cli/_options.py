@@ -7,7 +7,7 @@ import dataclasses
 import math
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -50,6 +50,15 @@ def count(text: str) -> int:
     if not text.isdigit() or int(text) == 0:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
+
+
+def up_to(limit: int) -> Callable[[str], int]:
+    def limited(text: str) -> int:
+        if count(text) > limit:
+            raise argparse.ArgumentTypeError(f"{text} is past the limit of {limit:,}")
+        return int(text)
+
+    return limited
 
 
 def numbers(text: str) -> list[float]:

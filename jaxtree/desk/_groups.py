@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtree._pytree import MOST_ENTRIES
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, flattened_to
 from jaxtree.contracts._option import (
     AssetOrNothing,
@@ -26,8 +27,6 @@ from jaxtree.reading._clock import last_day
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
 from jaxtree.verbs._pricing import book_of
-
-_MOST_DATES = 10_000
 
 
 class Group(NamedTuple):
@@ -105,7 +104,7 @@ class _Rows:
         self.bermudan = self._key(self.exercise == "bermudan")
         if self.bermudan.any() or "exercise_times" in columns:
             self.exercise_times = dates_or_count(
-                columns, "exercise_times", "exercises_per_year", _MOST_DATES, True
+                columns, "exercise_times", "exercises_per_year", MOST_ENTRIES, True
             )
             if (fixings := self.exotic.read.get("fixing_times")) is not None:
                 undated = self.bermudan & (lengths(self.exercise_times) == 0)
@@ -125,7 +124,7 @@ class _Rows:
                 ~self.barred & (self.knock != ""), "knock is given, but no lower or upper"
             )
             self.barrier_times = dates_or_count(
-                columns, "barrier_times", "monitoring_dates", _MOST_DATES
+                columns, "barrier_times", "monitoring_dates", MOST_ENTRIES
             )
             self.watched = self._key(self.barred & (lengths(self.barrier_times) > 0))
 

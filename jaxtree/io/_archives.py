@@ -15,18 +15,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-LIMIT = 2 * 2**30  # bytes, unpacked
+from jaxtree.io import _limits as limits
+from jaxtree.io._scratch import scratch
+
 ENDINGS = (".zip", ".gz", ".bz2", ".xz")
 _STREAMS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _NO_DATA = re.compile(r"(?i)(^|/)([._]|readme|licen[cs]e)|/$|\.(pdf|md|html?|png|jpg)$")
 _BLOCK = 2**22
-
-
-def refuse_above(path: Path, size: int, limit: int) -> None:
-    if size > limit:
-        raise ValueError(
-            f"{path} holds {size / 2**30:,.1f} GiB, past the limit of {limit >> 30} GiB: split it"
-        )
 
 
 def _member(path: Path, archive: zipfile.ZipFile, wanted: str | None) -> zipfile.ZipInfo:
@@ -38,17 +33,17 @@ def _member(path: Path, archive: zipfile.ZipFile, wanted: str | None) -> zipfile
     return (chosen or found)[0]
 
 
-def _count(path: Path, opener: Callable[[], Any]) -> None:
+def _count(path: Path, opener: Callable[[], Any], limit: int) -> None:
     """A stream does not state its size, so it is read once before anything is written."""
     with opener() as stream:
         size = 0
         while block := stream.read(_BLOCK):
-            if (size := size + len(block)) > LIMIT:
-                raise ValueError(f"{path} unpacks past the limit of {LIMIT >> 30} GiB: split it")
+            size += len(block)
+            limits.refuse_above(path, size, limit, "unpacks to at least")
 
 
 @contextlib.contextmanager
-def unpacked(path: Path, member: str | None) -> Iterator[tuple[Path, str | None]]:
+def unpacked(path: Path, member: str | None, limit: int) -> Iterator[tuple[Path, str | None]]:
     """The file itself, or a scratch copy of the table in it; and `member` if that was not used."""
     with path.open("rb") as file:
         magic = file.read(6)
@@ -57,16 +52,19 @@ def unpacked(path: Path, member: str | None) -> Iterator[tuple[Path, str | None]
             stream = None
             if magic.startswith(b"PK\x03\x04"):
                 archive = stack.enter_context(zipfile.ZipFile(path))
-                refuse_above(path, sum(item.file_size for item in archive.infolist()), LIMIT)
+                limits.refuse_above(
+                    path, sum(x.file_size for x in archive.infolist()), limits.WHOLE
+                )
                 if "[Content_Types].xml" not in archive.namelist():  # which a workbook has
                     item = _member(path, archive, member)
+                    limits.refuse_above(path, item.file_size, limit)
                     stream = archive.open(item)
                     member = None if member and item.filename.endswith(member) else member
             for opener in (opener for mark, opener in _STREAMS.items() if magic.startswith(mark)):
-                _count(path, lambda opener=opener: opener(path))  # type: ignore[misc]
+                _count(path, lambda opener=opener: opener(path), limit)  # type: ignore[misc]
                 stream = opener(path)
             if stream is not None:
-                path = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
+                path = stack.enter_context(scratch(Path(tempfile.mkdtemp()))) / path.name
                 with stream, path.open("wb") as copy:
                     shutil.copyfileobj(stream, copy, _BLOCK)
         except (

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from jaxtree.io import _definitions as names
+from jaxtree.io import _limits as limits
 
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*[{\["\]])')
 _TERMS = {"strike", "symbol", "quantity", "kind", "time"}  # a record has one of them at least
@@ -30,8 +31,11 @@ def _parsed(path: Path, encoding: str) -> list[Any]:
         while (place := gap.match(text, place).end()) < len(text):  # type: ignore[union-attr]
             value, place = decoder.raw_decode(text, place)
             found.append(value)
-    except (json.JSONDecodeError, RecursionError) as error:
+    except RecursionError:
+        raise limits.too_deep(path) from None
+    except json.JSONDecodeError as error:
         raise ValueError(f"{path} starts as JSON, but cannot be read: {error}") from None
+    limits.refuse_depth(path, found)
     return found
 
 
@@ -124,5 +128,7 @@ def frame_of(path: Path, encoding: str, known: names.Known) -> pd.DataFrame:
     headings = list(dict.fromkeys(key for record in records for key in record))
     if not headings:
         raise ValueError(f"{path} is JSON, but holds no records")
+    limits.refuse_header(path, headings)
+    limits.refuse_count(path, len(records) * len(headings), "cells", limits.MOST_CELLS)
     cells = [[_cell(record.get(heading)) for heading in headings] for record in records]
     return pd.DataFrame(cells, columns=headings, dtype=object)

@@ -37,10 +37,11 @@ def sides_of(header: list[Any], titles: list[list[str]]) -> Sides | None:
     if order == [first, first] and not {"calls", "puts"} & set(map(names.squeezed, header)):
         second = f"{first}.1"  # as for a later expiry
     sides: Sides = {first: {}, second: {}} if "." in second else {"call": {}, "put": {}}
+    present = set(header)
     for column in header:
         if names.squeezed(column) in ("calls", "puts"):
             sides[names.squeezed(column)[:-1]][column] = "option_symbol"
-        elif f"{column}.1" in header:
+        elif f"{column}.1" in present:
             sides[first][column] = sides[second][f"{column}.1"] = column
         elif (found := side_of(column)) and found[0] in sides:
             sides[found[0]][column] = found[1]

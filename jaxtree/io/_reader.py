@@ -17,14 +17,13 @@ import pandas as pd
 
 from jaxtree.io import _definitions as names
 from jaxtree.io import _json, _sections
-from jaxtree.io._archives import refuse_above, unpacked
+from jaxtree.io import _limits as limits
+from jaxtree.io._archives import unpacked
 from jaxtree.io._layout import side_of
 from jaxtree.io._workbooks import chosen_sheet, rows_of
 
 FilePath = str | os.PathLike[str]
 
-WHOLE_LIMIT = 2 * 2**30  # bytes, unpacked, of a file that is read at once
-STREAM_LIMIT = 200 * 2**30
 CHUNK_ROWS = 200_000
 OVERFLOW = "extra_cells"  # holds what a row has beyond the header's last column
 AS_JSON = "read the file as JSON, one record a row"
@@ -98,7 +97,7 @@ def _scorer(known: names.Known, chosen: Iterable[str]) -> Score:
     wanted = {names.squeezed(heading) or heading for heading in chosen if heading}
 
     def score(row: Iterable[Any]) -> int:
-        cells = [cell for cell in row if isinstance(cell, str) and not cell[:1].isdigit()]
+        cells = {cell: 0 for cell in row if isinstance(cell, str) and not cell[:1].isdigit()}
         plain = [(side_of(cell) or ("", cell))[1] for cell in cells]
         found = max(len(set(names.match(each, known).values())) for each in (cells, plain))
         return found + 2 * len(wanted & {names.squeezed(cell) or cell for cell in cells})
@@ -120,7 +119,8 @@ def _text_rows(path: Path, encoding: str, as_header: Score) -> Iterator[tuple[li
         head = list(itertools.islice(lines, _HEAD_ROWS))
 
         def score(delimiter: str) -> int:
-            rows = (next(csv.reader([line], delimiter=delimiter), []) for line in head)
+            starts = (line[: csv.field_size_limit()] for line in head)
+            rows = (next(csv.reader([line], delimiter=delimiter), []) for line in starts)
             return max(map(as_header, rows), default=0)
 
         delimiter = max(",;\t|", key=score)
@@ -147,7 +147,7 @@ def _excel_tables(
         return max(map(as_header, itertools.islice(rows, _HEAD_ROWS)), default=0)
 
     with zipfile.ZipFile(path) as archive:
-        refuse_above(path, sum(item.file_size for item in archive.infolist()), WHOLE_LIMIT)
+        limits.refuse_above(path, sum(x.file_size for x in archive.infolist()), limits.WHOLE)
     load = extra("openpyxl", "excel").load_workbook
     with path.open("rb") as one, path.open("rb") as other:
         book, formulas = load(one, read_only=True, data_only=True), load(other, read_only=True)
@@ -159,12 +159,12 @@ def _excel_tables(
 
 def _distinct(header: list[Any]) -> list[str]:
     """Repeated names get .1, .2 and so on, as in pandas."""
-    seen: list[str] = []
+    seen: dict[str, None] = {}
     for place, cell in enumerate(header):
         name = str(cell) or f"column_{place + 1}"
         versions = itertools.chain([name], (f"{name}.{n}" for n in itertools.count(1)))
-        seen.append(next(version for version in versions if version not in seen))
-    return seen
+        seen[next(version for version in versions if version not in seen)] = None
+    return list(seen)
 
 
 def _tables(
@@ -181,6 +181,7 @@ def _tables(
     if _sections.is_in_sections([row for row, _ in head]):
         kept = _sections.of_holdings((row for row, _ in itertools.chain(head, rows)), notes)
         head = [(row, 1.0) for row in kept]
+    limits.refuse_count(path, len(head[0][0]), "columns", limits.MOST_COLUMNS)
     scores = [as_header(row) for row, _ in head]
     if max(scores) == 0:
         raise ValueError(
@@ -193,11 +194,13 @@ def _tables(
         best,
     )
     header, titles = head[start][0], [[str(cell) for cell in row] for row, _ in head[:start]]
+    limits.refuse_header(path, header)
     if any(3 <= score >= len(row) / 2 for score, row in zip(scores, titles, strict=False)):
         notes.append(f"warning: the {start} lines above the header hold a table, which is not read")
     body = itertools.chain(head[start + 1 :], rows)
     chunk = list(itertools.islice(body, 1))  # always one row ahead, so as to know the last chunk
-    for number, size in enumerate(sizes):
+    for number, wanted in enumerate(sizes):
+        size = wanted and min(wanted, limits.CHUNK_CELLS // len(header))
         chunk += itertools.islice(body, size)
         ahead = [chunk.pop()] if size and len(chunk) > size else []
         whole, lines = not (number or ahead), [row for row, _ in chunk]
@@ -206,6 +209,7 @@ def _tables(
         else:
             lines = [row for row in lines if row != header]
         width = len(header)
+        limits.refuse_count(path, len(lines) * width, "cells", limits.MOST_CELLS)
         cells = [row if len(row) == width else (row + [""] * width)[:width] for row in lines]
         frame = pd.DataFrame(cells, columns=_distinct(header), dtype=object)
         overflow = [
@@ -223,9 +227,12 @@ def _parquet_tables(path: Path, size: int | None) -> Iterator[Table]:
     parquet = extra("pyarrow.parquet", "parquet")
     file = parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**22)
     total, done = file.metadata.num_rows, 0
+    limits.refuse_header(path, columns := file.schema_arrow.names)
+    size = size and min(size, limits.CHUNK_CELLS // max(len(columns), 1))
     if size is None:
+        limits.refuse_count(path, total * len(columns), "cells", limits.MOST_CELLS)
         groups = map(file.metadata.row_group, range(file.num_row_groups))
-        refuse_above(path, sum(group.total_byte_size for group in groups), WHOLE_LIMIT)
+        limits.refuse_above(path, sum(group.total_byte_size for group in groups), limits.WHOLE)
     whole = size is None or total <= size
     for batch in [file.read()] if whole else file.iter_batches(size, use_threads=False):
         done += batch.num_rows
@@ -248,10 +255,10 @@ def read_chunks(
     if not path.is_file():
         problem = "is not a regular file" if path.exists() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}")
-    refuse_above(path, path.stat().st_size, WHOLE_LIMIT if size is None else STREAM_LIMIT)
+    limits.refuse_above(path, path.stat().st_size, limits.STREAMED if size else limits.WHOLE)
     first = size and max(size, FIRST_ROWS)
     sizes = itertools.chain([first], itertools.repeat(size))
-    with unpacked(path, sheet) as (plain, sheet):
+    with unpacked(path, sheet, limits.WHOLE if size else limits.WHOLE_TEXT) as (plain, sheet):
         with plain.open("rb") as file:
             magic = file.read(4)
         try:
@@ -262,9 +269,12 @@ def read_chunks(
             elif magic == b"PAR1":
                 yield from _parquet_tables(plain, first)
             elif _json.is_json(plain, encoding := encoding or _encoding(plain, notes)):
-                refuse_above(path, plain.stat().st_size, WHOLE_LIMIT // 8)  # it swells in memory
+                limits.refuse_above(path, plain.stat().st_size, limits.JSON)
                 yield Table(_json.frame_of(plain, encoding, known), [], [*notes, AS_JSON])
             else:
+                if size is None:
+                    limits.refuse_above(path, plain.stat().st_size, limits.WHOLE_TEXT)
+                    limits.refuse_lines(plain)
                 rows = _text_rows(plain, encoding, as_header)
                 yield from _tables(path, rows, as_header, notes, sizes)
         except (csv.Error, zipfile.BadZipFile, LookupError, UnicodeError, SyntaxError) as error:

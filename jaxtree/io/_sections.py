@@ -55,13 +55,14 @@ def lists_the_same(row: Row, header: Row, title: Row) -> bool:
     """Whether `row` is a header too, of more holdings or quotes. `title` is the line above it."""
     if not all(isinstance(cell, str) and not re.fullmatch(r"[\d.,$+-]+", cell) for cell in row):
         return False
+    present = set(header)
     ours, theirs = names.match(header), names.match(row)
     shared = {
         name for name, heading in ours.items() if _folded(theirs.get(name)) == _folded(heading)
     }
     needed = {"kind", "strike", "expiry", "quantity"} & ours.keys()
     of_trades = announces_trades(title) or _OF_TRADES & {
-        names.squeezed(x) for x in row if x not in header
+        names.squeezed(x) for x in row if x not in present
     }
     enough = needed <= shared or ("quantity" in shared and shared & {"symbol", "underlying"})
     return len(shared) >= 3 and bool(enough) and not of_trades
@@ -83,8 +84,10 @@ def under_one_header(header: Row, rows: list[Row]) -> Iterator[Row]:
             places = None
         elif is_header and lists_the_same(row, header, before):
             spelled = {_folded(cell): cell for cell in (*row, *header) if cell}
-            header += [cell for cell in spelled.values() if cell not in header]
-            places = [header.index(spelled[word]) if word else None for word in words]
+            present = set(header)
+            header += [cell for cell in spelled.values() if cell not in present]
+            place_of = {cell: place for place, cell in reversed(list(enumerate(header)))}
+            places = [place_of[spelled[word]] if word else None for word in words]
         elif is_header or places is None or any(row[len(places) :]):
             places = None if is_header else places
             yield row
