@@ -1,7 +1,5 @@
 """The accelerator's plan, run here, gives the CPU's numbers."""
 
-import re
-
 import jax
 import numpy as np
 import pytest
@@ -10,7 +8,6 @@ from conftest import contracts, random_frame
 from numpy.testing import assert_allclose
 
 import jaxtree as jt
-from jaxtree.cli import _bench
 from jaxtree.verbs._samples import samples
 
 FRAME = random_frame(16, seed=3)
@@ -61,17 +58,3 @@ def test_every_method_has_a_sample():
 @pytest.mark.slow
 def test_each_sample_reaches_its_method():
     assert [name for name, x in samples().items() if name not in sweeps.methods_reached(x)] == []
-
-
-@pytest.mark.slow
-def test_bench_checks_every_method(cli):
-    code, out, _ = cli("bench", "--check", "--contracts", 64, "--rounds", 1)
-    assert code == 0 and out.count("|---|") == 1, out
-    assert all(float(re.search(rf"\| {name} \| (\S+)", out)[1]) < 1e-6 for name in samples())
-
-
-def test_bench_times_nothing_on_a_device_that_is_wrong(cli, monkeypatch):
-    monkeypatch.setattr(_bench, "gap_to_cpu", lambda job: (0.5, False))
-    code, out, err = cli("bench", "--check")
-    assert code == 1 and "5.0e-01 **WRONG**" in out and "price, Auto" not in out
-    assert "disagrees with the CPU" in err

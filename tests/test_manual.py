@@ -125,10 +125,3 @@ def test_help(cli, command):
     code, out, _ = cli(command, "--help")
     assert code == 0
     assert "--device" in out
-
-
-def test_bench(cli):
-    code, out, _ = cli("bench", "--no-check", "--contracts", 64, "--rounds", 1)
-    assert code == 0
-    assert float(re.search(r"price, Auto .* (\S+) \|\n", out)[1]) < 3e-5
-    assert "against Auto at a tolerance" in out

@@ -24,7 +24,7 @@ from jaxtree.io._joining import joined
 from jaxtree.io._reader import extra
 from jaxtree.io._writer import FORMATS, check_target, whole_or_nothing, write_frames
 from jaxtree.runtime import _cache as cache
-from jaxtree.runtime._devices import cores, devices_named, is_double, on_devices
+from jaxtree.runtime._devices import cores, devices_named, is_double, on_devices, share_memory_among
 
 _ENDINGS = (*FORMATS, ".pq", ".txt", ".dat", ".jsonl", ".ndjson", *archives.ENDINGS)
 _RECEIPTS = "_receipts"
@@ -55,21 +55,27 @@ class Setting(NamedTuple):
     cached: bool
 
 
-def _device_for(name: str, turn: int) -> list[Any]:
+class Turn(NamedTuple):
+    """A worker's number among those on its machine."""
+
+    number: int = 0
+    workers: int = 1
+
+
+def _take_device(name: str | None, turn: Turn) -> list[Any]:
     """One device of this kind to a worker. One that was started with its own sees only that."""
-    devices = devices_named(name)
-    return [devices[turn % len(devices)]]
+    devices = devices_named(name or jax.default_backend())
+    own = turn.number % len(devices)
+    share_memory_among(len(range(own, turn.workers, len(devices))))
+    return [devices[own]]
 
 
-def _run_on_worker(setting: Setting, turns: dict[str, int], *task: Any) -> Tally:
+def _run_on_worker(setting: Setting, turns: dict[str, Turn], *task: Any) -> Tally:
     if setting.cached and cache.current_folder() is None:
         with contextlib.suppress(ValueError):
             cache.enable_cache()
-    turn = turns.get(extra("distributed", "dask").get_worker().address, 0)
-    with (
-        jax.enable_x64(setting.x64),
-        on_devices(setting.device and _device_for(setting.device, turn)),
-    ):  # type: ignore[arg-type]
+    turn = turns.get(extra("distributed", "dask").get_worker().address, Turn())
+    with jax.enable_x64(setting.x64), on_devices(_take_device(setting.device, turn)):
         return _run_partition(*task)
 
 
@@ -147,10 +153,10 @@ def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
             raise OSError(f"workers keep dying, perhaps short of memory: {error}") from None
 
 
-def _turns(addresses: Iterable[str]) -> dict[str, int]:
-    """Each worker's number among those on its machine."""
+def _turns(addresses: Iterable[str]) -> dict[str, Turn]:
     hosts = itertools.groupby(sorted(addresses), lambda address: address.rpartition(":")[0])
-    return {address: turn for _, workers in hosts for turn, address in enumerate(workers)}
+    machines = [list(workers) for _, workers in hosts]
+    return {x: Turn(n, len(workers)) for workers in machines for n, x in enumerate(workers)}
 
 
 def _tallies(

@@ -24,6 +24,7 @@ _NO_FLOAT64 = ("tpu", "metal", "mps", "neuron")
 _TILE_BYTES = 2**31  # an accelerator tile's scratch, when its memory is not known
 
 _wish = contextvars.ContextVar("jaxtree devices", default=Wish())  # noqa: B039
+_sharers = 1
 
 
 class Runner(enum.Enum):
@@ -49,7 +50,7 @@ class Placement(NamedTuple):
             return 1
         if not self.accelerator:
             return route.tile
-        fits = _scratch_bytes(self.devices[0]) // (8 * route.footprint)
+        fits = _scratch_bytes(self.devices[0]) // (8 * route.footprint * _sharers)
         wanted = max(size for size in _TILES if size <= max(2 * count, _TILES[0]))
         return min(wanted, 1 << max(fits.bit_length() - 1, 0))
 
@@ -109,6 +110,26 @@ def devices_named(name: str) -> list[Any]:
         raise ValueError(f"there is no device {name}: JAX sees {present}{hint}") from None
 
 
+def first_cpu() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        kinds = os.environ.get("JAX_PLATFORMS") or "cuda"
+        raise ValueError(
+            f"this needs the CPU too, which JAX has left out: set JAX_PLATFORMS={kinds},cpu"
+        ) from None
+
+
+def has_float64(device: Any) -> bool:
+    return device.platform.lower() not in _NO_FLOAT64
+
+
+def share_memory_among(processes: int) -> None:
+    """Size this process's tiles for a card that so many use at once."""
+    global _sharers
+    _sharers = processes
+
+
 @contextlib.contextmanager
 def on_devices(devices: Sequence[Any] | None) -> Iterator[None]:
     """`use_devices`, with the first as JAX's default too."""
@@ -149,7 +170,7 @@ def place(leaves: Sequence[Array], staging: bool, wish: Wish | None = None) -> P
     """Choose the devices for a book with these leaves."""
     devices, plan = wish or _wish.get()
     if plan == "host":
-        return Placement(tuple(jax.local_devices(backend="cpu")[:1]), False)
+        return Placement((first_cpu(),), False)
     if devices is None and not staging:
         held = [leaf for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
         devices = max(map(_devices_of, held), key=len, default=None)
@@ -162,7 +183,7 @@ def place(leaves: Sequence[Array], staging: bool, wish: Wish | None = None) -> P
         else:
             # The caller's jit has its own devices, which ours would clash with.
             devices = tuple(jax.local_devices()[: 1 if staging else None])
-    if devices[0].platform.lower() in _NO_FLOAT64 and is_double():
+    if not has_float64(devices[0]) and is_double():
         raise ValueError(
             f"{devices[0].device_kind} has no float64: "
             "use float32, with jax_enable_x64 off, or the CPU"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -13,13 +14,18 @@ from jaxtree.contracts._compound import Compound
 from jaxtree.contracts._convertible import Convertible
 from jaxtree.contracts._market import Dividends, Market
 from jaxtree.contracts._option import Barrier, Option
-from jaxtree.runtime._devices import is_double, use_devices
+from jaxtree.runtime._devices import first_cpu, is_double, use_devices
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._binomial import CRR
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._heston import Heston
+from jaxtree.verbs._greeks import greeks
+from jaxtree.verbs._implied_vol import implied_vol
+from jaxtree.verbs._pricing import price
+from jaxtree.verbs._timing import random_book
 
 _SPOTS = np.linspace(85.0, 115.0, 16)
+_RAGGED = 37  # rows beyond the last whole tile
 # Of the strike, in float32 and in float64. Beyond it, rounding does not explain a difference.
 _AGREEMENT = (3e-5, 1e-8)
 
@@ -59,9 +65,32 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
     }
 
 
+def checks(count: int) -> dict[str, Callable[[], Any]]:
+    """Each method, and then each way in which a book of `count` rows can reach the device."""
+    jobs: dict[str, Callable[[], Any]] = {
+        name: functools.partial(price, *inputs) for name, inputs in samples().items()
+    }
+    for name in ("ExerciseBoundary", "EvenLattice"):
+        jobs[f"{name}, vega"] = functools.partial(lambda x: greeks(*x).vega, samples()[name])
+    put, market, auto = samples()["ExerciseBoundary"]
+    option, large, vols = random_book(count + _RAGGED)
+
+    def by_vol() -> Any:
+        value = jax.grad(lambda vols: price(put, market, Auto(vols)).sum())
+        return jax.jit(value)(np.full(len(_SPOTS), 0.2))
+
+    quotes = np.maximum(100 - _SPOTS, 0) + 3
+    return jobs | {
+        "A large book, with a ragged end": lambda: price(option, large, Auto(vols)),
+        "Arrays on the device": lambda: price(*jax.device_put((put, market, auto))),
+        "jit(grad)": by_vol,
+        "implied_vol": lambda: implied_vol(quotes, put, market).vol,
+    }
+
+
 def gap_to_cpu(work: Callable[[], Any]) -> tuple[float, bool]:
     """The largest difference between its results here and on the CPU; and whether that is small."""
     here = np.asarray(work())
-    with use_devices(jax.local_devices(backend="cpu")[:1], plan="cpu"):
+    with jax.default_device(cpu := first_cpu()), use_devices([cpu], plan="cpu"):
         gap = float(np.max(np.abs(here - np.asarray(work()))))
     return gap, gap <= 100 * _AGREEMENT[is_double()]
