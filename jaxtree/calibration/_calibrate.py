@@ -445,12 +445,12 @@ def calibrate(
             )
         if isinstance(weights, str) and weights == "vol":
             is_small = not isinstance(tree, SVI | LocalVol)  # the others' penalties know the start
-            terms = {"fit": fit, "bounds": bounds, "smoothness": smoothness, "tolerance": tolerance}
-            again = functools.partial(calibrate, max_iterations=max_iterations, **terms)  # type: ignore[arg-type]
+            terms: dict[str, Any] = {"fit": fit, "bounds": bounds, "smoothness": smoothness}
+            terms |= {"tolerance": tolerance, "max_iterations": max_iterations}
 
             def fit_prices(last: Fit | None, targets: np.ndarray, by: np.ndarray) -> Fit:
                 start = last.tree if last and is_small else tree
-                return again(start, targets, option, market, weights=by)
+                return calibrate(start, targets, option, market, weights=by, **terms)
 
             usual = _ROUND_TOLERANCE if is_small else 5 * _SURFACE_TOLERANCE
             return fit_vols(fit_prices, quotes, option, market, max(tolerance or 0, usual))

@@ -114,9 +114,9 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
     gain, here, density, is_near, money, kinks, is_sharp, jumps = (
         x.reshape(len(times), _PARTS, len(spots)) for x in found
     )
-    if (vols := known(money)) is not None and vols.max() > _LIKELY:
+    if (seen := known(money)) is not None and seen.max() > _LIKELY:
         raise ValueError(
-            f"the smile's vol is {vols.max():.4g}, which looks like a percentage: write it as a "
+            f"the smile's vol is {seen.max():.4g}, which looks like a percentage: write it as a "
             "decimal"
         )
     density += kinks
