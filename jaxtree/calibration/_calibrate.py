@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -15,6 +13,14 @@ from jaxtree._alignment import require_aligned
 from jaxtree._pytree import Numbers, as_numbers
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._premiums import in_rounds, needs_the_grid
+from jaxtree.calibration._search import (
+    SMALL_MODEL,
+    Problem,
+    search,
+    standard_errors,
+    valid_start,
+    verdict,
+)
 from jaxtree.calibration._sensitivity import SmallOptimum, SmileOptimum, SurfaceOptimum
 from jaxtree.calibration._smiles import Smiles, time_value
 from jaxtree.calibration._surface import Surface, forward_pass, quoted_strikes, roughness
@@ -29,17 +35,12 @@ from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import book_of, price, refuse_bad
 
-_SMALL_MODEL = 20  # parameters, up to which standard errors are given
-_SAMPLE = 300  # quotes on which a large fit finds its way first
 _FEW_AMERICANS = 100  # quotes, up to which Heston's grid is worth differentiating
 _TOLERANCE, _ROUND_TOLERANCE, _SURFACE_TOLERANCE, _SMILE_TOLERANCE = 1e-11, 1e-7, 1e-2, 1e-4
 _STIFFNESS = (
     0.6  # a second difference of 1 in log vol costs as much as an error of these vol points
 )
-# As shares of the quotes: an error that is none, and a number's effect that they cannot show.
-_PERFECT, _FAINT = 1e-7, 1e-5
 LEAVES_OPEN = "the quotes leave open"
-_PROBE = 1e-4  # relative: far beyond the search's last step, and far within any useful fit
 
 
 Fitted = TypeVar("Fitted", bound=Tree)
@@ -156,130 +157,6 @@ def _scales(weights: Any, quotes: np.ndarray, bid: Any, ask: Any, *contracts: An
     return 2 / np.maximum(spread, spread[spread > 0].min())
 
 
-class _Problem(NamedTuple):
-    quotes: np.ndarray
-    scales: np.ndarray
-    bounds: tuple[np.ndarray, np.ndarray]
-    most: int
-
-    def solve(self, pricer: Pricer, rows: Any, start: np.ndarray, tolerance: float) -> Any:
-        """By SciPy's bounded least squares, on the quotes that `rows` marks."""
-        from scipy.optimize import least_squares
-
-        scales = self.scales * np.ravel(rows)
-        # Nearly every trial is taken, so its Jacobian comes in the same pass.
-        at = functools.lru_cache(maxsize=4)(
-            lambda key: pricer.with_jacobian(np.frombuffer(key), rows)
-        )
-
-        def residuals(x: np.ndarray) -> np.ndarray:
-            return scales * (at(x.tobytes())[0] - self.quotes)
-
-        def slopes(x: np.ndarray) -> np.ndarray:
-            return scales[:, None] * at(x.tobytes())[1]
-
-        if not np.isfinite(residuals(start)).all():
-            raise ValueError("the tree gives no finite price at its start: try another")
-        arrived = np.all(
-            np.abs(np.linalg.lstsq(slopes(start), residuals(start))[0])
-            < 10 * tolerance * np.abs(start)
-        )
-        limits = {"ftol": tolerance, "xtol": 10 * tolerance, "gtol": 1e300 if arrived else 1e-14}
-        # A step into the region where the tree is not valid gives NaN, and is cut back.
-        result = least_squares(
-            residuals, start, slopes, self.bounds, x_scale="jac", max_nfev=self.most, **limits
-        )
-        result.prices = at(result.x.tobytes())[0]
-        return result
-
-
-def _search(
-    problem: _Problem, pricer: Pricer, start: np.ndarray, tolerance: float
-) -> tuple[Any, int]:
-    weighted = problem.scales > 0
-    if weighted.sum() > 4 * _SAMPLE and len(start) <= _SMALL_MODEL:
-        rows = weighted & (
-            np.random.default_rng(0).random(len(weighted)) < _SAMPLE / weighted.sum()
-        )
-        rough = problem.solve(pricer, rows.reshape(pricer.shaped.shape), start, tolerance)
-        with contextlib.suppress(ValueError):  # the tree may not be valid there for every quote
-            result = problem.solve(pricer, True, rough.x, tolerance)
-            return result, rough.njev + result.njev
-    result = problem.solve(pricer, True, start, tolerance)
-    return result, result.njev
-
-
-def _valid_start(pricer: Pricer, low: np.ndarray, high: np.ndarray, is_vol: np.ndarray) -> Any:
-    """The given start; or, if the tree is not valid there, one with more vol and less else."""
-    start = np.clip(pricer.start, low, high)
-    for _ in range(8):
-        if pricer.is_valid(start):
-            return start
-        start = np.clip(start * np.where(is_vol, 1.3, 0.5), low, high)
-    return None
-
-
-def _standard_errors(result: Any, weighted: np.ndarray) -> np.ndarray:
-    slopes, spare = result.jac[weighted], weighted.sum() - len(result.x)
-    if spare <= 0 or np.linalg.matrix_rank(slopes) < len(result.x):
-        return np.full(len(result.x), np.nan)
-    variance = np.sum(result.fun[weighted] ** 2) / spare
-    return np.sqrt(variance * np.sum(np.linalg.pinv(slopes) ** 2, axis=1))
-
-
-def _is_blocked(result: Any, problem: _Problem, pricer: Pricer) -> bool:
-    """Whether the search stopped only because the tree is not valid a step further on."""
-    step = np.linalg.lstsq(result.jac, -result.fun)[0]
-    size = np.max(np.abs(step) / (np.abs(result.x) + _PROBE))
-    ahead = np.clip(result.x + step * min(_PROBE / max(size, 1e-300), 1), *problem.bounds)
-    return not pricer.is_valid(ahead)
-
-
-def _is_irrelevant(result: Any, problem: _Problem, pricer: Pricer, idle: np.ndarray) -> bool:
-    """Whether other values of these numbers change nothing, and so they are not merely stuck."""
-    others = [np.where(idle, x * result.x + 0.1 * (x - 1), result.x) for x in (0.5, 2.0)]
-    others = [x for other in others if pricer.is_valid(x := np.clip(other, *problem.bounds))]
-    slopes = (problem.scales[:, None] * pricer.jacobian(other) for other in others)
-    return bool(others) and all(np.allclose(x, result.jac, rtol=1e-6, atol=1e-10) for x in slopes)
-
-
-def _verdict(
-    result: Any, problem: _Problem, pricer: Pricer, names: np.ndarray, limited: set[str]
-) -> tuple[str | None, list[str]]:
-    """Why the fit cannot be trusted, if so; and the numbers that the quotes leave open."""
-    idle = ~np.any(np.abs(result.jac) > 1e-10, axis=0)
-    size = np.linalg.norm(problem.scales * problem.quotes)
-    if np.linalg.norm(result.fun) <= _PERFECT * size and not idle.all():
-        pulls = np.linalg.norm(result.jac, axis=0) * np.maximum(np.abs(result.x), 0.1)
-        return None, names[idle | (pulls < _FAINT * size)].tolist()
-    return _failure(result, problem, pricer, names, limited, idle), names[idle].tolist()
-
-
-def _failure(
-    result: Any,
-    problem: _Problem,
-    pricer: Pricer,
-    names: np.ndarray,
-    limited: set[str],
-    idle: np.ndarray,
-) -> str | None:
-    if not result.success:
-        return str(result.message) if result.status else f"it stopped after {problem.most} pricings"
-    if idle.all() or (idle.any() and not _is_irrelevant(result, problem, pricer, idle)):
-        return f"no quote depends on {names[idle][0]} here; try another start"
-    if _is_blocked(result, problem, pricer):
-        return (
-            "it stopped at the edge of where the tree is valid, as at an arbitrage limit: "
-            "use more steps or Auto, or check the quotes"
-        )
-    for side in problem.bounds:
-        # The tree's own bounds only keep the search sane, unless they are a true edge such as 0.
-        for name in names[np.isclose(result.x, side, rtol=1e-6, atol=0) & (side != 0)]:
-            if name not in limited:
-                return f"{name} ran to the end of its range: the quotes cannot be fitted"
-    return None
-
-
 def _fit(
     optimum: SmallOptimum | SurfaceOptimum,
     tree: Tree,
@@ -298,10 +175,10 @@ def _fit(
 
 
 def _fit_small(
-    tree: Tree, pricer: Pricer, problem: _Problem, start: Any, tolerance: float, limited: set[str]
+    tree: Tree, pricer: Pricer, problem: Problem, start: Any, tolerance: float, limited: set[str]
 ) -> Fit:
     names = np.repeat(pricer.names, [int(np.prod(shape)) for shape in pricer.shapes])
-    if needs_the_grid(pricer) and len(start) <= _SMALL_MODEL:
+    if needs_the_grid(pricer) and len(start) <= SMALL_MODEL:
         loose = max(tolerance, _ROUND_TOLERANCE)
         result, steps = in_rounds(
             pricer, lambda quick, x: problem.solve(quick, True, x, loose), start, problem.scales
@@ -310,13 +187,13 @@ def _fit_small(
             result = problem.solve(pricer, True, result.x, loose)
             steps += result.njev
     else:
-        result, steps = _search(problem, pricer, start, tolerance)
+        result, steps = search(problem, pricer, start, tolerance)
     residuals, errors = result.prices - problem.quotes, None
-    if len(start) <= _SMALL_MODEL:
-        found = pricer.split(_standard_errors(result, problem.scales > 0))
+    if len(start) <= SMALL_MODEL:
+        found = pricer.split(standard_errors(result, problem.scales > 0))
         errors = dict(zip(pricer.names, found, strict=True))
     optimum = SmallOptimum(pricer, result.x, problem.scales, residuals, problem.bounds)
-    failure, loose_ends = _verdict(result, problem, pricer, names, limited)
+    failure, loose_ends = verdict(result, problem, pricer, names, limited)
     listed = ", ".join(dict.fromkeys(loose_ends))
     remark = f", but {LEAVES_OPEN} {listed}" * bool(listed)
     return _fit(optimum, tree, residuals, steps, failure, errors, remark)
@@ -325,7 +202,7 @@ def _fit_small(
 def _fit_surface(
     tree: LocalVol,
     pricer: Pricer,
-    problem: _Problem,
+    problem: Problem,
     vegas: np.ndarray,
     by_spread: bool,
     smoothness: float,
@@ -352,7 +229,7 @@ def _fit_smiles(
     tree: SVI,
     option: Option,
     market: Market,
-    problem: _Problem,
+    problem: Problem,
     by_spread: bool,
     smoothness: float,
     tolerance: float | None,
@@ -461,7 +338,7 @@ def calibrate(
                     "an SVI is fitted whole, within no arbitrage: leave out fit and bounds"
                 )
             scales = _scales(weights, quotes, bid, ask, option, market).ravel()
-            problem = _Problem(quotes, scales, (np.zeros(0),) * 2, max_iterations)
+            problem = Problem(quotes, scales, (np.zeros(0),) * 2, max_iterations)
             return _fit_smiles(tree, option, market, problem, by_spread, smoothness, tolerance)
         pricer = Pricer(book, [fit] if isinstance(fit, str) else list(fit or tree.fitted_fields()))
         bounds = dict(bounds or {})
@@ -477,18 +354,16 @@ def calibrate(
             inside = pricer.fitted(tree, np.clip(pricer.start, low, high))
             refuse_bad(option, book._with(tree=inside))
             scales = _scales(weights, quotes, bid, ask, option, market).ravel()
-            problem = _Problem(
-                quotes.ravel(), scales, (np.maximum(low, 1e-4), high), max_iterations
-            )
+            problem = Problem(quotes.ravel(), scales, (np.maximum(low, 1e-4), high), max_iterations)
             vegas = _vegas(quotes, option, market)
             return _fit_surface(
                 tree, pricer, problem, vegas.ravel(), by_spread, smoothness, tolerance
             )
         is_vol = np.repeat([pair == VOL_BOUNDS for pair in pricer.bounds], sizes)
-        start = _valid_start(pricer, low, high, is_vol)
+        start = valid_start(pricer, low, high, is_vol)
         if start is None:
             price(option, market, tree)  # raises, and names the cause
             raise ValueError("the tree is not valid anywhere near its start, within these bounds")
         scales = _scales(weights, quotes, bid, ask, option, market).ravel()
-        problem = _Problem(quotes.ravel(), scales, (low, high), max_iterations)
+        problem = Problem(quotes.ravel(), scales, (low, high), max_iterations)
         return _fit_small(tree, pricer, problem, start, tolerance or _TOLERANCE, set(bounds))
