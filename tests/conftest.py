@@ -29,6 +29,7 @@ jt.enable_cache()
 
 ROOT = Path(__file__).parent.parent
 SHARED = ROOT.parent / "shared"
+M, Q = "--rate 4% --exercise european", "--quote-date 2026-03-16"  # the samples' market and day
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,4 +1,4 @@
-"""Run by test_scale.py, with several devices: alone, or as one of two processes on loopback."""
+"""Run by test_devices_and_workers.py, with several devices: alone, or as one of two processes on loopback."""
 
 import contextlib
 import functools

@@ -39,7 +39,7 @@ def test_only_a_flag_that_is_passed_counts():
 
 
 def test_every_flag_is_exercised():
-    text = " ".join(words_passed(path.read_text()) for path in (ROOT / "tests").glob("test_*.py"))
+    text = " ".join(words_passed(path.read_text()) for path in (ROOT / "tests").rglob("test_*.py"))
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:  # test_manual.py runs these
         text += "".join(re.findall(r"```console\n(.*?)```", page.read_text(), re.DOTALL))
     flags = {flag for command in released.COMMANDS for flag in released.flags(command)}

@@ -5,9 +5,9 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import M, Q
 from numpy.testing import assert_allclose
 from oracles import black_scholes
-from test_vendors import M, Q
 
 import jaxtree as jt
 

@@ -5,9 +5,8 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import sample
+from conftest import M, Q, sample
 from numpy.testing import assert_allclose
-from test_vendors import M, Q
 
 import jaxtree as jt
 

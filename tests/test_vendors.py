@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from conftest import ROOT, random_frame, sample, table
+from conftest import ROOT, M, Q, random_frame, sample, table
 from numpy.testing import assert_allclose
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
 from oracles import black_scholes
@@ -25,7 +25,6 @@ from jaxtree.desk._risk import VOL_SHOCKS, risk_of
 from jaxtree.io import _archives, _reader
 from jaxtree.io._reader import Table
 
-M, Q = "--rate 4% --exercise european", "--quote-date 2026-03-16"
 BOOK = "kind,exercise,spot,strike,expiry,rate,vol\n"
 
 
