@@ -15,11 +15,16 @@ import pytest
 
 import jaxtree as jt
 from jaxtree.cli import main
-from jaxtree.runtime import _cache
+from jaxtree.runtime import _cache, _compiler
 
 jax.config.update("jax_enable_x64", True)
 
-# Most of the tests' time is compilation, so one run's processes share what they compile.
+# Most of the tests' time is compilation. These halve it for their own `jit`s, which run briefly.
+QUICKLY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICKLY += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", QUICKLY)
+
+# And one run's processes share what they compile.
 if "JAXTREE_TEST_CACHE" not in os.environ:
     os.environ["JAXTREE_TEST_CACHE"] = tempfile.mkdtemp()
     atexit.register(shutil.rmtree, os.environ["JAXTREE_TEST_CACHE"], ignore_errors=True)
@@ -32,12 +37,15 @@ SHARED = ROOT.parent / "shared"
 M, Q = "--rate 4% --exercise european", "--quote-date 2026-03-16"  # the samples' market and day
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    listed = (ROOT / "tests" / "thorough.txt").read_text().splitlines()
-    for item in items:
-        if f"{item.path.name}::{item.name}" in listed:
-            item.add_marker(pytest.mark.thorough)
+@pytest.fixture(autouse=True)
+def _compile_quickly(request, monkeypatch):
+    """A slow test mostly compiles, so it skips LLVM's optimiser for our own kernels too.
+
+    That is unless it is marked `long_running`. It still finds what the quick tests have compiled.
+    """
+    marks = {mark.name for mark in request.node.iter_markers()}
+    if "slow" in marks and "long_running" not in marks:
+        monkeypatch.setattr(_compiler, "_OPTIMISATION", 0)
 
 
 @pytest.fixture

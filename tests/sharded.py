@@ -1,4 +1,4 @@
-"""Run by test_devices_and_workers.py, with several devices: alone, or as one of two processes on loopback."""
+"""A test runs this with several devices: alone, or as one of two processes on loopback."""
 
 import contextlib
 import functools

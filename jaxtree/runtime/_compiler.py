@@ -13,6 +13,8 @@ from jaxtree._promotion import usual_promotion
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import Placement
 
+_OPTIMISATION = 1  # LLVM's higher levels take a fifth longer, for code that is no faster
+
 # Called with 1 when a compilation starts and -1 when it ends, so that a terminal can say so.
 watchers: list[Callable[[int], None]] = []
 
@@ -31,8 +33,7 @@ def _compiler_options(placement: Placement) -> dict[str, Any]:
     options = {
         # JAX 0.10 still has an older code generator, which compiles our kernels a quarter sooner.
         "xla_cpu_use_fusion_emitters": False,
-        # LLVM's higher levels take a fifth longer, for code that is no faster.
-        "xla_backend_optimization_level": 1,
+        "xla_backend_optimization_level": _OPTIMISATION,
         "xla_cpu_prefer_vector_width": 512,  # where the processor has it
         # A piece keeps to its own thread; waking another would take longer than the work.
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",

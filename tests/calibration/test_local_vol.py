@@ -78,6 +78,7 @@ def test_an_implausible_rate_from_parity_is_reported(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_local_vol_on_american_quotes_with_dividends(cli, listed, tmp_path):
     saved, flags = tmp_path / "fit.json", ("--curve", tmp_path / "curve.csv")
     assert "--dividend-yield implied" in cli("calibrate", *listed, *flags, "--model", "bs")[2]
@@ -203,6 +204,7 @@ def test_vega_to_the_quotes_equals_a_bump_and_a_refit(start, exercise):
         ("spy", 0.9, 0),
     ],
 )
+@pytest.mark.long_running
 def test_real_chains(shared, monkeypatch, name, least, held_out):
     monkeypatch.setattr(sys, "path", [str(ROOT / "benchmarks"), *sys.path])
     import fits

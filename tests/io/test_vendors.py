@@ -22,7 +22,7 @@ from jaxtree.cli import _price, _terminal
 from jaxtree.desk._recipe import Recipe
 from jaxtree.desk._report import tables_of
 from jaxtree.desk._risk import VOL_SHOCKS, risk_of
-from jaxtree.io import _archives, _reader
+from jaxtree.io import _limits, _reader
 from jaxtree.io._reader import Table
 
 BOOK = "kind,exercise,spot,strike,expiry,rate,vol\n"
@@ -329,7 +329,7 @@ def test_archives_past_the_limit_or_of_several_files(run, tmp_path, monkeypatch)
     assert "a.csv, b.csv" in run("price", tmp_path / "two.zip", code=2)[1]
     assert run("price", tmp_path / "two.zip", "--sheet b.csv")[0].price[0] == 10
     (tmp_path / "big.gz").write_bytes(gzip.compress(b"0" * 5000))
-    monkeypatch.setattr(_archives, "LIMIT", 100)
+    monkeypatch.setattr(_limits, "WHOLE", 100)
     for name in ("two.zip", "big.gz"):
         assert "past the limit" in run("price", tmp_path / name, code=2)[1]
 

@@ -47,6 +47,7 @@ def test_americans():
 
 
 @slow
+@pytest.mark.long_running
 def test_fresh_books_against_another_grid():
     book = pd.concat(
         [books.fresh_heston("gentle"), books.fresh_heston("wide")], keys=["gentle", "wide"]
@@ -71,6 +72,7 @@ def beside_the_wide_book(rows):
 
 
 @slow
+@pytest.mark.long_running
 def test_a_high_vol_of_vol_and_a_low_variance():
     """The values are from benchmarks/heston_reference.py."""
     names = ["kind", "strike", "rate", "dividend_yield", *books.HESTON]
@@ -89,6 +91,7 @@ def test_a_high_vol_of_vol_and_a_low_variance():
 
 
 @slow
+@pytest.mark.long_running
 def test_the_hand_over_to_the_finer_grid_and_its_refusal():
     row = {"kind": "put", "strike": 100, "rate": 0.05, "dividend_yield": 0, "spot": 92.0}
     row |= dict(zip(books.HESTON, (0.02, 3, 0.06, 1, -0.7), strict=True)) | {"expiry": 1.0}
@@ -101,6 +104,7 @@ def test_the_hand_over_to_the_finer_grid_and_its_refusal():
 
 
 @slow
+@pytest.mark.long_running
 def test_europeans_with_cash_dividends_and_the_error():
     paying = BOOK[BOOK.dividend_times.notna()]
     assert_allclose(jt.price(*books.heston(paying, "european")), paying.ref_european, atol=2e-3)
@@ -166,6 +170,7 @@ def test_autodiff_under_jit_in_float32(exercise, near):
 
 
 @slow
+@pytest.mark.long_running
 def test_theta_and_a_ladder_across_the_boundary_and_a_date():
     spots = np.linspace(60, 100, 401)
     found = jt.greeks(jt.Option("put", 100, 1, "american"), jt.Market(spots, 0.05), TREE)
@@ -253,6 +258,7 @@ def quoted(exercise, strikes):
 
 @slow
 @pytest.mark.parametrize("strikes", [7, 30])
+@pytest.mark.long_running
 def test_known_numbers_come_back_from_american_quotes(strikes):
     chain, option = quoted("american", strikes)
     paid = pd.DataFrame({"time": [0.2, 0.6, 1.1], "amount": 1.0})

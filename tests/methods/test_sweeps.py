@@ -17,7 +17,8 @@ def check(book, inputs, sweep):
         assert worst[0] <= in_price and worst[1:].max() <= in_greeks, f"{name}: {worst} at {where}"
 
 
-LONG_TO_COMPILE = {
+LONG_TO_RUN = {"american heston", "bermudan asian", "bermudan lookback", "american lookback"}
+LONG_TO_COMPILE = {  # and so left to `test_large`
     "convertible",
     "american barrier",
     "bermudan asian",
@@ -30,12 +31,7 @@ LONG_TO_COMPILE = {
 
 
 @pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(name, marks=[pytest.mark.slow] * (name in LONG_TO_COMPILE))
-        for name in BOOKS
-        if BOOKS[name].is_quick
-    ],
+    "name", [name for name in BOOKS if BOOKS[name].is_quick and name not in LONG_TO_COMPILE]
 )
 def test_small(name):
     book = BOOKS[name]
@@ -44,7 +40,9 @@ def test_small(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BOOKS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.long_running] * (x in LONG_TO_RUN)) for x in BOOKS]
+)
 def test_large(name):
     book = BOOKS[name]
     inputs = book.make(Draw(128, seed=1))

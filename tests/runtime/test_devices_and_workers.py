@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, contracts, random_frame
+from conftest import QUICKLY, ROOT, contracts, random_frame
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
 
@@ -92,7 +92,8 @@ def test_everything_lowers_for_cuda_with_no_callback(double):
 
 
 def run_script(*arguments, devices):
-    environment = os.environ | {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}"}
+    flags = f"{QUICKLY} --xla_force_host_platform_device_count={devices}"
+    environment = os.environ | {"XLA_FLAGS": flags}
     environment |= {"NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
     return subprocess.Popen(
         [sys.executable, ROOT / "tests" / "sharded.py", *arguments], env=environment

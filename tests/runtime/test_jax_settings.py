@@ -61,7 +61,7 @@ def test_every_method_traces_under_strict_promotion(strict):
 
 SHARDED = """
 import os
-os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
+os.environ["XLA_FLAGS"] += " --xla_force_host_platform_device_count=2"
 import jax, numpy as np, jaxtree as jt
 from jax.sharding import PartitionSpec as P
 strikes, market = np.linspace(90, 110, 6, dtype=np.float32), jt.Market(100, 0.05)

@@ -226,6 +226,7 @@ def test_local_vol_is_differentiable_in_the_smile():
     ("name", "least"),
     [("spx_cboe_2011", 0.93), ("spx_cboe_2019", 0.55), ("aapl", 0.8), ("spy", 0.15)],
 )
+@pytest.mark.long_running
 def test_real_chains(shared, monkeypatch, name, least):
     monkeypatch.setattr(sys, "path", [str(ROOT / "benchmarks"), *sys.path])
     import fits
