@@ -17,7 +17,8 @@ import numpy as np
 
 from jaxtree.calibration._newton import descend
 from jaxtree.calibration._surface import Loss
-from jaxtree.trees._svi import PARAMETERS, SVI, density_factor, raw_variance
+from jaxtree.trees._smile import density_factor
+from jaxtree.trees._svi import PARAMETERS, SVI, raw_variance
 
 _FINE_POINTS = 8001
 _REACH, _FINE_REACH = 8.0, 30.0  # in log strike

@@ -183,7 +183,7 @@ class LocalVol(Diffusion):
         `smile` is an `SVI`, or a JAX function of one strike and one expiry. An arbitrage in it,
         within six deviations of the money, is a ValueError that says where.
         """
-        from jaxtree.trees._dupire import local_vols  # which needs `SVI`, and that needs `Auto`
+        from jaxtree.trees._dupire import local_vols  # which needs `Smile`, and that needs `Auto`
 
         grid = cls(times, spots, np.ones(np.shape(times) + np.shape(spots)))
         for name in ("times", "spots"):

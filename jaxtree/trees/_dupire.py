@@ -24,7 +24,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import log_forward
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
-from jaxtree.trees._svi import SVI, density_factor
+from jaxtree.trees._smile import Smile, density_factor
 
 _PARTS = 8  # of a period
 _REACH = 6.0  # deviations, beyond which a fault in the smile changes no price, and is passed over
@@ -36,7 +36,7 @@ _LOWEST, _LIKELY = 1e-3, 5.0  # vols. The local ones are held under that, or 4 t
 def _total_variance(smile: Any, book: Book) -> Callable[[Array, Array], Array]:
     def variance(k: Array, time: Array) -> Array:
         strike = jnp.exp(k + log_forward(book, time))
-        if isinstance(smile, SVI):
+        if isinstance(smile, Smile):
             return smile._vol_at(strike, time, book) ** 2 * time  # noqa: SLF001
         return smile(strike, time) ** 2 * time
 
@@ -82,7 +82,7 @@ def _report(faults: dict[str, Array], middles: Array, spots: Array) -> None:
 def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
     """[time, spot]. Under a transformation, an arbitrage gives NaN."""
     book = Book.of(Option("call", 1.0, 1.0), market, None)
-    if not (isinstance(smile, SVI) or callable(smile)):
+    if not (isinstance(smile, Smile) or callable(smile)):
         raise ValueError(f"smile is {smile!r}: give a jt.SVI, or a function of strike and expiry")
     if market.shape or book.escrowed:
         raise ValueError(
@@ -102,7 +102,7 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
 
     def over_spots(start: Array, end: Array) -> tuple[Array, ...]:
         found = jax.vmap(at, (0, None, None))(jnp.asarray(spots), start, end)
-        if isinstance(smile, SVI) or len(spots) == 1:
+        if isinstance(smile, Smile) or len(spots) == 1:
             return *found, 0 * found[0], *jnp.zeros((2, len(spots)), bool)
         middle = (start + end) / 2
         k = jnp.log(jnp.asarray(spots)) - log_forward(book, middle)

@@ -1,0 +1,126 @@
+"""What the trees that give each call or put its own vol have in common."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Self
+
+import jax
+import numpy as np
+
+from jaxtree._pytree import Array, Numbers, as_numbers, known
+from jaxtree.contracts import _features as has
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._forwards import log_forward, namespace
+from jaxtree.contracts._market import Market
+from jaxtree.contracts._option import Option
+from jaxtree.trees._auto import Auto
+from jaxtree.trees._base import ModelTree
+
+_SUPPORTED = has.EXERCISE | has.DIVIDENDS | {has.RATE_CURVE}
+
+
+def density_factor(k: Array, variance: Array, slope: Array, bend: Array) -> Array:
+    """From a total variance and its two derivatives in k. Below 0, a butterfly is free."""
+    return (1 - k * slope / (2 * variance)) ** 2 - slope**2 * (1 / variance + 0.25) / 4 + bend / 2
+
+
+class Smile(ModelTree):
+    """A total variance in k = log(strike / forward) at each of some times, and a rule between."""
+
+    if TYPE_CHECKING:  # fields of each subclass, in its own order
+        times: Numbers
+        forwards: Numbers
+        shift: Numbers
+
+    is_fitted_on_curves = True
+
+    def _total_variance(self, k: Array, row: Array) -> Array:
+        """At the time of this number."""
+        raise NotImplementedError
+
+    def _rules(self) -> list[tuple[str, str, Array]]:
+        """Each field's name, its rule, and whether each time keeps that."""
+        xp = namespace(self)
+        return [
+            ("times", "they must be above 0, and rise", xp.diff(self.times, prepend=0.0) > 0),
+            ("forwards", "it must be above 0", self.forwards > 0),
+        ]
+
+    def _refuse_bad_numbers(self) -> None:
+        if any(known(leaf) is None for leaf in jax.tree.leaves(self)):
+            return
+        for name, rule, holds in self._rules():
+            if not np.all(holds):
+                at, own = int(np.argmin(holds)), type(self).__name__
+                value = np.min(np.atleast_1d(vars(self)[name])[at])
+                raise ValueError(f"{own}'s {name} at index {at} is {value:g}: {rule}")
+
+    def _around(self, expiry: Array) -> tuple[Array, Array, Array]:
+        """The numbers of the two nearest times, and how far `expiry` is from one to the other."""
+        xp = namespace(self, expiry)
+        times = xp.asarray(self.times)
+        left = xp.sum(xp.asarray(expiry)[..., None] > times[1:-1], axis=-1)
+        if len(times) == 1:
+            return left, left, 0 * expiry
+        return left, left + 1, (expiry - times[left]) / (times[left + 1] - times[left])
+
+    def _log_forward(self, expiry: Array, book: Book | None) -> Array:
+        """From which k is measured: the market's, times the ratio of `forwards` to it nearby."""
+        xp = namespace(self, expiry, book)
+        times, own = xp.asarray(self.times), xp.log(xp.asarray(self.forwards))
+        *ends, share = self._around(expiry)
+        if book is None:
+            return own[ends[0]] + share * (own[ends[1]] - own[ends[0]])
+        with np.errstate(all="ignore"):  # the pricing's own checks name a bad market
+            early, late = (own[end] - log_forward(book, times[end]) for end in ends)
+            gap = xp.where(
+                share <= 0, early, xp.where(share > 1, late, early + share * (late - early))
+            )
+            return log_forward(book, expiry) + gap
+
+    def variance_at(self, k: Array, expiry: Array) -> Array:
+        """vol**2, before any `shift`."""
+        xp = namespace(self, k, expiry)
+        times = xp.asarray(self.times)
+        time = xp.where(expiry > times[0], expiry, times[0])
+        right = xp.sum(time[..., None] > times[:-1], axis=-1)
+        left = xp.maximum(right - 1, 0)
+        early, late = (self._total_variance(k, side) for side in (left, right))
+        money = self._total_variance(xp.zeros((), times.dtype), len(times) - 1) / times[-1]
+        pace = (late - early) / xp.where(right > 0, times[right] - times[left], 1.0)
+        return (late + xp.where(time > times[-1], money, pace) * (time - times[right])) / time
+
+    def vol_at(self, strike: Numbers, expiry: Numbers, market: Market | None = None) -> Array:
+        """The implied vol at each strike and expiry, which broadcast.
+
+        Give the `market` for the vol that `price` uses. Without it the forward grows evenly between
+        the `times`, and at that pace beyond them, which is wrong where there is a dividend.
+        """
+        strike, expiry = as_numbers(strike, "strike"), as_numbers(expiry, "expiry")
+        book = None if market is None else Book.of(Option("call", 1.0, 1.0), market, None)
+        return self._vol_at(strike, expiry, book)
+
+    def _vol_at(self, strike: Array, expiry: Array, book: Book | None) -> Array:
+        xp = namespace(self, strike, expiry, book)
+        # The pricing's own checks name a bad strike or expiry.
+        strike, expiry = xp.where(strike > 0, strike, 1e-9), xp.where(expiry > 0, expiry, 0.0)
+        k = xp.log(strike) - self._log_forward(expiry, book)
+        vol = xp.sqrt(xp.maximum(self.variance_at(k, expiry), 1e-16))
+        vol = xp.maximum(vol + self.shift, xp.minimum(vol, 0.01))
+        return xp.where(xp.all(xp.array([rule[2] for rule in self._rules()])), vol, np.nan)
+
+    @property
+    def looks_ahead_to(self) -> float:
+        return float(self.times[-1])
+
+    def for_book(self, book: Book) -> Book:
+        for feature in sorted(book.features - _SUPPORTED):
+            raise ValueError(
+                f"{type(self).__name__} cannot price {feature.words}, which has no one vol: "
+                "use jt.LocalVol.from_implied"
+            )
+        vols = self._vol_at(book.strike, book.expiry, book)
+        return book._with(tree=Auto(vols, fallback=self.fallback))
+
+    def with_vol_shock(self, amount: Array, expiry: Array, least: float) -> Self:
+        return self._with(shift=self.shift + amount)
