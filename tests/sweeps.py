@@ -360,7 +360,9 @@ def against_bumps(inputs, found, verb=greeks):
 
     by_spot = slopes(step, lambda h: (contract, market._with(spot=market.spot + h), tree))
     by_vol = slopes(2e-3, lambda h: (contract, market, with_vol(h)))
-    by_rate = slopes(5e-4, lambda h: (contract, market._with(rate=market.rate + h), tree))
+    # Beyond a smile's expiries its centre moves with the rate, but rho holds the vol still.
+    held = book_of(*inputs).tree if isinstance(tree, jt.SVI) else tree
+    by_rate = slopes(5e-4, lambda h: (contract, market._with(rate=market.rate + h), held))
     sides = {1: by_spot[:, 0], 4: by_vol[:, 0], 5: by_rate[:, 0]}
     for greek, bounds in (sides | ({2: by_spot[:, 1]} if verb is greeks else {})).items():
         errors[greek] = found[greek] - np.clip(found[greek], *bounds)

@@ -73,7 +73,11 @@ def scratch(tmp_path, monkeypatch):
 
 
 def cases(paths):
-    return [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem in SLOW)) for p in paths]
+    def marks(name):
+        trains = name in ("network_local_vol", "optax_smile")
+        return [pytest.mark.slow] * (name in SLOW) + [pytest.mark.long_running] * trains
+
+    return [pytest.param(path, id=path.name, marks=marks(path.stem)) for path in paths]
 
 
 @pytest.mark.parametrize("page", cases(PAGES))

@@ -28,7 +28,11 @@ TARGETS = {
 @pytest.mark.parametrize(
     "section",
     [
-        s if s == "american" else pytest.param(s, marks=pytest.mark.slow)
+        s
+        if s == "american"
+        else pytest.param(
+            s, marks=[pytest.mark.slow] + [pytest.mark.long_running] * (s in ("far", "corners"))
+        )
         for s in SECTIONS
         if "estimates" not in s
     ],

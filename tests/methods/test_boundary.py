@@ -14,12 +14,12 @@ import jaxtree as jt
 
 
 @pytest.mark.slow
+@pytest.mark.long_running
 def test_far_beyond_the_usual_book():
+    """test_accuracy.py holds the same book to a finer tolerance's prices."""
     frame = far_book(20_000)
     scale, inputs = np.maximum(frame.spot, frame.strike), contracts(frame)
     found = np.asarray(jt.price(*inputs, jt.Auto(frame.vol)))
-    precise = np.asarray(jt.price(*inputs, jt.Auto(frame.vol, tolerance=1e-8)))
-    assert (np.abs(found - precise) / scale).max() < 2e-5
     # QuantLib takes no second boundary, and loses digits under a strong drift.
     drift = (frame.rate - frame.dividend_yield).abs() * frame.expiry**0.5 / frame.vol
     fair = frame[

@@ -109,7 +109,7 @@ def test_europeans_with_cash_dividends_and_the_error():
     paying = BOOK[BOOK.dividend_times.notna()]
     assert_allclose(jt.price(*books.heston(paying, "european")), paying.ref_european, atol=2e-3)
     errors = np.abs(np.array(jt.price(*books.heston(BOOK))) - BOOK.ref_price)
-    estimates = np.array(jt.price_error(*books.heston(BOOK)))
+    estimates = np.array(jt.price_error(*books.heston(BOOK, fallback=False)))
     assert np.mean(errors < 3 * estimates + BOOK.tolerance) >= 0.95 and np.median(estimates) < 3e-3
 
 

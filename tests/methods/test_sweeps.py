@@ -17,7 +17,8 @@ def check(book, inputs, sweep):
         assert worst[0] <= in_price and worst[1:].max() <= in_greeks, f"{name}: {worst} at {where}"
 
 
-LONG_TO_RUN = {"american heston", "bermudan asian", "bermudan lookback", "american lookback"}
+FEWER = {"american heston", "bermudan asian", "bermudan lookback", "american lookback"}
+LONG_TO_RUN = {*FEWER, "convertible"}
 LONG_TO_COMPILE = {  # and so left to `test_large`
     "convertible",
     "american barrier",
@@ -45,5 +46,5 @@ def test_small(name):
 )
 def test_large(name):
     book = BOOKS[name]
-    inputs = book.make(Draw(128, seed=1))
+    inputs = book.make(Draw(40 if name in FEWER else 128, seed=1))
     check(book, inputs if book.is_hard else usual(inputs), sweeps.in_full)

@@ -147,7 +147,9 @@ print(sum(hits), jax.config.jax_compilation_cache_dir)
 
 
 @pytest.mark.slow
-def test_a_users_jit_is_not_compiled_again(tmp_path):
+def test_a_users_jit_is_not_compiled_again(tmp_path, monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "")  # or it would compile too soon to be worth keeping
+
     def step(*folders):
         return subprocess.check_output([sys.executable, "-c", STEP, *folders], text=True).split()
 
