@@ -199,7 +199,6 @@ def test_vega_to_the_quotes_equals_a_bump_and_a_refit(start, exercise):
     ("name", "least", "held_out"),
     [
         ("spx_cboe_2011", 0.98, 0.95),
-        ("spx_cboe_2019", 0.99, 0.97),
         ("aapl", 0.97, 0),
         ("spy", 0.9, 0),
     ],

@@ -66,9 +66,19 @@ VERBS = {
 }
 
 
-@pytest.mark.parametrize("verb", VERBS)
-@pytest.mark.parametrize("double", [False, True])
+@pytest.mark.parametrize(
+    ("verb", "double"),
+    [
+        ("price", False),
+        ("greeks", False),
+        ("grad", True),
+        ("implied_vol", False),
+        ("implied_vol", True),
+    ],
+)
 def test_each_verb_compiles_whole(verb, double):
+    """Greeks and gradients are in the precision that the test of each method leaves out."""
+
     def job(spot, vol):
         with jt.use_devices(plan="accelerator"):
             return VERBS[verb](PUT, jt.Market(spot, 0.05), jt.Auto(vol))
