@@ -40,6 +40,7 @@ from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.trees._parametric import ParametricVol
 from jaxtree.trees._svi import SVI
 from jaxtree.trees._trinomial import LinearTrinomial, LogTrinomial, Trinomial
+from jaxtree.trees._vol_surface import VolSurface
 from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._closed_forms import binomial_sum, black_scholes, perpetual
 from jaxtree.verbs._greeks import Greeks, greeks
@@ -135,6 +136,7 @@ __all__ = [
     "Trigeorgis",
     "Trinomial",
     "VolCurve",
+    "VolSurface",
     "binomial_sum",
     "black_scholes",
     "bond_floor",

@@ -34,7 +34,7 @@ from jaxtree.trees._catalogue import needed_numbers, tree_class
 from jaxtree.verbs._greeks import USUAL
 from jaxtree.verbs._implied_greeks import implied_greeks
 from jaxtree.verbs._ladder import spot_ladder
-from jaxtree.verbs._pricing import book_of
+from jaxtree.verbs._pricing import book_of, outcomes, price_plan
 from jaxtree.verbs._roots import Status
 
 SPOT_SHOCKS = tuple(np.round(np.linspace(-0.2, 0.2, 21), 10).tolist())
@@ -118,8 +118,18 @@ def _shocked(
     problems = np.full((len(vols), count), "", dtype=object)
     for rows, option, market, tree in found:
         for column, shock in enumerate(vols):
-            book = book_of(option, market, tree.with_vol_shock(shock, option.expiry, LEAST_VOL))
-            prices[rows, :, column], problems[column, rows] = spot_ladder(book, 1 + spots)
+            shocked = tree.with_vol_shock(shock, option.expiry, LEAST_VOL)
+            if tree.slides_with_spot:
+                moved = market._with(spot=market.spot * (1 + spots[:, None]))
+                book = book_of(option, moved, shocked)
+                values, failed = outcomes(price_plan(book), book)
+                prices[rows, :, column], problems[column, rows] = (
+                    values[..., 0].T,
+                    failed.max(axis=0),
+                )
+            else:
+                book = book_of(option, market, shocked)
+                prices[rows, :, column], problems[column, rows] = spot_ladder(book, 1 + spots)
             done += len(rows)
             report(done / (count * len(vols)))
     return prices, problems

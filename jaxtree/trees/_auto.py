@@ -118,6 +118,13 @@ class Auto(Diffusion):
         return short_variance(self.vol)
 
 
+class SlidingVol(Auto):
+    """A smile's vols, with their first two derivatives in spot, which the Greeks allow for."""
+
+    slope: Numbers = numbers(default=0.0)
+    bend: Numbers = numbers(default=0.0)
+
+
 def _between_knots(x: Array, knots: Array, values: Array) -> Array:
     """`jnp.interp` as a sum of ramps, which needs no search and so vectorises."""
     if len(knots) > 40:
@@ -180,8 +187,8 @@ class LocalVol(Diffusion):
     def from_implied(cls, smile: Any, market: Market, times: Numbers, spots: Numbers) -> LocalVol:
         """The surface on which Europeans have a smile's vols, by Dupire's formula.
 
-        `smile` is an `SVI`, or a JAX function of one strike and one expiry. An arbitrage in it,
-        within six deviations of the money, is a ValueError that says where.
+        `smile` is a `VolSurface`, an `SVI`, or a JAX function of one strike and one expiry. An
+        arbitrage in it, within six deviations of the money, is a ValueError that says where.
         """
         from jaxtree.trees._dupire import local_vols  # which needs `Smile`, and that needs `Auto`
 

@@ -83,7 +83,9 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
     """[time, spot]. Under a transformation, an arbitrage gives NaN."""
     book = Book.of(Option("call", 1.0, 1.0), market, None)
     if not (isinstance(smile, Smile) or callable(smile)):
-        raise ValueError(f"smile is {smile!r}: give a jt.SVI, or a function of strike and expiry")
+        raise ValueError(
+            f"smile is {smile!r}: give a VolSurface, an SVI, or a function of strike and expiry"
+        )
     if market.shape or book.escrowed:
         raise ValueError(
             "a surface needs one market, whose cash dividends are of the spot_drop model"

@@ -18,7 +18,7 @@ from jaxtree.methods.named._plain import grid_of
 from jaxtree.runtime._derivatives import along
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Plan
-from jaxtree.trees._auto import Diffusion
+from jaxtree.trees._auto import Diffusion, SlidingVol
 from jaxtree.trees._base import EvenTree, Tree
 from jaxtree.verbs._frames import frame_of
 from jaxtree.verbs._pricing import results, unchecked_book
@@ -105,6 +105,13 @@ def _theta(book: Book, terms: Array) -> Array:
     return jnp.where(ended | book.knocked(), 0.0, theta)
 
 
+def _with_sliding_vol(tree: SlidingVol, held: dict[str, Array]) -> dict[str, Array]:
+    """By the chain rule, from the Greeks that hold the vol still."""
+    vanna = held["vanna"] + held["volga"] * tree.slope
+    gamma = held["gamma"] + (held["vanna"] + vanna) * tree.slope + held["vega"] * tree.bend
+    return {"delta": held["delta"] + held["vega"] * tree.slope, "gamma": gamma, "vanna": vanna}
+
+
 def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Array:
     by_equation = isinstance(book.tree, Diffusion | EvenTree)
     names = ["vol", "rate"] + ["yield"] * ("dividend_rho" in extras)
@@ -120,7 +127,7 @@ def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Arra
         return along(weighted, [vol] + [zero] * (len(names) - 1))
 
     found = {}
-    if "volga" in extras:
+    if "volga" in extras or isinstance(book.tree, SlidingVol):
         (both, slopes), (_, bends) = jax.jvp(with_slopes, (zero,), (jnp.ones_like(zero),))
         found["volga"] = bends[0][0][0]
     else:
@@ -134,6 +141,8 @@ def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Arra
         found = {"theta": by["time"][0], "charm": by["time"][1]} | found
     if by_equation and len(both[0]) == 3:
         found["theta"] = choice.weight(book) * jax.vmap(_theta, (0, 1))(book, both[1])
+    if isinstance(book.tree, SlidingVol):
+        found |= _with_sliding_vol(book.tree, found)
     return side_by_side([found[name] for name in USUAL + extras])
 
 
@@ -146,6 +155,8 @@ def chosen_extras(extras: Sequence[str] | str) -> tuple[str, ...]:
 
 
 def greeks_plan(book: Book, extras: tuple[str, ...]) -> Plan:
+    if "charm" in extras and isinstance(book.tree, SlidingVol):
+        raise ValueError("charm needs a stickiness of 1: leave it out of the extra Greeks")
     return routing.plan(
         jax.tree.structure(book), len(USUAL + extras), _greeks, extras, tangents=3 + 2 * len(extras)
     )
