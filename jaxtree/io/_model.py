@@ -18,16 +18,19 @@ from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import TREES
 from jaxtree.trees._svi import SVI
+from jaxtree.trees._vol_surface import VolSurface
 
-_FORMAT, _VERSION = "jaxtree-model", 3
+_FORMAT, _VERSION = "jaxtree-model", 4
 # What later versions add. A model is written as the earliest that can hold it.
-_NEW_FIELDS, _NEW_VALUES = ("fractions", "tolerance"), {"proportional": 2, "heston": 3, "svi": 3}
+_NEW_FIELDS = ("fractions", "tolerance")
+_NEW_VALUES = {"proportional": 2, "heston": 3, "svi": 3, "vol-surface": 4}
 _LIMIT = 64 * 2**20
 # These names, and the classes' field names, are the format: later releases must keep reading them.
 _TYPES: dict[str, type[Frozen]] = {
     **TREES,
     "local-vol": LocalVol,
     "svi": SVI,
+    "vol-surface": VolSurface,
     "market": Market,
     "curve": Curve,
     "vol-curve": VolCurve,
