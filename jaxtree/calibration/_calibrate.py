@@ -24,6 +24,7 @@ from jaxtree.calibration._search import (
 from jaxtree.calibration._sensitivity import SmallOptimum, SmileOptimum, SurfaceOptimum
 from jaxtree.calibration._smiles import Smiles, time_value
 from jaxtree.calibration._surface import Surface, forward_pass, quoted_strikes, roughness
+from jaxtree.calibration._vol_surface import Layout, SplineOptimum, SurfaceProblem, remarks_on
 from jaxtree.calibration._vols import fit_vols
 from jaxtree.contracts._market import VOL_BOUNDS, Market, flattened_to
 from jaxtree.contracts._option import Option
@@ -31,12 +32,14 @@ from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._auto import Auto, LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.trees._svi import SVI
+from jaxtree.trees._vol_surface import VolSurface
 from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import book_of, price, refuse_bad
 
 _FEW_AMERICANS = 100  # quotes, up to which Heston's grid is worth differentiating
 _TOLERANCE, _ROUND_TOLERANCE, _SURFACE_TOLERANCE, _SMILE_TOLERANCE = 1e-11, 1e-7, 1e-2, 1e-4
+_SPLINE_TOLERANCE = 1e-3
 _STIFFNESS = (
     0.6  # a second difference of 1 in log vol costs as much as an error of these vol points
 )
@@ -76,7 +79,7 @@ class Fit(_Found[Fitted]):
     vol 0.200 +- 0.001
     """
 
-    _optimum: SmallOptimum | SurfaceOptimum | SmileOptimum | None = None
+    _optimum: SmallOptimum | SurfaceOptimum | SmileOptimum | SplineOptimum | None = None
     _per_quote: Any = 1.0  # how what was fitted moves with each quote
 
     def __reduce__(self) -> Any:
@@ -97,6 +100,9 @@ class Fit(_Found[Fitted]):
             strike, sizes = (
                 np.broadcast_to(x, shape) for x in (book.strike, as_numbers(quantity, "quantity"))
             )
+            if isinstance(self._optimum, SplineOptimum):
+                vegas = sizes * np.asarray(greeks(option, market, self.tree).vega)
+                return self._optimum.to_quotes(book._with(strike=strike), vegas)
             if isinstance(self._optimum, SmileOptimum):
                 vegas = np.ravel(sizes * np.asarray(greeks(option, market, self.tree).vega))
                 gradient = self._optimum.vol_slopes(strike, book) @ vegas
@@ -268,6 +274,24 @@ def _fit_smiles(
     return fit
 
 
+def _fit_vol_surface(problem: SurfaceProblem, quotes: np.ndarray) -> Fit:
+    vols = np.asarray(problem.vols(quotes))
+    if not (is_used := (vols.ravel() > 0) & (problem.weights > 0)).any():
+        price(problem.option, problem.market, Auto(0.2))  # raises, if a contract is the cause
+        raise ValueError("no quote has an implied vol")
+    layout = Layout.of(np.broadcast_to(problem.option.expiry, quotes.shape).ravel(), is_used)
+    surface, found = problem.fitted(vols, layout)
+    residuals = np.asarray(price(problem.option, problem.market, surface)) - quotes
+    remarks = remarks_on(found, layout.times)
+    if lacking := np.sum(~is_used & (problem.weights > 0)):
+        remarks.append(f"{lacking:,} of the quotes have no implied vol, and had no say")
+    message = ", but ".join(["converged", "; ".join(remarks)][: 1 + bool(remarks)])
+    mse, rounds = float(np.mean(residuals**2)), int(found.rounds.max())
+    fit = Fit(surface, residuals, mse, rounds, True, message, None)
+    vars(fit)["_optimum"] = SplineOptimum(problem, vols, layout)
+    return fit
+
+
 def calibrate(
     tree: Fitted,
     quotes: Numbers,
@@ -288,15 +312,18 @@ def calibrate(
     Args:
         fit: The names of the numbers to fit. The default is `vol`, with `alpha` on Brogi's tree,
             the `vols` of a `VolCurve` or a `LocalVol`, and all of `Heston`'s. An `SVI` has each
-            expiry's five fitted, free of arbitrage.
+            expiry's five fitted, free of arbitrage. A `VolSurface` is made anew from the quotes.
         bounds: The lowest and highest value, by name.
         weights: `"plain"`; `"vol"`, which fits implied vols; `"vega"`, which divides each error in
             price by its quote's vega, taken as 1% of the largest at least; `"spread"`, which
             measures it in half-spreads and needs `bid` and `ask`; or a weight for each square.
-        smoothness: Scales the penalty on the roughness of a `LocalVol` or an `SVI`.
+            A `VolSurface` is always fitted in vols: by spread where it has a `bid` and an `ask`,
+            unless the weights are `"vol"` or `"vega"`.
+        smoothness: Scales the penalty on the roughness of a `VolSurface`, a `LocalVol` or an `SVI`.
         max_iterations: How many pricings the search may make.
         tolerance: The search stops when a step gains less than this share of the cost. The
-            default is 1e-11, or 0.01 for a `LocalVol` and 1e-4 for an `SVI`.
+            default is 1e-11, or 0.01 for a `LocalVol`, 1e-3 for a `VolSurface` and 1e-4 for an
+            `SVI`.
 
     >>> import jaxtree as jt
     >>> calls, market = jt.Option("call", [90, 100, 110], 1.0), jt.Market(100.0, 0.05)
@@ -320,6 +347,17 @@ def calibrate(
             raise ValueError(
                 f"quotes at index {np.argmax(bad)} is {quotes.ravel()[bad][0]}: leave it out"
             )
+        if isinstance(tree, VolSurface):
+            if fit or bounds:
+                raise ValueError("a VolSurface is fitted whole: leave out fit and bounds")
+            in_vols = isinstance(weights, str) and weights in ("vol", "vega")
+            says = _scales("plain" if in_vols else weights, quotes, bid, ask) ** 2
+            says = np.ones(shape) if isinstance(weights, str) else says / says[says > 0].mean()
+            sides = [np.nan if x is None or in_vols else as_numbers(x, "bid") for x in (bid, ask)]
+            gaps = np.stack([(side - quotes).ravel() for side in sides])
+            settings = float(smoothness), tolerance or _SPLINE_TOLERANCE, int(max_iterations)
+            wanted = SurfaceProblem(tree, option, market, gaps, says.ravel(), settings)
+            return _fit_vol_surface(wanted, quotes)
         if isinstance(weights, str) and weights == "vol":
             is_small = not isinstance(tree, SVI | LocalVol)  # the others' penalties know the start
             terms: dict[str, Any] = {"fit": fit, "bounds": bounds, "smoothness": smoothness}

@@ -10,6 +10,8 @@ import argparse
 import math
 from pathlib import Path
 
+import numpy as np
+
 from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
@@ -21,6 +23,7 @@ from jaxtree.plot._figures import check_picture, save
 from jaxtree.reading._frames import chain_of
 from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._svi import PARAMETERS, SVI
+from jaxtree.trees._vol_surface import VolSurface
 
 _CHAIN = (
     "exercise",
@@ -94,7 +97,7 @@ def _summary(found: ChainFit) -> list[str]:
     left_out = ", ".join(f"{count:,} {why}" for why, count in record["left_out"].items())
     lines = [f"model       {record['model']}", f"quotes      {record['quotes']:,} fitted"]
     lines.append(f"left out    {left_out or 'none'}")
-    for name in () if isinstance(tree, LocalVol | SVI) else tree.fitted_fields():
+    for name in () if isinstance(tree, LocalVol | SVI | VolSurface) else tree.fitted_fields():
         error = record["standard_errors"].get(name)
         doubt = "" if error is None else f" (standard error {error:.2g})"
         lines.append(f"{name:<11} {vars(tree)[name]:.5f}{doubt}")
@@ -103,6 +106,13 @@ def _summary(found: ChainFit) -> list[str]:
         lines.append("smiles    " + "".join(f"{name.removesuffix('s'):>12}" for name in names))
         rows = zip(*(vars(tree)[name] for name in names), strict=True)
         lines += [" " * 10 + "".join(f"{number:12.5g}" for number in row) for row in rows]
+    if isinstance(tree, VolSurface):
+        lines.append("smiles          days     forward    25d put    at money   25d call")
+        deltas = np.array([-0.25, 0.25])[:, None]
+        put, call = tree.vol_at(np.asarray(tree.strike_at(deltas, tree.times)), tree.times)
+        money = tree.vol_at(tree.forwards, tree.times)
+        for time, forward, *vols in zip(tree.times, tree.forwards, put, money, call, strict=True):
+            lines.append(f"{365 * time:20.4g}{forward:12.6g}" + "".join(f"{x:11.2%}" for x in vols))
     if isinstance(tree, LocalVol):
         grid = " by ".join(map(str, tree.vols.shape))
         lines.append(f"local vols  {grid}, from {tree.vols.min():.1%} to {tree.vols.max():.1%}")

@@ -29,6 +29,11 @@ def _accrued(xp: Any, rate: Array | Curve, times: Array) -> Array:
     return xp.sum(paces * lived, axis=-1)
 
 
+def accrued_to(rate: Array | Curve, time: Array) -> Array:
+    xp = namespace(rate, time)
+    return _accrued(xp, rate, xp.asarray(time)[..., None])[..., 0]
+
+
 def log_forward(book: Book, time: Array) -> Array:
     """The log of spot's mean at `time`, once any dividend then is paid."""
     xp = namespace(book.spot, book.rate, book.carry, book.dividends, time)

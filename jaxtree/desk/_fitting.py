@@ -33,6 +33,7 @@ from jaxtree.trees._base import Tree
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._heston import Heston
 from jaxtree.trees._svi import SVI
+from jaxtree.trees._vol_surface import VolSurface
 from jaxtree.verbs._implied_vol import implied_vol
 
 MODELS: dict[str, type[Tree]] = {
@@ -41,6 +42,7 @@ MODELS: dict[str, type[Tree]] = {
     "local-vol": LocalVol,
     "heston": Heston,
     "svi": SVI,
+    "surface": VolSurface,
 }
 _BASELINE_TOLERANCE, _HESTON_TOLERANCE = 1e-5, 1e-8
 _REFIT_TOLERANCE = 0.15  # a refit follows the market, and leaves the polishing that was done
@@ -115,6 +117,22 @@ def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[st
         "standard_errors": errors,
         "baseline": {"vol": float(baseline.tree.vol), "mse": baseline.mse},  # type: ignore[attr-defined]
     }
+
+
+def _doubts(fit: Fit, used: pd.DataFrame) -> list[str]:
+    """Where a surface says more than its quotes do, or less."""
+    is_outside = (used["model"] < used["bid"]) | (used["model"] > used["ask"])
+    by_expiry = is_outside.groupby(used["expiry"])
+    doubts = {
+        "there are under three quotes, so the smile's shape is borrowed": by_expiry.size() < 3,
+        "over a fifth of the quotes are missed, and may be stale": by_expiry.mean() > 0.2,
+    }
+    found = [
+        f"at {', '.join(f'{365 * time:.4g}' for time in x.index[x])} days {words}"
+        for words, x in doubts.items()
+        if x.any()
+    ]
+    return [f"warning: {x}" for x in (fit.message.partition(", but ")[2], *found) if x]
 
 
 def _tidy(chain: Frame) -> pd.DataFrame:
@@ -196,18 +214,18 @@ def calibrate_chain(
     """Fit a model to a chain from `read_chain`, as the command does.
 
     Args:
-        model: `"bs"`, `"brogi"`, `"local-vol"`, `"heston"` or `"svi"`.
-        weights: As in `calibrate`. For the last three the default is by spread, or by vega where
+        model: `"bs"`, `"brogi"`, `"local-vol"`, `"heston"`, `"svi"` or `"surface"`.
+        weights: As in `calibrate`. For the last four the default is by spread, or by vega where
             the chain has no bid and ask; for the others it is plain.
         moneyness: The range of spot / strike to keep; `min_expiry` and `max_expiry` are years.
         kind: Keep only `"call"` or only `"put"`.
-        out_of_the_money: Leave out a contract in the money. The default for those three, where the
+        out_of_the_money: Leave out a contract in the money. The default for those four, where the
             chain has both calls and puts.
         dividends: A table or a file, as in `price_table`.
         curve: Likewise.
         dividend_yield: In place of the chain's; `"implied"` fits each expiry's by parity.
         underlying: Which to fit, of a chain that has several.
-        start: An earlier fit of the same kind, to set out from. SVI sets out from the quotes.
+        start: An earlier fit of the same kind, to set out from. A smile sets out from the quotes.
 
     >>> import jaxtree as jt
     >>> chain = jt.read_chain("examples/chain.csv")
@@ -238,15 +256,14 @@ def calibrate_chain(
     with jax.enable_x64(True):
         market = _market(chain[own], name, today, recipe, implied, notes)
         status = chosen(chain, own, market, filters)
-        if weights == "vol":
-            rows = np.flatnonzero(status == "ok")
-            quoted = chain.iloc[rows]
-            status[rows[np.isnan(_vols(quoted["price"], quoted, market))]] = "no_vol"
+        rows = np.flatnonzero(status == "ok")
+        vols = _vols(chain["price"].iloc[rows], chain.iloc[rows], market)
+        if weights == "vol" or model == "surface":
+            status[rows[np.isnan(vols)]], vols = "no_vol", vols[~np.isnan(vols)]
+            if not len(vols):
+                raise ValueError("no quote has an implied vol")
         used, earlier = chain[status == "ok"], _earlier(recipe.model, model)
-        vols, fitted = (
-            _vols(used["price"], used, market),
-            _fitter(used, weights, has_smile, max_iterations),
-        )
+        fitted = _fitter(used, weights, has_smile, max_iterations)
         typical = float(np.nanmedian(vols)) if np.isfinite(vols).any() else 0.2
         one_vol = recipe.model and (recipe.model.fit or {}).get("baseline", {}).get("vol")
         flat = flat_market(market, used["expiry"].to_numpy())
@@ -266,6 +283,13 @@ def calibrate_chain(
         elif model == "svi":
             smiles = first_svi(used.assign(iv=vols), market, typical)
             fit = fitted(smiles, market=market, smoothness=smoothness, tolerance=tolerance)
+        elif model == "surface":
+            terms = {
+                "weights": weights or "plain",
+                "smoothness": smoothness,
+                "tolerance": tolerance,
+            }
+            fit = fitted(earlier or VolSurface(), market=market, **terms)
         elif model == "local-vol":
             tolerance = tolerance or (earlier and _REFIT_TOLERANCE)
             surface = first_surface(used.assign(iv=vols), market.spot, typical, steps, earlier)
@@ -277,6 +301,8 @@ def calibrate_chain(
 
     if LEAVES_OPEN in fit.message:
         notes.append(f"the fit has {fit.message}: other values fit them as well")
+    if model == "surface":
+        notes += _doubts(fit, quotes[status == "ok"])
     record = _record(model, fit, baseline, quotes) | clock
     if isinstance(fit.tree, LocalVol):
         record["surface"] = summary_of(fit.tree, used.assign(iv=vols), market.spot, notes)
