@@ -275,9 +275,10 @@ def fit_splines(
     levels = jnp.sum(nearness * jnp.log(quotes.variance), 1) / (jnp.sum(nearness, 1) + ~has_quotes)
     levels = jnp.exp(levels)
     farthest = jnp.max(is_quote * (1.2 * jnp.abs(quotes.k) + 2 * quotes.variance))
-    knots = Knots(jnp.sqrt(levels.min()).clip(0.004, 0.2), 3 + farthest)
+    wanted = lax.stop_gradient((jnp.sqrt(levels.min()).clip(0.004, 0.2), 3 + farthest))
     # Where the knots lie is a choice, which a small change in the quotes need not disturb.
-    knots = Knots(*(jnp.exp(jnp.round(8 * jnp.log(lax.stop_gradient(x))) / 8) for x in knots[:2]))
+    scale, reach = (jnp.exp(jnp.round(8 * jnp.log(x)) / 8) for x in wanted)
+    knots = Knots(scale, reach)
     points, (cells, shares) = knots.log_strike(np.arange(POINTS)), knots.locate(quotes.k)
     places = jnp.arcsinh(points / jnp.sqrt(levels)[:, None])
     sizes = jnp.broadcast_to(jnp.sqrt(1 + points**2), places.shape)
@@ -317,5 +318,6 @@ def fit_splines(
         return found[0], found
 
     given = has_quotes, expiries, first, ceilings, is_bad
-    coefficients, kept, rounds = lax.scan(next_expiry, jnp.zeros(POINTS), given)[1]
+    found: tuple[Array, ...] = lax.scan(next_expiry, jnp.zeros(POINTS), given)[1]
+    coefficients, kept, rounds = found
     return Found(coefficients, knots.scale, knots.reach, rounds, is_bad, kept)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -24,13 +24,16 @@ def density_factor(k: Array, variance: Array, slope: Array, bend: Array) -> Arra
     return (1 - k * slope / (2 * variance)) ** 2 - slope**2 * (1 / variance + 0.25) / 4 + bend / 2
 
 
-class Smile(ModelTree):
-    """A total variance in k = log(strike / forward) at each of some times, and a rule between."""
+class _Dated:
+    """Fields that every smile has, each in an order of its own."""
 
-    if TYPE_CHECKING:  # fields of each subclass, in its own order
-        times: Numbers
-        forwards: Numbers
-        shift: Numbers
+    times: Numbers
+    forwards: Numbers
+    shift: Numbers
+
+
+class Smile(ModelTree, _Dated):
+    """A total variance in k = log(strike / forward) at each of some times, and a rule between."""
 
     is_fitted_on_curves = True
 

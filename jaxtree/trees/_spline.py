@@ -21,7 +21,7 @@ POINTS = 64  # coefficients to an expiry, in a fit
 class Knots(NamedTuple):
     scale: Array
     reach: Array
-    count: int = POINTS
+    size: int = POINTS
 
     @property
     def _half(self) -> Array:
@@ -30,20 +30,20 @@ class Knots(NamedTuple):
     def log_strike(self, place: Array) -> Array:
         """At a `place`, which counts knots from the first."""
         xp = namespace(self.scale, self.reach, place)
-        return self.scale * xp.sinh((2 * place / (self.count - 1) - 1) * self._half)
+        return self.scale * xp.sinh((2 * place / (self.size - 1) - 1) * self._half)
 
     def locate(self, k: Array) -> tuple[Array, Array]:
         """The cell, of which there is one more than knots, and the share of the way across it."""
         xp = namespace(self.scale, self.reach, k)
-        place = (xp.arcsinh(k / self.scale) / self._half + 1) * (self.count - 1) / 2 + 1
-        cell = xp.sum(place[..., None] >= np.arange(1, self.count + 1), axis=-1)
+        place = (xp.arcsinh(k / self.scale) / self._half + 1) * (self.size - 1) / 2 + 1
+        cell = xp.sum(place[..., None] >= np.arange(1, self.size + 1), axis=-1)
         share = place - cell
         return cell, xp.where(share < 0, 0.0, xp.where(share > 1, 1.0, share))
 
     @property
     def windows(self) -> np.ndarray:
         """[cell, 4]: the coefficients that count in each cell."""
-        return np.clip(np.arange(self.count + 1)[:, None] + np.arange(-2, 2), 0, self.count - 1)
+        return np.clip(np.arange(self.size + 1)[:, None] + np.arange(-2, 2), 0, self.size - 1)
 
     def weights(self, k: Array, share: Array) -> Array:
         """[..., 4]: what a cell's coefficients each add to the total variance at k."""

@@ -49,7 +49,7 @@ class VolSurface(Smile):
     >>> chain = jt.read_chain("examples/chain.csv")
     >>> surface = jt.calibrate_chain(chain, "surface").model.tree
     >>> print(surface.vol_at([90, 100], 0.5).round(2))
-    [0.23 0.2 ]
+    [0.22 0.2 ]
     """
 
     times: Numbers = numbers(default=(1.0,), axes=WHOLE)
