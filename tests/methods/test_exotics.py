@@ -215,7 +215,12 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "name", [n if n == "compound" else pytest.param(n, marks=slow) for n in CASES]
+    "name",  # the American lookback is long to run, and its sweep makes the same bumps
+    [
+        n if n == "compound" else pytest.param(n, marks=slow)
+        for n in CASES
+        if n != "american lookback"
+    ],
 )
 def test_greeks_against_bumps_and_smooth_gamma(name):
     spots, contract = np.linspace(90.25, 110.25, 41), CASES[name]

@@ -46,5 +46,5 @@ def test_small(name):
 )
 def test_large(name):
     book = BOOKS[name]
-    inputs = book.make(Draw(40 if name in {*FEWER, "local vol"} else 128, seed=1))
+    inputs = book.make(Draw(40 if name in FEWER else 128, seed=1))
     check(book, inputs if book.is_hard else usual(inputs), sweeps.in_full)

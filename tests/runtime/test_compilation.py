@@ -55,7 +55,7 @@ def test_every_size_of_dated_lattice_is_priced_under_jit(tree):
     expected = jt.price(puts, market, tree)
     assert_allclose(jax.jit(lambda tree: jt.price(puts, market, tree))(tree), expected, rtol=1e-9)
     lean = jt.price(puts, market, tree._with(fallback=False), errors="nan")
-    assert lean[0] == pytest.approx(expected[0], rel=1e-13) and np.isnan(lean[1:]).all()
+    assert np.isclose(lean[0], expected[0], rtol=1e-13, atol=0) and np.isnan(lean[1:]).all()
 
 
 def test_a_model_is_saved_without_it(tmp_path):
