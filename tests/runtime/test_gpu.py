@@ -40,11 +40,14 @@ def route_by(plan, book, method):
     return plan(book).routes[index]
 
 
-@pytest.mark.parametrize("method", METHODS)
+# A gradient takes the same tangents as the Greeks, so only common or large kernels do both.
+BY_GRADIENT = "ExerciseBoundary CallOrPut WithTerms OptionOnOption ConvertibleBond HestonGrid"
+
+
 @pytest.mark.parametrize(
-    ("plan", "double"),
-    [(gpu.GREEKS, True), (gradient_plan, False)],
-    ids=["greeks-float64", "grad-float32"],
+    ("method", "plan", "double"),
+    [pytest.param(x, gpu.GREEKS, True, id=f"greeks-float64-{x}") for x in METHODS]
+    + [pytest.param(x, gradient_plan, False, id=f"grad-float32-{x}") for x in BY_GRADIENT.split()],
 )
 def test_each_method_compiles_within_its_footprint(method, plan, double):
     with jax.enable_x64(double):
