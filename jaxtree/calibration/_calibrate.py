@@ -275,7 +275,7 @@ def _fit_smiles(
 
 
 def _fit_vol_surface(problem: SurfaceProblem, quotes: np.ndarray) -> Fit:
-    vols = np.asarray(problem.vols(quotes))
+    vols = np.asarray(implied_vol(quotes, problem.option, problem.market).vol)
     if not (is_used := (vols.ravel() > 0) & (problem.weights > 0)).any():
         price(problem.option, problem.market, Auto(0.2))  # raises, if a contract is the cause
         raise ValueError("no quote has an implied vol")
@@ -285,7 +285,7 @@ def _fit_vol_surface(problem: SurfaceProblem, quotes: np.ndarray) -> Fit:
     remarks = remarks_on(found, layout.times)
     if lacking := np.sum(~is_used & (problem.weights > 0)):
         remarks.append(f"{lacking:,} of the quotes have no implied vol, and had no say")
-    message = ", but ".join(["converged", "; ".join(remarks)][: 1 + bool(remarks)])
+    message = f"converged, but {'; '.join(remarks)}" if remarks else "converged"
     mse, rounds = float(np.mean(residuals**2)), int(found.rounds.max())
     fit = Fit(surface, residuals, mse, rounds, True, message, None)
     vars(fit)["_optimum"] = SplineOptimum(problem, vols, layout)

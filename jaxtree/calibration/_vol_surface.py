@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.stats import norm
 
 from jaxtree._pytree import Array
+from jaxtree.calibration._smiles import time_value
 from jaxtree.calibration._spline_fit import Found, Quotes, fit_splines
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import accrued_to, log_forward, namespace
@@ -23,13 +23,10 @@ from jaxtree.contracts._option import Option
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._vol_surface import VolSurface
 from jaxtree.verbs._greeks import greeks
-from jaxtree.verbs._implied_vol import implied_vol
 
 MOST_EXPIRIES, MOST_QUOTES = 256, 8192  # the latter to an expiry
-_LONE_VOL, _LONE_PRICE = (
-    0.002,
-    1e-5,
-)  # the doubt in a quote with no spread; the latter of the forward
+# The doubt in a quote with no spread: in vol, and as a share of the forward.
+_LONE_VOL, _LONE_PRICE = 0.002, 1e-5
 _TIGHTEST = 2e-4  # a half-spread, as a share of its total variance
 
 
@@ -57,10 +54,9 @@ class Layout(NamedTuple):
 
 
 def _time_value(k: Array, spread: Array) -> tuple[Array, Array]:
-    """Black's, on a forward of 1, and its slope in the spread."""
-    score, side = spread / 2 - k / spread, jnp.where(k > 0, 1, -1)
-    value = side * (norm.cdf(side * score) - jnp.exp(k) * norm.cdf(side * (score - spread)))
-    return jnp.maximum(value, 1e-200), norm.pdf(score) + 1e-200
+    """Kept above 0, so that far quotes have a logarithm and a Newton step."""
+    value, vega = time_value(k, spread)
+    return jnp.maximum(value, 1e-200), vega + 1e-200
 
 
 @jax.jit
@@ -69,8 +65,7 @@ def _as_variances(k: Array, vol: Array, expiry: Array, gaps: Array, weight: Arra
     spread = vol * jnp.sqrt(expiry)
     value, vega = _time_value(k, spread)
     doubt = vega * _LONE_VOL * jnp.sqrt(expiry) + _LONE_PRICE
-    is_sided = gaps[1] > gaps[0]
-    gaps = jnp.where(is_sided, jnp.where(is_sided, gaps, 0.0), jnp.stack([-doubt, doubt]))
+    gaps = jnp.where(gaps[1] > gaps[0], gaps, jnp.stack([-doubt, doubt]))
     wanted = jnp.log(jnp.maximum(value + gaps, value / 50))
 
     def closer(found: Array, _: None) -> tuple[Array, None]:
@@ -92,9 +87,6 @@ class SurfaceProblem(NamedTuple):
     gaps: np.ndarray  # [2, quote]: the bid and the ask, less the quote
     weights: np.ndarray
     settings: tuple[float, float, int]  # smoothness, tolerance, and the most rounds
-
-    def vols(self, quotes: Array) -> Array:
-        return implied_vol(quotes, self.option, self.market).vol
 
     def fitted(self, vols: Array, layout: Layout) -> tuple[VolSurface, Found]:
         """It can be differentiated in the `vols`."""
