@@ -18,7 +18,7 @@ from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
 from jaxtree.runtime._cache import enable_cache
 from jaxtree.runtime._devices import use_devices
-from jaxtree.trees._auto import Auto, LocalVol
+from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Step, Tree
 from jaxtree.trees._binomial import (
     CRR,
@@ -37,6 +37,7 @@ from jaxtree.trees._binomial import (
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._heston import Heston
 from jaxtree.trees._implied import ImpliedTrinomial
+from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._parametric import ParametricVol
 from jaxtree.trees._svi import SVI
 from jaxtree.trees._trinomial import LinearTrinomial, LogTrinomial, Trinomial

@@ -29,8 +29,9 @@ from jaxtree.calibration._vols import fit_vols
 from jaxtree.contracts._market import VOL_BOUNDS, Market, flattened_to
 from jaxtree.contracts._option import Option
 from jaxtree.runtime._plan import take_apart
-from jaxtree.trees._auto import Auto, LocalVol
+from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
+from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._svi import SVI
 from jaxtree.trees._vol_surface import VolSurface
 from jaxtree.verbs._greeks import greeks

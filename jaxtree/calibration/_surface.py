@@ -20,7 +20,7 @@ from jaxtree.calibration._newton import descend
 from jaxtree.calibration._objective import Pricer
 from jaxtree.contracts import _features as has
 from jaxtree.runtime._plan import flattened
-from jaxtree.trees._auto import LocalVol
+from jaxtree.trees._local_vol import LocalVol
 
 _FORWARD = {has.EARLY_EXERCISE, has.RATE_CURVE, has.LOCAL_VOL, has.SPOT_DROP, has.PROPORTIONAL}
 _MOST_EXPIRIES = 200

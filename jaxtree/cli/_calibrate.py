@@ -21,7 +21,7 @@ from jaxtree.io._model import save_model
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
 from jaxtree.reading._frames import chain_of
-from jaxtree.trees._auto import LocalVol
+from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._svi import PARAMETERS, SVI
 from jaxtree.trees._vol_surface import VolSurface
 

@@ -28,10 +28,11 @@ from jaxtree.io._reader import FilePath, Table
 from jaxtree.io._schedules import Source
 from jaxtree.io._wording import naming_arguments
 from jaxtree.reading._frames import chain_of
-from jaxtree.trees._auto import Auto, LocalVol
+from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._heston import Heston
+from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._svi import SVI
 from jaxtree.trees._vol_surface import VolSurface
 from jaxtree.verbs._implied_vol import implied_vol

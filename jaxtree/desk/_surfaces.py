@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.calibration._surface import quoted_strikes
-from jaxtree.trees._auto import LocalVol
+from jaxtree.trees._local_vol import LocalVol
 
 _REMARKABLE = 4.0  # times an implied vol
 # What holds a fitted surface to 2e-5 of spot: with early exercise, and with few, long rows.

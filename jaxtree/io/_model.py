@@ -14,9 +14,9 @@ from jaxtree._pytree import Frozen
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.io._reader import FilePath
 from jaxtree.io._writer import whole_or_nothing
-from jaxtree.trees._auto import LocalVol
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import TREES
+from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._svi import SVI
 from jaxtree.trees._vol_surface import VolSurface
 

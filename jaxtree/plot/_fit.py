@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxtree.plot._figures import BLUE, GREY, RED, Axes, axis, figure
-from jaxtree.trees._auto import LocalVol
+from jaxtree.trees._local_vol import LocalVol
 
 
 def _fitted(fit: Any) -> Any:
