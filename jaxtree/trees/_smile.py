@@ -62,10 +62,11 @@ class Smile(ModelTree, _Dated):
         """The numbers of the two nearest times, and how far `expiry` is from one to the other."""
         xp = namespace(self, expiry)
         times = xp.asarray(self.times)
-        left = xp.sum(xp.asarray(expiry)[..., None] > times[1:-1], axis=-1)
-        if len(times) == 1:
-            return left, left, 0 * expiry
-        return left, left + 1, (expiry - times[left]) / (times[left + 1] - times[left])
+        is_past = xp.asarray(expiry)[..., None] > times[1:]
+        left = xp.sum(is_past & (times[1:] < times[-1]), axis=-1)
+        right = xp.minimum(left + 1, len(times) - 1)
+        span = times[right] - times[left]
+        return left, right, (span > 0) * (expiry - times[left]) / xp.where(span > 0, span, 1.0)
 
     def _log_forward(self, expiry: Array, book: Book | None) -> Array:
         """From which k is measured: the market's, times the ratio of `forwards` to it nearby."""
@@ -86,7 +87,7 @@ class Smile(ModelTree, _Dated):
         xp = namespace(self, k, expiry)
         times = xp.asarray(self.times)
         time = xp.where(expiry > times[0], expiry, times[0])
-        right = xp.sum(time[..., None] > times[:-1], axis=-1)
+        right = xp.sum((time[..., None] > times) & (times < times[-1]), axis=-1)
         left = xp.maximum(right - 1, 0)
         early, late = (self._total_variance(k, side) for side in (left, right))
         money = self._total_variance(xp.zeros((), times.dtype), len(times) - 1) / times[-1]

@@ -32,7 +32,7 @@ class VolSurface(Smile):
     gains variance as the money does. For other contracts use `LocalVol.from_implied`.
 
     Args:
-        times: The expiries, in years, in order.
+        times: The expiries, in years, in order. A traced fit may repeat the last, with its row.
         forwards: One for each.
         coefficients: A row for each, of a B-spline of total variance over sqrt(1 + k**2), at
             k = log(strike / forward).
@@ -79,8 +79,12 @@ class VolSurface(Smile):
     def _rules(self) -> list[tuple[str, str, Array]]:
         xp = namespace(self)
         each = xp.ones(len(self.times), bool)
+        (*words, rises), *others = super()._rules()
+        is_last = (self.times == self.times[-1]) & (self.times > 0)
+        is_last &= xp.all(self.coefficients == self.coefficients[-1], axis=1)
         return [
-            *super()._rules(),
+            (words[0], words[1], rises | is_last),
+            *others,
             ("coefficients", "they must be above 0", xp.all(self.coefficients > 0, axis=1)),
             *(
                 (x, "it must be above 0", each & (vars(self)[x] > 0))
