@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxtree._alignment import require_aligned
 from jaxtree._pytree import Numbers, as_numbers
+from jaxtree.calibration._black import time_value
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._premiums import in_rounds, needs_the_grid
 from jaxtree.calibration._search import (
@@ -22,9 +23,10 @@ from jaxtree.calibration._search import (
     verdict,
 )
 from jaxtree.calibration._sensitivity import SmallOptimum, SmileOptimum, SurfaceOptimum
-from jaxtree.calibration._smiles import Smiles, time_value
+from jaxtree.calibration._smiles import Smiles
+from jaxtree.calibration._spline_fit import Settings
 from jaxtree.calibration._surface import Surface, forward_pass, quoted_strikes, roughness
-from jaxtree.calibration._vol_surface import Layout, SplineOptimum, SurfaceProblem, remarks_on
+from jaxtree.calibration._vol_surface import SplineOptimum, SurfaceProblem, remarks_on
 from jaxtree.calibration._vols import fit_vols
 from jaxtree.contracts._market import VOL_BOUNDS, Market, flattened_to
 from jaxtree.contracts._option import Option
@@ -40,7 +42,7 @@ from jaxtree.verbs._pricing import book_of, price, refuse_bad
 
 _FEW_AMERICANS = 100  # quotes, up to which Heston's grid is worth differentiating
 _TOLERANCE, _ROUND_TOLERANCE, _SURFACE_TOLERANCE, _SMILE_TOLERANCE = 1e-11, 1e-7, 1e-2, 1e-4
-_SPLINE_TOLERANCE = 1e-3
+_SPLINE_TOLERANCE = 1e-9
 _STIFFNESS = (
     0.6  # a second difference of 1 in log vol costs as much as an error of these vol points
 )
@@ -280,16 +282,15 @@ def _fit_vol_surface(problem: SurfaceProblem, quotes: np.ndarray) -> Fit:
     if not (is_used := (vols.ravel() > 0) & (problem.weights > 0)).any():
         price(problem.option, problem.market, Auto(0.2))  # raises, if a contract is the cause
         raise ValueError("no quote has an implied vol")
-    layout = Layout.of(np.broadcast_to(problem.option.expiry, quotes.shape).ravel(), is_used)
-    surface, found = problem.fitted(vols, layout)
+    surface, found, _ = problem.fitted(vols)
     residuals = np.asarray(price(problem.option, problem.market, surface)) - quotes
-    remarks = remarks_on(found, layout.times)
+    remarks = remarks_on(found, surface.times)
     if lacking := np.sum(~is_used & (problem.weights > 0)):
         remarks.append(f"{lacking:,} of the quotes have no implied vol, and had no say")
     message = f"converged, but {'; '.join(remarks)}" if remarks else "converged"
     mse, rounds = float(np.mean(residuals**2)), int(found.rounds.max())
     fit = Fit(surface, residuals, mse, rounds, True, message, None)
-    vars(fit)["_optimum"] = SplineOptimum(problem, vols, layout)
+    vars(fit)["_optimum"] = SplineOptimum(problem, vols)
     return fit
 
 
@@ -323,7 +324,7 @@ def calibrate(
         smoothness: Scales the penalty on the roughness of a `VolSurface`, a `LocalVol` or an `SVI`.
         max_iterations: How many pricings the search may make.
         tolerance: The search stops when a step gains less than this share of the cost. The
-            default is 1e-11, or 0.01 for a `LocalVol`, 1e-3 for a `VolSurface` and 1e-4 for an
+            default is 1e-11, or 0.01 for a `LocalVol`, 1e-9 for a `VolSurface` and 1e-4 for an
             `SVI`.
 
     >>> import jaxtree as jt
@@ -356,7 +357,7 @@ def calibrate(
             says = np.ones(shape) if isinstance(weights, str) else says / says[says > 0].mean()
             sides = [np.nan if x is None or in_vols else as_numbers(x, "bid") for x in (bid, ask)]
             gaps = np.stack([(side - quotes).ravel() for side in sides])
-            settings = float(smoothness), tolerance or _SPLINE_TOLERANCE, int(max_iterations)
+            settings = Settings(smoothness, tolerance or _SPLINE_TOLERANCE, max_iterations)
             wanted = SurfaceProblem(tree, option, market, gaps, says.ravel(), settings)
             return _fit_vol_surface(wanted, quotes)
         if isinstance(weights, str) and weights == "vol":

@@ -13,13 +13,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.scipy.special
 import numpy as np
 
-from jaxtree._pytree import Array
+from jaxtree.calibration._black import time_value
 from jaxtree.calibration._newton import descend
 from jaxtree.calibration._surface import Loss
-from jaxtree.contracts._forwards import namespace
 from jaxtree.trees._smile import density_factor
 from jaxtree.trees._svi import PARAMETERS, SVI, raw_variance
 
@@ -80,17 +78,6 @@ def _is_free_of_arbitrage(smiles: list[np.ndarray], spreads: np.ndarray) -> bool
         raw_variance(k[:, 1:], *(x[part] for x in smiles)) for part in (np.s_[:-1], np.s_[1:])
     )
     return bool(np.all(_density(k, *smiles) > 0) and np.all(late >= early))
-
-
-def time_value(k: Array, spread: Array) -> tuple[Array, Array]:
-    """Black's, on a forward of 1, and its slope in the spread."""
-    from scipy import special
-
-    xp = namespace(k, spread)
-    ndtr = special.ndtr if xp is np else jax.scipy.special.ndtr
-    score, side = spread / 2 - k / spread, xp.where(k > 0, 1, -1)
-    value = side * (ndtr(side * score) - xp.exp(k) * ndtr(side * (score - spread)))
-    return value, xp.exp(-(score**2) / 2) / np.sqrt(2 * np.pi)
 
 
 def _with_slopes(function: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> Any:

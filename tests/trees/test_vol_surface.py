@@ -93,12 +93,12 @@ def test_a_known_surface_comes_back(surface):
 
 
 def test_another_chain_compiles_no_other_fit(surface):
-    from jaxtree.calibration._spline_fit import fit_splines
+    from jaxtree.calibration._spline_runs import program
 
-    before = fit_splines._cache_size()
+    before = program.cache_info().misses
     chain = quoted(strikes=40, times=TIMES[1:])
     assert is_inside(chain, fitted(chain).tree).all()
-    assert fit_splines._cache_size() == before
+    assert program.cache_info().misses == before
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -1,0 +1,71 @@
+"""`fit_splines` for many underlyings, in a compiled program for each padded shape."""
+
+from __future__ import annotations
+
+import functools
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtree.calibration._spline_fit import Found, Quotes, Settings, fit_splines
+from jaxtree.runtime._compiler import compiled
+from jaxtree.runtime._devices import Placement, place
+from jaxtree.runtime._loops import Looping, traced_as
+from jaxtree.runtime._together import together
+
+AT_ONCE = 64  # names on an accelerator. On a CPU, `vmap` would make each wait for the slowest.
+_compiling = threading.Lock()
+
+
+def fit_batch(looping: Looping, quotes: Quotes, times: Any, settings: Settings) -> Found:
+    """The first axis runs over names."""
+    with traced_as(looping):
+        if len(times) > 1:
+            return jax.vmap(fit_splines, (0, 0, None))(quotes, times, settings)
+        found = fit_splines(Quotes(*(x[0] for x in quotes)), times[0], settings)
+        return Found(*(x[None] for x in found))
+
+
+def inputs_of(shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """What `fit_batch` takes, for [name, expiry, quote]."""
+    quotes, times, one = (jax.ShapeDtypeStruct(x, np.float64) for x in (shape, shape[:2], ()))
+    return Quotes(*[quotes] * 5), times, Settings(one, one, one)
+
+
+@functools.lru_cache(maxsize=32)
+def program(shape: tuple[int, ...], placement: Placement) -> Any:
+    def lower() -> Any:
+        device = jax.sharding.SingleDeviceSharding(placement.devices[0])
+        function = functools.partial(fit_batch, placement.looping)
+        return jax.jit(function, in_shardings=device).lower(*inputs_of(shape))
+
+    return compiled((fit_batch, shape), lower, placement, True)
+
+
+def fit_all(problems: Sequence[tuple[Quotes, np.ndarray]], settings: Settings) -> list[Found]:
+    """For the laid-out quotes and the times of each name."""
+    devices, is_accelerator = place((), staging=False)
+    placement, numbers = Placement(devices[:1], is_accelerator), Settings(*map(float, settings))
+    size = AT_ONCE if is_accelerator and len(problems) > 1 else 1
+    alike: dict[tuple[int, ...], list[int]] = {}
+    for name, (quotes, _) in enumerate(problems):
+        alike.setdefault(quotes.k.shape, []).append(name)
+
+    def run(shape: tuple[int, ...], names: list[int]) -> dict[int, Found]:
+        with _compiling:
+            code = program((size, *shape), placement)
+        batch = jax.tree.map(lambda *x: np.stack(x), *(problems[n] for n in np.resize(names, size)))
+        with jax.transfer_guard("allow"):
+            found = jax.device_get(code(*batch, numbers))
+        return {name: Found(*(x[i] for x in found)) for i, name in enumerate(names)}
+
+    jobs = [
+        functools.partial(run, shape, names[start : start + size])
+        for shape, names in alike.items()
+        for start in range(0, len(names), size)
+    ]
+    found = {name: each for part in together(jobs) for name, each in part.items()}
+    return [found[name] for name in range(len(problems))]
