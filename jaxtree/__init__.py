@@ -10,7 +10,8 @@ import jax
 
 from jaxtree import _pickles
 from jaxtree._labels import Labels
-from jaxtree.calibration._calibrate import Fit, calibrate
+from jaxtree.calibration._calibrate import calibrate
+from jaxtree.calibration._fit import Fit
 from jaxtree.contracts._averages import Asian, Lookback
 from jaxtree.contracts._compound import Compound
 from jaxtree.contracts._convertible import Convertible

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxtree._pytree import Array, known
 from jaxtree.calibration._black import spread_near, time_value
-from jaxtree.calibration._spline_fit import Quotes
+from jaxtree.calibration._one_expiry import Quotes
 from jaxtree.contracts._forwards import namespace
 
 _HEIGHTS, _WIDTHS = (64, 256), (128, 512, 8192)  # expiries, and quotes to an expiry

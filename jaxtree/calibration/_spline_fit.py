@@ -12,47 +12,27 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
 from jaxtree.calibration import _cells as cells
-from jaxtree.calibration._cells import CELLS, OWN, measured, products
-from jaxtree.methods._special import log1p
-from jaxtree.runtime._loops import Looping, stored, traced_as
+from jaxtree.calibration._one_expiry import (
+    FINE_PROBES,
+    PROBES,
+    Expiry,
+    Guard,
+    Problem,
+    Quotes,
+    Settings,
+    smoothed,
+    solved,
+)
 from jaxtree.trees._spline import POINTS, Knots
 
-_ROUGH, _TILT = 0.076, 0.03  # what a smile's third derivative costs, and the slope of its gain
-_INSIDE, _OUTSIDE = 0.25, 40.0  # an error's weights, on either side of the edge
-_EDGE = 0.97  # as a share of a half-spread
-_STALE = 40.0  # the squared error beyond which a quote loses its say
 _STRAY = 1.2  # and the error against the first, smoother smile
 _LITTLE_SAY = 1e-3  # of the quotes of an expiry that is out of line
-_MARGIN = 0.02  # of the density's factor, which the penalty keeps
-_STIFFNESS = np.geomspace(1, 300, 8)  # of the penalties, round by round
-_STRIDES, _SOON = np.array([1.0, 0.5, 0.2, 0.03, 2e-3, 0.0]), 1e-4
-_PROBES, _TIMES = np.arange(3) / 3, np.array([0.15, 0.5, 1.0])  # across a cell, and since the last
-_FINE_PROBES, _FINE_TIMES = np.arange(9) / 9, np.array([0.02, 0.07, 0.15, 0.3, 0.5, 0.7, 0.85, 1])
-_ATTEMPTS, _LESS_SAY = 5, 0.4  # at one expiry; and what each leaves of the quotes' weight
-_RETREATS = np.array([1.0, 0.999, 0.995, 0.98, 0.95, 0.9, 0.75, 0.5, 0.25, 0.0])
-
-
-class Quotes(NamedTuple):
-    """Each is [expiry, quote], or one expiry's row. A weight of 0 is padding."""
-
-    k: Array
-    variance: Array
-    low: Array  # the bid's
-    high: Array  # the ask's
-    weight: Array
-
-
-class Settings(NamedTuple):
-    smoothness: Array
-    tolerance: Array
-    most: Array  # rounds to an expiry
 
 
 class Found(NamedTuple):
@@ -62,75 +42,6 @@ class Found(NamedTuple):
     rounds: Array  # [expiry], as are the rest
     is_out_of_line: Array
     kept: Array  # of the fitted smile, against the safe one
-
-
-class _Expiry(NamedTuple):
-    """What the fit of one expiry needs."""
-
-    quotes: Quotes
-    level: Array  # the total variance near the money
-    sizes: Array  # [point]: sqrt(1 + k**2)
-    cells: Array  # [quote]
-    basis: Array  # [4, quote]
-    rough: Array  # the measure of the third derivative, in asinh of log strike in deviations
-    tilt: Array  # and of the first
-    places: Array  # [point]: that asinh
-
-    @classmethod
-    def of(cls, knots: Knots, quotes: Quotes, level: Array) -> _Expiry:
-        points = knots.log_strike(np.arange(POINTS))
-        places, sizes = jnp.arcsinh(points / jnp.sqrt(level)), jnp.sqrt(1 + points**2)
-        rough, tilt = (cells.derivative(places, sizes, order) for order in (3, 1))
-        return cls(quotes, level, sizes, *cells.at_strikes(knots, quotes.k), rough, tilt, places)
-
-    def at_quotes(self, x: Array) -> Array:
-        padded = jnp.pad(x, 2)
-        return sum(self.basis[i] * padded[self.cells + i] for i in range(4))
-
-    @property
-    def doubt(self) -> Array:
-        return (self.quotes.high - self.quotes.low) / 2 + 0.01 * self.quotes.variance
-
-    def strays(self, x: Array) -> Array:
-        """Each quote's error, in units of its `doubt`."""
-        return (self.at_quotes(x) - self.quotes.variance) / self.doubt
-
-    def by_cell(self, pulls: Array, firmness: Array) -> Array:
-        """From the first and second derivatives of half of each quote's cost."""
-        each = products(self.basis, pulls / firmness, firmness)
-        return each @ (self.cells[:, None] == np.arange(CELLS)).astype(each.dtype)
-
-
-def _density(k: Array, variance: Array, slope: Array, bend: Array) -> Array:
-    """Gatheral's factor.
-
-    Its first term is taken as 1 at most, so that it stays above 0 as any variance is added.
-    """
-    inverse = 1 / jnp.maximum(variance, 1e-12)
-    first = jnp.minimum(1 - k * slope * inverse / 2, 1.0)
-    return first * jnp.abs(first) - slope**2 * (inverse + 0.25) / 4 + bend / 2
-
-
-def _on_the_way(times: np.ndarray, before: Array, now: Array) -> list[Array]:
-    """Each [time, probe, cell]: w and its derivatives, at shares of the way from the last smile."""
-    return [a + times[:, None, None] * (b - a) for a, b in zip(before, now, strict=True)]
-
-
-def _smoothed(one: _Expiry) -> Array:
-    """One expiry alone, with no thought of arbitrage. Stray quotes lose their say by degrees."""
-    quotes, doubt, flat = one.quotes, one.doubt, one.level / one.sizes
-    usual = one.level * jnp.cosh(one.places / 2)[OWN]
-    measures = jnp.stack([3 * _ROUGH * one.rough, 3 * _TILT * one.tilt], axis=1) / usual
-    anchor = 1e-4 * cells.coefficient() / usual
-
-    def again(x: Array, say: Array) -> tuple[Array, None]:
-        errors = one.strays(x)
-        trust = quotes.weight / (1 + say * errors**2)
-        sums = one.by_cell(trust * errors / doubt, trust / doubt**2 + 1e-300)
-        sums += products(measures, measured(measures, x)).sum(axis=1)
-        return x - cells.newton_step(sums + products(anchor, measured(anchor, x - flat))), None
-
-    return jnp.maximum(lax.scan(again, flat, np.array([0, 0.1, 0.25]))[0], flat / 10)
 
 
 def _ceilings(first: Array, is_quoted: Array, doubt: Array) -> tuple[Array, Array]:
@@ -150,206 +61,6 @@ def _ceilings(first: Array, is_quoted: Array, doubt: Array) -> tuple[Array, Arra
     return jnp.where(is_quoted & ~is_bad[:, None], 1e6, limits), is_bad
 
 
-class _Values(NamedTuple):
-    """All that the cost depends on, which is linear in the coefficients."""
-
-    at_quotes: Array
-    shape: Array  # [3, probe, cell]: total variance, and its derivatives in log strike
-    smooth: Array  # [3, cell]: what is to be near 0, but for the `_Problem`'s offsets
-    own: Array  # [cell]
-
-
-class _Problem(NamedTuple):
-    """The cost of one expiry's coefficients."""
-
-    one: _Expiry
-    k: Array
-    shape: Array  # the measures of `_Values`
-    smooth: Array
-    before: Array  # the last smile's shape
-    offsets: Array
-    floor: Array  # [cell]
-    ceiling: Array
-    margin: Array
-    say: Array  # of all its quotes
-
-    @classmethod
-    def of(
-        cls,
-        one: _Expiry,
-        probes: tuple[Array, Array],
-        limits: tuple[Array, Array],
-        start: Array,
-        smoothness: Array,
-    ) -> _Problem:
-        (earlier, ceiling), usual = limits, jnp.maximum(start * one.sizes, one.level)[OWN]
-        rough, tilt = (smoothness * x / usual for x in (_ROUGH * one.rough, _TILT * one.tilt))
-        smooth = jnp.stack([rough, tilt, 1e-3 * cells.coefficient() * one.sizes[OWN] / usual], 1)
-        offsets = jnp.stack([jnp.zeros(CELLS), measured(tilt, earlier), jnp.full(CELLS, 1e-3)])
-        floor = jnp.maximum(1.0005 * earlier, one.level / one.sizes / 20)
-        before = measured(probes[1], earlier)
-        bounds = floor[OWN], ceiling[OWN], jnp.full(CELLS, _MARGIN)
-        return cls(one, *probes, smooth, before, offsets, *bounds, jnp.ones(()))
-
-    def values(self, x: Array) -> _Values:
-        measures = self.shape, self.smooth, cells.coefficient()
-        return _Values(self.one.at_quotes(x), *(measured(each, x) for each in measures))
-
-    def errors(self, at_quotes: Array) -> tuple[Array, Array, Array]:
-        """In half-spreads: from each quote, and from the edge of its spread. Then their scale."""
-        quotes = self.one.quotes
-        scale = 2 / (quotes.high - quotes.low)
-        from_middle = (at_quotes - quotes.low) * scale - 1
-        outside = from_middle - jnp.clip(from_middle, -_EDGE, _EDGE)
-        return _INSIDE * (at_quotes - quotes.variance) * scale, _OUTSIDE * outside, scale
-
-    def butterflies(self, stiffness: Array, shape: list[Array]) -> Array:
-        return stiffness * jnp.minimum(_density(self.k, *shape) - self.margin, 0)
-
-    def breaches(self, stiffness: Array, own: Array) -> tuple[Array, Array]:
-        """Of the floor, and of the ceiling."""
-        below, above = own / self.floor - 1, own / self.ceiling - 0.99
-        return 30 * stiffness * jnp.minimum(below, 0), 100 * jnp.maximum(above, 0)
-
-    def cost(self, stiffness: Array, values: _Values) -> Array:
-        inside, outside, _ = self.errors(values.at_quotes)
-        quotes = (
-            _STALE * self.say * self.one.quotes.weight * log1p((inside**2 + outside**2) / _STALE)
-        )
-        butterflies = self.butterflies(stiffness, _on_the_way(_TIMES, self.before, values.shape))
-        rows = [*butterflies.reshape(-1, CELLS), *(values.smooth - self.offsets)]
-        squares = sum(row**2 for row in (*rows, *self.breaches(stiffness, values.own)))
-        return sum(map(jnp.sum, stored((quotes, squares))))
-
-    def step(self, stiffness: Array, values: _Values) -> Array:
-        """Gauss and Newton's, against the way down."""
-        inside, outside, scale = self.errors(values.at_quotes)
-        trust = self.say * self.one.quotes.weight / (1 + (inside**2 + outside**2) / _STALE)
-        pulls = trust * (_INSIDE * inside + _OUTSIDE * outside) * scale
-        firmness = trust * (_INSIDE**2 + _OUTSIDE**2 * (outside != 0)) * scale**2
-
-        shape = _on_the_way(_TIMES, self.before, values.shape)
-        butterflies, pull = jax.vjp(functools.partial(self.butterflies, stiffness), shape)
-        (parts,) = pull(jnp.broadcast_to(_TIMES[:, None, None], butterflies.shape))
-        by_shape = sum(x * self.shape[:, n, None] for n, x in enumerate(parts))
-        breaches, by_own = jax.jvp(
-            functools.partial(self.breaches, stiffness), (values.own,), (jnp.ones(CELLS),)
-        )
-        by_own = cells.coefficient()[:, None] * jnp.stack(by_own)
-        slopes = jnp.hstack([by_shape.reshape(4, -1, CELLS), self.smooth, by_own])
-        rough = values.smooth - self.offsets
-        errors = jnp.vstack([butterflies.reshape(-1, CELLS), rough, *breaches])
-        sums = products(*stored((slopes, errors))).sum(axis=1)
-        return cells.newton_step(sums + self.one.by_cell(pulls, firmness + 1e-300))
-
-    def rooms(self, values: _Values) -> list[Array]:
-        """How far each hinge is from taking hold."""
-        quotes = self.one.quotes
-        place = (2 * values.at_quotes - quotes.high - quotes.low) / (quotes.high - quotes.low)
-        return [
-            jnp.where(quotes.weight > 0, _EDGE - jnp.abs(place), 0.0),
-            _density(self.k, *_on_the_way(_TIMES, self.before, values.shape)) - self.margin,
-            jnp.minimum(values.own / self.floor - 1, 0.99 - values.own / self.ceiling),
-        ]
-
-    def improved(self, stiffness: Array, x: Array) -> tuple[Array, Array]:
-        """After one step; and the share of the cost that a whole stride would save at its pace."""
-        here = stored(self.values(x))
-        step = self.step(stiffness, here)
-        step = jnp.where(jnp.isfinite(step), step, 0.0)
-        change = stored(self.values(step))
-
-        def after(stride: Array) -> _Values:
-            return jax.tree.map(lambda a, b: a - stride * b, here, change)
-
-        # One stride just passes the nearest hinge, so that the next step knows of it.
-        walls = [
-            jnp.where((now > 0) & (soon < now), _SOON * (now + 1e-9) / (now - soon), 1.0)
-            for now, soon in zip(self.rooms(here), self.rooms(after(_SOON)), strict=True)
-        ]
-        strides = jnp.append(jnp.min(jnp.stack([x.min() for x in stored(walls)])), _STRIDES)
-        costs = jax.vmap(lambda stride: self.cost(stiffness, after(stride)))(strides)
-        best = lax.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs), 0, jnp.int32)
-        stride = strides[best]
-        return x - stride * step, (costs[-1] - costs[best]) / (costs[-1] + 1) / (stride + 1e-9)
-
-
-class _Guard(NamedTuple):
-    """The finer grid."""
-
-    one: _Expiry
-    k: Array
-    shape: Array
-    earlier: Array
-
-    def lifted(self, x: Array) -> Array:
-        least = jnp.maximum(self.earlier * (1 + 1e-6), self.one.level / self.one.sizes / 100)
-        return jnp.maximum(x, least)
-
-    def shortfall(self, x: Array) -> Array:
-        """In each cell, of the density's factor; 0 where there is no butterfly."""
-        ends = (measured(self.shape, each) for each in (self.earlier, x))
-        factors = stored(_density(self.k, *_on_the_way(_FINE_TIMES, *ends))).min(axis=(0, 1))
-        return jnp.where(factors >= _MARGIN / 12, 0.0, jnp.fmin(_MARGIN - factors, 0.1))
-
-    def made_safe(self, x: Array) -> tuple[Array, Array]:
-        """The last smile plus a constant has no arbitrage. It goes no nearer than it must."""
-        x = self.lifted(x)
-        safe = self.earlier + (x - self.earlier)[POINTS // 2] / self.one.sizes
-
-        def blend(number: Array) -> Array:
-            return safe + jnp.take(_RETREATS, number) * (x - safe)
-
-        def has_arbitrage(number: Array) -> Array:
-            return (number < len(_RETREATS) - 1) & jnp.any(self.shortfall(blend(number)) > 0)
-
-        number = lax.while_loop(has_arbitrage, lambda n: n + 1, 0)
-        return blend(number), jnp.take(_RETREATS, number)
-
-
-def _search(problem: _Problem, guard: _Guard, start: Array, settings: Settings) -> tuple:
-    """The coefficients, the count of rounds, and the problem's last `margin` and `say`."""
-    is_wanted = jnp.any(problem.one.quotes.weight > 0)
-
-    def goes_on(state: tuple[Array, Array, Array]) -> Array:
-        _, gain, rounds = state
-        is_moving = (rounds < len(_STIFFNESS)) | (gain > settings.tolerance)
-        return is_wanted & (rounds < settings.most) & is_moving
-
-    def attempt(state: tuple) -> tuple:
-        number, shortfall, (x, total, margin, say) = state
-        margin += jnp.convolve(shortfall, np.array([0.5, 1.0, 0.5]), "same")
-        wider = problem._replace(margin=margin, say=say * jnp.where(number > 0, _LESS_SAY, 1.0))
-
-        def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            x, _, rounds = state
-            return *wider.improved(jnp.take(_STIFFNESS, rounds, mode="clip"), x), rounds + 1
-
-        x, _, rounds = lax.while_loop(goes_on, one_round, (x, jnp.ones(()), 0))
-        return number + 1, guard.shortfall(guard.lifted(x)), (x, total + rounds, margin, wider.say)
-
-    def has_failed(state: tuple) -> Array:
-        return (state[0] == 0) | (is_wanted & (state[0] < _ATTEMPTS) & jnp.any(state[1] > 0))
-
-    first = start, jnp.zeros(()), problem.margin, problem.say
-    return lax.while_loop(has_failed, attempt, (0, jnp.zeros(CELLS), first))[2]
-
-
-def _solved(problem: _Problem, guard: _Guard, start: Array, settings: Settings) -> tuple:
-    """The optimum, whose derivatives come from the implicit function theorem; and the rounds."""
-    x, rounds, margin, say = _search(*lax.stop_gradient((problem, guard, start)), settings)
-    last = problem._replace(margin=margin, say=say)
-
-    def along(line: Callable[[Array], Array], change: Array) -> Array:
-        return jnp.linalg.solve(jax.vmap(line)(jnp.eye(POINTS)), change)
-
-    def slope(x: Array) -> Array:
-        with traced_as(Looping.REVERSIBLE):
-            return jax.grad(lambda x: last.cost(_STIFFNESS[-1], last.values(x)))(x)
-
-    return lax.custom_root(slope, x, lambda _, found: found, along), rounds
-
-
 def _knots_for(quotes: Quotes, levels: Array) -> Knots:
     farthest = jnp.max((quotes.weight > 0) * (1.2 * jnp.abs(quotes.k) + 2 * quotes.variance))
     wanted = lax.stop_gradient((jnp.sqrt(levels.min()).clip(0.004, 0.2), 3 + farthest))
@@ -365,11 +76,11 @@ def _level(quotes: Quotes) -> Array:
 
 def _first_look(knots: Knots, quotes: Quotes, level: Array) -> tuple[Array, Array]:
     """An expiry's smile alone, and which of its coefficients lie among its quotes."""
-    one, points = _Expiry.of(knots, quotes, level), knots.log_strike(np.arange(POINTS))
+    one, points = Expiry.of(knots, quotes, level), knots.log_strike(np.arange(POINTS))
     is_quote = quotes.weight > 0
     lowest, highest = (x * jnp.max(jnp.where(is_quote, x * quotes.k, -jnp.inf)) for x in (-1, 1))
     is_beside = jnp.any((one.cells[:, None] == np.arange(POINTS)) & is_quote[:, None], axis=0)
-    return _smoothed(one), is_beside | ((points >= lowest) & (points <= highest))
+    return smoothed(one), is_beside | ((points >= lowest) & (points <= highest))
 
 
 def _median(values: Array, counts: Array) -> Array:
@@ -397,19 +108,19 @@ def fit_splines(quotes: Quotes, times: Array, settings: Settings) -> Found:
     vols = lax.stop_gradient(jnp.log(levels / times) / 2)
     doubt = jnp.tanh(jnp.abs(vols - _median(vols, has_quotes))) / 2 + 1 / (2 + counts)
     ceilings, is_bad = _ceilings(first, is_quoted, doubt)
-    probes, fine = cells.probes(knots, _PROBES), cells.probes(knots, _FINE_PROBES)
+    probes, fine = cells.probes(knots, PROBES), cells.probes(knots, FINE_PROBES)
 
     def fitted(
         earlier: Array, quotes: Quotes, level: Array, first: Array, ceiling: Array, is_bad: Array
     ) -> tuple[Array, Array, Array]:
-        one = _Expiry.of(knots, quotes, level)
+        one = Expiry.of(knots, quotes, level)
         says = jnp.where(is_bad, _LITTLE_SAY, 1.0) / (1 + (one.strays(first) / _STRAY) ** 8)
         one = one._replace(quotes=quotes._replace(weight=quotes.weight * says))
         ceiling = jnp.where(is_bad, (earlier + ceiling) / 2, ceiling)
         start = jnp.maximum(jnp.minimum(first, 0.99 * ceiling), 1.002 * earlier)
-        problem = _Problem.of(one, probes, (earlier, ceiling), start, settings.smoothness)
-        guard = _Guard(one, *fine, earlier)
-        x, rounds = _solved(problem, guard, start, settings)
+        problem = Problem.of(one, probes, (earlier, ceiling), start, settings.smoothness)
+        guard = Guard(one, *fine, earlier)
+        x, rounds = solved(problem, guard, start, settings)
         return *guard.made_safe(x), rounds
 
     def skipped(earlier: Array, *_: Array) -> tuple[Array, Array, Array]:

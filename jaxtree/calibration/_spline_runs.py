@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtree.calibration._spline_fit import Found, Quotes, Settings, fit_splines
+from jaxtree.calibration._one_expiry import Quotes, Settings
+from jaxtree.calibration._spline_fit import Found, fit_splines
 from jaxtree.runtime._compiler import compiled
 from jaxtree.runtime._devices import Placement, place
 from jaxtree.runtime._loops import Looping, traced_as

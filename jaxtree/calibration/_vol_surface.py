@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxtree._pytree import Array
 from jaxtree.calibration._layout import Layout, as_variances
-from jaxtree.calibration._spline_fit import Found, Settings, fit_splines
+from jaxtree.calibration._one_expiry import Settings
+from jaxtree.calibration._spline_fit import Found, fit_splines
 from jaxtree.calibration._spline_runs import fit_all
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import accrued_to, log_forward, namespace

@@ -12,7 +12,8 @@ import pandas as pd
 
 from jaxtree._pickles import public
 from jaxtree._pytree import Numbers
-from jaxtree.calibration._calibrate import LEAVES_OPEN, Fit, calibrate
+from jaxtree.calibration._calibrate import calibrate
+from jaxtree.calibration._fit import LEAVES_OPEN, Fit
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.desk._market import contradiction, market_of, schedules_for, statuses
