@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree.runtime._devices import Runner, home_of, runner_for
+from jaxtree.runtime._devices import Runner, home_of, is_traced, runner_for
 from jaxtree.runtime._evaluate import run, sound
 from jaxtree.runtime._meshes import on_each_shard
 from jaxtree.runtime._plan import Bound, Kernel, Plan, Shaped, Wish, flattened, take_apart
@@ -28,6 +28,20 @@ State = TypeVar("State")
 def namespace(array: Array) -> Any:
     """The module whose functions suit this array: NumPy or `jax.numpy`."""
     return np if isinstance(array, np.ndarray) else jnp
+
+
+def fetched(array: Array) -> Array:
+    """In NumPy, unless it is traced."""
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(jax.device_get(array))
+
+
+def loop(goes_on: Callable[[State], Array], step: Callable[[State], State], state: State) -> State:
+    """`lax.while_loop` under a trace, and Python's own on concrete numbers."""
+    if is_traced(jax.tree.leaves(state)):
+        return lax.while_loop(goes_on, step, state)
+    while goes_on(state):
+        state = step(state)
+    return state
 
 
 class Rows(NamedTuple):

@@ -74,7 +74,7 @@ class Plan:
 
     @property
     def checks_alone(self) -> Plan:
-        return Plan(self.router, (None,) * len(self.routes), self.outputs)
+        return Plan(self.router, (None,) * len(self.routes), self.outputs, self.wish)
 
     @property
     def routing(self) -> Route:

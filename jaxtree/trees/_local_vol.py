@@ -54,6 +54,7 @@ class LocalVol(Diffusion):
     vols: Numbers = numbers(axes=WHOLE, bounds=(0.01, 5.0))
     steps: int | None = static(default=None)
 
+    fitted_by = "local vol"
     is_fitted_on_curves = True
 
     def __post_init__(self) -> None:

@@ -53,6 +53,8 @@ class SVI(Smile):
     sigma: Numbers = numbers(axes=WHOLE)
     shift: Numbers = numbers(default=0.0)
 
+    fitted_by = "svi"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         names = ("times", "forwards", *PARAMETERS)

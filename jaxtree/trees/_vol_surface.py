@@ -61,6 +61,8 @@ class VolSurface(Smile):
     shift: Numbers = numbers(default=0.0)
     stickiness: float = static(default=1.0, kw_only=True)
 
+    fitted_by = "splines"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         times, forwards, rows = (
