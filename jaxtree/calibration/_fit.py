@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Numbers, as_numbers
-from jaxtree.calibration._objective import Pricer
-from jaxtree.calibration._sensitivity import SmallOptimum, SmileOptimum, SurfaceOptimum
-from jaxtree.calibration._vol_surface import SplineOptimum
+from jaxtree._pytree import Array, Numbers, as_numbers
+from jaxtree.calibration._request import on_host
+from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._base import Tree
-from jaxtree.verbs._greeks import greeks
-from jaxtree.verbs._pricing import book_of, price
+from jaxtree.verbs._pricing import book_of
 
+_TRACED = "it was traced: see `converged`, and call it outside jit for the reason"
 LEAVES_OPEN = "the quotes leave open"
 
 
 Fitted = TypeVar("Fitted", bound=Tree)
+
+
+class Optimum(Protocol):
+    def quote_vega(self, held: tuple[Option, Market, Any], book: Book, sizes: Array) -> Array:
+        """For `sizes` of the contracts `held`. Their `book` has an entry for each."""
 
 
 class _Found(NamedTuple, Generic[Fitted]):
@@ -47,6 +51,10 @@ class Fit(_Found[Fitted]):
         message: If not, why. If so, it names any numbers that the quotes leave open.
         standard_errors: By the name of each fitted number, in its own units; None for a model of
             more than 20 numbers.
+        market: The market, with any of its numbers that were fitted.
+
+    It is a pytree. From a traced call its numbers and `converged` are arrays, and `message` is
+    always the same.
 
     >>> import jaxtree as jt
     >>> calls, market = jt.Option("call", [90, 100, 110], 1.0), jt.Market(100.0, 0.05)
@@ -55,11 +63,15 @@ class Fit(_Found[Fitted]):
     vol 0.200 +- 0.001
     """
 
-    _optimum: SmallOptimum | SurfaceOptimum | SmileOptimum | SplineOptimum | None = None
+    market: Market = None  # type: ignore[assignment]  # an attribute, so that the tuple stays as it was
+    _optimum: Optimum | None = None
     _per_quote: Any = 1.0  # how what was fitted moves with each quote
 
     def __reduce__(self) -> Any:
-        return Fit, tuple(self)
+        return Fit, tuple(self), {"market": self.market}
+
+    def _replace(self, **changes: Any) -> Fit[Fitted]:  # type: ignore[override]
+        return _in_market(super()._replace(**changes), self.market)
 
     def quote_vega(self, option: Option, market: Market, quantity: Numbers = 1.0) -> np.ndarray:
         """The change in a book's value, on the fitted tree, for a rise of 1 in each quote.
@@ -70,50 +82,56 @@ class Fit(_Found[Fitted]):
         if self._optimum is None or not self.converged:
             raise ValueError("quote_vega needs a fit that has converged, as calibrate gave it")
         with jax.enable_x64(True):
-            option, market = concrete((option, market))
+            option, market = on_host((option, market))
             book = book_of(option, market, self.tree)
             shape = take_apart(book._with(quotes=as_numbers(quantity, "quantity")))[0].shape
             strike, sizes = (
                 np.broadcast_to(x, shape) for x in (book.strike, as_numbers(quantity, "quantity"))
             )
-            if isinstance(self._optimum, SplineOptimum):
-                vegas = sizes * np.asarray(greeks(option, market, self.tree).vega)
-                return self._optimum.to_quotes(book._with(strike=strike), vegas)
-            if isinstance(self._optimum, SmileOptimum):
-                vegas = np.ravel(sizes * np.asarray(greeks(option, market, self.tree).vega))
-                gradient = self._optimum.vol_slopes(strike, book) @ vegas
-            else:
-                pricer = Pricer(book._with(strike=strike), self._optimum.pricer.names)
-                prices, jacobian = pricer.with_jacobian(pricer.start)
-                if np.isnan(prices).any():
-                    price(option, market, self.tree)  # raises, and names the cause
-                gradient = sizes.ravel() @ jacobian
-            found = self._optimum.to_quotes(gradient).reshape(np.shape(self.residuals))
-            return found * self._per_quote
+            held = option, market, self.tree
+            found = self._optimum.quote_vega(held, book._with(strike=strike), sizes)
+            return found.reshape(np.shape(self.residuals)) * self._per_quote
 
 
-def concrete(inputs: Any) -> Any:
-    def on_host(leaf: Any) -> Any:
-        is_float = isinstance(leaf, np.ndarray | jax.Array) and jnp.issubdtype(
-            leaf.dtype, jnp.floating
-        )
-        return as_numbers(jax.device_get(leaf), "an input") if is_float else leaf
-
-    return jax.tree.map(on_host, inputs)
-
-
-def made(
-    optimum: SmallOptimum | SurfaceOptimum,
-    tree: Tree,
-    residuals: np.ndarray,
-    steps: int,
-    failure: str | None,
-    errors: Any = None,
-    remark: str = "",
-) -> Fit:
-    fitted, mse = optimum.pricer.fitted(tree, optimum.vector), float(np.mean(residuals**2))
-    residuals = residuals.reshape(optimum.pricer.shaped.shape)
-    message = failure or f"converged{remark}"
-    fit = Fit(fitted, residuals, mse, steps, failure is None, message, errors)
-    vars(fit)["_optimum"] = optimum
+def _in_market(fit: Any, market: Market) -> Fit:
+    vars(fit)["market"] = market
     return fit
+
+
+_LEAVES = (*(name for name in Fit._fields if name != "message"), "market")
+
+
+def _flatten(fit: Fit) -> tuple[list[Any], str]:
+    return [(jax.tree_util.GetAttrKey(name), getattr(fit, name)) for name in _LEAVES], fit.message
+
+
+def _unflatten(message: str, children: Any) -> Fit:
+    *fields, errors, market = children
+    return _in_market(Fit._make([*fields, message, errors]), market)
+
+
+jax.tree_util.register_pytree_with_keys(Fit, _flatten, _unflatten)
+
+
+def fit_of(
+    tree: Tree,
+    market: Market,
+    residuals: np.ndarray,
+    steps: Array,
+    optimum: Optimum | None,
+    failure: str | None = None,
+    remarks: Sequence[str] = (),
+    errors: dict[str, Any] | None = None,
+) -> Fit:
+    message = failure or "converged" + f", but {'; '.join(remarks)}" * bool(remarks)
+    mse = float(np.mean(residuals**2))
+    fit = Fit(tree, residuals, mse, int(steps), failure is None, message, errors)
+    vars(fit)["_optimum"] = optimum
+    return _in_market(fit, market)
+
+
+def traced_fit(
+    tree: Tree, market: Market, residuals: Array, steps: Array, converged: Array, errors: Any = None
+) -> Fit:
+    mse = (residuals**2).mean()
+    return _in_market(Fit(tree, residuals, mse, steps, converged, _TRACED, errors), market)

@@ -4,29 +4,31 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.calibration._fit import Fit, made
-from jaxtree.calibration._objective import Pricer
-from jaxtree.calibration._search import (
-    Problem,
-)
+from jaxtree.calibration._fit import Fit, fit_of
+from jaxtree.calibration._request import Request
 from jaxtree.calibration._sensitivity import SurfaceOptimum
+from jaxtree.calibration._small import bounds_of, fit_small, pricer_of
 from jaxtree.calibration._surface import Surface, forward_pass, quoted_strikes, roughness
-from jaxtree.trees._local_vol import LocalVol
+from jaxtree.calibration._vols import fit_vols
+from jaxtree.calibration._weights import vegas_of, weights_of
+from jaxtree.verbs._pricing import refuse_bad
 
 _SURFACE_TOLERANCE = 1e-2
 _STIFFNESS = 0.6  # a second difference of 1 in log vol costs as much as this error, in vol points
 
 
-def fit_surface(
-    tree: LocalVol,
-    pricer: Pricer,
-    problem: Problem,
-    vegas: np.ndarray,
-    by_spread: bool,
-    smoothness: float,
-    tolerance: float | None,
-) -> Fit:
-    quotes, scales, limits, most = problem
+def fit_local_vol(request: Request) -> Fit:
+    tree, controls, pricer = request.tree, request.controls, pricer_of(request)
+    if controls.weights == "vol":
+        return fit_vols(fit_local_vol, request, 5 * _SURFACE_TOLERANCE)
+    if pricer.names != ["vols"]:
+        return fit_small(request)
+    low, high = bounds_of(request, pricer)
+    inside = pricer.fitted(tree, np.clip(pricer.start, low, high))
+    refuse_bad(request.option, pricer.book._with(tree=inside))
+    quotes, limits = request.quotes.ravel(), (np.maximum(low, 1e-4), high)
+    scales, vegas = np.sqrt(weights_of(request)), vegas_of(request).ravel()
+    by_spread, tolerance = controls.weights == "spread", controls.tolerance or _SURFACE_TOLERANCE
     strike, expiry, spot = (
         np.broadcast_to(vars(pricer.book)[name], pricer.shaped.shape).ravel()[scales > 0]
         for name in ("strike", "expiry", "spot")
@@ -34,10 +36,12 @@ def fit_surface(
     # In units of what a vol point costs a typical quote, so that it suits any weights.
     unit = 0.01 * np.median((scales * vegas)[scales > 0])
     penalty = roughness(tree, *quoted_strikes(tree, strike, expiry, np.median(spot)))
-    penalty *= (smoothness * unit * _STIFFNESS) ** 2
+    penalty *= (controls.smoothness * unit * _STIFFNESS) ** 2
     surface = Surface(
         pricer, forward_pass(pricer), quotes, scales, limits, penalty, by_spread, unit
     )
     start = np.clip(pricer.start, *limits)
-    vols, prices, steps, failure = surface.fit(start, tolerance or _SURFACE_TOLERANCE, most)
-    return made(SurfaceOptimum(surface, vols, prices), tree, prices - quotes, steps, failure)
+    vols, prices, steps, failure = surface.fit(start, tolerance, controls.most)
+    residuals = (prices - quotes).reshape(pricer.shaped.shape)
+    optimum = SurfaceOptimum(surface, vols, prices)
+    return fit_of(pricer.fitted(tree, vols), request.market, residuals, steps, optimum, failure)

@@ -1,72 +1,128 @@
-"""What an optimiser needs of a tree: its prices, and their Jacobian, as functions of a vector."""
+"""What a search needs of a model: its prices, and their Jacobian, as functions of a vector."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 
-from jaxtree._pytree import Array
+from jaxtree._pytree import Array, Leaf
 from jaxtree.contracts._book import Book
+from jaxtree.contracts._forwards import namespace
+from jaxtree.contracts._market import Curve, Market
+from jaxtree.methods._routing import for_tracing
+from jaxtree.runtime._chain_rule import differentiable
 from jaxtree.runtime._derivatives import replaced, with_partials
 from jaxtree.runtime._evaluate import run, sound
-from jaxtree.runtime._plan import flattened, take_apart
+from jaxtree.runtime._plan import Plan, flat, take_apart
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._pricing import price_plan
 
+_MARKETS = {  # by their paths in a book
+    ("spot",): "market.spot",
+    ("rate",): "market.rate",
+    ("rate", "zero_rates"): "market.rate",
+    ("dividend_yield",): "market.dividend_yield",
+    ("dividend_yield", "zero_rates"): "market.dividend_yield",
+    ("dividends", "amounts"): "market.dividends",
+}
+_BOUNDS = dict.fromkeys(("market.spot", "market.dividends"), (0.0, np.inf))
+
+
+def _name_of(leaf: Leaf) -> str | None:
+    return leaf.name if leaf.path[0] == "tree" else _MARKETS.get(leaf.path)
+
 
 class Pricer:
-    """Each contract's own partial derivatives, from the engine, laid out as a Jacobian."""
+    """Each contract's own partial derivatives, from the engine, laid out as a Jacobian.
 
-    def __init__(self, book: Book, names: Sequence[str]):
-        self.book, self.plan = book, price_plan(book)
+    It works in NumPy, unless the vector is traced. To fit dividends it needs the user's `market`,
+    as the book pads them.
+    """
+
+    def __init__(self, book: Book, names: Sequence[str], market: Market | None = None):
+        self.book, self.market, self.plan = book, market, price_plan(book)
         self.shaped, self.leaves = take_apart(book)
-        own = {place: self.shaped.about[place] for place in self.shaped.places("tree")}
-        known = [leaf.name for leaf in own.values()]
-        if unknown := [name for name in names if name not in known]:
-            kind = type(book.tree).__name__
-            raise ValueError(f"{kind} has no {unknown[0]} to fit: choose from {', '.join(known)}")
-        self.places = tuple(place for place, leaf in own.items() if leaf.name in names)
-        self.names = [own[place].name for place in self.places]
-        self.bounds = [own[place].bounds or (-np.inf, np.inf) for place in self.places]
-        self.shapes = [np.shape(self.leaves[place]) for place in self.places]
-        self.start = np.concatenate([np.ravel(self.leaves[place]) for place in self.places])
-        # For each contract, which entry of the vector each of its fitted numbers is.
-        numbered = flattened(self.shaped, self._leaves(np.arange(len(self.start))))
-        self.entries = np.concatenate(
-            [numbered[place].reshape(len(numbered[place]), -1) for place in self.places], axis=1
-        ).astype(int)
+        about = self.shaped.about
+        own = {place: name for place, leaf in enumerate(about) if (name := _name_of(leaf))}
+        own = dict(sorted(own.items(), key=lambda item: about[item[0]].path[0] != "tree"))
+        if unknown := [name for name in names if name not in own.values()]:
+            kind, listed = type(book.tree).__name__, ", ".join(own.values())
+            raise ValueError(f"{kind} has no {unknown[0]} to fit: choose from {listed}")
+        self.places = tuple(place for place, name in own.items() if name in names)
+        self.names = [own[place] for place in self.places]
+        self.bounds = [
+            about[place].bounds or _BOUNDS.get(own[place], (-np.inf, np.inf))
+            for place in self.places
+        ]
+        paid = {"market.dividends": market.dividends.amounts} if market and market.dividends else {}
+        starts = [paid.get(own[place], self.leaves[place]) for place in self.places]
+        self.shapes = [np.shape(x) for x in starts]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
+        xp = namespace(starts)
+        self.start = xp.concatenate([xp.ravel(xp.asarray(x)) for x in starts])
+        # For each contract, which entry of the vector each of its numbers is; -1 for padding.
+        numbered, shape = self._leaves(np.arange(1, len(self.start) + 1)), self.shaped.shape
+        columns = [flat(numbered[x], shape, self.shaped.layout.shapes[x]) for x in self.places]
+        self.entries = np.hstack([x.reshape(len(x), -1) for x in columns]).astype(int) - 1
 
-    def split(self, vector: np.ndarray) -> list[Array]:
-        ends = np.cumsum([int(np.prod(shape)) for shape in self.shapes])
-        parts = zip(np.split(vector, ends[:-1]), self.shapes, strict=True)
-        return [part.reshape(shape) if shape else float(part[0]) for part, shape in parts]
+    def split(self, vector: Array) -> list[Array]:
+        xp = namespace(vector)
+        parts = zip(xp.split(vector, np.cumsum(self.sizes)[:-1]), self.shapes, strict=True)
+        return [x.reshape(shape) if shape or xp is not np else float(x[0]) for x, shape in parts]
 
-    def _leaves(self, vector: np.ndarray) -> list[Array]:
-        return replaced(self.leaves, self.places, self.split(vector))
+    def _leaves(self, vector: Array) -> list[Array]:
+        def padded(place: int, part: Array) -> Array:
+            pairs = zip(np.shape(self.leaves[place]), np.shape(part), strict=True)
+            pads = [(0, whole - own) for whole, own in pairs]
+            return namespace(part).pad(part, pads) if np.any(pads) else part
 
-    def fitted(self, tree: Tree, vector: np.ndarray) -> Tree:
+        return replaced(self.leaves, self.places, [*map(padded, self.places, self.split(vector))])
+
+    def fitted(self, tree: Tree, vector: Array) -> Tree:
         """The user's `tree` with these numbers."""
         return tree.from_engine(self.shaped.layout.batch(self._leaves(vector)).tree)
 
-    def prices(self, vector: np.ndarray, rows: Array = True) -> np.ndarray:
-        """NaN where the tree is not valid; 0 outside `rows`."""
-        return sound(*run(self.plan, self.shaped, self._leaves(vector), rows)).ravel()
+    def fitted_market(self, market: Market, vector: Array) -> Market:
+        for place, name, part in zip(self.places, self.names, self.split(vector), strict=True):
+            if self.shaped.about[place].path[0] != "tree":
+                old = vars(market)[field := name.removeprefix("market.")]
+                if isinstance(old, Curve) or field == "dividends":
+                    part = old._with(**{self.shaped.about[place].name: part})
+                market = market._with(**{field: part})
+        return market
 
-    def is_valid(self, vector: np.ndarray) -> bool:
+    def _plan(self, leaves: Sequence[Array]) -> Plan:
+        if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+            return for_tracing(self.plan, self.shaped.layout.batch(leaves))
+        return self.plan
+
+    def prices(self, vector: Array) -> Array:
+        """NaN where the tree is not valid. Traced, they can be differentiated."""
+        plan = self._plan(leaves := self._leaves(vector))
+        if namespace(vector) is np:
+            return sound(*run(plan, self.shaped, leaves)).ravel()
+        return differentiable(plan, self.shaped, *leaves)[0].ravel()
+
+    def is_valid(self, vector: Array) -> Array:
         """Whether every contract passes its checks, which takes no pricing."""
-        return not run(self.plan.checks_alone, self.shaped, self._leaves(vector))[1][..., 0].any()
+        plan = self._plan(leaves := self._leaves(vector))
+        return ~run(plan.checks_alone, self.shaped, leaves)[1][..., 0].any()
 
-    def with_jacobian(
-        self, vector: np.ndarray, rows: Array = True
-    ) -> tuple[np.ndarray, np.ndarray]:
-        count = self.entries.shape[1]
-        plan = with_partials(self.plan, self.places, count)
-        both, notes = run(plan, self.shaped, self._leaves(vector), rows)
-        partials = both.reshape(-1, 1 + count)[:, 1:]
-        jacobian = np.zeros((len(partials), len(vector)))
-        np.put_along_axis(jacobian, self.entries, np.nan_to_num(partials), axis=1)
-        return sound(both[..., :1], notes).ravel(), jacobian
+    def with_jacobian(self, vector: Array, rows: Array = True) -> tuple[Array, Array]:
+        """Both are 0 outside `rows`."""
+        (count, own), xp, leaves = self.entries.shape, namespace(vector), self._leaves(vector)
+        plan = with_partials(self._plan(leaves), self.places, own)
+        both, notes = run(plan, self.shaped, leaves, rows)
+        partials = xp.nan_to_num(both.reshape(count, -1)[:, 1:])
+        jacobian, places = xp.zeros((count, len(vector) + 1)), np.arange(count)[:, None]
+        if xp is np:
+            jacobian[places, self.entries] = partials
+        else:
+            jacobian = jacobian.at[places, self.entries].set(partials)
+        return sound(both[..., :1], notes).ravel(), jacobian[:, :-1]
 
-    def jacobian(self, vector: np.ndarray, rows: Array = True) -> np.ndarray:
+    def jacobian(self, vector: Array, rows: Array = True) -> Array:
         return self.with_jacobian(vector, rows)[1]

@@ -78,9 +78,9 @@ class Expiry(NamedTuple):
         """Each quote's error, in units of its `doubt`."""
         return (self.at_quotes(x) - self.quotes.variance) / self.doubt
 
-    def by_cell(self, pulls: Array, firmness: Array) -> Array:
-        """From the first and second derivatives of half of each quote's cost."""
-        each = products(self.basis, pulls / firmness, firmness)
+    def by_cell(self, errors: Array, weights: Array) -> Array:
+        """The normal equations of these errors in each quote's variance."""
+        each = products(self.basis, errors, weights)
         return each @ (self.cells[:, None] == np.arange(CELLS)).astype(each.dtype)
 
 
@@ -109,7 +109,7 @@ def smoothed(one: Expiry) -> Array:
     def again(x: Array, say: Array) -> tuple[Array, None]:
         errors = one.strays(x)
         trust = quotes.weight / (1 + say * errors**2)
-        sums = one.by_cell(trust * errors / doubt, trust / doubt**2 + 1e-300)
+        sums = one.by_cell(errors * doubt, trust / doubt**2)
         sums += products(measures, measured(measures, x)).sum(axis=1)
         return x - cells.newton_step(sums + products(anchor, measured(anchor, x - flat))), None
 
@@ -191,8 +191,8 @@ class Problem(NamedTuple):
         """Gauss and Newton's, against the way down."""
         inside, outside, scale = self.errors(values.at_quotes)
         trust = self.say * self.one.quotes.weight / (1 + (inside**2 + outside**2) / _STALE)
-        pulls = trust * (_INSIDE * inside + _OUTSIDE * outside) * scale
-        firmness = trust * (_INSIDE**2 + _OUTSIDE**2 * (outside != 0)) * scale**2
+        pulls = (_INSIDE * inside + _OUTSIDE * outside) * scale
+        firmness = (_INSIDE**2 + _OUTSIDE**2 * (outside != 0)) * scale**2
 
         shape = _on_the_way(_TIMES, self.before, values.shape)
         butterflies, pull = jax.vjp(functools.partial(self.butterflies, stiffness), shape)
@@ -206,7 +206,7 @@ class Problem(NamedTuple):
         rough = values.smooth - self.offsets
         errors = jnp.vstack([butterflies.reshape(-1, CELLS), rough, *breaches])
         sums = products(*stored((slopes, errors))).sum(axis=1)
-        return cells.newton_step(sums + self.one.by_cell(pulls, firmness + 1e-300))
+        return cells.newton_step(sums + self.one.by_cell(pulls / firmness, trust * firmness))
 
     def rooms(self, values: _Values) -> list[Array]:
         """How far each hinge is from taking hold."""
@@ -235,9 +235,9 @@ class Problem(NamedTuple):
         ]
         strides = jnp.append(jnp.min(jnp.stack([x.min() for x in stored(walls)])), _STRIDES)
         costs = jax.vmap(lambda stride: self.cost(stiffness, after(stride)))(strides)
-        best = lax.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs), 0, jnp.int32)
-        stride = strides[best]
-        return x - stride * step, (costs[-1] - costs[best]) / (costs[-1] + 1) / (stride + 1e-9)
+        least = jnp.nanmin(costs)
+        stride = jnp.max(jnp.where(costs == least, strides, 0.0))
+        return x - stride * step, (costs[-1] - least) / (costs[-1] + 1) / (stride + 1e-9)
 
 
 class Guard(NamedTuple):

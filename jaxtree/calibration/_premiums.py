@@ -8,12 +8,12 @@ step just taken (Broyden, 1965).
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxtree._pytree import Array
 from jaxtree.calibration._objective import Pricer
+from jaxtree.calibration._search import NO_START, UNSETTLED, Point, Result
 from jaxtree.contracts import _features as has
 from jaxtree.trees._heston import Heston
 
@@ -36,7 +36,7 @@ class ByFormula(Pricer):
         if paid is not None and paid.model == "spot_drop":
             paid = paid._with(model="escrowed")
         european = book._with(american=0.0, may_be_american=False, bermudan=None, dividends=paid)
-        super().__init__(european, exact.names)
+        super().__init__(european, exact.names, exact.market)
         self.known, self.gaps = self.start, np.zeros(len(self.entries))
         self.slopes = np.zeros((len(self.entries), len(self.start)))
 
@@ -58,24 +58,24 @@ class ByFormula(Pricer):
 
 def in_rounds(
     exact: Pricer,
-    search: Callable[[Pricer, np.ndarray], Any],
+    search: Callable[[Pricer, np.ndarray], Result],
     start: np.ndarray,
     scales: np.ndarray,
-) -> tuple[Any, int]:
-    """The last search's result, with the grid's prices; and the count of pricings."""
+) -> Result:
+    """The last search's result, with the grid's prices and the count of them."""
     quick = ByFormula(exact)
     result, least = search(quick, start), _EXACT * np.max(exact.book.spot) * np.linalg.norm(scales)
+    if result.status == NO_START:
+        return result
     for number in range(1, _MOST_ROUNDS + 1):
-        prices = exact.prices(result.x)
-        surprise = prices - result.prices
-        result.prices, result.fun = prices, result.fun + scales * surprise
+        x, guessed, errors, slopes = result.point
+        surprise = exact.prices(x) - guessed
         if not np.isfinite(surprise).all():
-            break
-        quick.learn(result.x, surprise, np.linalg.norm(result.jac, axis=0) if number > 1 else None)
-        better = search(quick, result.x)
-        if np.linalg.norm(better.fun - result.fun) < _SETTLED * np.linalg.norm(result.fun) + least:
-            return result, number
-        result = better
-    result.success, result.status = False, -1
-    result.message = "the early-exercise premiums did not settle"
-    return result, number
+            return result._replace(pricings=number, status=UNSETTLED if number > 1 else NO_START)
+        errors = errors + scales * surprise
+        last = Result(Point(x, guessed + surprise, errors, slopes), number, result.status)
+        quick.learn(x, surprise, np.linalg.norm(slopes, axis=0) if number > 1 else None)
+        result = search(quick, x)
+        if np.linalg.norm(result.point.errors - errors) < _SETTLED * np.linalg.norm(errors) + least:
+            return last
+    return last._replace(status=UNSETTLED)

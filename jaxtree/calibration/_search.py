@@ -1,141 +1,140 @@
-"""The search for a few numbers by bounded least squares, and whether to trust where it ends."""
+"""Bounded least squares in a trust region, in NumPy on the host and in JAX under a trace.
+
+It follows Branch, Coleman and Li (1999): each number is scaled by its effect on the errors, and by
+the root of its distance to the bound that it is heading for. So it nears a bound, but never sits
+on one, where a vol would have no slope. optimistix's Levenberg-Marquardt took 1.6 times as long as
+a Python loop over Heston chains, takes no bounds, and would compile a plain call's whole search.
+"""
 
 from __future__ import annotations
 
-import contextlib
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration._objective import Pricer
+from jaxtree._pytree import Array
+from jaxtree.contracts._forwards import namespace
+from jaxtree.runtime._iteration import loop
 
-SMALL_MODEL = 20  # parameters, up to which standard errors are given
-_SAMPLE = 300  # quotes on which a large fit finds its way first
-# As shares of the quotes: an error that is none, and a number's effect that they cannot show.
-_PERFECT, _FAINT = 1e-7, 1e-5
-_PROBE = 1e-4  # relative: far beyond the search's last step, and far within any useful fit
+SEARCHING, ARRIVED, TIRED, NO_START, UNSETTLED = range(5)
+_STARTS = 8  # that are tried, until the tree is valid at one
+_NEAR = 0.995  # of the way to a bound, in one step
+
+
+class Point(NamedTuple):
+    x: Array
+    prices: Array
+    errors: Array  # scaled, as are their slopes [quote, number]
+    slopes: Array
+
+
+class Result(NamedTuple):
+    point: Point
+    pricings: Array
+    status: Array
+
+    @classmethod
+    def before(cls, start: Array, quotes: int) -> Result:
+        xp = namespace(start)
+        point = Point(start, xp.zeros(quotes), xp.zeros(quotes), xp.zeros((quotes, len(start))))
+        return cls(point, xp.zeros((), int), xp.full((), SEARCHING, int))
+
+
+class _State(NamedTuple):
+    result: Result
+    cost: Array  # infinite until a valid start is found
+    effects: Array  # the most that each number has had on the errors
+    radius: Array
+    next: Array  # the trial
+    promise: Array  # what it should save
+    length: Array  # its distance, in the units of `radius`
+
+
+def _within(radius: Array, slopes: Array, errors: Array) -> Array:
+    """The best step of at most this length, by Newton's method on its damping (Moré, 1978)."""
+    xp = namespace(slopes, errors)
+    left, sizes, right = xp.linalg.svd(slopes, full_matrices=False)
+    pulls, damping = sizes * (errors @ left), 1e-26 * sizes[0] ** 2 + 1e-60
+    for _ in range(8):
+        step = pulls / (sizes**2 + damping)
+        length, bend = xp.linalg.norm(step), xp.sum(step**2 / (sizes**2 + damping))
+        damping += xp.maximum(length / radius - 1, 0) * length**2 / (bend + 1e-300)
+    return -(step * xp.minimum(radius / (length + 1e-300), 1.0)) @ right
 
 
 class Problem(NamedTuple):
-    quotes: np.ndarray
-    scales: np.ndarray
+    """All flat. The search makes sum((scales * (prices - quotes))**2) least."""
+
+    quotes: Array
+    scales: Array
     bounds: tuple[np.ndarray, np.ndarray]
     most: int
+    retreat: np.ndarray | float = 1.0  # what a start is multiplied by, if the tree is not valid
 
-    def solve(self, pricer: Pricer, rows: Any, start: np.ndarray, tolerance: float) -> Any:
-        """By SciPy's bounded least squares, on the quotes that `rows` marks."""
-        from scipy.optimize import least_squares
+    def _inside(self, x: Array) -> Array:
+        low, high = (1e-10 * np.where(np.isinf(y), 0, np.maximum(abs(y), 1)) for y in self.bounds)
+        return namespace(x).clip(x, self.bounds[0] + low, self.bounds[1] - high)
 
-        scales = self.scales * np.ravel(rows)
-        # Nearly every trial is taken, so its Jacobian comes in the same pass.
-        at = functools.lru_cache(maxsize=4)(
-            lambda key: pricer.with_jacobian(np.frombuffer(key), rows)
-        )
+    def _proposal(self, point: Point, effects: Array, radius: Array) -> tuple[Array, ...]:
+        """The trial, its promise and its length; and the radius, which is chosen here if 0."""
+        xp, (x, _, errors, slopes), (low, high) = namespace(point), point, self.bounds
+        gradient, effects = errors @ slopes, xp.where(effects > 0, effects, 1.0)
+        room = xp.where(gradient < 0, high - x, x - low)
+        is_bounded = xp.isfinite(room) & (gradient != 0)
+        units = xp.sqrt(xp.where(is_bounded, room * effects, 1.0)) / effects + 1e-300
+        first = xp.linalg.norm(x / units)
+        radius = xp.where(radius > 0, radius, xp.where(first > 0, xp.minimum(first, 1e100), 1.0))
+        brakes = xp.diag(xp.sqrt(is_bounded * xp.abs(gradient) / effects))
+        slopes, errors = xp.vstack([slopes * units, brakes]), xp.append(errors, 0 * x)
+        edges = [_NEAR * (bound - x) / units for bound in (low, high)]
+        free = _within(radius, slopes, errors)
+        cut = xp.clip(free, *edges)
+        # The numbers that met no bound may make up for those that did.
+        held = xp.where(cut != free, cut, 0.0)
+        others = _within(radius, slopes * (cut == free), errors + slopes @ held)
+        steps = xp.stack([cut, xp.clip(held + others, *edges)])
+        changes = steps @ slopes.T
+        gains = -xp.sum(changes * (2 * errors + changes), axis=1)
+        step = xp.where(gains[1] > gains[0], steps[1], steps[0])
+        return x + units * step, gains.max(), xp.linalg.norm(step), radius
 
-        def residuals(x: np.ndarray) -> np.ndarray:
-            return scales * (at(x.tobytes())[0] - self.quotes)
+    def solve(
+        self,
+        with_jacobian: Callable[[Array, Array], tuple[Array, Array]],
+        start: Array,
+        tolerance: float,
+    ) -> Result:
+        """`with_jacobian` also hears whether it is needed: under `vmap`, others may go on."""
+        xp = namespace(start)
 
-        def slopes(x: np.ndarray) -> np.ndarray:
-            return scales[:, None] * at(x.tobytes())[1]
+        def once(state: _State) -> _State:
+            (point, count, status), cost, effects, radius, x, promise, length = state
+            # Nearly every trial is taken, so its Jacobian comes in the same pass.
+            prices, slopes = with_jacobian(x, status == SEARCHING)
+            errors = self.scales * (prices - self.quotes)
+            trial, count = Point(x, prices, errors, self.scales[:, None] * slopes), count + 1
+            found = xp.sum(errors**2) + 0 * xp.sum(trial.slopes)
+            is_better = found < cost  # not so if NaN, where the tree is not valid
+            ratio = xp.where(is_better & (promise > 0), (cost - found) / promise, 0.0)
+            has_arrived = (cost - found < tolerance * cost) & (ratio > 0.25)
+            is_tight = (ratio > 0.75) & (length > 0.95 * radius)
+            radius = xp.where(ratio < 0.25, length / 4, xp.where(is_tight, 2 * radius, radius))
+            point = Point(*(xp.where(is_better, *pair) for pair in zip(trial, point, strict=True)))
+            cost = xp.where(is_better, found, cost)
+            effects = xp.maximum(effects, xp.linalg.norm(point.slopes, axis=0))
 
-        if not np.isfinite(residuals(start)).all():
-            raise ValueError("the tree gives no finite price at its start: try another")
-        arrived = np.all(
-            np.abs(np.linalg.lstsq(slopes(start), residuals(start))[0])
-            < 10 * tolerance * np.abs(start)
-        )
-        limits = {"ftol": tolerance, "xtol": 10 * tolerance, "gtol": 1e300 if arrived else 1e-14}
-        # A step into the region where the tree is not valid gives NaN, and is cut back.
-        result = least_squares(
-            residuals, start, slopes, self.bounds, x_scale="jac", max_nfev=self.most, **limits
-        )
-        result.prices = at(result.x.tobytes())[0]
-        return result
+            x, promise, length, radius = self._proposal(point, effects, radius)
+            size = 10 * tolerance * (10 * tolerance + xp.linalg.norm(point.x))
+            has_arrived |= (xp.linalg.norm(x - point.x) < size) | (xp.abs(promise) <= 1e-16 * cost)
+            status = xp.where(has_arrived, ARRIVED, xp.where(count >= self.most, TIRED, SEARCHING))
+            is_lost = xp.isinf(cost)
+            status = xp.where(is_lost, xp.where(count >= _STARTS, NO_START, SEARCHING), status)
+            x = xp.where(is_lost, self._inside(trial.x * self.retreat), x)
+            return _State(Result(point, count, status), cost, effects, radius, x, promise, length)
 
-
-def search(
-    problem: Problem, pricer: Pricer, start: np.ndarray, tolerance: float
-) -> tuple[Any, int]:
-    weighted = problem.scales > 0
-    if weighted.sum() > 4 * _SAMPLE and len(start) <= SMALL_MODEL:
-        rows = weighted & (
-            np.random.default_rng(0).random(len(weighted)) < _SAMPLE / weighted.sum()
-        )
-        rough = problem.solve(pricer, rows.reshape(pricer.shaped.shape), start, tolerance)
-        with contextlib.suppress(ValueError):  # the tree may not be valid there for every quote
-            result = problem.solve(pricer, True, rough.x, tolerance)
-            return result, rough.njev + result.njev
-    result = problem.solve(pricer, True, start, tolerance)
-    return result, result.njev
-
-
-def valid_start(pricer: Pricer, low: np.ndarray, high: np.ndarray, is_vol: np.ndarray) -> Any:
-    """The given start; or, if the tree is not valid there, one with more vol and less else."""
-    start = np.clip(pricer.start, low, high)
-    for _ in range(8):
-        if pricer.is_valid(start):
-            return start
-        start = np.clip(start * np.where(is_vol, 1.3, 0.5), low, high)
-    return None
-
-
-def standard_errors(result: Any, weighted: np.ndarray) -> np.ndarray:
-    slopes, spare = result.jac[weighted], weighted.sum() - len(result.x)
-    if spare <= 0 or np.linalg.matrix_rank(slopes) < len(result.x):
-        return np.full(len(result.x), np.nan)
-    variance = np.sum(result.fun[weighted] ** 2) / spare
-    return np.sqrt(variance * np.sum(np.linalg.pinv(slopes) ** 2, axis=1))
-
-
-def _is_blocked(result: Any, problem: Problem, pricer: Pricer) -> bool:
-    """Whether the search stopped only because the tree is not valid a step further on."""
-    step = np.linalg.lstsq(result.jac, -result.fun)[0]
-    size = np.max(np.abs(step) / (np.abs(result.x) + _PROBE))
-    ahead = np.clip(result.x + step * min(_PROBE / max(size, 1e-300), 1), *problem.bounds)
-    return not pricer.is_valid(ahead)
-
-
-def _is_irrelevant(result: Any, problem: Problem, pricer: Pricer, idle: np.ndarray) -> bool:
-    """Whether other values of these numbers change nothing, and so they are not merely stuck."""
-    others = [np.where(idle, x * result.x + 0.1 * (x - 1), result.x) for x in (0.5, 2.0)]
-    others = [x for other in others if pricer.is_valid(x := np.clip(other, *problem.bounds))]
-    slopes = (problem.scales[:, None] * pricer.jacobian(other) for other in others)
-    return bool(others) and all(np.allclose(x, result.jac, rtol=1e-6, atol=1e-10) for x in slopes)
-
-
-def verdict(
-    result: Any, problem: Problem, pricer: Pricer, names: np.ndarray, limited: set[str]
-) -> tuple[str | None, list[str]]:
-    """Why the fit cannot be trusted, if so; and the numbers that the quotes leave open."""
-    idle = ~np.any(np.abs(result.jac) > 1e-10, axis=0)
-    size = np.linalg.norm(problem.scales * problem.quotes)
-    if np.linalg.norm(result.fun) <= _PERFECT * size and not idle.all():
-        pulls = np.linalg.norm(result.jac, axis=0) * np.maximum(np.abs(result.x), 0.1)
-        return None, names[idle | (pulls < _FAINT * size)].tolist()
-    return _failure(result, problem, pricer, names, limited, idle), names[idle].tolist()
-
-
-def _failure(
-    result: Any,
-    problem: Problem,
-    pricer: Pricer,
-    names: np.ndarray,
-    limited: set[str],
-    idle: np.ndarray,
-) -> str | None:
-    if not result.success:
-        return str(result.message) if result.status else f"it stopped after {problem.most} pricings"
-    if idle.all() or (idle.any() and not _is_irrelevant(result, problem, pricer, idle)):
-        return f"no quote depends on {names[idle][0]} here; try another start"
-    if _is_blocked(result, problem, pricer):
-        return (
-            "it stopped at the edge of where the tree is valid, as at an arbitrage limit: "
-            "use more steps or Auto, or check the quotes"
-        )
-    for side in problem.bounds:
-        # The tree's own bounds only keep the search sane, unless they are a true edge such as 0.
-        for name in names[np.isclose(result.x, side, rtol=1e-6, atol=0) & (side != 0)]:
-            if name not in limited:
-                return f"{name} ran to the end of its range: the quotes cannot be fitted"
-    return None
+        start, zero = self._inside(start), xp.zeros(())
+        blank = Result.before(xp.nan_to_num(start), len(self.quotes))
+        state = _State(blank, zero + np.inf, xp.zeros(len(start)), zero, start, zero, zero)
+        with np.errstate(all="ignore"):
+            return loop(lambda state: state.result.status == SEARCHING, once, state).result

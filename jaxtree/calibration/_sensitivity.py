@@ -9,7 +9,7 @@ penalty's, with J the prices' Jacobian. dg/dx includes the change in J, taken by
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._smiles import Smiles
 from jaxtree.calibration._surface import Surface
 from jaxtree.contracts._book import Book
+from jaxtree.verbs._greeks import greeks
+from jaxtree.verbs._pricing import price
 
 _STEP = 1e-4  # of each number, or of 0.01 if it is smaller
 
@@ -26,6 +28,17 @@ def _change(
 ) -> np.ndarray:
     size = _STEP / (np.max(np.abs(direction) / np.maximum(np.abs(x), 0.01)) or 1.0)
     return (function(x + size * direction) - function(x - size * direction)) / (2 * size)
+
+
+def _gradient(fitted: Pricer, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
+    """Of the value of what is held, in the fitted numbers."""
+    pricer = Pricer(book, fitted.names, held[1])
+    if pricer.shapes != fitted.shapes:
+        raise ValueError("the market's numbers were fitted: give the Fit's own market")
+    prices, jacobian = pricer.with_jacobian(pricer.start)
+    if np.isnan(prices).any():
+        price(*held)  # raises, and names the cause
+    return sizes.ravel() @ jacobian
 
 
 class SmallOptimum(NamedTuple):
@@ -38,7 +51,8 @@ class SmallOptimum(NamedTuple):
     bounds: tuple[np.ndarray, np.ndarray]
     bends: np.ndarray | float = 0.0  # each error times its second derivative in its price
 
-    def to_quotes(self, gradient: np.ndarray) -> np.ndarray:
+    def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
+        gradient = _gradient(self.pricer, held, book, sizes)
         x, weights = self.vector, self.scales**2
         # A number that rests on a bound stays there.
         free = np.minimum(x - self.bounds[0], self.bounds[1] - x) > 2 * _STEP * np.maximum(
@@ -64,10 +78,11 @@ class SurfaceOptimum(NamedTuple):
     def pricer(self) -> Pricer:
         return self.surface.pricer
 
-    def to_quotes(self, gradient: np.ndarray) -> np.ndarray:
+    def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
         from scipy.linalg import lu_factor, lu_solve
         from scipy.sparse.linalg import LinearOperator, gmres
 
+        gradient = _gradient(self.pricer, held, book, sizes)
         surface, vols = self.surface, self.vector
         loss, x = surface.loss(self.prices), np.log(vols)
         weights = surface.scales**2 * loss.curvature
@@ -101,15 +116,13 @@ class SmileOptimum(NamedTuple):
     vector: np.ndarray
     per_quote: Callable[[], np.ndarray]  # how each of its time values moves with its quote
 
-    def vol_slopes(self, strike: np.ndarray, book: Book) -> np.ndarray:
-        """[number, contract]"""
-
+    def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
         def vols(x: np.ndarray) -> np.ndarray:
-            return np.ravel(self.smiles.tree(x).for_book(book._with(strike=strike)).tree.vol)
+            return np.ravel(self.smiles.tree(x).for_book(book).tree.vol)
 
-        return np.array([_change(vols, self.vector, x) for x in np.eye(len(self.vector))])
-
-    def to_quotes(self, gradient: np.ndarray) -> np.ndarray:
+        by_vol = np.ravel(sizes * np.asarray(greeks(*held).vega))
+        slopes = np.array([_change(vols, self.vector, y) for y in np.eye(len(self.vector))])
+        gradient = slopes @ by_vol
         smiles, x = self.smiles, self.vector
         steps = 1e-7 * np.eye(len(x))  # too small to cross the edge of a penalty
         here = smiles.cost(x)[1]

@@ -5,33 +5,28 @@ from __future__ import annotations
 import numpy as np
 
 from jaxtree.calibration._black import time_value
-from jaxtree.calibration._fit import Fit
-from jaxtree.calibration._search import (
-    Problem,
-)
+from jaxtree.calibration._fit import Fit, fit_of
+from jaxtree.calibration._request import Request
 from jaxtree.calibration._sensitivity import SmileOptimum
 from jaxtree.calibration._smiles import Smiles
-from jaxtree.contracts._market import Market, flattened_to
-from jaxtree.contracts._option import Option
+from jaxtree.calibration._vols import fit_vols
+from jaxtree.calibration._weights import weights_of
+from jaxtree.contracts._market import flattened_to
 from jaxtree.trees._auto import Auto
-from jaxtree.trees._svi import SVI
 from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import price
 
-_SMILE_TOLERANCE = 1e-4
+_SMILE_TOLERANCE, _ROUND_TOLERANCE = 1e-4, 0.05
 
 
-def fit_smiles(
-    tree: SVI,
-    option: Option,
-    market: Market,
-    problem: Problem,
-    by_spread: bool,
-    smoothness: float,
-    tolerance: float | None,
-) -> Fit:
-    quotes, scales, _, most = problem
+def fit_svi(request: Request) -> Fit:
+    request.refuse_choices("an SVI is fitted whole, within no arbitrage")
+    (tree, quotes, option, market), controls = request[:4], request.controls
+    if controls.weights == "vol":
+        return fit_vols(fit_svi, request, _ROUND_TOLERANCE)
+    scales, by_spread = np.sqrt(weights_of(request)), controls.weights == "spread"
+    smoothness, tolerance, most = controls.smoothness, controls.tolerance, controls.most
     vols = np.asarray(implied_vol(quotes, option, market).vol)
     strike, expiry = (
         np.broadcast_to(x, quotes.shape).ravel() for x in (option.strike, option.expiry)
@@ -59,7 +54,4 @@ def fit_smiles(
         return np.where(has_vol, vegas / own, 0.0)
 
     residuals = np.asarray(price(option, market, fitted := smiles.tree(x))) - quotes
-    mse, message = float(np.mean(residuals**2)), failure or "converged"
-    fit = Fit(fitted, residuals, mse, steps, failure is None, message, None)
-    vars(fit)["_optimum"] = SmileOptimum(smiles, x, per_quote)
-    return fit
+    return fit_of(fitted, market, residuals, steps, SmileOptimum(smiles, x, per_quote), failure)

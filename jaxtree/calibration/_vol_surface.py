@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtree._pytree import Array
+from jaxtree.calibration._fit import Fit, fit_of, traced_fit
 from jaxtree.calibration._layout import Layout, as_variances
 from jaxtree.calibration._one_expiry import Settings
+from jaxtree.calibration._request import Controls, Request
 from jaxtree.calibration._spline_fit import Found, fit_splines
 from jaxtree.calibration._spline_runs import fit_all
+from jaxtree.calibration._weights import weights_of
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import accrued_to, log_forward, namespace
-from jaxtree.contracts._market import Market
-from jaxtree.contracts._option import Option
 from jaxtree.runtime._devices import place
 from jaxtree.runtime._loops import traced_as
+from jaxtree.runtime._precision import Constants, in_float64
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._vol_surface import VolSurface
 from jaxtree.verbs._greeks import greeks
+from jaxtree.verbs._implied_vol import implied_vol
+from jaxtree.verbs._pricing import price
+
+_TOLERANCE = 1e-9
 
 
 def surface_of(start: VolSurface, found: Found, count: int, **numbers: Array) -> VolSurface:
@@ -32,54 +38,64 @@ def surface_of(start: VolSurface, found: Found, count: int, **numbers: Array) ->
     return start._with(**rows, **knots, spot=numbers["spot"], shift=np.zeros(()))
 
 
-class SurfaceProblem(NamedTuple):
-    """All that a fit needs but the quotes. `gaps` and `weights` are flat."""
+def settings_of(controls: Controls) -> Settings:
+    return Settings(controls.smoothness, controls.tolerance or _TOLERANCE, controls.most)
 
-    start: VolSurface
-    option: Option
-    market: Market
-    gaps: Array  # [2, quote]: the bid and the ask, less the quote
-    weights: Array
-    settings: Settings
 
-    def fitted(self, vols: Array) -> tuple[VolSurface, Found, Layout]:
-        """A vol of NaN has no say. Traced, it can be differentiated."""
-        book = Book.of(self.option, self.market, None)
-        xp, log = namespace(vols, book, self.gaps, self.weights), log_forward(book, book.expiry)
-        strike, expiry, log, accrued, vols = (
-            namespace(x).broadcast_to(x, np.shape(vols)).ravel()
-            for x in (book.strike, book.expiry, log, accrued_to(book.rate, book.expiry), vols)
+def _says(request: Request) -> Array:
+    """Flat. The spreads are in the bids and asks, so only weights that are numbers count."""
+    if request.controls.weights == "spread":
+        weights_of(request)  # which refuses spreads that are missing
+    if request.controls.weights is not None:
+        return np.ones(np.size(request.quotes))
+    weights = weights_of(request)
+    return weights * (weights > 0).sum() / weights.sum()
+
+
+def _fitted(request: Request, vols: Array) -> tuple[VolSurface, Found, Layout]:
+    """A vol of NaN has no say. Traced, it can be differentiated."""
+    book, says = Book.of(request.option, request.market, None), _says(request)
+    xp, log = namespace(vols), log_forward(book, book.expiry)
+    is_sided = request.controls.weights not in ("vol", "vega")
+    sides = [x if is_sided and x is not None else np.nan for x in (request.bid, request.ask)]
+    strike, expiry, log, accrued, vols, quotes, *sides = (
+        request.for_each(x).ravel()
+        for x in (
+            *(book.strike, book.expiry, log, accrued_to(book.rate, book.expiry)),
+            *(vols, request.quotes, *sides),
         )
-        is_used = (vols > 0) & (self.weights > 0)
-        k, years = xp.log(xp.where(is_used, strike, 1.0)) - log, xp.where(is_used, expiry, 1.0)
-        gaps = xp.where(xp.isnan(self.gaps).any(axis=0), 0.0, self.gaps) * xp.exp(accrued - log)
-        flat = as_variances(k, xp.where(is_used, vols, 0.2), years, gaps, self.weights)
-        if xp is np:
-            layout = Layout.of(np.flatnonzero(is_used), expiry)
-            times, count = layout.by_expiry(expiry), layout.count
-            (found,) = fit_all([(layout.quotes(flat), times)], self.settings)
-        else:
-            layout = Layout.traced(is_used, expiry)
-            times, count = layout.by_expiry(expiry), len(layout.places)
-            with traced_as(place((), staging=True).looping):
-                found = fit_splines(layout.quotes(flat), times, self.settings)
-        numbers = {"forwards": xp.exp(layout.by_expiry(log)), "spot": xp.median(book.spot)}
-        return surface_of(self.start, found, count, times=times, **numbers), found, layout
+    )
+    is_used, gaps = (vols > 0) & (says > 0), xp.stack(sides) - quotes
+    k, years = xp.log(xp.where(is_used, strike, 1.0)) - log, xp.where(is_used, expiry, 1.0)
+    gaps = xp.where(xp.isnan(gaps).any(axis=0), 0.0, gaps) * xp.exp(accrued - log)
+    flat = as_variances(k, xp.where(is_used, vols, 0.2), years, gaps, says)
+    if xp is np:
+        layout = Layout.of(np.flatnonzero(is_used), expiry)
+        times, count = layout.by_expiry(expiry), layout.count
+        (found,) = fit_all([(layout.quotes(flat), times)], settings_of(request.controls))
+    else:
+        layout = Layout.traced(is_used, expiry)
+        times, count = layout.by_expiry(expiry), len(layout.places)
+        with traced_as(place((), staging=True).looping):
+            found = fit_splines(layout.quotes(flat), times, settings_of(request.controls))
+    numbers = {"forwards": xp.exp(layout.by_expiry(log)), "spot": xp.median(xp.asarray(book.spot))}
+    return surface_of(request.tree, found, count, times=times, **numbers), found, layout
 
 
 class SplineOptimum(NamedTuple):
     """For the vega to the quotes. A bid and an ask move with their quote."""
 
-    problem: SurfaceProblem
+    request: Request
     vols: np.ndarray
 
-    def to_quotes(self, book: Book, vegas: np.ndarray) -> np.ndarray:
-        """From each contract's vega. `book` is what the surface is to see, not the engine."""
+    def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
+        vegas = sizes * np.asarray(greeks(*held).vega)
+        book = Book.of(*held[:2], None)._with(strike=book.strike)  # as the surface is to see it
 
         def value(vols: Array) -> Array:
-            return jnp.sum(vegas * self.problem.fitted(vols)[0].for_book(book).tree.vol)
+            return jnp.sum(vegas * _fitted(self.request, vols)[0].for_book(book).tree.vol)
 
-        option, market = self.problem.option, self.problem.market
+        option, market = self.request.option, self.request.market
         own = np.asarray(greeks(option, market, Auto(self.vols), errors="nan").vega)
         by_vol = np.asarray(jax.jit(jax.grad(value))(np.nan_to_num(self.vols)))
         return np.where(by_vol != 0, by_vol / own, 0.0)
@@ -96,3 +112,35 @@ def remarks_on(found: Found, times: np.ndarray) -> list[str]:
         "hold an arbitrage, so the smile is flatter than they are": found.kept < 0.97,
     }
     return [f"the quotes at {listed(x)} days {words}" for words, x in doubts.items() if x.any()]
+
+
+def fit_vol_surface(request: Request) -> Fit:
+    request.refuse_choices("a VolSurface is fitted whole")
+    quotes, option, market = request.quotes, request.option, request.market
+    vols, has_say = np.asarray(implied_vol(quotes, option, market).vol), _says(request) > 0
+    if not np.any((vols.ravel() > 0) & has_say):
+        price(option, market, Auto(0.2))  # raises, if a contract is the cause
+        raise ValueError("no quote has an implied vol")
+    surface, found, _ = _fitted(request, vols)
+    remarks = remarks_on(found, surface.times)
+    if lacking := np.sum(~(vols.ravel() > 0) & has_say):
+        remarks.append(f"{lacking:,} of the quotes have no implied vol, and had no say")
+    residuals, optimum = np.asarray(price(option, market, surface)), SplineOptimum(request, vols)
+    return fit_of(surface, market, residuals - quotes, found.rounds.max(), optimum, None, remarks)
+
+
+def _traced(constants: Constants, *traced: Array) -> tuple[VolSurface, Array, Array]:
+    request = constants.whole(traced)
+    vols = implied_vol(request.quotes, request.option, request.market).vol
+    surface, found, layout = _fitted(request, vols)
+    is_good = (layout.count > 0) & (layout.count <= len(layout.places))
+    is_good &= jnp.isfinite(request.quotes).all() & jnp.all(_says(request) >= 0)
+    coefficients = surface.coefficients * jnp.where(is_good, 1.0, np.nan)
+    return surface._with(coefficients=coefficients), found.rounds.max().astype(int), is_good
+
+
+def trace_vol_surface(request: Request) -> Fit:
+    request.refuse_choices("a VolSurface is fitted whole")
+    surface, rounds, is_good = in_float64(_traced, request)
+    residuals = price(request.option, request.market, surface) - request.quotes
+    return traced_fit(surface, request.market, residuals, rounds, is_good)

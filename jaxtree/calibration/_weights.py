@@ -1,51 +1,60 @@
-"""What each error of a fit is multiplied by."""
+"""What each squared error of a fit is multiplied by."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from jaxtree._pytree import as_numbers
-from jaxtree.contracts._market import Market, flattened_to
+from jaxtree._pytree import Array, known
+from jaxtree.calibration._request import Request
+from jaxtree.contracts._forwards import accrued_to, namespace
+from jaxtree.contracts._market import Curve
 from jaxtree.contracts._option import Option
+from jaxtree.runtime._iteration import fetched
 from jaxtree.trees._auto import Auto
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import price
 
+WAYS = ("plain", "vol", "vega", "spread")
 
-def vegas_of(quotes: np.ndarray, option: Option, market: Market) -> np.ndarray:
+
+def vegas_of(request: Request) -> Array:
     """Black-Scholes vegas at the quotes' own vols, floored so that no quote rules the fit."""
-    european = Option(option.kind, option.strike, option.expiry)
-    rates = (flattened_to(level, option.expiry) for level in (market.rate, market.dividend_yield))
-    market = market._with(
-        dividends=None, **dict(zip(("rate", "dividend_yield"), rates, strict=True))
-    )
-    vols = np.asarray(implied_vol(quotes, european, market).vol)
-    vols = np.where(np.isnan(vols), np.nanmedian(vols) if np.isfinite(vols).any() else 0.2, vols)
-    higher, lower = (np.asarray(price(european, market, Auto(vols * x))) for x in (1.001, 0.999))
+    option, market = request.option, request.market
+    european, years = Option(option.kind, option.strike, option.expiry), option.expiry + 1e-12
+    rates = {
+        name: accrued_to(level, years) / years
+        for name in ("rate", "dividend_yield")
+        if isinstance(level := vars(market)[name], Curve)
+    }
+    market = market._with(dividends=None, **rates)
+    vols = fetched(implied_vol(request.quotes, european, market).vol)
+    xp = namespace(vols)
+    usual = xp.nanmedian(xp.where(xp.isnan(vols).all(), 0.2, vols))
+    vols = xp.where(xp.isnan(vols), usual, vols)
+    higher, lower = fetched(price(european, market, Auto(xp.stack([1.001 * vols, 0.999 * vols]))))
     vegas = (higher - lower) / (0.002 * vols)
-    return np.maximum(vegas, 0.01 * vegas.max() + 1e-12)
+    return xp.maximum(vegas, 0.01 * vegas.max() + 1e-12)
 
 
-def scales_of(weights: Any, quotes: np.ndarray, bid: Any, ask: Any, *contracts: Any) -> np.ndarray:
-    """What each residual is multiplied by."""
-    if not isinstance(weights, str):
-        given = np.broadcast_to(as_numbers(weights, "weights"), quotes.shape)
-        if not (np.all(np.isfinite(given) & (given >= 0)) and given.any()):
-            raise ValueError("weights must be finite, 0 or more, and not all 0")
-        return np.sqrt(given)
-    if weights == "plain":
-        return np.ones_like(quotes)
-    if weights == "vega":
-        return 1 / vegas_of(quotes, *contracts)
-    if weights != "spread":
-        raise ValueError(
-            f"weights is {weights!r}: use 'plain', 'vol', 'vega', 'spread' or an array"
-        )
-    if bid is None or ask is None:
+def _require(numbers: Array, words: str) -> None:
+    seen = known(numbers)
+    if seen is not None and not (np.all(np.isfinite(seen) & (seen >= 0)) and seen.any()):
+        raise ValueError(words)
+
+
+def weights_of(request: Request) -> Array:
+    """They are flat. A fit of vols has its own, which change from round to round."""
+    if (way := request.controls.weights) is None:
+        _require(request.weights, "weights must be finite, 0 or more, and not all 0")
+        return request.for_each(request.weights).ravel()
+    if way == "vega":
+        return vegas_of(request).ravel() ** -2.0
+    if way != "spread":
+        return np.ones(np.size(request.quotes))
+    if request.bid is None or request.ask is None:
         raise ValueError("weights='spread' needs bid and ask")
-    spread = np.broadcast_to(as_numbers(ask, "ask") - as_numbers(bid, "bid"), quotes.shape)
-    if not (np.all(spread >= 0) and spread.any()):
-        raise ValueError("weights='spread' needs every bid and ask, with no ask below its bid")
-    return 2 / np.maximum(spread, spread[spread > 0].min())
+    spread = request.for_each(request.ask - request.bid).ravel()
+    _require(spread, "weights='spread' needs every bid and ask, with no ask below its bid")
+    xp = namespace(spread)
+    least = xp.min(xp.where(spread > 0, spread, np.inf))
+    return xp.where(spread >= 0, 4 / xp.maximum(spread, least) ** 2, np.nan)
