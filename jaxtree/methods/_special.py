@@ -22,7 +22,7 @@ _SCALE = 4.0  # of the map from a score to (-1, 1]; it about minimises the degre
 _DEGREES = {"float32": 10, "float64": 22}  # at which the normal law is good to rounding
 
 
-def _horner(coefficients: list[float], x: Array) -> Array:
+def horner(coefficients: list[float], x: Array) -> Array:
     """In two chains, for the even and the odd powers, which a processor runs side by side."""
     square = x * x
     even, odd = (
@@ -46,7 +46,7 @@ def _log_of(x: Array, near_one: Array, excess: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - ((shifted - info.maxexp) << info.nmant), x.dtype)
     excess = jnp.where(near_one, excess, mantissa - 1)
     ratio = excess / (excess + 2)
-    series = _horner([2 / (2 * n + 1) for n in range(info.bits // 6 + 1)], ratio * ratio)
+    series = horner([2 / (2 * n + 1) for n in range(info.bits // 6 + 1)], ratio * ratio)
     value = jnp.where(near_one, 0.0, power) * math.log(2) + ratio * series
     return jnp.where(
         (x > 0) & (x < jnp.inf), value, jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
@@ -84,7 +84,7 @@ def _mills_series(degree: int) -> list[float]:
 def mills_ratio(x: Array, degree: int = 99) -> Array:
     """N(-x) / n(x), for x of 0 or more."""
     inverse, series = 1 / (_SCALE + x), _mills_series(min(degree, _DEGREES.get(x.dtype.name, 10)))
-    return inverse * _horner(series, 2 * _SCALE * inverse - 1)
+    return inverse * horner(series, 2 * _SCALE * inverse - 1)
 
 
 def normal_pdf(x: Array) -> Array:

@@ -282,3 +282,18 @@ def test_vega_to_the_quotes_equals_a_bump_and_a_refit():
     assert_allclose(
         vega[17], (jt.price(held, MARKET, up) - jt.price(held, MARKET, down)) / 0.02, rtol=0.01
     )
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 2e-14), (np.float32, 2e-6)])
+def test_complex_functions_equal_numpys(dtype, error):
+    from jaxtree.methods.heston import _complex as own
+
+    draw = np.random.default_rng(0)
+    real, imag = (draw.normal(size=(2, 999)) * np.exp(draw.uniform(-9, 3, (2, 999)))).astype(dtype)
+    pairs = (own.sqrt, np.sqrt), (own.exp, np.exp), (own.ln, np.log), (own.inverse, np.reciprocal)
+    for ours, theirs in pairs:
+        found, expected = (
+            jax.jit(ours)(own.Complex(real, imag)),
+            theirs(real + 1j * np.float64(imag)),
+        )
+        assert (abs(found.real + 1j * found.imag - expected) < error * (1 + abs(expected))).all()

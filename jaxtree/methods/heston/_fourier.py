@@ -13,6 +13,7 @@ exponentially (Boyarchenko and Levendorskii, 2019). Arrays are [point, contract]
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -27,6 +28,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._method import Method, present_values
 from jaxtree.methods.formulas._closed import is_never_early
+from jaxtree.methods.heston._complex import Complex, exp, ln, sqrt, where
 from jaxtree.runtime._loops import stored
 from jaxtree.trees._heston import STOCHASTIC_VOL, Heston
 
@@ -38,31 +40,29 @@ _LEAST_VARIANCE = 1e-13  # in all; with less, the option is worth what its forwa
 _GROWTH = 1.5  # how far, in deviations, the path may lean against the strike's own decay
 
 
-def _quotient(function: Callable[[Array], Array], x: Array, series: tuple[float, ...]) -> Array:
+def _quotient(function: Callable[[Complex], Complex], x: Complex, *series: float) -> Complex:
     """function(x) / x, by its series where x is small."""
-    small = x.real**2 + x.imag**2 < (1e-6 if x.dtype == jnp.complex128 else 4e-3)
-    safe = jnp.where(small, 1.0, x)
-    near = sum(term * x**power if power else term for power, term in enumerate(series))
-    return jnp.where(small, near, function(safe) / safe)
+    small = x.norm < (1e-6 if x.real.dtype == np.float64 else 4e-3)
+    safe, little = where(small, Complex(1.0, 0.0), x), where(small, x, Complex(0.0, 0.0))
+    near = functools.reduce(lambda total, term: little * total + term, series[::-1])
+    return stored(where(small, near, function(safe) / safe))
 
 
-def _log_characteristic(tree: Heston, expiry: Array, u: Array) -> Array:
+def _log_characteristic(tree: Heston, expiry: Array, u: Complex) -> Complex:
     """At u - i/2, in a form that stays on one branch of the log, and holds at no vol of vol."""
     sigma, square = tree.vol_of_vol, u * u + 0.25
-    reversion = tree.reversion + (1e-12 if u.dtype == jnp.complex128 else 1e-6)
-    pull = reversion - tree.correlation * sigma * (1j * u + 0.5)
-    pace = stored(jnp.sqrt(pull * pull + sigma**2 * square))
-    lasting = _quotient(
-        lambda x: 1 - jnp.exp(-x), pace * expiry, (1, -1 / 2, 1 / 6, -1 / 24, 1 / 120)
-    )
-    lasting, limit = stored((lasting * expiry / 2, -square / (pull + pace)))
-    bend = sigma**2 * limit * lasting
-    logged = _quotient(lambda x: jnp.log(1 + x), bend, (1, -1 / 2, 1 / 3, -1 / 4, 1 / 5))
-    by_mean = reversion * tree.long_variance * limit * (expiry - 2 * lasting * logged)
-    return by_mean - tree.variance * square * lasting / (1 + bend)
+    reversion = tree.reversion + (1e-12 if u.real.dtype == np.float64 else 1e-6)
+    pull = (u.turned + 0.5) * (-tree.correlation * sigma) + reversion
+    pace = stored(sqrt(pull * pull + square * sigma**2))
+    lasting = _quotient(lambda x: -exp(-x) + 1, pace * expiry, 1, -1 / 2, 1 / 6, -1 / 24, 1 / 120)
+    lasting, limit = lasting * (expiry / 2), stored(-square / (pull + pace))
+    bend = limit * lasting * sigma**2
+    logged = _quotient(lambda x: ln(x + 1), bend, 1, -1 / 2, 1 / 3, -1 / 4, 1 / 5)
+    by_mean = limit * (lasting * logged * -2 + expiry) * (reversion * tree.long_variance)
+    return stored(by_mean - square * lasting * tree.variance / (bend + 1))
 
 
-def _path(tree: Heston, expiry: Array, moneyness: Array, points: int) -> tuple[Array, Array]:
+def _path(tree: Heston, expiry: Array, moneyness: Array, points: int) -> tuple[Complex, Complex]:
     """The values of u, and their weights."""
     tree, expiry, moneyness = lax.stop_gradient((tree, expiry, moneyness))
     spread = jnp.sqrt(larger(tree.total_variance(expiry), _LEAST_VARIANCE))
@@ -82,8 +82,8 @@ def _path(tree: Heston, expiry: Array, moneyness: Array, points: int) -> tuple[A
     step = jnp.log(2 * smaller(reach, _FARTHEST) + 2) / points
     grown = jnp.exp((np.arange(points)[:, None] + 0.5).astype(step.dtype) * step)
     cosh, sinh = (grown + 1 / grown) / 2, (grown - 1 / grown) / 2
-    u = lax.complex(sinh * jnp.cos(angle), (cosh - 1) * lean)
-    return stored((u, lax.complex(cosh * jnp.cos(angle), sinh * lean) * step))
+    u = Complex(sinh * jnp.cos(angle), (cosh - 1) * lean)
+    return stored((u, Complex(cosh * jnp.cos(angle), sinh * lean) * step))
 
 
 def european(
@@ -97,8 +97,8 @@ def european(
     spot, strike, life = (jnp.where(certain, 1.0, x) for x in (asset, cash, expiry))
     moneyness = jnp.log(spot / strike)
     u, weights = _path(tree, life, moneyness, points)
-    waves = stored(weights * jnp.exp(1j * u * moneyness + _log_characteristic(tree, life, u)))
-    parts = waves / (u * u + 0.25), waves / (0.5 - 1j * u), waves
+    waves = stored(weights * exp(u.turned * moneyness + _log_characteristic(tree, life, u)))
+    parts = waves / (u * u + 0.25), waves / (-u.turned + 0.5), waves
     value, slope, bend = (jnp.sum(stored(part.real), axis=0) for part in parts)
     size = jnp.sqrt(spot * strike) / math.pi
     most = jnp.where(sign > 0, asset, cash)
