@@ -17,7 +17,7 @@ from jaxtree.calibration._spline_fit import Found, fit_splines
 from jaxtree.calibration._spline_runs import fit_all
 from jaxtree.calibration._weights import weights_of
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._forwards import accrued_to, log_forward, namespace
+from jaxtree.contracts._forwards import accrued_to, log_forward, namespace, on_padded_curves
 from jaxtree.runtime._devices import place
 from jaxtree.runtime._loops import traced_as
 from jaxtree.runtime._precision import Constants, in_float64
@@ -117,7 +117,10 @@ def remarks_on(found: Found, times: np.ndarray) -> list[str]:
 def fit_vol_surface(request: Request) -> Fit:
     request.refuse_choices("a VolSurface is fitted whole")
     quotes, option, market = request.quotes, request.option, request.market
-    vols, has_say = np.asarray(implied_vol(quotes, option, market).vol), _says(request) > 0
+    vols, has_say = (
+        np.asarray(implied_vol(quotes, option, on_padded_curves(market)).vol),
+        _says(request) > 0,
+    )
     if not np.any((vols.ravel() > 0) & has_say):
         price(option, market, Auto(0.2))  # raises, if a contract is the cause
         raise ValueError("no quote has an implied vol")
@@ -131,7 +134,7 @@ def fit_vol_surface(request: Request) -> Fit:
 
 def _traced(constants: Constants, *traced: Array) -> tuple[VolSurface, Array, Array]:
     request = constants.whole(traced)
-    vols = implied_vol(request.quotes, request.option, request.market).vol
+    vols = implied_vol(request.quotes, request.option, on_padded_curves(request.market)).vol
     surface, found, layout = _fitted(request, vols)
     is_good = (layout.count > 0) & (layout.count <= len(layout.places))
     is_good &= jnp.isfinite(request.quotes).all() & jnp.all(_says(request) >= 0)

@@ -12,6 +12,8 @@ from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Curve
 
+_FAR = 100.0  # years between the knots that pad a curve
+
 
 def namespace(*inputs: Any) -> Any:
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(inputs)) else np
@@ -52,3 +54,21 @@ def log_forward(book: Book, time: Array) -> Array:
         left = left - xp.sum(xp.where(due, amounts, 0.0) * xp.exp(-then), axis=-1)
         grown = grown + xp.sum(shrinkage, axis=-1)
     return xp.log(xp.where(left > 0, left, 1e-30)) + grown
+
+
+def padded(rate: Array | Curve, least: int = 0) -> Array | Curve:
+    """The same rates on 32, 64 or more knots, so that few shapes are compiled."""
+    if not isinstance(rate, Curve):
+        return rate
+    xp, count = namespace(rate), np.shape(rate.times)[-1]
+    size = max(32, 1 << (max(count, least) - 1).bit_length())
+    times, levels = xp.broadcast_arrays(rate.times, rate.zero_rates)
+    far = times[..., -1:] + _FAR * np.arange(1, size - count + 1)
+    parts = (times, far), (levels, _accrued(xp, rate, far) / far)
+    times, levels = (xp.concatenate(pair, axis=-1) for pair in parts)
+    return rate._with(times=times, zero_rates=levels)
+
+
+def on_padded_curves(market: Any) -> Any:
+    """A market or a book. A chain's curves have a knot for each expiry."""
+    return market._with(rate=padded(market.rate), dividend_yield=padded(market.dividend_yield))

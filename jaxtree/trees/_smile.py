@@ -10,7 +10,7 @@ import numpy as np
 from jaxtree._pytree import Array, Numbers, as_numbers, known
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._forwards import log_forward, namespace
+from jaxtree.contracts._forwards import log_forward, namespace, on_padded_curves
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.trees._auto import Auto
@@ -124,7 +124,7 @@ class Smile(ModelTree, _Dated):
                 "use jt.LocalVol.from_implied"
             )
         vols = self._vol_at(book.strike, book.expiry, book)
-        return book._with(tree=Auto(vols, fallback=self.fallback))
+        return on_padded_curves(book)._with(tree=Auto(vols, fallback=self.fallback))
 
     def with_vol_shock(self, amount: Array, expiry: Array, least: float) -> Self:
         return self._with(shift=self.shift + amount)
