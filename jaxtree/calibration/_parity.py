@@ -4,18 +4,22 @@ For Europeans, call - put = discount * (forward - strike): a straight line in th
 slope gives the rate and whose root the forward. An American's price is first replaced by Black's at
 the same implied vol. That vol depends on the forward, so the two steps repeat, and they settle
 where the calls and the puts agree on one vol.
+
+Many underlyings are solved at once. Each has a number, its `owner`, and arrays "by name" have an
+entry for each.
 """
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtree.contracts._market import Dividends, Market, flattened_to
+from jaxtree.calibration._black import time_value
+from jaxtree.calibration._quick_vols import quick_vols
+from jaxtree.calibration._stacks import rows_of
+from jaxtree.contracts._market import Dividends, Market
 from jaxtree.contracts._option import Option
-from jaxtree.verbs._implied_vol import implied_vol
 
 _RATE_DOUBT = 0.003  # how far an expiry's rate is expected to lie from the chain's
 _STALE = 0.003  # of spot: a gap to parity's spot that no ordinary dividend explains
@@ -26,14 +30,24 @@ _SETTLED = (5e-5, 2e-5)  # a round's change in the rates, and in the forwards' l
 
 
 class Pairs(NamedTuple):
-    """Calls and puts of the same strike and expiry, at mid."""
+    """Calls and puts of the same strike and expiry, at mid, in order of owner and expiry."""
 
+    owner: np.ndarray
     strike: np.ndarray
     expiry: np.ndarray
     call: np.ndarray
     put: np.ndarray
     doubt: np.ndarray  # of call less put
     american: np.ndarray
+
+    def take(self, rows: np.ndarray) -> Pairs:
+        return Pairs(*(column[rows] for column in self))
+
+    @property
+    def dates(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair's number among all names' expiries; and the first pair of each of those."""
+        is_new = (np.diff(self.owner, prepend=-1) != 0) | (np.diff(self.expiry, prepend=0) != 0)
+        return np.cumsum(is_new) - 1, np.flatnonzero(is_new)
 
 
 def paid_by(
@@ -51,165 +65,156 @@ def paid_by(
 
 
 class Forwards(NamedTuple):
+    """By name and expiry. Every name has one at least, and `dividends` has a row for each name."""
+
+    owner: np.ndarray
     expiries: np.ndarray
     rates: np.ndarray
     forwards: np.ndarray
 
     @property
-    def later(self) -> int:
-        """The first expiry that is far enough from the soonest to compare with it; 0 if none."""
-        return int(np.argmax(self.expiries > 1.5 * self.expiries[0]))
+    def first(self) -> np.ndarray:
+        return np.flatnonzero(np.diff(self.owner, prepend=-1))
 
-    def yields(self, spot: float, dividends: Dividends | None = None) -> np.ndarray:
-        """The yield, beyond any `dividends`, that takes spot to each forward."""
-        growth = self.rates
+    @property
+    def later(self) -> np.ndarray:
+        """By name, the first expiry that is far enough from the soonest to compare; else that."""
+        first = self.first
+        near = np.bincount(self.owner, self.expiries <= 1.5 * self.expiries[first][self.owner])
+        return first + near.astype(int) % np.bincount(self.owner)
+
+    def yields(self, spot: np.ndarray, dividends: Dividends | None = None) -> np.ndarray:
+        """The yield, beyond any `dividends`, that takes each name's spot to each forward."""
+        growth, paid = self.rates, rows_of(dividends, self.owner)
         for _ in range(1 if dividends is None else 6):
-            grown, kept = paid_by(dividends, self.expiries, growth)
-            growth = np.log((self.forwards + grown) / (spot * kept)) / self.expiries
+            grown, kept = paid_by(paid, self.expiries, growth)
+            growth = np.log((self.forwards + grown) / (spot[self.owner] * kept)) / self.expiries
         return self.rates - growth
 
-    def spot(self, dividends: Dividends | None = None, carry: Any = 0.0) -> float:
-        """The spot that has the first forward, if its other yield is `carry`."""
-        growth = self.rates - flattened_to(carry, self.expiries)
-        grown, kept = paid_by(dividends, self.expiries, growth)
-        return float(((self.forwards + grown) / kept * np.exp(-growth * self.expiries))[0])
+    def spot(self, dividends: Dividends | None = None, carry: Any = 0.0) -> np.ndarray:
+        """By name, the spot that has the first forward, if its other yield is `carry`."""
+        _, expiry, rate, forward = (x[self.first] for x in self)
+        grown, kept = paid_by(dividends, expiry, rate - carry)
+        return (forward + grown) / kept * np.exp((carry - rate) * expiry)
 
+    def is_stale(
+        self, spot: np.ndarray, dividends: Dividends | None, carry: Any = 0.0
+    ) -> np.ndarray:
+        """Whether no usual yield explains the first forward, nor one that the next one shares."""
+        yields, first, later = self.yields(spot, dividends) - carry, self.first, self.later
+        soonest = self.expiries[first]
+        gap, apart = -yields[first] * soonest, np.abs(yields[first] - yields[later]) * soonest
+        is_usual = gap > -_STALE - _USUAL_YIELDS[1] * soonest
+        is_usual &= gap < _STALE - _USUAL_YIELDS[0] * soonest
+        return ~is_usual & ((later == first) | (apart > np.minimum(_STALE, np.abs(gap) / 4)))
 
-def is_stale(spot: float, found: Forwards, dividends: Dividends | None, carry: Any = 0.0) -> bool:
-    """Whether no usual yield explains the first forward, nor one that the next forward shares."""
-    yields = found.yields(spot, dividends) - flattened_to(carry, found.expiries)
-    soonest, gap = found.expiries[0], -yields[0] * found.expiries[0]
-    if -_STALE - _USUAL_YIELDS[1] * soonest < gap < _STALE - _USUAL_YIELDS[0] * soonest:
-        return False
-    later = found.later
-    return later == 0 or bool(abs(yields[0] - yields[later]) * soonest > min(_STALE, abs(gap) / 4))
-
-
-def _early_yield(found: Forwards, dividends: Dividends | None) -> float:
-    """That between the first forward and a later one, which needs no spot; else 0."""
-    times, later = found.expiries, found.later
-    if later == 0:
-        return 0.0
-    carried = found.yields(found.spot(dividends), dividends) * times
-    return float(np.clip(carried[later] / (times[later] - times[0]), *_POSSIBLE_YIELDS))
+    def early_yield(self, dividends: Dividends | None) -> np.ndarray:
+        """By name, that between the first forward and a later one, which needs no spot; else 0."""
+        times, first, later = self.expiries, self.first, self.later
+        carried = (self.yields(self.spot(dividends), dividends) * times)[later]
+        span = np.where(later > first, times[later] - times[first], np.inf)
+        return np.clip(carried / span, *_POSSIBLE_YIELDS)
 
 
 def black_call(forward: Any, strike: Any, spread: Any) -> np.ndarray:
     """Undiscounted, on concrete numbers."""
-    normal = np.vectorize(lambda x: math.erfc(-x / 2**0.5) / 2, [float])
     with np.errstate(all="ignore"):
-        score = np.log(forward / strike) / spread - spread / 2
-        return forward * normal(score + spread) - strike * normal(score)
+        value = forward * time_value(np.log(strike / forward), spread)[0]
+        return value + np.maximum(forward - strike, 0)
 
 
-def _line(
-    strike: np.ndarray, gap: np.ndarray, doubt: np.ndarray
-) -> tuple[float, float, np.ndarray]:
-    """The discount in gap = discount * (forward - strike), its error, and the weights used."""
-    weights = doubt**-2
-    if len(set(strike)) < 3:
-        return 1.0, np.inf, weights
+def _lines(pairs: Pairs, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each expiry's discount in gap = discount * (forward - strike), its error, and the weights."""
+    (date, starts), strike, doubt = pairs.dates, pairs.strike, pairs.doubt
+    weights, counts = doubt**-2, np.bincount(date)
+    middles = starts + (counts - 1) // 2, starts + counts // 2
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return values - (np.bincount(date, weights * values) / np.bincount(date, weights))[date]
+
+    low, high = (x.reduceat(strike, starts)[date] for x in (np.minimum, np.maximum))
+    has_three = np.bincount(date, (strike > low) & (strike < high)) > 0
     for _ in range(8):  # reweighted, so that stale quotes fall out
-        centred = strike - np.average(strike, weights=weights)
-        discount = -np.sum(weights * centred * gap) / np.sum(weights * centred**2)
-        misses = gap + discount * strike
-        misses = (misses - np.average(misses, weights=weights)) / doubt
-        scatter = max(1.5 * float(np.median(np.abs(misses))), 0.05)
-        weights = doubt**-2 / (1 + (misses / (2 * scatter)) ** 2)
-    return discount, 2 * scatter / np.sqrt(np.sum(weights * centred**2)), weights
+        apart = centred(strike)
+        discount = -np.bincount(date, weights * apart * gap) / np.bincount(date, weights * apart**2)
+        misses = np.abs(centred(gap + discount[date] * strike)) / doubt
+        ordered = misses[np.lexsort((misses, date))]
+        scatter = np.maximum(0.75 * (ordered[middles[0]] + ordered[middles[1]]), 0.05)
+        weights = doubt**-2 / (1 + np.where(has_three[date], misses / (2 * scatter[date]), 0) ** 2)
+    error = 2 * scatter / np.sqrt(np.bincount(date, weights * apart**2))
+    return np.where(has_three, discount, 1.0), np.where(has_three, error, np.inf), weights
 
 
-def _rates(expiries: np.ndarray, discounts: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _regress(pairs: Pairs, gaps: np.ndarray, given: np.ndarray) -> Forwards:
+    (date, starts), (discounts, errors, weights) = pairs.dates, _lines(pairs, gaps)
+    owner, expiries = pairs.owner[starts], pairs.expiry[starts]
     own, precision = -np.log(np.maximum(discounts, 1e-3)) / expiries, (expiries / errors) ** 2
-    if not precision.any():
-        raise ValueError(
-            "put-call parity needs three strikes with both a call and a put: give --rate"
-        )
     # A near expiry says little about the rate, so each is drawn towards the chain's.
-    pooled = np.average(own, weights=precision)
-    return pooled + (own - pooled) * precision / (precision + _RATE_DOUBT**-2)
-
-
-def _regress(pairs: Pairs, gaps: np.ndarray, rate: Any) -> Forwards:
-    expiries = np.unique(pairs.expiry)
-    rows = [pairs.expiry == expiry for expiry in expiries]
-    lines = [_line(pairs.strike[r], gaps[r], pairs.doubt[r]) for r in rows]
-    if rate is None:
-        rates = _rates(expiries, *(np.array([line[i] for line in lines]) for i in (0, 1)))
-    else:
-        rates = flattened_to(rate, expiries) * np.ones(len(expiries))
-    forwards = [
-        np.average(pairs.strike[r] + gaps[r] * np.exp(rate * expiry), weights=line[2])
-        for r, rate, expiry, line in zip(rows, rates, expiries, lines, strict=True)
-    ]
-    return Forwards(expiries, rates, np.array(forwards))
+    pooled = (np.bincount(owner, own * precision) / np.bincount(owner, precision))[owner]
+    rates = pooled + (own - pooled) * precision / (precision + _RATE_DOUBT**-2)
+    rates = np.where(np.isnan(given), rates, given)
+    each = pairs.strike + gaps * np.exp(rates * expiries)[date]
+    forwards = np.bincount(date, weights * each) / np.bincount(date, weights)
+    return Forwards(owner, expiries, rates, forwards)
 
 
 def near_the_money(pairs: Pairs) -> np.ndarray:
     """Pairs in which neither side is nearly all intrinsic value, or else each expiry's nearest."""
     balance = np.minimum(pairs.call, pairs.put) / np.maximum(pairs.call, pairs.put)
     keep = balance > np.where(pairs.american, _LEAST_BALANCE[True], _LEAST_BALANCE[False])
-    for expiry in np.unique(pairs.expiry):
-        rows = np.flatnonzero(pairs.expiry == expiry)
-        keep[rows[np.argsort(-balance[rows])[:4]]] = True
+    date, starts = pairs.dates
+    keep[np.lexsort((-balance, date))[np.arange(len(date)) - starts[date] < 4]] = True
     return keep
 
 
-def forwards_from(
-    pairs: Pairs,
-    spot: float,
-    rate: Any = None,
-    dividends: Dividends | None = None,
-    earlier: Market | None = None,
-) -> Forwards:
-    """With a `rate`, flat or a curve, only the forwards are fitted.
+def _as_europeans(
+    pairs: Pairs, market: Market, forwards: np.ndarray, ratios: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Call less put, by Black at their own vols; and `quick_vols`' ratios [side, pair]."""
+    count, discount = len(forwards), np.exp(-market.rate * pairs.expiry)
+    both, styles = np.tile(np.arange(count), 2), np.where(pairs.american, "american", "european")
+    kinds, quotes = np.repeat(["call", "put"], count), np.concatenate([pairs.call, pairs.put])
+    option = Option(kinds, pairs.strike[both], pairs.expiry[both], styles[both])
+    found = quick_vols(quotes, option, market[both], forwards[both], discount[both], ratios.ravel())
+    vols, ratios = (x.reshape(2, count) for x in found)
+    call, put = black_call(forwards, pairs.strike, vols * np.sqrt(pairs.expiry))
+    return (call - put + forwards - pairs.strike) * discount, ratios
 
-    `spot` may be NaN. An `earlier` market of the same chain saves some rounds.
+
+@np.errstate(all="ignore")
+def forwards_from(
+    pairs: Pairs, spot: np.ndarray, rates: np.ndarray, dividends: Dividends | None = None
+) -> Forwards:
+    """`spot` is by name, and may be NaN. So may `rates`, one to each pair, which are then fitted.
+
+    A name's rates come out NaN if it has no expiry with three strikes.
     """
     near = near_the_money(pairs)
-    pairs = Pairs(*(column[near] for column in pairs))
-    found = _regress(pairs, pairs.call - pairs.put, rate)
-    styles = np.tile(np.where(pairs.american, "american", "european"), (2, 1))
-    kinds = np.broadcast_to(np.array([["call"], ["put"]]), styles.shape)
-    quoted, quotes = Option(kinds, pairs.strike, pairs.expiry, styles), np.stack(pairs[2:4])
-    which = np.searchsorted(found.expiries, pairs.expiry)
-    change: Any = None
-    if earlier is not None and spot > 0 and pairs.american.any():
-        levels = (earlier.rate if rate is None else rate, earlier.dividend_yield)
-        rates, carry = (flattened_to(x, found.expiries) + 0 * found.expiries for x in levels)
-        grown, kept = paid_by(dividends, found.expiries, rates - carry)
-        found = Forwards(
-            found.expiries, rates, spot * kept * np.exp((rates - carry) * found.expiries) - grown
-        )
-    for _ in range(_MOST_ROUNDS if pairs.american.any() else 0):
-        # A stale spot would pass for a huge yield, and that for a reason to exercise.
-        trusted = spot > 0 and (rate is not None or not is_stale(spot, found, dividends))
-        current = spot if trusted else found.spot(dividends, _early_yield(found, dividends))
-        rates, forwards = found.rates[which], found.forwards[which]
-        carry = found.yields(current, dividends)[which]
-        market = Market(current, rates if rate is None else rate, carry, dividends)
-        vols = np.asarray(implied_vol(quotes, quoted, market).vol)
-        call, put = black_call(forwards, pairs.strike, vols * np.sqrt(pairs.expiry))
-        gaps = (call - put + forwards - pairs.strike) * np.exp(-rates * pairs.expiry)
-        known = ~np.isnan(gaps)
-        doubted = pairs._replace(doubt=np.where(known, pairs.doubt, 1e3 * pairs.doubt))
-        before, found = (
-            found,
-            _regress(doubted, np.where(known, gaps, pairs.call - pairs.put), rate),
-        )
-        last, change = change, np.stack(found[1:]) - np.stack(before[1:])
-        if (
-            np.abs(change[0]).max() < _SETTLED[0]
-            and np.abs(change[1] / found.forwards).max() < _SETTLED[1]
-        ):
+    pairs, rates = pairs.take(near), rates[near]
+    (date, starts), gaps, doubt = pairs.dates, pairs.call - pairs.put, pairs.doubt.copy()
+    found = _regress(pairs, gaps, given := rates[starts])
+    owner, first, ratios = found.owner, found.first, np.ones((2, len(date)))
+    is_open = (np.bincount(pairs.owner, pairs.american) > 0) & np.isfinite(found.rates[first])
+    last = np.zeros(len(owner))
+    for _ in range(_MOST_ROUNDS):
+        if not len(rows := np.flatnonzero(is_open[pairs.owner])):
             break
+        # A stale spot would pass for a huge yield, and that for a reason to exercise.
+        trusted = (spot > 0) & (np.isfinite(given[first]) | ~found.is_stale(spot, dividends))
+        current = np.where(trusted, spot, found.spot(dividends, found.early_yield(dividends)))
+        own, at = pairs.take(rows), date[rows]
+        levels = current[own.owner], found.rates[at], found.yields(current, dividends)[at]
+        market = Market(*levels, rows_of(dividends, own.owner))
+        better, ratios[:, rows] = _as_europeans(own, market, found.forwards[at], ratios[:, rows])
+        gaps[rows] = np.where(np.isnan(better), own.call - own.put, better)
+        doubt[rows] = own.doubt * np.where(np.isnan(better), 1e3, 1.0)
+        now, before = np.stack(_regress(pairs._replace(doubt=doubt), gaps, given)[2:]), found[2:]
+        change = np.where(is_open[owner], now - before, 0.0)
+        is_moving = (np.abs(change[0]) >= _SETTLED[0]) | (np.abs(change[1] / now[1]) >= _SETTLED[1])
+        is_open &= np.bincount(owner, is_moving) > 0
         # Each round leaves about the same share of the error, so the rest can be summed (Aitken).
-        if (
-            last is not None
-            and 0.3 < (share := change[0] @ last[0] / (last[0] @ last[0] or 1)) < 0.9
-        ):
-            found, change = (
-                Forwards(found.expiries, *(np.stack(found[1:]) + change * share / (1 - share))),
-                None,
-            )
+        share = np.bincount(owner, change[0] * last) / np.bincount(owner, last**2)
+        leaps = (is_open & (share > 0.3) & (share < 0.9))[owner]
+        found = Forwards(*found[:2], *(before + change / np.where(leaps, 1 - share[owner], 1.0)))
+        last = np.where(leaps, 0.0, change[0])
     return found

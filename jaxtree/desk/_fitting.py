@@ -16,7 +16,8 @@ from jaxtree.calibration._calibrate import calibrate
 from jaxtree.calibration._fit import LEAVES_OPEN, Fit
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
-from jaxtree.desk._market import contradiction, market_of, schedules_for, statuses
+from jaxtree.desk._filling import contradiction
+from jaxtree.desk._market import OWNER, Schedules, markets_of, statuses
 from jaxtree.desk._quotes import Filters, chosen, flat_market, one_underlying
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._starts import HESTON_BOUNDS, first_heston, first_svi
@@ -148,13 +149,15 @@ def _market(
     quotes: pd.DataFrame, name: str, today: Any, recipe: Recipe, implied: bool, notes: list[str]
 ) -> Market:
     """With a warning if the quotes contradict the rate and yield that were given."""
-    curves, paid = schedules_for(recipe, name, today, quotes["expiry"].to_numpy(), Conventions())
-    market = market_of(quotes, notes, curves, paid, implied, recipe.model and recipe.model.market)
+    given = Schedules(recipe, Conventions(), [name]).of(name, today, quotes["expiry"].to_numpy())
+    (found,) = markets_of(quotes.assign(**{OWNER: 0}), [given], implied)
+    market, curves = found.market, given.curves
+    notes += found.notes
     good = quotes[statuses(quotes) == "ok"]
     if ("rate" in quotes or "rate" in curves) and not implied and not good.empty:
         vols = _vols(good["price"], good, market)
-        if found := contradiction(good.assign(iv=vols), market.spot):
-            notes.append(f"warning: {found}")
+        if doubt := contradiction(good.assign(iv=vols), market.spot):
+            notes.append(f"warning: {doubt}")
     return market
 
 

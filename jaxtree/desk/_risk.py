@@ -11,8 +11,8 @@ import pandas as pd
 
 from jaxtree._pickles import public
 from jaxtree.desk._context import Context, context_of
+from jaxtree.desk._filling import fill_market
 from jaxtree.desk._groups import Group, groups
-from jaxtree.desk._market import fill_market
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._scenarios import LEAST_VOL, prices_in, tail_of, worst_of
 from jaxtree.desk._tables import DESK_UNITS, priced, with_results, with_terms

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._convertible import Convertible
+from jaxtree.desk._filling import check_parity, fill_market
 from jaxtree.desk._groups import Group, groups
-from jaxtree.desk._market import check_parity, fill_market
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.io._book import Reader, quotes_of
 from jaxtree.io._bridge import Frame, as_pandas, like

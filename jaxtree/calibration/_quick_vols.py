@@ -1,0 +1,67 @@
+"""Implied vols of many calls and puts, most of them from one pricing.
+
+Let y(price) be Black's implied vol, on a spot and strike that are adjusted for cash dividends as
+Bos and Vandermark (2002) do. The true vol over y hardly changes with the price. So a guess is
+priced, and scaled by y(quote) / y(its price). Those that are still in doubt take secant steps in
+the same terms, and the last few go to `implied_vol`.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxtree.calibration._black import spread_near
+from jaxtree.contracts._market import Market
+from jaxtree.contracts._option import Option
+from jaxtree.trees._auto import Auto
+from jaxtree.verbs._implied_vol import implied_vol
+from jaxtree.verbs._pricing import book_of, price
+
+_ERROR, _PRICINGS = 1e-5, 4  # in vol; and the most of them before the full search
+
+
+def quick_vols(
+    quotes: np.ndarray,
+    option: Option,
+    market: Market,
+    forward: np.ndarray,
+    discount: np.ndarray,
+    ratios: np.ndarray | float = 1.0,
+) -> tuple[np.ndarray, np.ndarray]:
+    """For flat batches: the vols, and their `ratios` to y, which serve again in a like market."""
+    book, late = book_of(option, market, Auto(0.2)), 0.0
+    if (paid := market.dividends) is not None and paid.model == "spot_drop":
+        shares = np.where(paid.times <= book.expiry[:, None], paid.times, 0) / book.expiry[:, None]
+        late = np.sum(paid.amounts * shares * discount[:, None] ** shares, axis=1)
+    asset, cash, sign = forward * discount + late, book.strike * discount + late, 2 * book.call - 1
+    k, root, floor = np.log(cash / asset), np.sqrt(book.expiry), sign * (asset - cash)
+
+    def black(prices: np.ndarray, rows: np.ndarray, near: np.ndarray | None = None) -> np.ndarray:
+        value = (prices - np.maximum(floor[rows], 0)) / asset[rows]
+        value = np.where(
+            (value > 1e-9) & (value < 0.95 * np.exp(np.minimum(k[rows], 0))), value, np.nan
+        )
+        start = np.abs(k[rows]) / 2 + 2.5 * value if near is None else near * root[rows]
+        return spread_near(k[rows], value, start, 9 if near is None else 4) / root[rows]
+
+    with np.errstate(all="ignore"):
+        wanted, found = black(quotes, np.arange(len(quotes))), np.full(len(quotes), np.nan)
+        has_time_value = quotes > book.american * sign * (book.spot - book.strike) + 1e-6 * cash
+        rows = np.flatnonzero((wanted > 0) & has_time_value)
+        vol, last = (wanted * ratios)[rows], np.zeros((3, len(rows)))
+        for number in range(_PRICINGS):
+            if not len(rows):
+                break
+            prices = price(option[rows], market[rows], Auto(vol), errors="nan")
+            seen = black(np.asarray(prices), rows, wanted[rows])
+            slope = (vol - last[0]) / (seen - last[1])
+            step = (wanted[rows] - seen) * slope
+            doubt = np.abs(slope / last[2] - 1) if number else 4 * np.abs(slope - 1) + 0.01
+            is_sane = (slope > 0.2) & (slope < 5) & (np.abs(step) < vol / 2)
+            is_done = is_sane & (np.abs(step) * doubt < _ERROR)
+            found[rows[is_done]], goes_on = (vol + step)[is_done], is_sane & ~is_done
+            last = np.stack([vol, seen, slope])[:, goes_on]
+            rows, vol = rows[goes_on], (vol + step)[goes_on]
+        if len(rows := np.flatnonzero(np.isnan(found))):
+            found[rows] = implied_vol(quotes[rows], option[rows], market[rows]).vol
+        return found, np.nan_to_num(found / wanted, nan=1.0)
