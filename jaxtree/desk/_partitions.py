@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
-import itertools
 import json
 import os
 import pickle
@@ -12,19 +11,17 @@ import re
 import shutil
 import urllib.parse
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import jax
-
+from jaxtree.desk._cluster import shared_out
 from jaxtree.desk._stream import Job, Tally
 from jaxtree.io import _archives as archives
 from jaxtree.io._joining import joined
 from jaxtree.io._reader import extra
 from jaxtree.io._writer import FORMATS, check_target, whole_or_nothing, write_frames
 from jaxtree.runtime import _cache as cache
-from jaxtree.runtime._devices import cores, devices_named, is_double, on_devices, share_memory_among
+from jaxtree.runtime._devices import is_double
 
 _ENDINGS = (*FORMATS, ".pq", ".txt", ".dat", ".jsonl", ".ndjson", *archives.ENDINGS)
 _RECEIPTS = "_receipts"
@@ -47,39 +44,7 @@ def partitions(source: Path) -> list[Path]:
     return sorted(found, key=lambda p: re.sub(r"\d+", lambda m: m[0].zfill(20), str(p)))
 
 
-class Setting(NamedTuple):
-    """How the command runs, for a worker to do likewise."""
-
-    x64: bool
-    device: str | None
-    cached: bool
-
-
-class Turn(NamedTuple):
-    """A worker's number among those on its machine."""
-
-    number: int = 0
-    workers: int = 1
-
-
-def _take_device(name: str | None, turn: Turn) -> list[Any]:
-    """One device of this kind to a worker. One that was started with its own sees only that."""
-    devices = devices_named(name or jax.default_backend())
-    own = turn.number % len(devices)
-    share_memory_among(len(range(own, turn.workers, len(devices))))
-    return [devices[own]]
-
-
-def _run_on_worker(setting: Setting, turns: dict[str, Turn], *task: Any) -> Tally:
-    if setting.cached and cache.current_folder() is None:
-        with contextlib.suppress(ValueError):
-            cache.enable_cache()
-    turn = turns.get(extra("distributed", "dask").get_worker().address, Turn())
-    with jax.enable_x64(setting.x64), on_devices(_take_device(setting.device, turn)):
-        return _run_partition(*task)
-
-
-def _keys(name: Path) -> dict[str, str]:
+def keys_of(name: Path) -> dict[str, str]:
     """The columns in the names of a partition's folders, as date=2026-01-05."""
     pairs = (urllib.parse.unquote(part).partition("=") for part in name.parent.parts)
     return {
@@ -120,61 +85,6 @@ def _finished(target: Path, receipt: Path, key: str) -> Tally | None:
         if content["key"] == key and target.is_file():
             return Tally(content["rows"], Counter(content["problems"]), content["notes"])
     return None
-
-
-@contextlib.contextmanager
-def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
-    distributed = extra("distributed", "dask")
-    with contextlib.ExitStack() as stack:
-        if scheduler is None:
-            assert workers
-            environment = {"JAXTREE_THREADS": str(max(cores() // workers, 1))}
-            # Each worker sees every GPU, and must not claim the memory of those it leaves alone.
-            environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-            scheduler = stack.enter_context(
-                distributed.LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                    memory_limit=0,
-                    silence_logs=50,
-                    env=environment,
-                )
-            )
-        try:
-            client = stack.enter_context(distributed.Client(scheduler, timeout=20))
-        except OSError:
-            raise OSError(f"no Dask scheduler answers at {scheduler}") from None
-        try:
-            yield client
-        except distributed.KilledWorker as error:
-            raise OSError(f"workers keep dying, perhaps short of memory: {error}") from None
-
-
-def _turns(addresses: Iterable[str]) -> dict[str, Turn]:
-    hosts = itertools.groupby(sorted(addresses), lambda address: address.rpartition(":")[0])
-    machines = [list(workers) for _, workers in hosts]
-    return {x: Turn(n, len(workers)) for workers in machines for n, x in enumerate(workers)}
-
-
-def _tallies(
-    tasks: list[tuple[Any, ...]], workers: int | None, scheduler: str | None, device: str | None
-) -> Iterator[Tally]:
-    if not tasks or not (workers or scheduler):
-        yield from (_run_partition(*task) for task in tasks)
-        return
-    with _client(workers, scheduler) as client:
-        setting = Setting(is_double(), device, cache.current_folder() is not None)
-        turns = _turns(client.nthreads())
-        futures = [
-            client.submit(_run_on_worker, setting, turns, *task, pure=False) for task in tasks
-        ]
-        # Dask runs a task again if its worker dies; a result is dropped as soon as it is read.
-        completed = extra("distributed", "dask").as_completed(futures)
-        del futures
-        yield from (future.result() for future in completed)
 
 
 def _publish(work: Path, target: Path, parts: list[Path]) -> None:
@@ -250,12 +160,12 @@ def run_partitioned(
                         shutil.copy2(target / kept, scratch)
         if done is None:
             (work / receipt).unlink(missing_ok=True)
-            tasks.append((job, path, work / name, work / receipt, key, _keys(name), not one_file))
+            tasks.append((job, path, work / name, work / receipt, key, keys_of(name), not one_file))
         else:
             tally.add(done)
     if skipped := len(sources) - len(tasks):
         tally.notes.append(f"skipped {skipped} of {len(sources)} partitions, which were finished")
-    for number, done in enumerate(_tallies(tasks, workers, scheduler, device), 1):
+    for number, done in enumerate(shared_out(_run_partition, tasks, workers, scheduler, device), 1):
         tally.add(done)
         report((skipped + number) / len(sources))
     if one_file:

@@ -9,7 +9,7 @@ import pytest
 
 import jaxtree as jt
 from jaxtree.cli import _bench
-from jaxtree.desk import _partitions
+from jaxtree.desk import _cluster
 from jaxtree.runtime import _devices
 from jaxtree.verbs._samples import checks
 
@@ -67,12 +67,12 @@ def test_with_no_cpu_back_end_it_says_what_to_set(cli, monkeypatch):
 
 
 def test_workers_take_one_card_each_and_share_its_memory(monkeypatch):
-    monkeypatch.setattr(_partitions, "devices_named", lambda _: ["first", "second"])
+    monkeypatch.setattr(_cluster, "devices_named", lambda _: ["first", "second"])
     monkeypatch.setattr(_devices, "_sharers", 1)
     addresses = [f"tcp://a:{port}" for port in range(3)] + ["tcp://b:1"]
     card, route = _devices.Placement(jax.devices(), True), SimpleNamespace(footprint=2**18)
     found = [
-        (*_partitions._take_device(None, turn), card.tile(route, 10**6, 10**6))
-        for turn in _partitions._turns(addresses).values()
+        (*_cluster._take_device(None, turn), card.tile(route, 10**6, 10**6))
+        for turn in _cluster._turns(addresses).values()
     ]
     assert found == [("first", 512), ("second", 1024), ("first", 512), ("first", 1024)]
