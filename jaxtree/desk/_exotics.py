@@ -60,9 +60,9 @@ _PAIRED = {"coupon_amounts": "coupon_times", "put_prices": "put_times"}
 
 
 def stacked(lists: Any, fill: float, width: int = 0) -> np.ndarray:
-    table = np.full((len(lists), width or max(map(len, lists))), fill)
-    for line, row in zip(table, lists, strict=True):
-        line[: len(row)] = row
+    counts = lengths(lists)
+    table = np.full((len(lists), width or counts.max()), fill)
+    table[np.arange(table.shape[1]) < counts[:, None]] = np.concatenate(list(lists))
     return table
 
 

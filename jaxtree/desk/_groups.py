@@ -20,8 +20,10 @@ from jaxtree.contracts._option import (
 )
 from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
 from jaxtree.desk._recipe import Recipe, check_settings
+from jaxtree.io._cells import mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import HESTON
+from jaxtree.io._model import Model
 from jaxtree.io._schedules import Schedule
 from jaxtree.reading._clock import last_day
 from jaxtree.trees._base import Tree
@@ -71,6 +73,9 @@ class _Rows:
             columns.assumed["dividend_yield"] = "a dividend_yield of 0"
         self.expiry = columns.get("expiry")
         columns.complain(self.expiry < 0, "expiry is in the past: the option has expired")
+        self.models, self.model_of = recipe.all_models, np.zeros(columns.count, int)
+        if recipe.models:
+            self._find_models()
         self._read_terms()
         self._read_dividends()
         self.curve_of = np.zeros(columns.count, int)
@@ -80,6 +85,20 @@ class _Rows:
     def _key(self, values: np.ndarray) -> np.ndarray:
         self.keys.append(values)
         return values
+
+    def _find_models(self) -> None:
+        roots = self.columns["root"]
+        is_own = mapped(lambda root: root in self.recipe.models, roots, bool)  # as if adjusted
+        codes, names = pd.factorize(np.where(is_own, roots, self.columns["underlying"]))
+        self.model_of = self._key(np.array(self.recipe.model_numbers(list(names)), int)[codes])
+        lacking, labels = (self.model_of < 0) & ~self.columns.linear, np.asarray(names)[codes]
+        self.columns.complain(
+            lacking & (labels == ""), "underlying is missing: there are many models"
+        )
+        self.columns.complain(lacking, "there is no model for {}", labels)
+
+    def _model(self, rows: np.ndarray) -> Model | None:
+        return self.models[self.model_of[rows[0]]] if self.models else None
 
     def _on_expiry(self, times: np.ndarray) -> np.ndarray:
         """Dates count in whole days, so one on the day of expiry may lie just beyond it."""
@@ -165,15 +184,20 @@ class _Rows:
         )
         ends = last_day(columns["quote_date"], self.expiry)
         if isinstance(self.fixed_tree, Tree):
-            ends = np.maximum(ends, self.fixed_tree.looks_ahead_to)
+            trees = [model.tree for model in self.models] or [self.fixed_tree]
+            ends = np.maximum(ends, np.array([x.looks_ahead_to for x in trees])[self.model_of])
         if self.recipe.dividends is not None:
             schedule = self._schedule(self.recipe.dividends, "dividends")
             for _, rows, found in self._by_underlying(schedule):
                 for name, lists in (("amount", self.amounts), ("fraction", self.fractions)):
                     times, sizes = found.get(name, (np.zeros(0),) * 2)
-                    for row in rows[(count[rows] == 0) & ~self.futures[rows]] if len(times) else ():
-                        due = (times > 0) & (times <= ends[row] + 1e-9)
-                        self.times[row], lists[row] = times[due], sizes[due]
+                    own = rows[(count[rows] == 0) & ~self.futures[rows] & (len(times) > 0)]
+                    lasts = np.searchsorted(times, np.nan_to_num(ends[own]) + 1e-9, "right")
+                    for last in np.unique(lasts):
+                        due = np.s_[np.sum(times <= 0) : last]
+                        # One array serves all the rows that have the same dividends.
+                        lots = np.fromiter([times[due], sizes[due]], object)
+                        self.times[own[lasts == last]], lists[own[lasts == last]] = lots[:, None]
         self.times = self._on_expiry(self.times)
         self.proportional = self._key(lengths(self.fractions) > 0)
         self.paying = self._key(lengths(self.times) > 0)
@@ -203,10 +227,10 @@ class _Rows:
             return curve
         if name in self.numbers:
             return self.numbers[name][rows]
-        if self.recipe.model is None:
+        if (model := self._model(rows)) is None:
             return 0.2  # a vol that is about to be implied
-        level = getattr(self.recipe.model.market, name)
-        on_curves = self.recipe.model.tree.is_fitted_on_curves
+        level = getattr(model.market, name)
+        on_curves = model.tree.is_fitted_on_curves
         return level if on_curves else flattened_to(level, self.expiry[rows])
 
     def option(self, rows: np.ndarray) -> Any:
@@ -227,7 +251,7 @@ class _Rows:
         return Option(self.kind[rows], strike, self.expiry[rows], exercise, payoff, barrier)
 
     def market(self, rows: np.ndarray) -> Market:
-        first, model = rows[0], self.recipe.model
+        first, model = rows[0], self._model(rows)
         dividends = None if model is None or self.futures[first] else model.market.dividends
         if self.paying[first]:
             times = stacked(self.times[rows], np.inf)
@@ -245,7 +269,7 @@ class _Rows:
 
     def tree(self, rows: np.ndarray) -> Tree:
         if isinstance(self.fixed_tree, Tree):
-            return self.fixed_tree
+            return model.tree if (model := self._model(rows)) else self.fixed_tree
         kind: Any = tree_class(self.fixed_tree)
         return kind(
             **{n: self._level(n, rows) for n in needed_numbers(kind)}, **self.recipe.settings
@@ -262,13 +286,14 @@ def groups(columns: Columns, recipe: Recipe, *, without_vol: bool = False) -> li
     for key in table.keys:
         codes, kinds = pd.factorize(key)
         structure = structure * len(kinds) + codes
-    for code in pd.unique(structure[~columns.bad & ~columns.linear]):
-        chosen = (structure == code) & ~columns.bad & ~columns.linear
-        rows = np.flatnonzero(chosen)
+    good = np.flatnonzero(~columns.bad & ~columns.linear)
+    for places in pd.Series(good).groupby(pd.factorize(structure[good])[0]).indices.values():
+        rows = good[places]
         try:
             group = Group(rows, table.option(rows), table.market(rows), table.tree(rows))
             book_of(*group[1:])
         except ValueError as error:
+            chosen = np.isin(np.arange(columns.count), rows)
             columns.complain(chosen, str(error).replace("use jt.Auto", "use jt.Auto (--tree auto)"))
         else:
             found.append(group)

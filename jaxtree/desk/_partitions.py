@@ -134,7 +134,7 @@ def run_partitioned(
     sources, work = partitions(source), target.with_name(f".{target.name}.unfinished")
     (work / _RECEIPTS).mkdir(parents=True, exist_ok=True)
     x64, tally, tasks, parts = is_double(), Tally(), [], []
-    settings = pickle.dumps((cache.SOURCE, x64, one_file, repr(job), job.recipe.model, [
+    settings = pickle.dumps((cache.SOURCE, x64, one_file, repr(job), job.recipe.all_models, [
         table.to_csv() for table in (job.recipe.dividends, job.recipe.curve) if table is not None
     ]))  # fmt: skip
     for path in sources:

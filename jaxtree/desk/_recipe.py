@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -31,16 +31,30 @@ class Recipe(NamedTuple):
     given: Mapping[str, Any] = {}  # values that stand for whole columns
     dividends: pd.DataFrame | None = None
     curve: pd.DataFrame | None = None
-    model: Model | None = None
+    model: Model | None = None  # of many, the first
     reading: Reading = Reading()
+    models: Mapping[str, Model] = {}  # by underlying, if there are many
+
+    @property
+    def all_models(self) -> list[Model]:
+        return [*self.models.values()] or ([self.model] if self.model else [])
+
+    def model_numbers(self, names: Sequence[str]) -> list[int]:
+        """Each underlying's place among `all_models`; -1 if it has none."""
+        exact, loose = {name: n for n, name in enumerate(self.models)}, dict[str, int]()
+        held = set(names)
+        for name, number in exact.items():
+            loose[family(name)] = -1 if family(name) in loose or name in held else number
+        lone = 0 if len(self.models) < 2 else -1
+        return [exact.get(x, loose.get(family(x), -1) if x and exact else lone) for x in names]
 
     def reader(self) -> Reader:
         reader = Reader(self.reading, self.given)
         tables = {"dividends": self.dividends, "curve": self.curve}
         reader.schedules = {title: x for title, x in tables.items() if x is not None}
         reader.has_model = self.model is not None
-        reader.parts_settlements = bool(
-            self.model and (self.model.fit or {}).get(PARTS_SETTLEMENTS)
+        reader.parts_settlements = any(
+            (x.fit or {}).get(PARTS_SETTLEMENTS) for x in self.all_models
         )
         return reader
 
@@ -51,7 +65,8 @@ class Recipe(NamedTuple):
 
     @property
     def model_date(self) -> str | None:
-        return self.model and ((self.model.fit or {}).get("quote_time") or self.model.quote_date)  # type: ignore[return-value]
+        dates = {(x.fit or {}).get("quote_time") or x.quote_date for x in self.all_models}
+        return dates.pop() if len(dates) == 1 else None
 
     def read(self, table: Table, *, for_risk: bool = True) -> tuple[Columns, Reader]:
         """A whole table, typed and completed. Unless it is `for_risk`, every row stays."""
@@ -73,9 +88,14 @@ def recipe_of(
     settings = {n: v for n, v in chosen.items() if n in TREE_SETTINGS and v is not False}
     reading = Reading(**{name: chosen.get(name) for name in Reading._fields})
     given = {n: v for n, v in chosen.items() if n not in TREE_SETTINGS + Reading._fields}
-    model = model if model is None or isinstance(model, Model) else load_model(model)
+    model = model if model is None or isinstance(model, Model | Mapping) else load_model(model)
+    models = dict(model) if isinstance(model, Mapping) else {}
+    if isinstance(model, Mapping):
+        if not (models and all(isinstance(each, Model) for each in models.values())):
+            raise ValueError("model must be a jt.Model, a mapping of names to them, or a file")
+        model = next(iter(models.values()))
     paid, levels = (loaded(source, reading.encoding) for source in (dividends, curve))
-    return Recipe(tree, settings, given, paid, levels, model, reading)
+    return Recipe(tree, settings, given, paid, levels, model, reading, models)
 
 
 def check_settings(recipe: Recipe) -> None:

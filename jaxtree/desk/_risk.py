@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -330,7 +330,7 @@ def risk(
     desk_units: bool = False,
     dividends: Source | None = None,
     curve: Source | None = None,
-    model: Model | FilePath | None = None,
+    model: Model | Mapping[str, Model] | FilePath | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     scenarios: Source | None = None,

@@ -160,7 +160,7 @@ def price_table(
     error: bool = False,
     dividends: Source | None = None,
     curve: Source | None = None,
-    model: Model | FilePath | None = None,
+    model: Model | Mapping[str, Model] | FilePath | None = None,
     decimal: str | None = None,
     date_order: str | None = None,
     **given: Any,
@@ -178,6 +178,7 @@ def price_table(
         dividends: A table or file of `time` or `date`, `amount`, and optionally `underlying`.
         curve: Likewise, with any of `rate`, `dividend_yield` and `vol`.
         model: A saved model, which gives the tree, and the market where the table does not.
+            Of many, each row takes its underlying's.
         **given: The tree's settings, such as `steps=200`; values for whole columns, such as
             `rate=0.04`; and `columns`, `units` and `expiry_time`, as in `read_book`.
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,11 +21,11 @@ from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._svi import SVI
 from jaxtree.trees._vol_surface import VolSurface
 
-_FORMAT, _VERSION = "jaxtree-model", 4
+_FORMAT, _VERSION = "jaxtree-model", 5  # which holds many models, by underlying
 # What later versions add. A model is written as the earliest that can hold it.
 _NEW_FIELDS = ("fractions", "tolerance")
 _NEW_VALUES = {"proportional": 2, "heston": 3, "svi": 3, "vol-surface": 4}
-_LIMIT = 64 * 2**20
+_LIMIT = 2**29
 # These names, and the classes' field names, are the format: later releases must keep reading them.
 _TYPES: dict[str, type[Frozen]] = {
     **TREES,
@@ -88,35 +89,56 @@ def _decoded(value: Any) -> Any:
     return _TYPES[value["type"]](**fields)
 
 
+def _content(model: Model) -> dict[str, Any]:
+    parts = {"market": _encoded(model.market), "tree": _encoded(model.tree)}
+    return {"quote_date": model.quote_date, "fit": model.fit, **parts}
+
+
+def _model(content: dict[str, Any]) -> Model:
+    tree, market = _decoded(content["tree"]), _decoded(content["market"])
+    if not (isinstance(tree, Tree) and isinstance(market, Market)):
+        raise ValueError("its tree or its market is something else")
+    return Model(tree, market, content.get("quote_date"), content.get("fit"))
+
+
 def save_model(
     path: FilePath,
-    tree: Tree,
-    market: Market,
+    tree: Tree | Mapping[str, Model],
+    market: Market | None = None,
     *,
     quote_date: str | None = None,
     fit: dict[str, Any] | None = None,
 ) -> None:
     """Write a tree and its market for `load_model` and `jaxtree price --model`.
 
-    The file is JSON. `quote_date` and `fit` are as in `Model`.
+    The file is JSON. `quote_date` and `fit` are as in `Model`. For one file of many models, give
+    only a mapping from each underlying to its `Model`, as `calibrate_market` makes.
 
     >>> import jaxtree as jt
     >>> jt.save_model("model.json", jt.Auto(vol=0.2), jt.Market(spot=100, rate=0.05))
     """
-    parts = {"market": _encoded(market), "tree": _encoded(tree)}
-    content = {
-        "format": _FORMAT,
-        "version": _version(parts),
-        "quote_date": quote_date,
-        "fit": fit,
-        **parts,
-    }
+    if isinstance(tree, Mapping):
+        are_models = all(isinstance(n, str) and isinstance(x, Model) for n, x in tree.items())
+        if not (tree and are_models) or any(x is not None for x in (market, quote_date, fit)):
+            raise ValueError("for many models, give only a mapping from names to jt.Model")
+        models = {name: _content(model) for name, model in tree.items()}
+        text = json.dumps({"format": _FORMAT, "version": 5, "models": models})
+    elif market is None:
+        raise TypeError("save_model needs the tree's market too")
+    else:
+        content = _content(Model(tree, market, quote_date, fit))
+        version = _version({name: content[name] for name in ("market", "tree")})
+        text = json.dumps({"format": _FORMAT, "version": version, **content}, indent=1)
+    if len(text) >= _LIMIT:
+        raise ValueError(f"the file would be past the limit of {_LIMIT // 2**20} MiB: split it")
     with whole_or_nothing(path) as scratch:
-        scratch.write_text(json.dumps(content, indent=1) + "\n", encoding="utf-8")
+        scratch.write_text(text + "\n", encoding="utf-8")
 
 
-def load_model(path: FilePath) -> Model:
+def load_model(path: FilePath) -> Any:
     """Read a model that this or an earlier release saved.
+
+    It gives a `Model`, or for a file of many a dict of them by underlying.
 
     >>> import jaxtree as jt
     >>> jt.save_model("model.json", jt.Auto(vol=0.2), jt.Market(spot=100, rate=0.05))
@@ -132,10 +154,11 @@ def load_model(path: FilePath) -> Model:
             raise ValueError(f'it has no "format": "{_FORMAT}"')
         if content["version"] not in range(1, _VERSION + 1):
             raise ValueError(f"it has format version {content['version']!r}; upgrade jaxtree")
-        tree, market = _decoded(content["tree"]), _decoded(content["market"])
-        if not (isinstance(tree, Tree) and isinstance(market, Market)):
-            raise ValueError("its tree or its market is something else")
+        if content["version"] < 5 or "models" not in content:
+            return _model(content)
+        if not (isinstance(content["models"], dict) and content["models"]):
+            raise ValueError("it holds no models")
+        return {name: _model(each) for name, each in content["models"].items()}
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         problem = f"{error} is missing or unknown" if isinstance(error, KeyError) else error
         raise ValueError(f"{path} is not a model that this jaxtree can read: {problem}") from None
-    return Model(tree, market, content.get("quote_date"), content.get("fit"))
