@@ -7,6 +7,8 @@ cells come last so that XLA vectorises along them, and the normal equations have
 
 from __future__ import annotations
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -83,8 +85,8 @@ def newton_step(sums: Array) -> Array:
 
     def band(gap: int | None) -> Array:
         pairs = [(n, i) for n, (i, j) in enumerate(PAIRS) if (j - i if j < 4 else None) == gap]
-        return sum(jnp.pad(sums[n], (i, 3 - i)) for n, i in pairs)[2:-2]
+        return functools.reduce(jnp.add, (jnp.pad(sums[n], (i, 3 - i)) for n, i in pairs))[2:-2]
 
     gaps = np.arange(POINTS)[:, None] - np.arange(POINTS)
-    lower = sum((gaps == gap) * (1 + 1e-13 * (gap == 0)) * band(gap) for gap in range(4))
+    lower: Array = sum((gaps == gap) * (1 + 1e-13 * (gap == 0)) * band(gap) for gap in range(4))
     return cho_solve((lax.linalg.cholesky(lower, symmetrize_input=False), True), band(None))

@@ -58,7 +58,7 @@ class Pricer:
             for place in self.places
         ]
         paid = {"market.dividends": market.dividends.amounts} if market and market.dividends else {}
-        starts = [paid.get(own[place], self.leaves[place]) for place in self.places]
+        starts: list[Array] = [paid.get(own[place], self.leaves[place]) for place in self.places]
         self.shapes = [np.shape(x) for x in starts]
         self.sizes = [math.prod(shape) for shape in self.shapes]
         xp = namespace(starts)

@@ -197,7 +197,7 @@ class Problem(NamedTuple):
         shape = _on_the_way(_TIMES, self.before, values.shape)
         butterflies, pull = jax.vjp(functools.partial(self.butterflies, stiffness), shape)
         (parts,) = pull(jnp.broadcast_to(_TIMES[:, None, None], butterflies.shape))
-        by_shape = sum(x * self.shape[:, n, None] for n, x in enumerate(parts))
+        by_shape: Array = sum(x * self.shape[:, n, None] for n, x in enumerate(parts))
         breaches, by_own = jax.jvp(
             functools.partial(self.breaches, stiffness), (values.own,), (jnp.ones(CELLS),)
         )

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtree.calibration._black import time_value
-from jaxtree.calibration._quick_vols import quick_vols
+from jaxtree.calibration._quick_vols import ERROR, quick_vols
 from jaxtree.calibration._stacks import rows_of
 from jaxtree.contracts._market import Dividends, Market
 from jaxtree.contracts._option import Option
@@ -168,14 +168,15 @@ def near_the_money(pairs: Pairs) -> np.ndarray:
 
 
 def _as_europeans(
-    pairs: Pairs, market: Market, forwards: np.ndarray, ratios: np.ndarray
+    pairs: Pairs, market: Market, forwards: np.ndarray, ratios: np.ndarray, error: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Call less put, by Black at their own vols; and `quick_vols`' ratios [side, pair]."""
     count, discount = len(forwards), np.exp(-market.rate * pairs.expiry)
     both, styles = np.tile(np.arange(count), 2), np.where(pairs.american, "american", "european")
     kinds, quotes = np.repeat(["call", "put"], count), np.concatenate([pairs.call, pairs.put])
     option = Option(kinds, pairs.strike[both], pairs.expiry[both], styles[both])
-    found = quick_vols(quotes, option, market[both], forwards[both], discount[both], ratios.ravel())
+    levels = market[both], forwards[both], discount[both]
+    found = quick_vols(quotes, option, *levels, ratios.ravel(), error)
     vols, ratios = (x.reshape(2, count) for x in found)
     call, put = black_call(forwards, pairs.strike, vols * np.sqrt(pairs.expiry))
     return (call - put + forwards - pairs.strike) * discount, ratios
@@ -196,7 +197,7 @@ def forwards_from(
     owner, first, ratios = found.owner, found.first, np.ones((2, len(date)))
     is_open = (np.bincount(pairs.owner, pairs.american) > 0) & np.isfinite(found.rates[first])
     last = np.zeros(len(owner))
-    for _ in range(_MOST_ROUNDS):
+    for number in range(_MOST_ROUNDS):
         if not len(rows := np.flatnonzero(is_open[pairs.owner])):
             break
         # A stale spot would pass for a huge yield, and that for a reason to exercise.
@@ -205,7 +206,9 @@ def forwards_from(
         own, at = pairs.take(rows), date[rows]
         levels = current[own.owner], found.rates[at], found.yields(current, dividends)[at]
         market = Market(*levels, rows_of(dividends, own.owner))
-        better, ratios[:, rows] = _as_europeans(own, market, found.forwards[at], ratios[:, rows])
+        error = max(0.03 ** (number + 1), ERROR)  # an early round's vols need few digits
+        terms = found.forwards[at], ratios[:, rows], error
+        better, ratios[:, rows] = _as_europeans(own, market, *terms)
         gaps[rows] = np.where(np.isnan(better), own.call - own.put, better)
         doubt[rows] = own.doubt * np.where(np.isnan(better), 1e3, 1.0)
         now, before = np.stack(_regress(pairs._replace(doubt=doubt), gaps, given)[2:]), found[2:]

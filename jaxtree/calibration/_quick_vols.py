@@ -17,7 +17,8 @@ from jaxtree.trees._auto import Auto
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import book_of, price
 
-_ERROR, _PRICINGS = 1e-5, 4  # in vol; and the most of them before the full search
+ERROR = 3e-5  # in vol, by a cautious estimate
+_PRICINGS = 4  # before the full search
 
 
 def quick_vols(
@@ -27,6 +28,7 @@ def quick_vols(
     forward: np.ndarray,
     discount: np.ndarray,
     ratios: np.ndarray | float = 1.0,
+    error: float = ERROR,
 ) -> tuple[np.ndarray, np.ndarray]:
     """For flat batches: the vols, and their `ratios` to y, which serve again in a like market."""
     book, late = book_of(option, market, Auto(0.2)), 0.0
@@ -58,7 +60,7 @@ def quick_vols(
             step = (wanted[rows] - seen) * slope
             doubt = np.abs(slope / last[2] - 1) if number else 4 * np.abs(slope - 1) + 0.01
             is_sane = (slope > 0.2) & (slope < 5) & (np.abs(step) < vol / 2)
-            is_done = is_sane & (np.abs(step) * doubt < _ERROR)
+            is_done = is_sane & (np.abs(step) * doubt < error)
             found[rows[is_done]], goes_on = (vol + step)[is_done], is_sane & ~is_done
             last = np.stack([vol, seen, slope])[:, goes_on]
             rows, vol = rows[goes_on], (vol + step)[goes_on]

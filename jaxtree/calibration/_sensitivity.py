@@ -90,11 +90,11 @@ class SurfaceOptimum(NamedTuple):
         quick = exact = surface.quick(vols)[1] * vols
         if surface.forward and np.any(self.pricer.book.american):
             exact = self.pricer.jacobian(vols) * vols
-        held = (vols <= surface.bounds[0]) | (vols >= surface.bounds[1])
+        is_held = (vols <= surface.bounds[0]) | (vols >= surface.bounds[1])
         near = (
             exact.T @ (weights[:, None] * quick)
             + surface.penalty
-            + np.diag(surface.walls(x)[1] * held)
+            + np.diag(surface.walls(x)[1] * is_held)
         )
 
         def pulled(vols: np.ndarray) -> np.ndarray:

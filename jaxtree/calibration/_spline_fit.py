@@ -65,7 +65,8 @@ def _knots_for(quotes: Quotes, levels: Array) -> Knots:
     farthest = jnp.max((quotes.weight > 0) * (1.2 * jnp.abs(quotes.k) + 2 * quotes.variance))
     wanted = lax.stop_gradient((jnp.sqrt(levels.min()).clip(0.004, 0.2), 3 + farthest))
     # Where the knots lie is a choice, which a small change in the quotes need not disturb.
-    return Knots(*(jnp.exp(jnp.round(8 * jnp.log(x)) / 8) for x in wanted))
+    scale, reach = (jnp.exp(jnp.round(8 * jnp.log(x)) / 8) for x in wanted)
+    return Knots(scale, reach)
 
 
 def _level(quotes: Quotes) -> Array:

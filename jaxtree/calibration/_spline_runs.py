@@ -43,6 +43,8 @@ def program(shape: tuple[int, ...], placement: Placement) -> Any:
         function = functools.partial(fit_batch, placement.looping)
         return jax.jit(function, in_shardings=device).lower(*inputs_of(shape))
 
+    # JAX loads LAPACK when it first lowers a call to it. Code from disk would crash without it.
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
     return compiled((fit_batch, shape), lower, placement, True)
 
 

@@ -12,7 +12,7 @@ from jaxtree._pytree import Array
 from jaxtree.calibration._fit import Fit, fit_of, traced_fit
 from jaxtree.calibration._layout import Layout, as_variances
 from jaxtree.calibration._one_expiry import Settings
-from jaxtree.calibration._request import Controls, Request
+from jaxtree.calibration._request import Request
 from jaxtree.calibration._spline_fit import Found, fit_splines
 from jaxtree.calibration._spline_runs import fit_all
 from jaxtree.calibration._weights import weights_of
@@ -38,8 +38,8 @@ def surface_of(start: VolSurface, found: Found, count: int, **numbers: Array) ->
     return start._with(**rows, **knots, spot=numbers["spot"], shift=np.zeros(()))
 
 
-def settings_of(controls: Controls) -> Settings:
-    return Settings(controls.smoothness, controls.tolerance or _TOLERANCE, controls.most)
+def settings_of(smoothness: float, tolerance: float | None, most: int) -> Settings:
+    return Settings(smoothness, tolerance or _TOLERANCE, most)
 
 
 def _says(request: Request) -> Array:
@@ -69,15 +69,17 @@ def _fitted(request: Request, vols: Array) -> tuple[VolSurface, Found, Layout]:
     k, years = xp.log(xp.where(is_used, strike, 1.0)) - log, xp.where(is_used, expiry, 1.0)
     gaps = xp.where(xp.isnan(gaps).any(axis=0), 0.0, gaps) * xp.exp(accrued - log)
     flat = as_variances(k, xp.where(is_used, vols, 0.2), years, gaps, says)
+    controls = request.controls
+    settings = settings_of(controls.smoothness, controls.tolerance, controls.most)
     if xp is np:
         layout = Layout.of(np.flatnonzero(is_used), expiry)
         times, count = layout.by_expiry(expiry), layout.count
-        (found,) = fit_all([(layout.quotes(flat), times)], settings_of(request.controls))
+        (found,) = fit_all([(layout.quotes(flat), times)], settings)
     else:
         layout = Layout.traced(is_used, expiry)
         times, count = layout.by_expiry(expiry), len(layout.places)
         with traced_as(place((), staging=True).looping):
-            found = fit_splines(layout.quotes(flat), times, settings_of(request.controls))
+            found = fit_splines(layout.quotes(flat), times, settings)
     numbers = {"forwards": xp.exp(layout.by_expiry(log)), "spot": xp.median(xp.asarray(book.spot))}
     return surface_of(request.tree, found, count, times=times, **numbers), found, layout
 
@@ -90,7 +92,9 @@ class SplineOptimum(NamedTuple):
 
     def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
         vegas = sizes * np.asarray(greeks(*held).vega)
-        book = Book.of(*held[:2], None)._with(strike=book.strike)  # as the surface is to see it
+        book = Book.of(held[0], held[1], None)._with(
+            strike=book.strike
+        )  # not the engine's
 
         def value(vols: Array) -> Array:
             return jnp.sum(vegas * _fitted(self.request, vols)[0].for_book(book).tree.vol)

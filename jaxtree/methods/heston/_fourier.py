@@ -13,7 +13,6 @@ exponentially (Boyarchenko and Levendorskii, 2019). Arrays are [point, contract]
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from collections.abc import Callable
 
@@ -44,7 +43,9 @@ def _quotient(function: Callable[[Complex], Complex], x: Complex, *series: float
     """function(x) / x, by its series where x is small."""
     small = x.norm < (1e-6 if x.real.dtype == np.float64 else 4e-3)
     safe, little = where(small, Complex(1.0, 0.0), x), where(small, x, Complex(0.0, 0.0))
-    near = functools.reduce(lambda total, term: little * total + term, series[::-1])
+    near = Complex(series[-1], 0.0)
+    for term in series[-2::-1]:
+        near = little * near + term
     return stored(where(small, near, function(safe) / safe))
 
 
