@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.desk._filling import contradiction
 from jaxtree.desk._market import OWNER, Schedules, markets_of, statuses
-from jaxtree.desk._quotes import Filters, chosen, flat_market, one_underlying
+from jaxtree.desk._quotes import Filters, Levels, chosen, flat_market, nothing_left, one_underlying
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._starts import HESTON_BOUNDS, first_heston, first_svi
 from jaxtree.desk._surfaces import first_surface, summary_of, tame_range
@@ -101,48 +102,74 @@ def _earlier(start: Model | None, model: str) -> Any:
     return start and start.tree
 
 
+def record_of(
+    status: np.ndarray, model: np.ndarray, quote: np.ndarray, bid: np.ndarray, ask: np.ndarray
+) -> dict[str, Any]:
+    """From every row's status, and the prices of those that were fitted."""
+    inside = ((model >= bid) & (model <= ask))[~np.isnan(bid + ask)]
+    return {
+        "quotes": len(model),
+        "left_out": dict(Counter(status[status != "ok"]).most_common()),
+        "mse": float(np.mean((model - quote) ** 2)),
+        "inside_bid_ask": float(inside.mean()) if len(inside) else None,
+    }
+
+
 def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[str, Any]:
     """The fit in plain numbers, as the summary and the saved model show it."""
-    used = quotes[quotes["status"] == "ok"]
-    sided = used.dropna(subset=["bid", "ask"])
-    inside = (sided["model"] >= sided["bid"]) & (sided["model"] <= sided["ask"])
+    used = quotes[quotes["status"] == "ok"][["model", "price", "bid", "ask"]].to_numpy(float)
     errors = {n: float(e) for n, e in (fit.standard_errors or {}).items() if np.isfinite(e)}
-    left_out = quotes["status"][quotes["status"] != "ok"].value_counts()
     return {
         "model": name,
         "converged": fit.converged,
         "message": fit.message,
         "iterations": int(fit.iterations),
-        "quotes": len(used),
-        "left_out": {str(reason): int(count) for reason, count in left_out.items()},
+        **record_of(quotes["status"].to_numpy(), *used.T),
         "mse": fit.mse,
-        "inside_bid_ask": float(inside.mean()) if len(sided) else None,
         "standard_errors": errors,
         "baseline": {"vol": float(baseline.tree.vol), "mse": baseline.mse},  # type: ignore[attr-defined]
     }
 
 
-def _doubts(fit: Fit, used: pd.DataFrame) -> list[str]:
+def doubts_of(expiry: np.ndarray, is_missed: np.ndarray) -> list[str]:
     """Where a surface says more than its quotes do, or less."""
-    is_outside = (used["model"] < used["bid"]) | (used["model"] > used["ask"])
-    by_expiry = is_outside.groupby(used["expiry"])
+    times, dates, counts = np.unique(expiry, return_inverse=True, return_counts=True)
     doubts = {
-        "there are under three quotes, so the smile's shape is borrowed": by_expiry.size() < 3,
-        "over a fifth of the quotes are missed, and may be stale": by_expiry.mean() > 0.2,
+        "there are under three quotes, so the smile's shape is borrowed": counts < 3,
+        "over a fifth of the quotes are missed, and may be stale": np.bincount(dates, is_missed)
+        > counts / 5,
     }
-    found = [
-        f"at {', '.join(f'{365 * time:.4g}' for time in x.index[x])} days {words}"
+    return [
+        f"warning: at {', '.join(f'{365 * time:.4g}' for time in times[x])} days {words}"
         for words, x in doubts.items()
         if x.any()
     ]
-    return [f"warning: {x}" for x in (fit.message.partition(", but ")[2], *found) if x]
 
 
-def _tidy(chain: Frame) -> pd.DataFrame:
-    """As `read_chain` gives it. That makes no polars frames, so one is read as a file would be."""
-    if isinstance(chain, pd.DataFrame):
-        return chain
-    return chain_of(Table.of(as_pandas(chain)), Reader(Reading(), {}))[0]
+def dated(tree: Tree, market: Market, today: Any, record: dict[str, Any]) -> Model:
+    if pd.notna(today) and today != today.normalize():
+        record = record | {"quote_time": today.isoformat()}
+    return Model(tree, market, None if pd.isna(today) else f"{today:%Y-%m-%d}", record)
+
+
+def prepared(
+    chain: Frame, dividends: Source | None, curve: Source | None, dividend_yield: float | str | None
+) -> tuple[pd.DataFrame, list[str], bool, dict[str, Any]]:
+    """A copy; its notes; whether its yield is to be implied; and what to record of its clock."""
+    if not isinstance(chain, pd.DataFrame):  # which `read_chain` never gives: read it as a file
+        chain = chain_of(Table.of(as_pandas(chain)), Reader(Reading(), {}))[0]
+    notes = list(chain.attrs.get("notes", ()))
+    implied = dividend_yield == "implied" or (
+        dividend_yield is None and bool(chain.attrs.get(IMPLIES_YIELD))
+    )
+    clock = {PARTS_SETTLEMENTS: True} if chain.attrs.get(PARTS_SETTLEMENTS) else {}
+    if not (dividends is None and curve is None and dividend_yield is None):
+        chain = reprieved(chain)
+    chain = chain.reset_index(drop=True)
+    chain.attrs = {}  # pandas would copy them at every step
+    if dividend_yield is not None and not implied:
+        chain = chain.assign(dividend_yield=float(dividend_yield))
+    return chain, notes, implied, clock
 
 
 def _market(
@@ -239,20 +266,16 @@ def calibrate_chain(
     """
     if model not in MODELS:
         raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")
-    given, chain = chain, _tidy(chain)
-    notes, has_smile = list(chain.attrs.get("notes", ())), MODELS[model].is_fitted_on_curves
+    given, has_smile = chain, MODELS[model].is_fitted_on_curves
+    chain, notes, implied, clock = prepared(chain, dividends, curve, dividend_yield)
     recipe = recipe_of("auto", dividends, curve, start, {})
-    implied = dividend_yield == "implied" or (
-        dividend_yield is None and bool(chain.attrs.get(IMPLIES_YIELD))
-    )
-    clock = {PARTS_SETTLEMENTS: True} if chain.attrs.get(PARTS_SETTLEMENTS) else {}
-    if not (dividends is None and curve is None and dividend_yield is None):
-        chain = reprieved(chain)
-    chain = chain.reset_index(drop=True)
-    chain.attrs = {}  # pandas would copy them at every step
-    if dividend_yield is not None and not implied:
-        chain = chain.assign(dividend_yield=float(dividend_yield))
     own, name = one_underlying(chain, underlying)
+    if recipe.models:
+        if (number := recipe.model_numbers([name])[0]) < 0:
+            raise ValueError(
+                f"the start has many models, and none for {name or 'a nameless chain'}"
+            )
+        recipe = recipe._replace(model=recipe.all_models[number], models={})
     today = chain["quote_date"].max() if "quote_date" in chain else pd.NaT
     if not has_smile:
         out_of_the_money = bool(out_of_the_money)
@@ -260,8 +283,10 @@ def calibrate_chain(
 
     with jax.enable_x64(True):
         market = _market(chain[own], name, today, recipe, implied, notes)
-        status = chosen(chain, own, market, filters)
-        rows = np.flatnonzero(status == "ok")
+        levels = Levels.of([market], np.zeros(len(chain), int), chain["expiry"].to_numpy())
+        status = chosen(chain, own, levels, filters)
+        if not len(rows := np.flatnonzero(status == "ok")):
+            raise ValueError(nothing_left(status))
         vols = _vols(chain["price"].iloc[rows], chain.iloc[rows], market)
         if weights == "vol" or model == "surface":
             status[rows[np.isnan(vols)]], vols = "no_vol", vols[~np.isnan(vols)]
@@ -307,11 +332,12 @@ def calibrate_chain(
     if LEAVES_OPEN in fit.message:
         notes.append(f"the fit has {fit.message}: other values fit them as well")
     if model == "surface":
-        notes += _doubts(fit, quotes[status == "ok"])
+        prices = used["price"] + fit.residuals
+        notes += [f"warning: {remark}" for remark in fit.message.split(", but ")[1:]]
+        notes += doubts_of(used["expiry"], (prices < used["bid"]) | (prices > used["ask"]))
     record = _record(model, fit, baseline, quotes) | clock
     if isinstance(fit.tree, LocalVol):
         record["surface"] = summary_of(fit.tree, used.assign(iv=vols), market.spot, notes)
-    if pd.notna(today) and today != today.normalize():
-        record["quote_time"] = today.isoformat()
-    saved = Model(fit.tree, market, None if pd.isna(today) else f"{today:%Y-%m-%d}", record)
-    return ChainFit(saved, fit, baseline, like(given, quotes), notes)
+    return ChainFit(
+        dated(fit.tree, market, today, record), fit, baseline, like(given, quotes), notes
+    )

@@ -123,6 +123,7 @@ class Implied:
     dividends: Dividends | None
     notes: list[str]
     problem: str = ""
+    is_given: bool = False  # whether it owes nothing to parity
 
     @property
     def market(self) -> Market:
@@ -165,7 +166,7 @@ class Implied:
         return self.rate is None or not self.spot > 0 or implies_yield
 
 
-def _levels_at(levels: Sequence[Any], owner: np.ndarray, expiry: np.ndarray) -> np.ndarray:
+def levels_at(levels: Sequence[Any], owner: np.ndarray, expiry: np.ndarray) -> np.ndarray:
     """Each name's own rate or yield, to expiries that are in order of owner; NaN for None."""
     parts = np.split(expiry, np.searchsorted(owner, np.arange(1, len(levels))))
     pairs = zip(levels, parts, strict=True)
@@ -176,10 +177,10 @@ def _levels_at(levels: Sequence[Any], owner: np.ndarray, expiry: np.ndarray) -> 
 def _by_parity(names: Sequence[Implied], pairs: Pairs, implies_yield: bool) -> None:
     """Complete these markets, whose pairs are numbered from 0."""
     spots, paid = np.array([x.spot for x in names]), stacked_dividends([x.dividends for x in names])
-    rates = _levels_at([x.rate for x in names], pairs.owner, pairs.expiry)
+    rates = levels_at([x.rate for x in names], pairs.owner, pairs.expiry)
     found = forwards_from(pairs, spots, rates, paid)
     owner, first = found.owner, found.first
-    stated = _levels_at([x.carry or 0.0 for x in names], owner, found.expiries)
+    stated = levels_at([x.carry or 0.0 for x in names], owner, found.expiries)
     carry = stated * (not implies_yield)
     # Early exercise escapes some of what is paid out, and so parity may show any part of it.
     ends = np.stack([found.spot(), found.spot(paid, carry[first])])
@@ -242,8 +243,10 @@ def markets_of(chain: pd.DataFrame, given: Sequence[Given], implies_yield: bool)
             wanted = "rate" if rate is None else "dividend-yield" if spot > 0 else "spot"
             cause = f"no call and put share a strike, so parity gives no {wanted.replace('-', ' ')}"
             name.problem = f"{cause}: {unread.get(owner, f'give --{wanted}')}"
-        elif carry is None and not name.needs_parity(implies_yield):
-            notes.append("assumed no dividend yield; --dividend-yield gives one, or implies it")
+        elif not name.needs_parity(implies_yield):
+            name.is_given = True
+            if carry is None:
+                notes.append("assumed no dividend yield; --dividend-yield gives one, or implies it")
     # The others' spots are only checked, at the first expiry, where early exercise is worth little.
     is_needed = np.array([x.needs_parity(implies_yield) for x in names])[pairs.owner]
     is_first = pairs.expiry == pairs.expiry[np.searchsorted(pairs.owner, pairs.owner)]
