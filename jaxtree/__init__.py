@@ -55,6 +55,7 @@ from jaxtree.verbs._roots import Status
 
 if TYPE_CHECKING:
     from jaxtree import plot
+    from jaxtree.desk._each import MarketFit, calibrate_market
     from jaxtree.desk._fitting import ChainFit, calibrate_chain
     from jaxtree.desk._risk import Risk, risk
     from jaxtree.desk._tables import price_table
@@ -67,6 +68,7 @@ __version__ = "0.4.0"
 # These need pandas or matplotlib, which are slow to import.
 _ON_DEMAND = {
     "desk._fitting": ["ChainFit", "calibrate_chain"],
+    "desk._each": ["MarketFit", "calibrate_market"],
     "io._model": ["Model", "load_model", "save_model"],
     "desk._risk": ["Risk", "risk"],
     "desk._tables": ["price_table"],
@@ -126,6 +128,7 @@ __all__ = [
     "LogTrinomial",
     "Lookback",
     "Market",
+    "MarketFit",
     "Model",
     "MomentMatched",
     "Option",
@@ -144,6 +147,7 @@ __all__ = [
     "bond_floor",
     "calibrate",
     "calibrate_chain",
+    "calibrate_market",
     "enable_cache",
     "greeks",
     "implied_greeks",

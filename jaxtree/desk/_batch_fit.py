@@ -17,7 +17,7 @@ from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.desk._filling import contradiction
 from jaxtree.desk._fitting import doubts_of, record_of
-from jaxtree.desk._market import OWNER, Given, Implied, markets_of
+from jaxtree.desk._market import OWNER, Given, Implied, markets_of, statuses
 from jaxtree.desk._quotes import Filters, Levels, chosen, nothing_left
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._vol_surface import VolSurface

@@ -25,7 +25,7 @@ def chain_in(path: Path, recipe: Recipe, keys: Mapping[str, str] | None = None) 
 
 def chains_in(source: Path, recipe: Recipe) -> tuple[pd.DataFrame, dict[str, str]]:
     """With why any file cannot be read. A file that names no underlying is named after itself."""
-    chains, unread, attrs, notes = [], {}, {}, []
+    chains, unread, attrs, notes = [], {}, dict[str, object](), []
     for path in partitions(source):
         place = path.relative_to(source) if source.is_dir() else Path(path.name)
         try:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree._pickles import public
+from jaxtree.calibration._weights import WAYS
 from jaxtree.desk._batch_fit import FAILED, RESULTS, Outcome, fit_surfaces
 from jaxtree.desk._cluster import shared_out
 from jaxtree.desk._fitting import MODELS, calibrate_chain, dated, prepared
@@ -67,7 +68,7 @@ def _unfitted(part: pd.DataFrame) -> pd.DataFrame:
 
 
 def _one_name(job: _Job, part: pd.DataFrame, name: str) -> tuple[list[Outcome], pd.DataFrame]:
-    market = {"dividends": job.recipe.dividends, "curve": job.recipe.curve}
+    market: dict[str, Any] = {"dividends": job.recipe.dividends, "curve": job.recipe.curve}
     market |= {"dividend_yield": "implied" if job.implies_yield else None, "underlying": name}
     start = job.recipe.all_models[0] if job.recipe.model else None
     found = calibrate_chain(part, job.model, start=start, **market, **job.controls)
@@ -125,7 +126,7 @@ def _row(name: str, outcome: Outcome, rows: int) -> dict[str, Any]:
     found = {"underlying": name, "status": outcome.problem or "ok", "quotes": 0, **outcome.record}
     if outcome.tree is not None:
         found["spot"] = outcome.market.spot
-    return found | {"rows": rows, "notes": "; ".join(outcome.notes)}
+    return found | {"rows": rows, "notes": " | ".join(outcome.notes)}
 
 
 def fit_each(
@@ -141,7 +142,7 @@ def fit_each(
     source, controls = chain, {"tolerance": None, **controls}
     if controls["weights"] not in (None, *WAYS):
         raise ValueError(f"weights is {controls['weights']!r}: choose from {', '.join(WAYS)}")
-    tables = [controls.pop(name) for name in ("dividends", "curve")]
+    tables = controls.pop("dividends"), controls.pop("curve")
     recipe = recipe_of("auto", *tables, controls.pop("start"), {})
     chain, _, implied, clock = prepared(chain, *tables, controls.pop("dividend_yield", None))
     names, slim = _names_of(chain), chain[[name for name in _USED if name in chain]]

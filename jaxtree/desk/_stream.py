@@ -22,6 +22,13 @@ from jaxtree.reading._clock import on_one_date, own_days
 from jaxtree.reading._listing import complete, on_one_underlying
 
 
+def keyed(table: Table, keys: Mapping[str, str]) -> Table:
+    """With those of the columns in its folders' names that it lacks."""
+    own = set(map(squeezed, table.frame.columns))
+    added = {key: value for key, value in keys.items() if squeezed(key) not in own}
+    return table._replace(frame=table.frame.assign(**added)) if added else table
+
+
 @dataclasses.dataclass
 class Tally:
     """What happened, for the summary."""
@@ -82,22 +89,17 @@ class Job:
     def _tables(
         self, path: Path, keys: Mapping[str, str]
     ) -> Iterator[tuple[Columns, Reader, float]]:
-        def keyed(table: Table) -> Table:
-            own = set(map(squeezed, table.frame.columns))
-            added = {key: value for key, value in keys.items() if squeezed(key) not in own}
-            return table._replace(frame=table.frame.assign(**added)) if added else table
-
         reader = self._reader()
         with contextlib.closing(reader.chunks(path, self.chunk_rows)) as chunks:
             for number, table in enumerate(chunks):
-                columns = reader.typed(keyed(table))
+                columns = reader.typed(keyed(table, keys))
                 if not (number or table.is_whole) and self._needs_all_rows(columns, reader):
                     break
                 yield columns, reader, table.done
             else:
                 return
         reader = self._reader()
-        yield reader.typed(keyed(reader.whole(path))), reader, 1.0
+        yield reader.typed(keyed(reader.whole(path), keys)), reader, 1.0
 
     def results(
         self,
