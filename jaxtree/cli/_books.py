@@ -8,6 +8,7 @@ import sys
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -44,15 +45,18 @@ def add_greeks(parser: argparse.ArgumentParser) -> None:
 
 
 def add_scale(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("large books")
-    cluster = group.add_mutually_exclusive_group()
-    about = "share a folder's files among N local Dask workers"
-    cluster.add_argument("--workers", type=_options.up_to(512), metavar="N", help=about)
-    cluster.add_argument("--scheduler", metavar="ADDRESS", help="or among a Dask cluster's")
+    add_cluster(group := parser.add_argument_group("large books"), "a folder's files")
     about = f"rows held at once (default {CHUNK_ROWS:,})"
     group.add_argument(
         "--chunk-rows", type=_options.count, default=CHUNK_ROWS, metavar="N", help=about
     )
+
+
+def add_cluster(group: Any, shared: str) -> None:
+    cluster = group.add_mutually_exclusive_group()
+    about = f"share {shared} among N local Dask workers"
+    cluster.add_argument("--workers", type=_options.up_to(512), metavar="N", help=about)
+    cluster.add_argument("--scheduler", metavar="ADDRESS", help="or among a Dask cluster's")
 
 
 def _for_terminal(frames: Iterable[pd.DataFrame], first_result: str) -> tuple[pd.DataFrame, int]:

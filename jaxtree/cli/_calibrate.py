@@ -2,6 +2,7 @@
 
 Expired, crossed, zero-bid and arbitrageable quotes are left out, and counted. With no rate,
 forwards and discounts come from put-call parity. A fit that fails exits with 1 and saves no model.
+With --each-underlying the others are still saved.
 """
 
 from __future__ import annotations
@@ -13,14 +14,14 @@ from pathlib import Path
 import numpy as np
 
 from jaxtree import plot
-from jaxtree.cli import _options, _terminal
+from jaxtree.cli import _books, _each, _options, _terminal
 from jaxtree.cli._runtime import add_runtime
+from jaxtree.desk._chains import chain_in
 from jaxtree.desk._fitting import MODELS, ChainFit, calibrate_chain
 from jaxtree.desk._recipe import TREE_SETTINGS
 from jaxtree.io._model import save_model
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
-from jaxtree.reading._frames import chain_of
 from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._svi import PARAMETERS, SVI
 from jaxtree.trees._vol_surface import VolSurface
@@ -40,7 +41,7 @@ _CONTROLS = ("weights", "moneyness", "min_expiry", "max_expiry", "out_of_the_mon
 
 def describe(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("chain", type=Path, metavar="CHAIN", help="a file as its vendor exports it")
+    add("chain", type=Path, metavar="CHAIN", help="a file as its vendor exports it, or a folder")
     add(
         "-o",
         "--output",
@@ -56,7 +57,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
         help="write every quote with its model price or status",
     )
     add = parser.add_argument_group("the model").add_argument
-    add("--model", choices=MODELS, default="local-vol", help="(default local-vol)")
+    add("--model", choices=MODELS, help="(default local-vol, or surface for each underlying)")
     about = "(default: spread, but plain for bs and brogi)"
     add("--weights", choices=["plain", "vol", "vega", "spread"], help=about)
     add("--steps", type=int, metavar="N", help="time steps (default 100 for brogi)")
@@ -66,7 +67,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=1.0,
         metavar="X",
-        help="for local-vol and svi (default 1)",
+        help="for surface, local-vol and svi (default 1)",
     )
     add("--start", type=Path, metavar="FILE", help="a saved model to set out from")
     add("--max-iterations", type=_options.count, default=100, metavar="N", help="(default 100)")
@@ -86,6 +87,11 @@ def describe(parser: argparse.ArgumentParser) -> None:
     about = "only those out of the money (the default, but for bs and brogi)"
     add("--out-of-the-money", action=argparse.BooleanOptionalAction, help=about)
     add("--underlying", metavar="NAME", help="of a file that has several")
+    group = parser.add_argument_group("many underlyings")
+    about = "fit them all, from a file or a folder, into one file of models"
+    group.add_argument("--each-underlying", action="store_true", help=about)
+    group.add_argument("--summary", type=Path, metavar="FILE", help="write a row for each")
+    _books.add_cluster(group, "them")
     _options.add_schedules(parser.add_argument_group("the market"))
     _options.add_columns(parser, _CHAIN, "what the file lacks, or has wrong")
     _options.add_reading(parser)
@@ -139,15 +145,19 @@ def run(options: _options.Options) -> int:
     if options.residuals:
         check_target(options.residuals)
     recipe = _options.recipe(options, tree="auto", model=None, **dict.fromkeys(TREE_SETTINGS))
-    reader = recipe._replace(given={**recipe.given, "underlying": None}).reader()
-    chain, refusal = chain_of(reader.whole(options.chain), reader)
-    if refusal:
-        raise ValueError(refusal)
     names = (*_CONTROLS, "probability", "smoothness", "max_iterations", "start", "underlying")
     controls = {name: getattr(options, name) for name in names}
     controls |= {"dividends": recipe.dividends, "curve": recipe.curve}
+    if options.each_underlying:
+        return _each.run(options, recipe, controls | {"kind": options.only})
+    for name in ("summary", "workers", "scheduler"):
+        if getattr(options, name):
+            raise ValueError(f"--{name} is for many underlyings: add --each-underlying")
+    if options.chain.is_dir():
+        raise ValueError(f"{options.chain} is a folder: add --each-underlying to fit all of it")
+    chain = chain_in(options.chain, recipe)
     with _terminal.progress("fitting", measured=False):
-        found = calibrate_chain(chain, options.model, kind=options.only, **controls)
+        found = calibrate_chain(chain, options.model or "local-vol", kind=options.only, **controls)
     _terminal.say_notes(found.notes)
     print("\n".join(_summary(found)))
     if options.output and found.fit.converged:

@@ -62,9 +62,10 @@ def run(options: _options.Options, recipe: Recipe, controls: dict[str, Any]) -> 
     notes = sorted(chain.attrs["notes"], key=lambda note: not note.startswith("warning"))
     _say(notes, "notes on the files, which jaxtree read shows")
     warnings = [
-        f"warning: {row.underlying}: {note}"
+        f"warning: {row.underlying}: {note.removeprefix('warning: ')}"
         for row in summary.itertuples()
-        for note in re.findall(r"warning: (.*?)(?= \| |$)", row.notes)
+        for note in row.notes.split(" | ")
+        if note.startswith("warning: ")
     ]
     _say(warnings, "warnings, which --summary FILE writes")
     print(_terminal.harmless("\n".join(_lines(summary))))
