@@ -15,6 +15,7 @@ import numpy as np
 from gpu_compile import Cost, compile_for_h100, costs_of
 
 import jaxtree as jt
+from jaxtree.calibration._spline_runs import AT_ONCE, fit_batch, inputs_of
 from jaxtree.methods.dated._calls import CallOrPut
 from jaxtree.methods.dated._resolution import need_throughout, need_until
 from jaxtree.methods.dated._stencil import run_lengths
@@ -82,6 +83,18 @@ def counts(job: str, may_spill: bool = True) -> Cost:
     return one_tile(book, route, TILE, runs_of_segments("finest" in job), may_spill)[0]
 
 
+def surface_fit() -> tuple[Cost, Cost, int]:
+    """For a batch of names, with one round to an expiry: all, an expiry's part, and the memory."""
+    leaves, structure = jax.tree.flatten(inputs_of((AT_ONCE, 64, 128)))
+
+    def fit(*numbers: jax.Array) -> object:
+        return fit_batch(Looping.FIXED, *jax.tree.unflatten(structure, numbers))
+
+    compiled = compile_for_h100(fit, *leaves)
+    whole, *_, expiry = costs_of(compiled)
+    return whole, expiry, compiled.memory_analysis().temp_size_in_bytes
+
+
 def estimate(cost: Cost, contracts: int) -> str:
     """Nanoseconds a contract, in a tile of so many. Only the launches and waits are shared."""
     own = 3 * cost.written / BANDWIDTH / TILE, cost.operations / ARITHMETIC / TILE
@@ -97,3 +110,9 @@ if __name__ == "__main__":
         sizes = " | ".join(f"{x / TILE / 1e3:,.1f}" for x in (cost.written, cost.operations))
         times = " | ".join(estimate(cost, size) for size in (TILE, SMALL))
         print(f"| {name} | {cost.launches:,} | {cost.waits} | {sizes} | {times} |", flush=True)
+    whole, expiry, memory = surface_fit()
+    for name, cost in {
+        f"{AT_ONCE} surfaces, in {memory / 1e6:.0f} MB": whole,
+        "An expiry": expiry,
+    }.items():
+        print(f"{name}: {cost.launches:,} launches and {cost.waits} waits")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxtree._pytree import Array
 from jaxtree.calibration._fit import Fit, fit_of, traced_fit
 from jaxtree.calibration._layout import Layout, as_variances
 from jaxtree.calibration._one_expiry import Settings
+from jaxtree.calibration._quick_vols import quick_vols
 from jaxtree.calibration._request import Request
 from jaxtree.calibration._spline_fit import Found, fit_splines
 from jaxtree.calibration._spline_runs import fit_all
@@ -27,7 +29,7 @@ from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import price
 
-_TOLERANCE = 1e-9
+_TOLERANCE, _VOL_ERROR = 1e-9, 1e-7
 
 
 def surface_of(start: VolSurface, found: Found, count: int, **numbers: Array) -> VolSurface:
@@ -84,6 +86,16 @@ def _fitted(request: Request, vols: Array) -> tuple[VolSurface, Found, Layout]:
     return surface_of(request.tree, found, count, times=times, **numbers), found, layout
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _pulled_back(request: Constants, vols: Array, slopes: VolSurface) -> Array:
+    """From a value's slopes in the surface's numbers, to those in the quotes' vols."""
+
+    def coefficients(vols: Array) -> Array:
+        return _fitted(request.whole([]), vols)[0].coefficients[: len(slopes.times)]
+
+    return jax.vjp(coefficients, vols)[1](slopes.coefficients)[0]
+
+
 class SplineOptimum(NamedTuple):
     """For the vega to the quotes. A bid and an ask move with their quote."""
 
@@ -92,16 +104,14 @@ class SplineOptimum(NamedTuple):
 
     def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
         vegas = sizes * np.asarray(greeks(*held).vega)
-        book = Book.of(held[0], held[1], None)._with(
-            strike=book.strike
-        )  # not the engine's
+        book = Book.of(held[0], held[1], None)._with(strike=book.strike)  # not the engine's
 
-        def value(vols: Array) -> Array:
-            return jnp.sum(vegas * _fitted(self.request, vols)[0].for_book(book).tree.vol)
-
+        slopes = jax.jit(jax.grad(lambda tree: jnp.sum(vegas * tree.for_book(book).tree.vol)))(
+            held[2]
+        )
         option, market = self.request.option, self.request.market
         own = np.asarray(greeks(option, market, Auto(self.vols), errors="nan").vega)
-        by_vol = np.asarray(jax.jit(jax.grad(value))(np.nan_to_num(self.vols)))
+        by_vol = np.asarray(_pulled_back(Constants(self.request), np.nan_to_num(self.vols), slopes))
         return np.where(by_vol != 0, by_vol / own, 0.0)
 
 
@@ -121,10 +131,10 @@ def remarks_on(found: Found, times: np.ndarray) -> list[str]:
 def fit_vol_surface(request: Request) -> Fit:
     request.refuse_choices("a VolSurface is fitted whole")
     quotes, option, market = request.quotes, request.option, request.market
-    vols, has_say = (
-        np.asarray(implied_vol(quotes, option, on_padded_curves(market)).vol),
-        _says(request) > 0,
-    )
+    book, has_say = Book.of(option, market, None), _says(request) > 0
+    logs = log_forward(book, book.expiry), -accrued_to(book.rate, book.expiry)
+    levels = on_padded_curves(market), np.exp(logs[0]), np.exp(logs[1])
+    vols = quick_vols(quotes, option, *levels, error=_VOL_ERROR)[0]
     if not np.any((vols.ravel() > 0) & has_say):
         price(option, market, Auto(0.2))  # raises, if a contract is the cause
         raise ValueError("no quote has an implied vol")

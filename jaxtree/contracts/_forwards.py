@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Curve
+from jaxtree.contracts._market import Curve, flattened_to
 
 _FAR = 100.0  # years between the knots that pad a curve
 
@@ -23,6 +23,9 @@ def _accrued(xp: Any, rate: Array | Curve, times: Array) -> Array:
     """To each of `times`, whose last axis runs over dates."""
     if not isinstance(rate, Curve):
         return xp.asarray(rate)[..., None] * times
+    is_one = xp is np and np.ndim(rate.times) == np.ndim(rate.zero_rates) == 1
+    if is_one and np.all(np.diff(rate.times, prepend=0) > 0):  # quicker, with no axis of knots
+        return flattened_to(rate, times) * np.maximum(times, 0.0)
     ends, levels = (x[..., None, :] for x in xp.broadcast_arrays(rate.times, rate.zero_rates))
     spans, gains = (xp.diff(x, prepend=0.0) for x in (ends, ends * levels))
     paces = xp.where(spans > 0, gains / xp.where(spans > 0, spans, 1.0), levels)

@@ -104,3 +104,8 @@ def test_the_budget_of_a_binomial_tree(job):
     assert cost.launches <= 120 and cost.written <= 90e3 * gpu.TILE and cost.waits == 0
     if "CRR" in job:
         assert gpu.counts("`CRR`, with Greeks").written <= 4 * cost.written
+
+
+def test_the_budget_of_a_batch_of_surfaces():
+    _, expiry, memory = gpu.surface_fit()
+    assert expiry.launches <= 130 and expiry.waits <= 6 and memory < 1e8
