@@ -39,3 +39,4 @@ def keep_former_names() -> None:
         module = sys.modules[f"jaxtree.{name}"] = types.ModuleType(f"jaxtree.{name}")
         vars(module)["__getattr__"] = _from_package
     vars(sys.modules["jaxtree._pytree"])["Labels"] = _from_package("Labels")
+    vars(sys.modules["jaxtree.trees._auto"])["LocalVol"] = _from_package("LocalVol")

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import black_scholes
 
 import jaxtree as jt
-from jaxtree.desk._quotes import _arbitrageable
+from jaxtree.desk._quotes import Levels, _arbitrageable
 
 TERMS = {"exercise": "european", "spot": 100, "strike": 100, "expiry": 1, "rate": 0.05, "vol": 0.2}
 
@@ -27,7 +27,8 @@ def test_a_table_of_dividends_counts_on_the_day_of_expiry_but_not_for_a_future()
 def test_only_an_american_is_an_arbitrage_under_its_intrinsic_value():
     quotes = pd.DataFrame({"exercise": ["american", "european"], "expiry": [1.0, 1.1]})
     quotes = quotes.assign(kind="put", strike=120.0, bid=18.0, ask=19.0, price=18.5)
-    assert _arbitrageable(quotes, jt.Market(100, 0.05)).tolist() == [True, False]
+    levels = Levels.of([jt.Market(100, 0.05)], np.zeros(2, int), quotes.expiry)
+    assert _arbitrageable(quotes, levels).tolist() == [True, False]
 
 
 def test_a_mark_under_intrinsic_value_has_the_greeks_of_almost_no_vol():
