@@ -27,6 +27,16 @@ def _constants(thing: Any) -> Iterator[Array]:
         yield from (x.val for x in getattr(thing, "jaxpr", thing).outvars if hasattr(x, "val"))
 
 
+def digest_of(traced: Any) -> bytes:
+    """Of a traced program, with every constant that it reads."""
+    digest = hashlib.sha256(str(traced.jaxpr).encode())
+    for constant in _constants(traced):
+        if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
+            constant = jax.random.key_data(constant)
+        digest.update(np.asarray(constant).tobytes())
+    return digest.digest()
+
+
 class Function(Frozen):
     """A user's scalar function of two numbers, with the tracers it closes over as leaves.
 
@@ -54,12 +64,7 @@ class Function(Frozen):
                 lambda *inputs: function(*inputs), example, example, *others
             )
             return cls(converted, captured=tuple(captured))
-        digest = hashlib.sha256(str(traced.jaxpr).encode())
-        for constant in _constants(traced):
-            if jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key):
-                constant = jax.random.key_data(constant)
-            digest.update(np.asarray(constant).tobytes())
-        return cls(function, digest.digest())
+        return cls(function, digest_of(traced))
 
     def __call__(self, first: Array, second: Array, *others: Any) -> Array:
         def scalar(a: Array, b: Array) -> Array:

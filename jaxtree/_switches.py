@@ -1,0 +1,165 @@
+"""Where a user's rule jumps or kinks, read from the rule itself.
+
+A rule is a function of time, spot and the values held. It jumps where a comparison `a > b` changes
+its answer, and kinks where `max(a, b)` changes its choice. Each such place is a switch, and a - b
+is its gap. The gaps are smooth, so their roots place a switch between a lattice's nodes, and have
+the derivatives that make the slope in a level come out right.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend.core import Literal
+
+from jaxtree._pytree import Array
+
+TIME, SPOT, HELD = 1, 2, 4  # what a number depends on, as bits
+_COMPARISONS = {"gt": (1, -1), "ge": (1, 1), "lt": (-1, -1), "le": (-1, 1)}  # the side; and a tie
+_FEW_CHOICES, _FEW_LINES = 6, 12  # of a `jnp.max`, and of a function such as `relu`, to look into
+
+
+class Switch(NamedTuple):
+    gap: Array  # of any shape; a comparison is true where it is above 0
+    jumps: bool
+    reads: int  # the bits of its two sides
+
+
+# From a switch's number and the switch: a comparison's answer, or what to add to a larger side.
+Hook = Callable[[int, Switch], Array]
+
+
+class Reading:
+    """A rule, traced at one time, spot and row of values."""
+
+    def __init__(self, rule: Callable[[Array, Array, Array], Array], *examples: Array):
+        self.traced, self.examples = jax.make_jaxpr(rule)(*examples), examples
+
+    def __call__(
+        self, time: Array, spot: Array, held: Array, hook: Hook | None = None
+    ) -> tuple[Array, list[Switch]]:
+        """The rule's values, and its switches."""
+        run = _Run(hook)
+        ((values, _),) = run.through(self.traced, [(time, TIME), (spot, SPOT), (held, HELD)])
+        return values, run.switches
+
+    @functools.cached_property
+    def barriers(self) -> tuple[bool, ...]:
+        """For each comparison of spot with a level: whether that level moves with time."""
+        switches = filter(is_barrier, self(*self.examples)[1])
+        return tuple(bool(x.reads & TIME) for x in switches for _ in range(x.gap.size))
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether it only gives back what is held."""
+        names = {line.primitive.name for line in _needed(self.traced.jaxpr)}
+        is_held = _Run(None).through(
+            self.traced, list(zip(self.examples, (0, 0, HELD), strict=True))
+        )
+        return names <= {"reshape", "broadcast_in_dim"} and bool(is_held[0][1])
+
+
+def is_barrier(switch: Switch) -> bool:
+    return switch.jumps and not switch.reads & HELD
+
+
+def _needed(program: Any) -> list[Any]:
+    """The lines on which its results depend."""
+    wanted, lines = {id(x) for x in program.outvars}, []
+    for line in reversed(program.eqns):
+        if any(id(x) in wanted for x in line.outvars):
+            wanted |= {id(x) for x in line.invars}
+            lines.append(line)
+    return lines[::-1]
+
+
+def _bound(line: Any, inputs: Sequence[Array]) -> list[Array]:
+    terms = line.primitive.get_bind_params(line.params)
+    functions, terms = terms if isinstance(terms, tuple) else ((), terms)
+    found = line.primitive.bind(*functions, *inputs, **terms)
+    return list(found) if line.primitive.multiple_results else [found]
+
+
+class _Run:
+    """One pass through a traced rule. Each number travels with the bits of what it depends on."""
+
+    def __init__(self, hook: Hook | None):
+        self.hook, self.switches = hook, list[Switch]()
+
+    def through(self, closed: Any, inputs: Sequence[tuple[Array, int]]) -> list[tuple[Array, int]]:
+        program = closed.jaxpr
+        known = dict(zip(program.constvars, ((x, 0) for x in closed.consts), strict=True))
+        known |= dict(zip(program.invars, inputs, strict=True))
+
+        def read(name: Any) -> tuple[Array, int]:
+            return (name.val, 0) if isinstance(name, Literal) else known[name]
+
+        for line in _needed(program):
+            found = self._line(line, [read(name) for name in line.invars])
+            known |= dict(zip(line.outvars, found, strict=True))
+        return [read(name) for name in program.outvars]
+
+    def _line(self, line: Any, inputs: list[tuple[Array, int]]) -> list[tuple[Array, int]]:
+        name, values = line.primitive.name, [value for value, _ in inputs]
+        reads = functools.reduce(lambda bits, each: bits | each[1], inputs, 0)
+        if reads > TIME and name in ("jit", "pjit"):
+            return self.through(line.params["jaxpr"], inputs)
+        found = _bound(line, values)
+        if reads > TIME and jnp.issubdtype(line.invars[0].aval.dtype, jnp.floating):
+            if name == "custom_jvp_call" and len(line.params["call_jaxpr"].eqns) <= _FEW_LINES:
+                self.through(line.params["call_jaxpr"], inputs)
+            found[0] = self._switched(line, values, found[0], reads)
+        return [(value, reads) for value in found]
+
+    def _switched(self, line: Any, values: list[Array], found: Array, reads: int) -> Array:
+        name, first = line.primitive.name.replace("-", "_"), values[0]
+        if name in _COMPARISONS:
+            # Equal levels are parted by a hair, each by its own, so that each has its own slope.
+            (side, tie), second = _COMPARISONS[name], values[1]
+            hair = (2e-6 if line.invars[0].aval.dtype == jnp.float32 else 1e-11) * (
+                1 + sum(x.jumps for x in self.switches) % 4
+            )
+            size = lax.stop_gradient(jnp.minimum(jnp.abs(first), jnp.abs(second)))
+            gap = side * (first - second) + tie * hair * size
+            answer = self._add(Switch(gap, True, reads))
+            return (gap >= 0 if tie > 0 else gap > 0) if answer is None else answer
+        if name in ("abs", "sign"):
+            self.switches.append(Switch(first, name == "sign", reads | HELD))
+        elif name in ("reduce_max", "reduce_min") and not found.ndim and first.size > 1:
+            side, choices = 1 if name.endswith("max") else -1, jnp.ravel(first)
+            if first.size <= _FEW_CHOICES:
+                gaps = [a - b for a, b in itertools.combinations(choices, 2)]
+                self.switches.append(Switch(jnp.stack(gaps), False, reads))
+            return choices[jnp.argmax(side * choices)]
+        elif name in ("max", "min", "scatter_max", "scatter_min"):
+            # JAX's own derivative asks which side equals the result. Once XLA has worked the sides
+            # out twice, with different rounding, neither may.
+            side = 1 if name.endswith("max") else -1
+            other = values[1] if name in ("max", "min") else _offers(line, side, *values)
+            gap = side * (first - other)
+            more, found = self._add(Switch(gap, False, reads)), jnp.where(gap < 0, other, first)
+            found = jnp.where(jnp.isnan(other), other, found)
+            return found if more is None else found + side * more
+        return found
+
+    def _add(self, switch: Switch) -> Array | None:
+        self.switches.append(switch)
+        return self.hook(len(self.switches) - 1, switch) if self.hook else None
+
+
+def _offers(line: Any, side: int, values: Array, places: Array, offers: Array) -> Array:
+    """What `values.at[places].max(offers)` offers each value; where nothing, less than it has."""
+    terms, mode = line.params["dimension_numbers"], line.params["mode"]
+    offered, count = (
+        lax.scatter_add(jnp.zeros_like(values), places, x, terms, mode=mode)
+        for x in (offers, jnp.ones_like(offers))
+    )
+    if not line.params["unique_indices"]:
+        offered = jnp.where(count > 1, _bound(line, [values, places, offers])[0], offered)
+    return jnp.where(count > 0, offered, values - side * (1 + jnp.abs(values)))
