@@ -28,6 +28,7 @@ from jaxtree.methods.dated._calls import CallOrPut
 from jaxtree.methods.dated._compound import OptionOnOption
 from jaxtree.methods.dated._convertible import ConvertibleBond
 from jaxtree.methods.dated._lattice import CAPACITIES, DatedLattice
+from jaxtree.methods.dated._products import OwnRules
 from jaxtree.methods.exotic import EXOTIC_METHODS
 from jaxtree.methods.formulas._barrier import BarrierFormula
 from jaxtree.methods.formulas._closed import BlackScholes, Limits
@@ -41,7 +42,7 @@ from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
 from jaxtree.trees._heston import Heston
 
-DATED_CONTRACTS = (CallOrPut, WithTerms, OptionOnOption, ConvertibleBond)
+DATED_CONTRACTS = (CallOrPut, WithTerms, OptionOnOption, ConvertibleBond, OwnRules)
 _USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
 _PREMIUM_STEPS = 160
 _PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages

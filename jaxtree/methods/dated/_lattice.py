@@ -155,10 +155,11 @@ class DatedLattice(Method):
 
 def _near_spot(contract: DatedContract, window: Window) -> Array:
     """The nodes do not move with spot, so its derivatives are put in by hand."""
-    book, ((price, delta, gamma), ended, owed) = contract.book, contract.today(window, True)
+    book, ((price, delta, gamma), ended, owed, theta) = contract.book, contract.today(window, True)
     shift = book.spot - lax.stop_gradient(book.spot)
     terms = jnp.stack([price + shift * (delta + shift * gamma / 2), delta + shift * gamma, gamma])
-    return terms if ended is None else jnp.append(terms, flat_theta(book, terms, ended, owed))
+    theta = theta if ended is None else flat_theta(book, terms, ended, owed)
+    return terms if theta is None else jnp.append(terms, theta)
 
 
 @jax.jit

@@ -26,6 +26,7 @@ class Today(NamedTuple):
     # earns beyond the rate.
     ended: Array | None = None
     owed: Array = 0.0
+    theta: Array | None = None  # where the contract works it out itself
 
 
 class Window(NamedTuple):

@@ -1,0 +1,340 @@
+"""A user's `Product` on the dated lattice. All that the walk needs is derived from its rules.
+
+`_switches` tells where a rule jumps or kinks. On a date, the cells are split there. Between dates,
+a comparison of spot with a level is a barrier, and gets a node; and a choice between holding and
+acting gets the smooth pasting of `_exercise`.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxtree._pytree import Array
+from jaxtree._switches import Reading, is_barrier
+from jaxtree.contracts import _features as has
+from jaxtree.contracts._book import Book
+from jaxtree.contracts._market import short_rate
+from jaxtree.contracts._rules import PRODUCT
+from jaxtree.methods._elementary import larger, smaller
+from jaxtree.methods.dated import _resolution as resolution
+from jaxtree.methods.dated import _sampling as sampling
+from jaxtree.methods.dated._between import Step, flowed, settled
+from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._nodes import Anchors, Nodes
+from jaxtree.methods.dated._steps import Level, Rolling
+from jaxtree.methods.dated._timeline import Segment
+from jaxtree.methods.dated._today import Today, Window
+from jaxtree.runtime._derivatives import taylor_terms
+from jaxtree.runtime._loops import either, stored
+
+Rule = Callable[[Array, Array, Array], Array]  # from time, spot and the values held
+_LOOKED_AT = np.exp(np.linspace(-6, 6, 49) + 0.01)  # times spot: where barriers are looked for
+_STEPS_A_DATE, _FEWEST_A_DATE, _MOST_NEED = 12.0, 3.0, 4.0
+
+
+def _at_spots(function: Callable[[Array, Array], Any], spots: Array, held: Array) -> Any:
+    """A function of one spot and its row of values, for spots [...] and values [row, ...]."""
+    for _ in range(spots.ndim):
+        function = jax.vmap(function, (-1, -1), -1)
+    return function(spots, held)
+
+
+def _fewest(cuts: Array, count: int) -> list[Array]:
+    """Of cuts [switch, cell], so many that a cell seldom has more: the last, and the first ones."""
+    if len(cuts) <= count:
+        return list(cuts)
+    kept, passed = [cuts.max(axis=0)], 0.0
+    for _ in range(count - 1):
+        passed = jnp.min(jnp.where(cuts > passed, cuts, 1.0), axis=0)
+        kept.append(passed)
+    return kept
+
+
+class OwnRules(DatedContract):
+    supports = has.CURVES | has.DIVIDENDS | {has.LOCAL_VOL, PRODUCT}
+    needs = frozenset({PRODUCT})
+    bulk = 16
+
+    @classmethod
+    def of(cls, book: Book) -> Self:
+        life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
+        return cls(book._with(expiry=larger(life, book.expiry)))
+
+    @property
+    def _rules(self) -> Any:
+        return self.book.payoff
+
+    @property
+    def _acts(self) -> bool:
+        """Whether it has a rule between dates."""
+        return "at_any_time" in self._rules.used
+
+    @property
+    def has_anchors(self) -> bool:  # type: ignore[override]
+        return bool(self._rules.barriers) or (self._acts and "levels" in self._rules.used)
+
+    @property
+    def anchors_move(self) -> bool:  # type: ignore[override]
+        return any(self._rules.barriers)
+
+    @property
+    def rows(self) -> int:
+        return self._rules.states
+
+    def dates(self) -> Array:
+        return self._rules.dates
+
+    def _read(self, rule: Rule) -> Reading:
+        zero = jnp.zeros((), self.book.spot.dtype)
+        return Reading(rule, zero, zero, jnp.zeros(self.rows, zero.dtype))
+
+    def _index(self, end: Array) -> Array:
+        """Of the first date that does not come before this end of a segment."""
+        return self._rules.next_index(end - self.book.instant)
+
+    def _inside(self, segment: Segment, time: Array) -> Array:
+        """So that a rule which starts or ends on a date holds on the right side of it."""
+        hair = smaller(4 * self.book.instant, (segment.end - segment.start) / 2)
+        return larger(smaller(time, segment.end - hair), segment.start + hair)
+
+    def anchors(self, segment: Segment) -> Anchors:
+        if not self.has_anchors:
+            return super().anchors(segment)
+        index = self._index(segment.end)
+        if not self._rules.barriers:
+            return Anchors(*[jnp.sort(self._rules.levels(index))] * 2)
+        reading = self._read(functools.partial(self._rules.at_any_time, index))
+        held, spots = (
+            reading.examples[2],
+            lax.stop_gradient(self.book.spot) * _LOOKED_AT.astype(segment.end.dtype),
+        )
+
+        def levels(time: Array) -> Array:
+            def gaps(spot: Array) -> Array:
+                switches = filter(is_barrier, reading(self._inside(segment, time), spot, held)[1])
+                return jnp.concatenate([jnp.ravel(switch.gap) for switch in switches])
+
+            def own(spots: Array) -> Array:
+                return jnp.diagonal(jax.vmap(gaps)(spots))
+
+            is_true = jax.vmap(gaps)(spots) > 0
+            crosses = is_true[1:] != is_true[:-1]
+            found = jnp.max(jnp.where(crosses, spots[1:, None], spots[0]), axis=0)
+            for _ in range(4):  # by Newton. The last step alone gives the derivative.
+                found = lax.stop_gradient(found)
+                gap, slope = jax.jvp(own, (found,), (jnp.ones_like(found),))
+                is_sound = crosses.any(axis=0) & (slope != 0)
+                found -= jnp.where(is_sound, gap, 0.0) / lax.stop_gradient(
+                    jnp.where(is_sound, slope, 1)
+                )
+            return jnp.sort(jnp.where(crosses.any(axis=0), found, 0.0))
+
+        last = levels(segment.end)
+        return Anchors(levels(segment.start) if self.anchors_move else last, last)
+
+    def on_date(self, date: Date) -> Array:
+        book, rules, segment, spots = self.book, self._rules, date.segment, date.nodes.spots()
+        index, floor = self._index(segment.end), date.nodes.risky[0]
+        is_date = jnp.any(book.falls_on(rules.dates, segment.end) & (rules.dates > 0))
+        just_before = self._inside(segment, segment.end)
+
+        def before(time: Array, spot: Array, held: Array) -> Array:
+            if "on_date" in rules.used:
+                held = jnp.where(is_date, rules.on_date(index, time, spot, held), held)
+            return rules.at_any_time(index, just_before, spot, held) if self._acts else held
+
+        def at_expiry() -> Array:
+            def rule(time: Array, spot: Array, _: Array) -> Array:
+                fallen = spot if book.dividends is None else segment.fallen(spot, floor)
+                return before(time, spot, rules.at_expiry(fallen))
+
+            return self._sampled(rule, date, None, jnp.zeros((self.rows, len(spots)), spots.dtype))
+
+        def earlier() -> Array:
+            later = sampling.interpolant(date.later, date.values)
+
+            def held(spots: Array) -> Array:
+                return later(segment.fallen(spots, floor))
+
+            return self._sampled(before, date, held if self.has_anchors else None, held(spots))
+
+        values = either(date.is_expiry, at_expiry, earlier)
+        return self._reflected(segment, date.nodes, values) if self.has_anchors else values
+
+    def _sampled(self, rule: Rule, date: Date, held: Any, at_nodes: Array) -> Array:
+        reading, time, spots = self._read(rule), date.segment.end, date.nodes.spots()
+        at_nodes, kinds = stored(at_nodes), list[bool]()
+
+        def gaps(spot: Array, held: Array) -> list[Array]:
+            switches = reading(time, spot, held)[1]
+            kinds[:] = [switch.jumps for switch in switches]
+            return [jnp.ravel(switch.gap) for switch in switches]
+
+        found, cuts = _at_spots(gaps, spots, at_nodes), list[Array]()
+        for jumps, most in ((True, 3), (False, 2)):
+            if own := [gap for gap, kind in zip(found, kinds, strict=True) if kind == jumps]:
+                own = jnp.nan_to_num(jnp.concatenate(own), posinf=1e30, neginf=-1e30)
+                noise = 64 * jnp.finfo(spots.dtype).eps * jnp.abs(at_nodes[:, 2:-2]).max(axis=0)
+                terms = (spots, 1e-15) if jumps else (None, noise + 1e-15)
+                cuts += _fewest(jax.vmap(lambda x, y=terms: sampling.crossings(x, *y))(own), most)
+        if "levels" in self._rules.used:
+            levels = self._rules.levels(self._index(time))
+            stated = _fewest(sampling.cut_at(spots, levels[:, None]), 2)
+            cuts += [cut * (sum(cuts[: 3 * any(kinds)]) == 0) for cut in stated]
+
+        def applied(held: Array, spots: Array) -> Array:
+            return _at_spots(lambda spot, row: reading(time, spot, row)[0], spots, held)
+
+        if not cuts:
+            return applied(at_nodes, spots)
+        return sum(sampling.sampled(applied, held, spots, at_nodes, cuts))
+
+    def _step(self, segment: Segment, length: Array, variance: Array, time: Array) -> Step:
+        share = length / (segment.end - segment.start)
+        terms = (share * x for x in (segment.growth, segment.interest, variance))
+        return Step(time, length, *terms, self._inside(segment, time))
+
+    def _reflected(self, segment: Segment, nodes: Nodes, values: Array) -> Array:
+        """The density is odd about a barrier, so what spills across comes back, with its sign turned."""
+        rule = functools.partial(self._rules.at_any_time, self._index(segment.end))
+        reading, spots, places = self._read(rule), nodes.spots(), jnp.arange(values.shape[1])
+        widths = jnp.diff(spots, append=2 * spots[-1]) / spots
+
+        def kept(spot_and_width: Array, held: Array) -> Array:
+            spot, width = spot_and_width
+            step = Step(
+                segment.end, 0.0, 0.0, 0.0, width**2 / 3, self._inside(segment, segment.end)
+            )
+            return settled(reading, step, spot, held, pastes=False)
+
+        apart = jnp.abs(places - nodes.numbers[:, None])
+        spill = values - jax.vmap(kept, (1, 1), 1)(jnp.stack([spots, widths]), values)
+        for number, distance in zip(nodes.numbers, apart, strict=True):
+            own = jnp.where((distance <= 3) & (distance == apart.min(axis=0)), spill, 0.0)
+            values += (
+                jnp.where(distance > 0, sampling.mirrored(own, number), 0.0) * (distance <= 3) - own
+            )
+            spill -= own
+        return values
+
+    def step_rule(self, rolling: Rolling, chooses: bool) -> StepRule:
+        flows = "flow" in self._rules.used
+        if not (flows or self._acts):
+            return StepRule(lambda level: [], lambda held, *_: held)
+        segments = rolling.segment
+
+        def variances(book: Book, segment: Segment, risky: Array) -> Array:
+            return (
+                book.tree.variance_between(segment.start, segment.end, jnp.log(risky)) + 0 * risky
+            )
+
+        variance = jax.vmap(variances, (0, 0, 1), 1)(self.book, segments, rolling.first)
+        variance, lengths = stored((variance, (segments.end - segments.start) / rolling.steps))
+
+        def one(
+            self: OwnRules, segment: Segment, length: Array, time: Array, *by_node: Array
+        ) -> Array:
+            index, rules = self._index(segment.end), self._rules
+            paying, acting = (
+                self._read(functools.partial(x, index)) for x in (rules.flow, rules.at_any_time)
+            )
+            middle = self._inside(segment, time + length / 2)
+
+            def at_node(spot: Array, variance: Array, held: Array) -> Array:
+                step = self._step(segment, length, variance, time)
+                held = flowed(paying, step._replace(seen=middle), spot, held) if flows else held
+                return settled(acting, step, spot, held) if self._acts else held
+
+            return jax.vmap(at_node, (0, 0, 1), 1)(*by_node)
+
+        def apply(held: Array, _: Array, shared: Array) -> Array:
+            cash, share, elapsed = shared
+            spots = (share * rolling.table(elapsed) + rolling.escrow) / cash
+            time = segments.start + elapsed * (segments.end - segments.start)
+            inputs = self, segments, lengths, time, spots, variance, held / cash
+            return cash * jax.vmap(one, (0, 0, 0, 0, 1, 1, 2), 2)(*inputs)
+
+        def shared(level: Level) -> list[Array]:
+            return [level.cash, level.share, level.elapsed]
+
+        return StepRule(shared, apply)
+
+    def today(self, window: Window, with_slopes: bool) -> Today:
+        book, rules, spot = self.book, self._rules, window.spot
+        index, zero = jnp.sum(rules.dates <= 0, dtype=jnp.int32), jnp.zeros_like(spot)
+        is_own = jnp.arange(self.rows) == rules.state
+        terms = jax.vmap(window.terms)(window.values)
+        if self._acts:
+            rounding = window.rounding(jnp.abs(window.values).max())
+            acting = functools.partial(rules.at_any_time, index, zero)
+            lower, higher = (
+                side
+                * (window.values - _at_spots(acting, window.spots, window.values + side * rounding))
+                > -rounding / 2
+                for side in (-1, 1)
+            )
+            terms = jax.vmap(window.terms_beside)(window.values, lower != higher)
+            # Where someone has acted on both sides of spot, the rule is to have its way.
+            down, up = (jax.vmap(window.on_both_sides)(x) for x in (lower, higher))
+            terms = terms.at[:, 0].add(
+                is_own * (1.0 * up - down) * lax.stop_gradient(0.01 * (spot + jnp.abs(terms[:, 0])))
+            )
+        risky, (price, delta, gamma) = spot - book.escrow(zero), terms.T
+        rate, variance = short_rate(book.rate), book.tree.variance_now(jnp.log(risky))
+        theta = rate * (price - spot * delta) + short_rate(book.carry) * risky * delta
+        theta -= variance * risky * (risky * gamma) / 2 + rules.flow(index, zero, spot, price)
+
+        def value(time: Array, at: Array) -> Array:
+            held = price + time * theta + (at - spot) * (delta + (at - spot) * gamma / 2)
+            held = rules.at_any_time(index, time, at, held)
+
+            def met(held: Array, number: Array) -> tuple[Array, None]:
+                then = rules.given(number) - rules.elapsed
+                before = rules.on_date(number, then, at, held)
+                return jnp.where(rules.dates[number] == 0, before, held), None
+
+            if "on_date" in rules.used:
+                held = lax.scan(
+                    met, held, jnp.arange(len(rules.dates), dtype=jnp.int32), reverse=True
+                )[0]
+            return jnp.sum(jnp.where(is_own, held, 0.0))
+
+        if not with_slopes:
+            return Today(value(zero, spot)[None])
+        ageing = jax.jvp(lambda time: value(time, spot), (zero,), (zero + 1,))[1]
+        return Today(taylor_terms(functools.partial(value, zero), spot), theta=ageing)
+
+    def has_boundary(self) -> Array:
+        return jnp.array(self._acts)
+
+    def forgone(self, interest: Array, income: Array) -> Array:
+        return self._acts * jnp.maximum(jnp.abs(interest), jnp.abs(income))
+
+    def need(self) -> Array:
+        book, rules = self.book, self._rules
+        needs = [
+            jnp.ones_like(book.spot),
+            resolution.need_for_kinks(self, rules.dates, _STEPS_A_DATE),
+        ]
+        # Each date's jumps must have spread over a few nodes before the date before it reads them.
+        ends = smaller(jnp.append(rules.dates, jnp.inf), book.expiry)
+        gaps = jnp.diff(ends)
+        close = jnp.where(
+            (ends[:-1] > 0) & (gaps > book.instant), ends[1:] / larger(gaps, 1e-9), 0.0
+        )
+        needs.append(smaller(_FEWEST_A_DATE * close.max() / self.usual_steps, _MOST_NEED))
+        if self.has_anchors:
+            needs.append(resolution.need_to_stand_still(book))
+        if "flow" in rules.used:  # a step must be short beside the time in which values leak away
+            flow = functools.partial(rules.flow, self._index(book.expiry), book.expiry, book.spot)
+            held = rules.at_expiry(book.spot)
+            leak = jnp.abs(jax.jvp(flow, (held,), (jnp.ones_like(held),))[1]).max()
+            needs.append(20 * leak * book.expiry / self.usual_steps)
+        return jnp.max(jnp.stack(needs))
