@@ -12,11 +12,15 @@ from jaxtree import _pickles
 from jaxtree._labels import Labels
 from jaxtree.calibration._calibrate import calibrate
 from jaxtree.calibration._fit import Fit
+from jaxtree.contracts._autocallable import Autocallable
 from jaxtree.contracts._averages import Asian, Lookback
 from jaxtree.contracts._compound import Compound
 from jaxtree.contracts._convertible import Convertible
+from jaxtree.contracts._employee import EmployeeOption
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
+from jaxtree.contracts._product import Product
+from jaxtree.contracts._rules import ByDate
 from jaxtree.runtime._cache import enable_cache
 from jaxtree.runtime._devices import use_devices
 from jaxtree.trees._auto import Auto
@@ -101,17 +105,20 @@ __all__ = [
     "Asian",
     "AssetOrNothing",
     "Auto",
+    "Autocallable",
     "Barrier",
     "Bermudan",
     "Binomial",
     "BinomialTree",
     "Brogi",
+    "ByDate",
     "CashOrNothing",
     "ChainFit",
     "Compound",
     "Convertible",
     "Curve",
     "Dividends",
+    "EmployeeOption",
     "EqualProbability",
     "Fit",
     "Greeks",
@@ -133,6 +140,7 @@ __all__ = [
     "MomentMatched",
     "Option",
     "ParametricVol",
+    "Product",
     "Risk",
     "Status",
     "Step",
