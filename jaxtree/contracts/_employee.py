@@ -32,7 +32,7 @@ class EmployeeOption(Product):
     exit_rate: Numbers
     multiple: Numbers
 
-    @property
+    @property  # type: ignore[misc]
     def dates(self) -> Array:  # type: ignore[override]
         """The rules change there, so the lattice needs that date."""
         return namespace(self.vesting).asarray(self.vesting)[..., None]

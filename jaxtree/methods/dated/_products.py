@@ -50,11 +50,31 @@ def _fewest(cuts: Array, count: int) -> list[Array]:
     """Of cuts [switch, cell], so many that a cell seldom has more: the last, and the first ones."""
     if len(cuts) <= count:
         return list(cuts)
-    kept, passed = [cuts.max(axis=0)], 0.0
+    kept, passed = [cuts.max(axis=0)], jnp.zeros_like(cuts[0])
     for _ in range(count - 1):
         passed = jnp.min(jnp.where(cuts > passed, cuts, 1.0), axis=0)
         kept.append(passed)
     return kept
+
+
+def _beside_boundary(acting: Callable[[Array, Array], Array], window: Window, own: Array) -> Array:
+    """The terms [row, 3] of holding on, with the `own` row's price pushed where someone acts."""
+    values, rounding = window.values, window.rounding(jnp.abs(window.values).max())
+    lower, higher = (
+        side * (values - _at_spots(acting, window.spots, values + side * rounding)) > -rounding / 2
+        for side in (-1, 1)
+    )
+    terms = jax.vmap(window.terms_beside)(values, lower != higher)
+    (price, delta, _), push = lax.stop_gradient(terms.T), jnp.zeros(len(own))
+    size = own * 0.01 * (window.spot + jnp.abs(price))
+    for side, acted, other in ((-1, lower, higher), (1, higher, lower)):
+        # The value of holding on is a parabola that touches that of acting, and then parts from it.
+        inputs = (window.spot, price + side * size), (jnp.ones_like(window.spot), delta)
+        parting = side * (jax.jvp(acting, *inputs)[1] - delta)
+        towards = jnp.sum((acted & ~other) * (window.spots - window.spot), axis=1)
+        is_near = ~jax.vmap(window.on_both_sides)(~acted | other)
+        push += side * (jax.vmap(window.on_both_sides)(acted) | (is_near & (parting * towards > 0)))
+    return terms.at[:, 0].add(push * size)
 
 
 class OwnRules(DatedContract):
@@ -179,8 +199,8 @@ class OwnRules(DatedContract):
 
         found, cuts = _at_spots(gaps, spots, at_nodes), list[Array]()
         for jumps, most in ((True, 3), (False, 2)):
-            if own := [gap for gap, kind in zip(found, kinds, strict=True) if kind == jumps]:
-                own = jnp.nan_to_num(jnp.concatenate(own), posinf=1e30, neginf=-1e30)
+            if chosen := [gap for gap, kind in zip(found, kinds, strict=True) if kind == jumps]:
+                own = jnp.nan_to_num(jnp.concatenate(chosen), posinf=1e30, neginf=-1e30)
                 noise = 64 * jnp.finfo(spots.dtype).eps * jnp.abs(at_nodes[:, 2:-2]).max(axis=0)
                 terms = (spots, 1e-15) if jumps else (None, noise + 1e-15)
                 cuts += _fewest(jax.vmap(lambda x, y=terms: sampling.crossings(x, *y))(own), most)
@@ -198,11 +218,11 @@ class OwnRules(DatedContract):
 
     def _step(self, segment: Segment, length: Array, variance: Array, time: Array) -> Step:
         share = length / (segment.end - segment.start)
-        terms = (share * x for x in (segment.growth, segment.interest, variance))
-        return Step(time, length, *terms, self._inside(segment, time))
+        growth, interest = share * segment.growth, share * segment.interest
+        return Step(time, length, growth, interest, share * variance, self._inside(segment, time))
 
     def _reflected(self, segment: Segment, nodes: Nodes, values: Array) -> Array:
-        """The density is odd about a barrier, so what spills across comes back, with its sign turned."""
+        """The density is odd about a barrier, so what spills across comes back, negated."""
         rule = functools.partial(self._rules.at_any_time, self._index(segment.end))
         reading, spots, places = self._read(rule), nodes.spots(), jnp.arange(values.shape[1])
         widths = jnp.diff(spots, append=2 * spots[-1]) / spots
@@ -272,20 +292,8 @@ class OwnRules(DatedContract):
         is_own = jnp.arange(self.rows) == rules.state
         terms = jax.vmap(window.terms)(window.values)
         if self._acts:
-            rounding = window.rounding(jnp.abs(window.values).max())
             acting = functools.partial(rules.at_any_time, index, zero)
-            lower, higher = (
-                side
-                * (window.values - _at_spots(acting, window.spots, window.values + side * rounding))
-                > -rounding / 2
-                for side in (-1, 1)
-            )
-            terms = jax.vmap(window.terms_beside)(window.values, lower != higher)
-            # Where someone has acted on both sides of spot, the rule is to have its way.
-            down, up = (jax.vmap(window.on_both_sides)(x) for x in (lower, higher))
-            terms = terms.at[:, 0].add(
-                is_own * (1.0 * up - down) * lax.stop_gradient(0.01 * (spot + jnp.abs(terms[:, 0])))
-            )
+            terms = _beside_boundary(acting, window, is_own)
         risky, (price, delta, gamma) = spot - book.escrow(zero), terms.T
         rate, variance = short_rate(book.rate), book.tree.variance_now(jnp.log(risky))
         theta = rate * (price - spot * delta) + short_rate(book.carry) * risky * delta
