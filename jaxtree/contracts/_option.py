@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jaxtree._labels import Exercise, Kind, as_kinds, as_labels
-from jaxtree._pytree import Array, Numbers, label, numbers
+from jaxtree._pytree import Array, Frozen, Numbers, label, numbers
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._batch import Batch
 from jaxtree.contracts._features import Term
@@ -104,7 +104,8 @@ class Barrier(Term):
         lower: A level of spot. Within an array, None or 0 means that the contract has none.
         upper: Likewise, with None or infinity for none.
         rebate: Cash. A knock-out pays it at the hit; a knock-in that never knocks, at expiry.
-        times: When the barrier is watched, in years; None for always.
+        times: When the barrier is watched, in years; None for always. With them, each level and
+            the rebate may be a `ByDate`.
 
     >>> import jaxtree as jt
     >>> option = jt.Option("call", 100, 1, barrier=jt.Barrier("out", lower=90))
@@ -208,4 +209,10 @@ class Option(Contract):
             self.__dict__["exercise"] = as_labels(self.exercise, "exercise", EXERCISES)
 
     def _as_option(self) -> Option:
+        barrier = self.barrier
+        terms = (barrier.lower, barrier.upper, barrier.rebate) if barrier else ()
+        if any(isinstance(term, Frozen) for term in terms):  # a ByDate
+            from jaxtree.contracts._stepped import stepped  # which is built on this module
+
+            return stepped(self)
         return self
