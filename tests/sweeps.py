@@ -216,6 +216,13 @@ def heston(exercise):
     return book
 
 
+def employee(draw):
+    t = draw.terms(0.05, 10, 0.6)
+    vesting = draw.tied(t.expiry * draw.between(0, 0.7), 0.0, DAY, t.expiry - DAY)
+    terms = draw.tied(draw.between(0, 0.3), 0.0), draw.between(1.2, 4)
+    return jt.EmployeeOption(t.strike, t.expiry, vesting, *terms), t.market, jt.Auto(t.vol)
+
+
 def smile(draw):
     t, times = draw.terms(), np.array([0.25, 1.0])
     t.expiry = draw.tied(t.expiry, *times)
@@ -267,6 +274,7 @@ BOOKS = {
     "european compound": Swept("Geske", compound("european")),
     "compound": Swept("OptionOnOption", compound("american"), LATTICE),
     "convertible": Swept("ConvertibleBond", convertible, BOND),
+    "employee": Swept("OwnRules", employee, LATTICE),
     "asian": Swept("EuropeanAsian", asian("european")),
     "floating asian": Swept("EuropeanAsian", asian("european", True), is_quick=False),
     "bermudan asian": Swept("EarlyAsian", asian("bermudan"), LATE),

@@ -28,6 +28,7 @@ LONG_TO_COMPILE = {  # and so left to `test_large`
     "american heston",
     "asian",
     "two boundaries",
+    "employee",
 }
 
 
