@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from jaxtree.desk._groups import Group, groups
+from jaxtree.desk._products import PRODUCTS, product_named
 from jaxtree.desk._recipe import TREE_SETTINGS, Recipe, check_settings, recipe_of
 from jaxtree.io._book import Reading
 from jaxtree.io._cells import Conventions
@@ -138,6 +139,13 @@ def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: b
     add_schedules(group)
 
 
+def add_product(parser: argparse.ArgumentParser) -> None:
+    about = (
+        f"what every row is, with a column for each field: {', '.join(PRODUCTS)}, or module:Class"
+    )
+    parser.add_argument("--product", metavar="NAME", help=about)
+
+
 def add_schedules(group: Any) -> None:
     group.add_argument(
         "--dividends",
@@ -159,6 +167,7 @@ def recipe(options: Options, **overrides: Any) -> Recipe:
     settings |= {name: dict(settings[name] or ()) for name in ("columns", "units")}
     words = settings["words"] or ()
     settings["words"] = {n: ",".join(word for label, word in words if label == n) for n, _ in words}
+    settings["product"] = chosen.get("product") and product_named(chosen["product"])
     dividends, curve, model = (chosen.get(name) for name in ("dividends", "curve", "model"))
     made = recipe_of(chosen["tree"], dividends, curve, model, settings | given(options))
     check_settings(made)

@@ -16,6 +16,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     _books.add_greeks(parser)
     about = "add an estimate of each price's numerical error, for the cost of up to five more"
     parser.add_argument("--error", action="store_true", help=about)
+    _options.add_product(parser)
     _options.add_tree(parser)
     _options.add_columns(
         parser, _options.CONTRACT, "values for whole columns, in place of the book's"

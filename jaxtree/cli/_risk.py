@@ -49,6 +49,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     about = "a row for each: every underlying's return, and any NAME_vol or vol, and days"
     add("--scenarios", type=Path, metavar="FILE", help=about)
     add("--desk-units", action="store_true", help="theta a day; vega and rho a point")
+    _options.add_product(parser)
     _options.add_tree(parser)
     _options.add_columns(
         parser, _options.COLUMNS, "values for whole columns, in place of the book's"

@@ -19,6 +19,7 @@ from jaxtree.contracts._option import (
     Option,
 )
 from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
+from jaxtree.desk._products import ProductRows
 from jaxtree.desk._recipe import Recipe, check_settings
 from jaxtree.io._cells import mapped
 from jaxtree.io._columns import Columns
@@ -50,7 +51,7 @@ class _Rows:
         if self.fixed_tree == "auto" and not has_vol and all(name in columns for name in HESTON):
             self.fixed_tree, columns.assumed["tree"] = "heston", "Heston's model, by its columns"
         self.numbers: dict[str, np.ndarray] = {}
-        needed = ["spot", "strike", "rate"]
+        needed = ["spot", "rate"] if recipe.product else ["spot", "strike", "rate"]
         if not isinstance(self.fixed_tree, Tree):
             needed += [
                 n
@@ -59,8 +60,9 @@ class _Rows:
             ]
         curve = None if recipe.curve is None else self._schedule(recipe.curve, "curve")
         elsewhere = {*(curve.values if curve else ()), *(("spot", "rate") if recipe.model else ())}
-        columns.require(["kind", "exercise", "expiry", *(n for n in needed if n not in elsewhere)])
-        self.kind, self.exercise = columns.get("kind"), columns.get("exercise")
+        labels = () if recipe.product else ("kind", "exercise")
+        columns.require([*labels, "expiry", *(n for n in needed if n not in elsewhere)])
+        self.labels = {name: columns.get(name) for name in labels}
         for name in [*needed, "dividend_yield"]:
             if name in columns or (name == "dividend_yield" and not recipe.model):
                 default = 0.0 if name == "dividend_yield" else np.nan if name in elsewhere else None
@@ -76,7 +78,14 @@ class _Rows:
         self.models, self.model_of = recipe.all_models, np.zeros(columns.count, int)
         if recipe.models:
             self._find_models()
-        self._read_terms()
+        self.futures = np.zeros(columns.count, bool)
+        if "futures" in columns:
+            self.futures = self._key(columns.get("futures", "false") == "true")
+        if recipe.product:
+            self.products = ProductRows(columns, recipe.product, self._on_expiry)
+            self.keys += self.products.keys
+        else:
+            self._read_terms()
         self._read_dividends()
         self.curve_of = np.zeros(columns.count, int)
         if curve is not None:
@@ -115,12 +124,9 @@ class _Rows:
         self.cash = columns.get("cash", np.nan)
         if self.payoff is not None:
             columns.complain((self.payoff == "cash") & np.isnan(self.cash), "cash is missing")
-        self.futures = (
-            self._key(columns.get("futures", "false") == "true") if "futures" in columns else no
-        )
         self.exotic = ExoticRows(columns, self._on_expiry)
         self.keys += self.exotic.keys
-        self.bermudan = self._key(self.exercise == "bermudan")
+        self.bermudan = self._key(self.labels["exercise"] == "bermudan")
         if self.bermudan.any() or "exercise_times" in columns:
             self.exercise_times = dates_or_count(
                 columns, "exercise_times", "exercises_per_year", MOST_ENTRIES, True
@@ -234,8 +240,10 @@ class _Rows:
         return level if on_curves else flattened_to(level, self.expiry[rows])
 
     def option(self, rows: np.ndarray) -> Any:
+        if self.recipe.product:
+            return self.products.build(rows, self.expiry[rows])
         first, barrier = rows[0], None
-        exercise: Any = self.exercise[rows]
+        exercise: Any = self.labels["exercise"][rows]
         if self.bermudan[first]:
             exercise = Bermudan(stacked(self.exercise_times[rows], np.inf))
         if self.barred[first]:
@@ -248,7 +256,9 @@ class _Rows:
         if isinstance(payoff, Contract) and barrier is None:
             return payoff
         strike = self.numbers["strike"][rows]
-        return Option(self.kind[rows], strike, self.expiry[rows], exercise, payoff, barrier)
+        return Option(
+            self.labels["kind"][rows], strike, self.expiry[rows], exercise, payoff, barrier
+        )
 
     def market(self, rows: np.ndarray) -> Market:
         first, model = rows[0], self._model(rows)

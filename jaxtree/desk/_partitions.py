@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import hashlib
+import inspect
 import json
 import os
 import pickle
 import re
 import shutil
+import sys
 import urllib.parse
 from collections import Counter
 from collections.abc import Callable
@@ -134,7 +136,9 @@ def run_partitioned(
     sources, work = partitions(source), target.with_name(f".{target.name}.unfinished")
     (work / _RECEIPTS).mkdir(parents=True, exist_ok=True)
     x64, tally, tasks, parts = is_double(), Tally(), [], []
-    settings = pickle.dumps((cache.SOURCE, x64, one_file, repr(job), job.recipe.all_models, [
+    product = job.recipe.product  # whose rules may have been edited since the last run
+    rules = product and inspect.getsource(sys.modules[product.__module__])
+    settings = pickle.dumps((cache.SOURCE, x64, one_file, repr(job), job.recipe.all_models, rules, [
         table.to_csv() for table in (job.recipe.dividends, job.recipe.curve) if table is not None
     ]))  # fmt: skip
     for path in sources:

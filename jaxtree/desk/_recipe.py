@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxtree.contracts._product import Product
+from jaxtree.desk._products import PRODUCTS, terms_of
 from jaxtree.io._book import PARTS_SETTLEMENTS, Reader, Reading
 from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model, load_model
@@ -34,6 +36,7 @@ class Recipe(NamedTuple):
     model: Model | None = None  # of many, the first
     reading: Reading = Reading()
     models: Mapping[str, Model] = {}  # by underlying, if there are many
+    product: Any = None  # the class of `Product` that every row is
 
     @property
     def all_models(self) -> list[Model]:
@@ -52,6 +55,7 @@ class Recipe(NamedTuple):
         reader = Reader(self.reading, self.given)
         tables = {"dividends": self.dividends, "curve": self.curve}
         reader.schedules = {title: x for title, x in tables.items() if x is not None}
+        reader.terms = dict.fromkeys(terms_of(self.product) if self.product else ())
         reader.has_model = self.model is not None
         reader.parts_settlements = any(
             (x.fit or {}).get(PARTS_SETTLEMENTS) for x in self.all_models
@@ -85,6 +89,10 @@ def recipe_of(
 ) -> Recipe:
     """`keywords` are any mix of the tree's settings, the fields of `Reading`, and columns."""
     chosen = {name: value for name, value in keywords.items() if value is not None}
+    product = chosen.pop("product", None)
+    product = PRODUCTS.get(product, product) if isinstance(product, str) else product
+    if not (product is None or (isinstance(product, type) and issubclass(product, Product))):
+        raise ValueError(f"product is {product!r}: use {', '.join(PRODUCTS)}, or your own class")
     settings = {n: v for n, v in chosen.items() if n in TREE_SETTINGS and v is not False}
     reading = Reading(**{name: chosen.get(name) for name in Reading._fields})
     given = {n: v for n, v in chosen.items() if n not in TREE_SETTINGS + Reading._fields}
@@ -95,7 +103,7 @@ def recipe_of(
             raise ValueError("model must be a jt.Model, a mapping of names to them, or a file")
         model = next(iter(models.values()))
     paid, levels = (loaded(source, reading.encoding) for source in (dividends, curve))
-    return Recipe(tree, settings, given, paid, levels, model, reading, models)
+    return Recipe(tree, settings, given, paid, levels, model, reading, models, product)
 
 
 def check_settings(recipe: Recipe) -> None:

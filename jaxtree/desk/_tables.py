@@ -180,7 +180,8 @@ def price_table(
         model: A saved model, which gives the tree, and the market where the table does not.
             Of many, each row takes its underlying's.
         **given: The tree's settings, such as `steps=200`; values for whole columns, such as
-            `rate=0.04`; and `columns`, `units` and `expiry_time`, as in `read_book`.
+            `rate=0.04`; and `columns`, `units` and `expiry_time`, as in `read_book`. With
+            `product`, a subclass of `Product`, every row is one, with a column for each field.
 
     >>> import jaxtree as jt
     >>> import pandas as pd

@@ -66,6 +66,11 @@ def reprieved(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.assign(**{PROBLEM: frame[PROBLEM].mask(by_parity, "")})
 
 
+def _heading_of(name: str, frame: pd.DataFrame) -> Any:
+    loose = (heading for heading in frame if names.squeezed(heading) == names.squeezed(name))
+    return name if name in frame else next(loose, None)
+
+
 class Reader:
     """It serves one file. The first chunk settles the layout for all the rest."""
 
@@ -100,6 +105,7 @@ class Reader:
         self.totals: Totals | None = None
         self.is_json = False
         self.schedules: dict[str, pd.DataFrame] = {}  # the user's "dividends" and "curve"
+        self.terms: dict[str, Any] = {}  # a product's fields, whose columns are for it alone
         self.has_model = False  # which brings its own dividends and curves
         self.parts_settlements: bool | None = False  # of one date; None if the file is to show
 
@@ -139,7 +145,9 @@ class Reader:
         frame, first = self._one_a_row(table), self.sorter is None
         if self.sorter is None:
             self.is_json = AS_JSON in table.notes
-            self.sources = sources_of(frame, self.reading.columns, self.known)
+            self.terms = {name: _heading_of(name, frame) for name in self.terms}
+            others = frame.drop(columns=[x for x in self.terms.values() if x is not None])
+            self.sources = sources_of(others, self.reading.columns, self.known)
             self.is_plain = all(self.sources.get(n) == n for n in ("kind", "strike", "expiry"))
             self.is_plain &= not (self.guessed or self.sides)
             self.sorter = Sorter(self._name_headings(frame), self.vendor.grouped)
@@ -153,6 +161,8 @@ class Reader:
         if told or self.schedules or self.has_model or self.implies_yield:
             frame = reprieved(frame)
         columns = Columns(frame, self.sources, self.given, self.conventions, self.units, self.known)
+        columns.terms = {name: x for name, x in self.terms.items() if x is not None}
+        self.conventions.learn_numbers(frame[list(columns.terms.values())])
         if first and self._is_another_value(columns):
             del self.sources["market_value"], columns.sources["market_value"]
             columns.reread("market_value", None)
@@ -163,7 +173,8 @@ class Reader:
         if is_our_own(frame.columns):
             ours = {"vol": "iv", "dividend_yield": "dividend_yield"}
             columns.sure_sizes |= {n: np.inf for n, h in ours.items() if self.sources.get(n) == h}
-        self._read_symbols(columns, self.sorter.name_headings)
+        if not self.terms:
+            self._read_symbols(columns, self.sorter.name_headings)
         sorts = self.sorter.sort(columns)
         self.totals = totals_of(columns, sorts) if table.is_whole else None
         if first:

@@ -68,6 +68,7 @@ class Columns:
         self.ignored: dict[str, np.ndarray] = {}  # the rows in which a column does not count
         # What else is known of each row, such as its symbol's terms, by which to check it.
         self.clues: dict[str, np.ndarray] = {}
+        self.terms: dict[str, Any] = {}  # the headings of a product's own fields
         if OVERFLOW in frame:
             self.complain(~is_blank(frame[OVERFLOW]), "the row has more cells than the header")
         if PROBLEM in frame:

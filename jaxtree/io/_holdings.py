@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxtree.io import _definitions as names
 from jaxtree.io import _symbols as symbols
-from jaxtree.io._cells import mapped, text_of
+from jaxtree.io._cells import is_blank, mapped, text_of
 from jaxtree.io._columns import Columns
 from jaxtree.io._sections import announces_trades
 from jaxtree.io._titles import DATE
@@ -104,7 +104,10 @@ class Sorter:
             return sorts
         option = ((kind == "call") | (kind == "put")) & ("kind" not in told)
         struck = ~option & (np.abs(strike) > 0) & ("strike" not in told)
-        for row in np.flatnonzero(struck).tolist() if "kind" in columns.sources else ():
+        for heading in columns.terms.values():  # a product has those in place of a strike
+            struck |= ~is_blank(columns.frame[heading])
+        is_said = "kind" in columns.sources or columns.terms
+        for row in np.flatnonzero(struck).tolist() if is_said else ():
             # A spreadsheet's total may add up the strikes too.
             struck[row] = not any(TOTAL.fullmatch(text_of(x)) for x in columns.frame.iloc[row])
         option |= struck

@@ -1,0 +1,111 @@
+"""A table whose rows are all one kind of `Product`, with a column for each of its fields."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxtree.contracts._autocallable import Autocallable
+from jaxtree.contracts._employee import EmployeeOption
+from jaxtree.contracts._product import Product
+from jaxtree.contracts._rules import ByDate
+from jaxtree.desk._exotics import lengths, stacked
+from jaxtree.io._cells import mapped
+from jaxtree.io._columns import Columns
+from jaxtree.io._definitions import BOOK, NUMBERS, TEXT, TIMES, Column
+
+PRODUCTS = {"autocallable": Autocallable, "employee-option": EmployeeOption}
+_FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
+
+
+def product_named(name: str) -> type[Product]:
+    """One of ours, or module:Class. It runs that module, so no file's text may ever come here."""
+    if name in PRODUCTS:
+        return PRODUCTS[name]
+    module, _, title = name.partition(":")
+    if not (title.isidentifier() and all(map(str.isidentifier, module.split(".")))):
+        raise ValueError(f"--product is {name!r}: use {', '.join(PRODUCTS)}, or module:Class")
+    sys.path += [os.getcwd()] * (os.getcwd() not in sys.path)
+    try:
+        found = getattr(importlib.import_module(module), title, None)
+    except Exception as error:  # it is the user's own code
+        raise ValueError(f"{module} cannot be imported: {type(error).__name__}: {error}") from None
+    if not (isinstance(found, type) and issubclass(found, Product)):
+        raise ValueError(f"{module} has no subclass of jt.Product that is called {title}")
+    return found
+
+
+def terms_of(product: Any) -> list[str]:
+    """The fields that have columns of their own. The expiry is read as any option's is."""
+    return [field.name for field in dataclasses.fields(product) if field.name != "expiry"]
+
+
+class ProductRows:
+    def __init__(self, columns: Columns, product: Any, on_expiry: Callable[[Any], np.ndarray]):
+        self.product, self.columns = product, columns
+        fields = [x for x in dataclasses.fields(product) if x.name != "expiry"]
+        sources = {x.name: columns.terms[x.name] for x in fields if x.name in columns.terms}
+        if missing := [x.name for x in fields if x.name not in sources and _default(x) is None]:
+            raise ValueError(f"{product.__name__} needs a column for each of {', '.join(missing)}")
+        holds = {x.name: NUMBERS if "axes" in x.metadata else TEXT for x in fields} | {
+            "dates": TIMES
+        }
+        frame = columns.frame[list(sources.values())].copy()
+        for name in (name for name in sources if holds[name] == NUMBERS):
+            cells = frame[sources[name]]
+            frame[sources[name]] = mapped(lambda x: _FLAGS.get(str(x).strip().lower(), x), cells)
+        known = {name: Column(kind) for name, kind in holds.items()} | {
+            "quote_date": BOOK["quote_date"]
+        }
+        own = Columns(frame, sources, {}, columns.conventions, known=known)
+        own.linear = columns.linear
+        if "quote_date" in columns:
+            own.put("quote_date", columns.moments("quote_date"))
+        self.values = {x.name: _read(own, x) for x in fields if x.name in sources}
+        self.keys = [self.values[name] for name in sources if holds[name] == TEXT]
+        counts = np.zeros(columns.count, int)
+        if "dates" in sources:
+            counts = lengths(on_expiry(self.values["dates"]))
+        for name in (name for name in sources if holds[name] == NUMBERS):
+            given = lengths(self.values[name])
+            own.complain(
+                (given > 1) & (given != counts), f"{name} needs one value, or one for each date"
+            )
+        columns.complain(own.bad & ~columns.linear, "{}", own.problems)
+
+    def build(self, rows: np.ndarray, expiry: np.ndarray) -> Product:
+        terms: dict[str, Any] = {name: values[rows] for name, values in self.values.items()}
+        for name, values in terms.items():
+            if isinstance(values[0], str):
+                terms[name] = values[0]
+            elif name == "dates":
+                terms[name] = stacked(values, np.inf)
+            elif (given := lengths(values)).max() == 1:
+                terms[name] = np.concatenate(list(values))
+            else:
+                table = stacked(values, np.nan, lengths(self.values["dates"][rows]).max())
+                terms[name] = ByDate(np.where(given[:, None] == 1, table[:, :1], table))
+        return self.product(expiry=expiry, **terms)
+
+
+def _default(field: dataclasses.Field[Any]) -> Any:
+    return None if field.default is dataclasses.MISSING else field.default
+
+
+def _read(own: Columns, field: dataclasses.Field[Any]) -> np.ndarray:
+    name, default = field.name, _default(field)
+    if "axes" not in field.metadata:
+        return own.get(name, default)
+    values = own.get(name)
+    if default is None:
+        own.complain(lengths(values) == 0, f"{name} is missing")
+    else:
+        usual = np.ravel(default.values if isinstance(default, ByDate) else default).astype(float)
+        values[lengths(values) == 0] = np.fromiter([usual], object)
+    return values
