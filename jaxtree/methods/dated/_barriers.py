@@ -27,8 +27,8 @@ from jaxtree.methods.dated._calls import CallOrPut
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._peaks import peaks
-from jaxtree.methods.dated._steps import Level, Rolling, nudge
-from jaxtree.methods.dated._timeline import Segment, dates
+from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge
+from jaxtree.methods.dated._timeline import dates
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, stored
 from jaxtree.trees._trinomial import return_moments

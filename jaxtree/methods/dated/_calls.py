@@ -18,8 +18,7 @@ from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import DEVIATIONS
 from jaxtree.methods.dated._resolution import need_for_kinks
-from jaxtree.methods.dated._steps import Level, Rolling
-from jaxtree.methods.dated._timeline import Segment, risky_spot
+from jaxtree.methods.dated._segment import Level, Rolling, Segment, risky_spot
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, if_any, stored

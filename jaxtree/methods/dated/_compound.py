@@ -20,7 +20,7 @@ from jaxtree.methods._exercise import exercised_step
 from jaxtree.methods._method import with_some_doubt
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
-from jaxtree.methods.dated._steps import Level, Rolling
+from jaxtree.methods.dated._segment import Level, Rolling
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._loops import stored
 

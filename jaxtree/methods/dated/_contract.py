@@ -16,8 +16,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._sampling import Function, interpolant
-from jaxtree.methods.dated._steps import Level, Rolling
-from jaxtree.methods.dated._timeline import Segment
+from jaxtree.methods.dated._segment import Level, Rolling, Segment
 from jaxtree.methods.dated._today import Today, Window
 
 

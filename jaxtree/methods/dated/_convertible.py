@@ -29,8 +29,7 @@ from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import Anchors
-from jaxtree.methods.dated._steps import Level, Rolling, nudge
-from jaxtree.methods.dated._timeline import Segment
+from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._loops import stored
 

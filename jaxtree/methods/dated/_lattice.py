@@ -30,8 +30,9 @@ from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated._contract import Date, DatedContract
 from jaxtree.methods.dated._layout import Strip, half_width, lay_out
 from jaxtree.methods.dated._nodes import Nodes
+from jaxtree.methods.dated._segment import Segment
 from jaxtree.methods.dated._steps import roll
-from jaxtree.methods.dated._timeline import Segment, Timeline, most_segments
+from jaxtree.methods.dated._timeline import Timeline, most_segments
 from jaxtree.methods.dated._today import Window
 from jaxtree.runtime._derivatives import derivatives_from
 from jaxtree.runtime._loops import over_tile, repeat_while, stored

@@ -9,7 +9,7 @@ ties them to levels of spot.
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,13 +19,11 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.methods._elementary import larger, smaller, within
 from jaxtree.methods._special import log
+from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._nodes import DEVIATIONS, Anchors, Bend, Frame, Nodes, broken_line
-from jaxtree.methods.dated._timeline import Segment, least_spread
+from jaxtree.methods.dated._segment import Segment, least_spread
 from jaxtree.runtime._loops import stored
 from jaxtree.trees._trinomial import matching_odds, return_moments
-
-if TYPE_CHECKING:
-    from jaxtree.methods.dated._contract import DatedContract
 
 _LEAST_DEVIATIONS = 4.2  # of the band, for the contract that just fits its size of lattice
 # Of a local-vol cell, against one that suits all the vol so far. Only a cell as wide as the

@@ -28,8 +28,7 @@ from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._between import Step, flowed, settled
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import Anchors, Nodes
-from jaxtree.methods.dated._steps import Level, Rolling
-from jaxtree.methods.dated._timeline import Segment
+from jaxtree.methods.dated._segment import Level, Rolling, Segment
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, stored

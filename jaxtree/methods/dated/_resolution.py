@@ -17,7 +17,8 @@ from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
 from jaxtree.methods.dated._contract import DatedContract
-from jaxtree.methods.dated._timeline import Timeline, least_spread
+from jaxtree.methods.dated._segment import least_spread
+from jaxtree.methods.dated._timeline import Timeline
 
 # Against the error of a smooth value: the vol * sqrt(expiry) at which it needs the usual steps.
 _SPREAD = 1.6

@@ -8,7 +8,7 @@ has finished stands still while the rest of its tile goes on.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,44 +17,13 @@ from jax import lax
 from jaxtree._pytree import Array
 from jaxtree.contracts._market import accrued
 from jaxtree.methods._elementary import larger, smaller
+from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._layout import Strip, nodes_shift
+from jaxtree.methods.dated._segment import Level, Rolling, Segment
 from jaxtree.methods.dated._stencil import repeat_pairs
-from jaxtree.methods.dated._timeline import Segment
 from jaxtree.runtime._loops import branches_are_cheap, interleaved, stored
 
-if TYPE_CHECKING:
-    from jaxtree.methods.dated._contract import DatedContract
-
 _LEAST_WEIGHT = 1e-6
-
-
-class Level(NamedTuple):
-    """[step, contract]: where a whole step arrives. Amounts are discounted as values are."""
-
-    cash: Array  # one unit of it
-    interest: Array  # and how much more that is than a step later
-    share: Array  # a node's spot less escrow is this times its `Rolling.table`
-    income: Array  # and this much of it is the yield of the step
-    elapsed: Array  # the share of the segment that lies before
-
-
-class Rolling(NamedTuple):
-    """What stays the same all through a tile's segments."""
-
-    segment: Segment
-    steps: Array
-    escrow: Array
-    drift: Array  # of spot against its node, in a step
-    first: Array  # [node, contract]: the first nodes' spots less escrow
-    shift: Array | None  # and by what share of themselves they move with the anchors
-
-    def table(self, elapsed: Array) -> Array:
-        return self.first if self.shift is None else self.first * (1 + elapsed * self.shift)
-
-
-def nudge(like: Array) -> float:
-    """Relative: more than the rounding in a node's spot, and far less than a cell."""
-    return 1e-9 if like.dtype == jnp.float64 else 4e-6
 
 
 def _levels(

@@ -11,7 +11,7 @@ together by stages.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -21,54 +21,14 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued, knot_times
 from jaxtree.methods._elementary import fade_out, larger, root
-
-if TYPE_CHECKING:
-    from jaxtree.methods.dated._contract import DatedContract
+from jaxtree.methods.dated._contract import DatedContract
+from jaxtree.methods.dated._segment import Segment, least_spread, risky_spot
 
 _LEAST_FORWARD = 0.05  # dividends leave the nodes' centre at least this share of the forward
 _MOST_STRETCH = 1.0  # of the deviation of log spot, by dividends that take nearly everything
 _CROWDED_LIFE = 7.5  # in steps before expiry: by then the kink is three nodes wide
 _CROWDED_RUN = 1.5  # steps after which the usual nodes see under 1e-4 of a kink's aliasing
 _STEEPEST, _STAGES = 6.0, 3  # the most that a segment's end may be of its start, and how often
-
-
-class Segment(NamedTuple):
-    start: Array
-    end: Array
-    interest: Array  # the integral of the rate
-    growth: Array  # the integral of rate less yield
-    escrow: Array  # at the end, before any drop
-    drop: Array  # the cash dividend at the end,
-    fraction: Array | None  # and the proportional one
-    centre: Array  # the log forward at the start
-    spread: Array  # the deviation of log spot at the end, stretched by the dividends paid so far
-    crowding: Array  # of the nodes around the kink, from 0 to 1
-
-    def fallen(self, spots: Array, floor: Array) -> Array:
-        """What the dividends at the end leave of these spots."""
-        if self.fraction is not None:
-            spots = spots - self.fraction * (spots - self.escrow)
-        return larger(spots - self.drop, floor)
-
-    def before_falling_to(self, spot: Array) -> Array:
-        fraction = 0.0 if self.fraction is None else self.fraction
-        return (spot + self.drop - fraction * self.escrow) / (1 - fraction)
-
-    @property
-    def drift(self) -> Array:
-        """How many deviations the segment's drift, kept up from today, would carry spot."""
-        pace = jnp.abs(self.growth) / (self.end - self.start)
-        return lax.stop_gradient(pace * self.end / self.spread + self.spread / 2)
-
-
-def least_spread(like: Array) -> float:
-    """Nodes closer than this would lose their differences to rounding."""
-    return 2e-5 if like.dtype == jnp.float64 else 1e-3
-
-
-def risky_spot(book: Book, spot: Array) -> Array:
-    """Spot less any escrow, kept above 0 so that it has a logarithm."""
-    return larger(1e-12 * book.strike + 1e-15, spot - book.escrow(jnp.zeros_like(spot)))
 
 
 def dates(contract: DatedContract) -> Array:

@@ -12,7 +12,7 @@ from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated._nodes import Nodes
-from jaxtree.methods.dated._timeline import risky_spot
+from jaxtree.methods.dated._segment import risky_spot
 
 _WINDOW = 7  # nodes around spot
 # Before a near date the nodes are so close that float32 would lose gamma in their rounding. Where
