@@ -29,10 +29,11 @@ class Switch(NamedTuple):
     gap: Array  # of any shape; a comparison is true where it is above 0
     jumps: bool
     reads: int  # the bits of its two sides
+    holds: int = 0  # of a kink: 1 if only its first side depends on what is held, -1 if the other
 
 
 # From a switch's number and the switch: a comparison's answer, or what to add to a larger side.
-Hook = Callable[[int, Switch], Array]
+Hook = Callable[[int, Switch], Array | None]
 
 
 class Reading:
@@ -49,11 +50,27 @@ class Reading:
         ((values, _),) = run.through(self.traced, [(time, TIME), (spot, SPOT), (held, HELD)])
         return values, run.switches
 
+    def times(self, start: Array) -> Array:
+        """At which a comparison of time with a level changes its answer; found from `start`."""
+
+        def gaps(time: Array) -> Array:
+            run = _Run(None)
+            inputs = zip((time, *self.examples[1:]), (TIME, SPOT, HELD), strict=True)
+            run.through(self.traced, list(inputs))
+            return jnp.concatenate([jnp.zeros(0, time.dtype), *run.waits])
+
+        gap, slope = jax.jvp(gaps, (start,), (jnp.ones_like(start),))
+        return jnp.where(slope != 0, start - gap / jnp.where(slope != 0, slope, 1), jnp.inf)
+
     @functools.cached_property
-    def barriers(self) -> tuple[bool, ...]:
-        """For each comparison of spot with a level: whether that level moves with time."""
-        switches = filter(is_barrier, self(*self.examples)[1])
+    def levels_move(self) -> tuple[bool, ...]:
+        """For each switch at a level of spot: whether that level moves with time."""
+        switches = filter(is_at_a_level, self(*self.examples)[1])
         return tuple(bool(x.reads & TIME) for x in switches for _ in range(x.gap.size))
+
+    @functools.cached_property
+    def has_barrier(self) -> bool:
+        return any(map(is_barrier, self(*self.examples)[1]))
 
     @property
     def is_idle(self) -> bool:
@@ -65,8 +82,12 @@ class Reading:
         return names <= {"reshape", "broadcast_in_dim"} and bool(is_held[0][1])
 
 
+def is_at_a_level(switch: Switch) -> bool:
+    return not switch.reads & HELD
+
+
 def is_barrier(switch: Switch) -> bool:
-    return switch.jumps and not switch.reads & HELD
+    return switch.jumps and is_at_a_level(switch)
 
 
 def _needed(program: Any) -> list[Any]:
@@ -91,6 +112,7 @@ class _Run:
 
     def __init__(self, hook: Hook | None):
         self.hook, self.switches = hook, list[Switch]()
+        self.waits = list[Array]()  # the gaps of comparisons that depend on time alone
 
     def through(self, closed: Any, inputs: Sequence[tuple[Array, int]]) -> list[tuple[Array, int]]:
         program = closed.jaxpr
@@ -108,16 +130,22 @@ class _Run:
     def _line(self, line: Any, inputs: list[tuple[Array, int]]) -> list[tuple[Array, int]]:
         name, values = line.primitive.name, [value for value, _ in inputs]
         reads = functools.reduce(lambda bits, each: bits | each[1], inputs, 0)
-        if reads > TIME and name in ("jit", "pjit"):
+        if reads and name in ("jit", "pjit"):
             return self.through(line.params["jaxpr"], inputs)
         found = _bound(line, values)
+        if reads == TIME and name in _COMPARISONS:
+            self.waits.append(jnp.ravel(values[0] - values[1]).astype(float))
         if reads > TIME and jnp.issubdtype(line.invars[0].aval.dtype, jnp.floating):
             if name == "custom_jvp_call" and len(line.params["call_jaxpr"].eqns) <= _FEW_LINES:
-                self.through(line.params["call_jaxpr"], inputs)
-            found[0] = self._switched(line, values, found[0], reads)
+                inner = self.through(line.params["call_jaxpr"], inputs)
+                found = [value for value, _ in inner] if self.hook else found
+            holds = bool(inputs[0][1] & HELD) - bool(inputs[-1][1] & HELD)
+            found[0] = self._switched(line, values, found[0], reads, holds)
         return [(value, reads) for value in found]
 
-    def _switched(self, line: Any, values: list[Array], found: Array, reads: int) -> Array:
+    def _switched(
+        self, line: Any, values: list[Array], found: Array, reads: int, holds: int
+    ) -> Array:
         name, first = line.primitive.name.replace("-", "_"), values[0]
         if name in _COMPARISONS:
             # Equal levels are parted by a hair, each by its own, so that each has its own slope.
@@ -129,24 +157,35 @@ class _Run:
             gap = side * (first - second) + tie * hair * size
             answer = self._add(Switch(gap, True, reads))
             return (gap >= 0 if tie > 0 else gap > 0) if answer is None else answer
-        if name in ("abs", "sign"):
-            self.switches.append(Switch(first, name == "sign", reads | HELD))
-        elif name in ("reduce_max", "reduce_min") and not found.ndim and first.size > 1:
-            side, choices = 1 if name.endswith("max") else -1, jnp.ravel(first)
+        if name == "sign":
+            answer = self._add(Switch(first, True, reads))
+            return found if answer is None else jnp.where(answer, 1, -1).astype(found.dtype)
+        if name == "abs":
+            return self._chosen(1, first, -first, reads)
+        side = 1 if name.endswith("max") else -1
+        if name in ("reduce_max", "reduce_min") and not found.ndim and first.size > 1:
+            choices = jnp.ravel(first)
+            if first.size <= _FEW_CHOICES and self.hook:
+                return functools.reduce(lambda a, b: self._chosen(side, a, b, reads), choices)
             if first.size <= _FEW_CHOICES:
                 gaps = [a - b for a, b in itertools.combinations(choices, 2)]
                 self.switches.append(Switch(jnp.stack(gaps), False, reads))
             return choices[jnp.argmax(side * choices)]
-        elif name in ("max", "min", "scatter_max", "scatter_min"):
-            # JAX's own derivative asks which side equals the result. Once XLA has worked the sides
-            # out twice, with different rounding, neither may.
-            side = 1 if name.endswith("max") else -1
+        if name in ("max", "min", "scatter_max", "scatter_min"):
             other = values[1] if name in ("max", "min") else _offers(line, side, *values)
-            gap = side * (first - other)
-            more, found = self._add(Switch(gap, False, reads)), jnp.where(gap < 0, other, first)
-            found = jnp.where(jnp.isnan(other), other, found)
-            return found if more is None else found + side * more
+            return self._chosen(side, first, other, reads, holds)
         return found
+
+    def _chosen(self, side: int, first: Array, other: Array, reads: int, holds: int = 0) -> Array:
+        """The larger, or on `side` -1 the smaller.
+
+        JAX's own derivative asks which of them equals the result. Once XLA has worked them out
+        twice, with different rounding, neither may.
+        """
+        gap = side * (first - other)
+        more = self._add(Switch(gap, False, reads, holds))
+        found = jnp.where((gap < 0) | jnp.isnan(other), other, first)
+        return found if more is None else found + side * more
 
     def _add(self, switch: Switch) -> Array | None:
         self.switches.append(switch)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jaxtree._pytree import Array, Numbers
-from jaxtree.contracts._forwards import namespace
 from jaxtree.contracts._product import Product
 
 
@@ -31,11 +30,6 @@ class EmployeeOption(Product):
     vesting: Numbers
     exit_rate: Numbers
     multiple: Numbers
-
-    @property  # type: ignore[misc]
-    def dates(self) -> Array:  # type: ignore[override]
-        """The rules change there, so the lattice needs that date."""
-        return namespace(self.vesting).asarray(self.vesting)[..., None]
 
     def at_expiry(self, spot: Array) -> Array:
         return jnp.maximum(spot - self.strike, 0)

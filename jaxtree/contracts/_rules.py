@@ -20,7 +20,7 @@ from jaxtree.contracts._forwards import namespace
 from jaxtree.contracts._option import Payoff
 
 PRODUCT = Feature("a Product")
-MOST_STATES, MOST_DATES = 256, 2048
+MOST_STATES, MOST_DATES, MOST_LEVELS = 256, 2048, 32
 _TRIED = np.exp(np.linspace(-1.5, 1.5, 7))  # times spot: where a rule is looked at for a NaN
 
 
@@ -68,7 +68,7 @@ class Rules(Payoff):
     elapsed: Array = 0.0
     used: tuple[str, ...] = static(default=())  # the optional methods that do something
     shape: tuple[int, ...] = static(default=())  # of the user's values
-    barriers: tuple[bool, ...] = static(default=())  # of `at_any_time`: whether each one moves
+    levels_move: tuple[bool, ...] = static(default=())  # for each level of spot in `at_any_time`
     digest: bytes = static(default=b"")
 
     def __post_init__(self) -> None:
@@ -155,7 +155,7 @@ class Rules(Payoff):
             np.shape(x)[np.ndim(x) - y.axes :] for x, y in zip(leaves, described(self), strict=True)
         )
         numbers, one = [jax.ShapeDtypeStruct(x, dtype) for x in shapes], np.ones((), dtype)
-        found: dict[str, Any] = {"shape": (), "barriers": ()}
+        found: dict[str, Any] = {"shape": (), "levels_move": ()}
 
         def every_rule(numbers: list[Array], index: Array, time: Array, spot: Array) -> Any:
             rules = jax.tree.unflatten(structure, numbers)
@@ -173,7 +173,7 @@ class Rules(Payoff):
             found["used"] = self.used
             if "at_any_time" in self.used:
                 reading = Reading(lambda *x: rules.at_any_time(index, *x), *inputs)
-                found["barriers"] = reading.barriers
+                found["levels_move"] = reading.levels_move
                 found["used"] = tuple(
                     x for x in self.used if x != "at_any_time" or not reading.is_idle
                 )
@@ -182,6 +182,9 @@ class Rules(Payoff):
         traced = jax.make_jaxpr(every_rule)(numbers, np.int32(0), one, one)
         if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
             raise ValueError(f"{name}'s rules read a traced number from outside: make it a field")
+        if (count := len(found["levels_move"])) > MOST_LEVELS:
+            words = f"compares spot with {count} levels, past the limit of {MOST_LEVELS}"
+            raise ValueError(f"{name}.at_any_time {words}")
         return self._with(**found, digest=digest_of(traced))
 
     def _checks(self, book: Book) -> Iterator[Check]:

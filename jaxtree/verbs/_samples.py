@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtree.contracts._autocallable import Autocallable
 from jaxtree.contracts._averages import Asian, Lookback
 from jaxtree.contracts._compound import Compound
 from jaxtree.contracts._convertible import Convertible
-from jaxtree.contracts._employee import EmployeeOption
 from jaxtree.contracts._market import Dividends, Market
 from jaxtree.contracts._option import Barrier, Option
 from jaxtree.runtime._devices import first_cpu, is_double, use_devices
@@ -63,7 +63,7 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
         "Geske": (Option("call", 5.0, 0.5, payoff=Compound(put())), market, auto),
         "OptionOnOption": (Option("call", 5.0, 0.5, payoff=Compound(american)), market, auto),
         "ConvertibleBond": (Convertible(100.0, 1.0, 5.0), market, auto),
-        "OwnRules": (EmployeeOption(100.0, 2.0, 1.0, 0.05, 1.5), market, auto),
+        "OwnRules": (Autocallable(100.0, 1.0, [0.5, 1.0], 105.0, 4.0, 80.0, 70.0), market, auto),
     }
 
 

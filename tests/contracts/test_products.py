@@ -135,6 +135,62 @@ def test_exercise_and_barriers_between_dates():
     assert (np.abs(found - expected).max(axis=(1, 2)) < [3e-3, 5e-4, 3e-3, 0.3, 0.15, 0.3]).all()
 
 
+def between_dates(xp, time, spot, held):
+    """Each state is a contract: an instalment call, a put that its writer may cancel, one that may
+    be exercised only at first, a call whose barrier starts late, and an American digital."""
+    put = xp.maximum(100 - spot, 0)
+    rows = [xp.maximum(held[0], 0), xp.clip(held[1], put, put + 4)]
+    rows += [xp.where(time < 0.37, xp.maximum(put, held[2]), held[2])]
+    rows += [xp.where((time > 0.37) & (spot <= 100), 0, held[3])]
+    return xp.stack([*rows, xp.maximum(held[4], spot >= 100)])
+
+
+@slow
+def test_peaks_flows_and_rules_that_start_on_no_date():
+    def pays(xp, spot):
+        return xp.maximum(xp.stack([spot - 100, 100 - spot, 100 - spot, spot - 90, 0 * spot]), 0)
+
+    class Five(jt.Product):
+        def at_expiry(self, spot):
+            return pays(jnp, spot)
+
+        def at_any_time(self, time, spot, held):
+            return between_dates(jnp, time, spot, held)
+
+        def flow(self, time, spot, held):
+            return jnp.array([-8.0, 0, 0, 0, 0])
+
+    steps, cell = 20_000, 0.25 * (3 / 20_000) ** 0.5
+    spots, drift = 100 * np.exp(cell * np.arange(-450, 451)), (0.04 - 0.25**2 / 2) / steps / cell
+    values = between_dates(np, 1, spots, pays(np, spots))
+    for step in reversed(range(steps)):
+        values[:, 1:-1] += np.diff(values, 2) / 6 + drift * (values[:, 2:] - values[:, :-2]) / 2
+        values = values * np.exp(-0.05 / steps) - np.eye(5, 1) * 8 / steps
+        values = between_dates(np, step / steps, spots, values)
+    market = dataclasses.replace(MARKET, spot=spots[330:530:9])
+    found = jt.price(Five(expiry=1, state=np.arange(5)[:, None]), market, TREE)
+    assert_allclose(found, values[:, 330:530:9], atol=2e-3)
+
+
+@slow
+def test_a_corridor_in_one_comparison_and_another_states_barrier_beside_it():
+    class Three(jt.Product):
+        level: float
+
+        def at_expiry(self, spot):
+            return jnp.full(3, jnp.maximum(spot - 90, 0))
+
+        def at_any_time(self, time, spot, held):
+            return held * jnp.array([jnp.abs(spot - 100) < 20, spot > self.level, True])
+
+    levels = np.array([80, 80.01, 80.3, 81, 82, 84])[:, None, None]
+    market = dataclasses.replace(MARKET, spot=np.linspace(79, 121, 85))
+    found = jt.price(Three(levels, expiry=1, state=[[0], [1], [2]]), market, TREE)
+    lower = np.concatenate([80 + 0 * levels, levels, 0 * levels], axis=1)
+    usual = jt.Option("call", 90, 1, barrier=jt.Barrier("out", lower, [[120], [np.inf], [np.inf]]))
+    assert_allclose(found, jt.price(usual, market, TREE), atol=3e-3)
+
+
 @slow
 def test_protection_that_is_always_watched():
     """With no coupon and no trigger, it is a bond less a put that knocks in."""

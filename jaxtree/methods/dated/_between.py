@@ -1,60 +1,157 @@
-"""A product's rules between dates, at one node and for one step."""
+"""A product's rules between dates: where they need nodes, one step at one node, and today."""
 
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree._switches import HELD, Reading, Switch, is_barrier
+from jaxtree._switches import Reading, Switch, is_at_a_level, is_barrier
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._exercise import corrected
+from jaxtree.methods.dated._today import Window
 
 _GAUSS = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
-_TOUCH = 0.02  # of a cell: a node that near a barrier is on it
+_TIE = 0.002  # of a cell: barriers that near are one
+_LOOKED_AT = np.exp(np.sinh(np.linspace(-5, 5, 49)) / 12)  # times spot, in search of levels
 
 
 class Step(NamedTuple):
     """The step that starts at a node."""
 
-    time: Array
     length: Array
     growth: Array  # over the whole step, as are the next two
     interest: Array
     variance: Array
-    seen: Array  # the time that a rule is told
+    seen: Array  # the time that a rule is told,
+    next_seen: Array  # and that of the step's end
 
 
-def settled(reading: Reading, step: Step, spot: Array, held: Array, pastes: bool = True) -> Array:
-    """The values after `at_any_time`."""
-    # The gaps a step later, at two spots that have the mean and the variance of its move.
+def at_spots(function: Callable[[Array, Array], Any], spots: Array, held: Array) -> Any:
+    """A function of one spot and its row of values, for spots [...] and values [row, ...]."""
+    for _ in range(spots.ndim):
+        function = jax.vmap(function, (-1, -1), -1)
+    return function(spots, held)
+
+
+def levels_of(reading: Reading, time: Array, spot: Array) -> Array:
+    """The spots that need a node, rising, and 0 for each that does not."""
+    held, spots = reading.examples[2], lax.stop_gradient(spot) * _LOOKED_AT.astype(spot.dtype)
+    switches = filter(is_at_a_level, reading(time, spot, held)[1])
+    jumps = np.array([switch.jumps for switch in switches for _ in range(switch.gap.size)])
+
+    @jax.vmap
+    def gaps(spot: Array) -> Array:
+        switches = filter(is_at_a_level, reading(time, spot, held)[1])
+        return jnp.concatenate([jnp.ravel(switch.gap) for switch in switches])
+
+    # Each switch may have two levels, as a corridor can be one comparison.
+    crosses = jnp.diff(gaps(spots) > 0, axis=0)
+    lowest = jnp.min(jnp.where(crosses, spots[:-1, None], spots[-1]), axis=0)
+    highest = jnp.max(jnp.where(crosses, spots[1:, None], spots[0]), axis=0)
+    found, counts = jnp.stack([lowest, highest]), crosses.sum(axis=0) > np.array([[1], [0]])
+    own = jax.vmap(lambda row: jnp.diagonal(gaps(row)))
+    for _ in range(4):  # by Newton. The last step alone gives the derivative.
+        found = lax.stop_gradient(found)
+        gap, slope = jax.jvp(own, (found,), (jnp.ones_like(found),))
+        is_sound = counts & (slope != 0)
+        found -= jnp.where(is_sound, gap, 0.0) / lax.stop_gradient(jnp.where(is_sound, slope, 1))
+    if not jumps.all():
+        counts &= jumps | jnp.vectorize(lambda x: _is_a_peak(reading, time, x))(found)
+    return jnp.sort(jnp.where(counts, found, 0.0), axis=None)
+
+
+def _is_a_peak(reading: Reading, time: Array, level: Array) -> Array:
+    """Whether a floor under the values turns down there, or a cap turns up.
+
+    Whoever may act does so at such a kink, so it works as a barrier. Others need no node.
+    """
+
+    def slopes(spot: Array, side: Array) -> Array:
+        held = reading.examples[2] + side * 1e4 * spot
+        return side * jax.jvp(lambda x: reading(time, x, held)[0], (spot,), (spot * 0 + 1,))[1]
+
+    spots = lax.stop_gradient(level) * np.array([0.9999, 1.0001] * 2, level.dtype)
+    found = jax.vmap(slopes)(spots, np.array([-1, -1, 1, 1], level.dtype))
+    return jnp.any(found[1::2] - found[::2] > 0.01 * jnp.abs(found[::2]))
+
+
+def pasted(reading: Reading, step: Step, spot: Array, held: Array, unpaid: Array) -> Array:
+    """The values after `at_any_time`, with smooth pasting. Those `unpaid` lack the step's flow."""
+    here = reading(step.seen, spot, held, lambda *_: None)[1]
+
+    def as_here(number: int, switch: Switch) -> Array:
+        """The pasting is with the piece of the rule that this node is on."""
+        if switch.jumps:
+            return here[number].gap > 0
+        return jnp.where(here[number].gap < 0, -larger(switch.gap, 0.0), smaller(switch.gap, 0.0))
+
+    # A step later, these two spots have the mean and the variance of its move.
     spread, grown = jnp.sqrt(step.variance + 1e-30), spot * jnp.exp(step.growth)
-    later = step.seen + step.length, jnp.exp(step.interest) * held
-    low, high = (reading(later[0], grown * (1 + x * spread), later[1])[1] for x in (-1, 1))
+    low, high = (
+        reading(step.next_seen, grown * (1 + x * spread), jnp.exp(step.interest) * unpaid, as_here)[
+            1
+        ]
+        for x in (-1, 1)
+    )
 
-    def values(lean: int) -> Array:
-        def hook(number: int, switch: Switch) -> Array | None:
-            below, above = low[number].gap, high[number].gap
-            if is_barrier(switch):
-                return switch.gap + lean * _TOUCH * jnp.nan_to_num(jnp.abs(above - below)) > 0
-            if switch.jumps or not (switch.reads & HELD and pastes):
+    def correction(number: int, switch: Switch) -> Array | None:
+        if switch.jumps or is_at_a_level(switch):
+            return None
+        # What waiting adds to the gap. If that is above 0, its first side is the one held.
+        cost = (low[number].gap + high[number].gap) / 2 * jnp.exp(-step.interest) - here[number].gap
+        is_sound = (jnp.abs(cost) < 1e20) & (switch.holds * cost >= 0)
+        excess, cost = (jnp.where(is_sound, x, 0.0) for x in (switch.gap, cost))
+        excess = jnp.where(cost > 0, excess, -excess)
+        return corrected(excess, 0 * excess, jnp.abs(cost)) - larger(excess, 0.0)
+
+    return reading(step.seen, spot, held, correction)[0]
+
+
+def nearest_barrier(
+    reading: Reading, time: Array, spots: Array, held: Array
+) -> tuple[Array, Array]:
+    """For the middle of three nodes: the values beyond a barrier within a cell, and their weight.
+
+    A barrier `place` cells away leaves 6 * place / (1 + 5 * place) of a node's own value. That
+    keeps the values on a straight line to the barrier, so one with no node acts where it is.
+    """
+    (_, below), (plain, here), (_, above) = (reading(time, x, held, lambda *_: None) for x in spots)
+    places: dict[int, Any] = {}  # of each barrier, with the sign of its side; 2 if it is not near
+    for number in (n for n, switch in enumerate(here) if is_barrier(switch)):
+        gap, places[number] = here[number].gap, 2.0
+        for side, other in ((-1, below[number].gap), (1, above[number].gap)):
+            crosses = ((gap > 0) != (other > 0)) & (jnp.abs(gap - other) < 1e30)
+            place = jnp.where(crosses, gap, 0.0) / jnp.where(crosses, gap - other, 1.0)
+            places[number] = jnp.where(crosses, side * (place + 1e-9), places[number])
+    beyond, weight = plain, jnp.zeros_like(plain)
+    for place in (x for each in places.values() for x in jnp.ravel(each)):
+
+        def passed(number: int, switch: Switch, place: Array = place) -> Array | None:
+            if number not in places:
                 return None
-            # What waiting adds to the gap. If that is above 0, its first side is the one held.
-            cost = (below + above) / 2 * jnp.exp(-step.interest) - switch.gap
-            is_sound = jnp.abs(cost) < 1e20
-            excess, cost = (jnp.where(is_sound, x, 0.0) for x in (switch.gap, cost))
-            excess = jnp.where(cost > 0, excess, -excess)
-            return corrected(excess, 0 * excess, jnp.abs(cost)) - larger(excess, 0.0)
+            is_passed = (places[number] * place > 0) & (abs(places[number]) < abs(place) + _TIE)
+            return (switch.gap > 0) != is_passed
 
-        return reading(step.seen, spot, held, hook)[0]
+        other, own = (
+            reading(time, spots[1], held, passed)[0],
+            (1 - abs(place)) / (1 + 5 * abs(place)),
+        )
+        acts = (jnp.abs(other - held) > jnp.abs(plain - held)) & (own > weight)
+        beyond, weight = jnp.where(acts, other, beyond), jnp.where(acts, own, weight)
+    return beyond, weight
 
-    if not any(map(is_barrier, low)):
-        return values(0)
-    # Spot touches the other side of a barrier at once, so on it the side that acts has its way.
-    true, false = values(1), values(-1)
-    return jnp.where(sum(jnp.abs(true - held)) > sum(jnp.abs(false - held)), true, false)
+
+def with_neighbours(spots: Array) -> Array:
+    """[3, node, ...]: each node's spot, between those of the two beside it."""
+    wide = jnp.concatenate([spots[:1], spots, spots[-1:]])
+    return jnp.stack([wide[:-2], spots, wide[2:]])
 
 
 def flowed(reading: Reading, step: Step, spot: Array, held: Array) -> Array:
@@ -80,3 +177,31 @@ def flowed(reading: Reading, step: Step, spot: Array, held: Array) -> Array:
         flow = reading(step.seen, middle * (1 + x * cell), later)[0]
         total += flow * (end - start) / 2 * (1 - jnp.abs(x))
     return held + step.length * total / grown
+
+
+def beside_boundary(acting: Callable[[Array, Array], Array], window: Window, own: Array) -> Array:
+    """The terms [row, 3] of holding on, with the `own` row's price pushed where someone acts."""
+    values, rounding = window.values, window.rounding(jnp.abs(window.values).max())
+    lower, higher = (
+        side * (values - at_spots(acting, window.spots, values + side * rounding)) > -rounding / 2
+        for side in (-1, 1)
+    )
+    # A node beyond a barrier that has none of its own is no guide either.
+    inward, large = (
+        window.spots + 1e-3 * (window.spot - window.spots),
+        own[:, None] * (window.spot + jnp.abs(values)),
+    )
+    less, more = (at_spots(acting, inward, values + side * large) for side in (-1, 1))
+    terms = jax.vmap(window.terms_beside)(
+        values, (lower != higher) | (own[:, None] & (less == more))
+    )
+    (price, delta, _), push = lax.stop_gradient(terms.T), jnp.zeros(len(own))
+    size = own * 0.01 * (window.spot + jnp.abs(price))
+    for side, acted, other in ((-1, lower, higher), (1, higher, lower)):
+        # The value of holding on is a parabola that touches that of acting, and then parts from it.
+        inputs = (window.spot, price + side * size), (jnp.ones_like(window.spot), delta)
+        parting = side * (jax.jvp(acting, *inputs)[1] - delta)
+        towards = jnp.sum((acted & ~other) * (window.spots - window.spot), axis=1)
+        is_near = ~jax.vmap(window.on_both_sides)(~acted | other)
+        push += side * (jax.vmap(window.on_both_sides)(acted) | (is_near & (parting * towards > 0)))
+    return terms.at[:, 0].add(push * size)

@@ -49,6 +49,7 @@ class DatedContract(Frozen):
     bulk: ClassVar[int] = 1  # its memory on a GPU, against that of two rows
     has_anchors: ClassVar[bool] = False
     anchors_move: ClassVar[bool] = False  # within a segment
+    shares_nodes: ClassVar[bool] = False  # whether anchors that are close get one between them
     crowds: ClassVar[bool] = False  # whether it has one `kink`, around which nodes may crowd
 
     @classmethod
@@ -130,6 +131,9 @@ class DatedContract(Frozen):
     def may_stand_still(self) -> bool:
         """Whether nodes may be tied to levels of spot. Else they follow the forward."""
         return self.has_anchors or has.LOCAL_VOL in self.book.features
+
+    def window(self, nodes: Nodes, values: Array) -> Window:
+        return Window.of(self.book, nodes, values, not self.may_stand_still)
 
     def held(self, date: Date) -> Function:
         """From spots just before a date, the values just after any dividend has dropped them."""

@@ -130,11 +130,8 @@ class DatedLattice(Method):
         return repeat_while(lambda state: jnp.any(state[1] > 0), one_segment, state, bound)[2:]
 
     def _today(self, book: Book) -> tuple[DatedContract, Window]:
-        def window(contract: DatedContract, nodes: Nodes, values: Array) -> Window:
-            return Window.of(contract.book, nodes, values, not contract.may_stand_still)
-
         contracts = jax.vmap(lambda one: self.contract.of(one).ready())(book)
-        return contracts, over_tile(window)(contracts, *self._walked(contracts))
+        return contracts, over_tile(self.contract.window)(contracts, *self._walked(contracts))
 
     def price(self, book: Book) -> Array:
         def value(contract: DatedContract, window: Window) -> Array:

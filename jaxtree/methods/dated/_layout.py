@@ -33,6 +33,7 @@ _LOCAL_REACH = 1.35  # times the usual nodes, so that such narrow cells still sp
 _FAR = 2.0**14  # in cells: where an anchor that does not apply is put
 _MOST_DRIFT = 12.0  # in deviations; beyond it nodes that stand still could not keep up
 _MOST_MOVING = 0.9  # the odds of leaving a node, above which values would ring
+_CLOSEST = 0.62  # in cells: nodes that are nearer than this would need such odds
 _LARGEST_LOG = 75.0  # float32 overflows at 88
 
 
@@ -107,10 +108,15 @@ def _placed(cells: _Cells, risky: Array, applies: Array, centre: Array) -> Array
     return jnp.where(applies, found, jnp.where(risky > jnp.exp(centre), _FAR, -_FAR))
 
 
-def _nearest_places(anchors: Array) -> Array:
-    """Whole numbers, of which no two distinct anchors share one."""
+def _nearest_places(anchors: Array, by_gaps: bool) -> Array:
+    """Whole numbers, of which no two distinct anchors share one.
+
+    If rounded `by_gaps`, the cells between two anchors stay as near the usual width as they can.
+    """
     if not len(anchors):
         return anchors
+    if by_gaps:
+        return jnp.cumsum(jnp.round(jnp.diff(lax.stop_gradient(anchors), prepend=0.0)))
     apart = jnp.cumsum(jnp.diff(anchors, prepend=-jnp.inf) > 0)
     return lax.cummax(jnp.round(lax.stop_gradient(anchors)) - apart) + apart
 
@@ -200,6 +206,11 @@ def lay_out(
     escrows = segment.escrow * jnp.exp(-segment.interest), segment.escrow
     at_ends = zip(anchors[:2], escrows, strict=True)
     early, late = (_placed(cells, level - escrow, applies, centre) for level, escrow in at_ends)
+    if contract.shares_nodes and len(late) > 1:
+        apart = smaller(jnp.diff(early), jnp.diff(late)) > _CLOSEST
+        kept = lax.cummax(jnp.pad(apart, (1, 0)) * jnp.arange(len(late)))
+        early, late, applies = early[kept], late[kept], applies[kept]
+        anchors = Anchors(anchors.first[kept], anchors.last[kept])
     variance, bend = cells.variance, None
     if contract.crowds:
         focus = cells.of(larger(1e-30, contract.kink(segment)) * jnp.exp(-moved))
@@ -209,7 +220,9 @@ def lay_out(
     # Early exercise needs steps even where there is no variance.
     fewest = fineness * (segment.end - segment.start) / segment.end / 4
     steps = jnp.minimum(larger(fewest, 3 * variance), most)
-    frame = Frame(cells.knots, cells.distances, early, _nearest_places(early), bend)
+    frame = Frame(
+        cells.knots, cells.distances, early, _nearest_places(early, contract.shares_nodes), bend
+    )
     steps, moved, frame = stored((steps, moved, frame))
 
     levels = Anchors(*(jnp.where(applies, level, 1.0) for level in anchors[:2]))

@@ -17,15 +17,15 @@ import numpy as np
 from jax import lax
 
 from jaxtree._pytree import Array
-from jaxtree._switches import Reading, is_barrier
+from jaxtree._switches import Reading
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import short_rate
 from jaxtree.contracts._rules import PRODUCT
 from jaxtree.methods._elementary import larger, smaller
+from jaxtree.methods.dated import _between as between
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._between import Step, flowed, settled
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._segment import Level, Rolling, Segment
@@ -34,15 +34,7 @@ from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, stored
 
 Rule = Callable[[Array, Array, Array], Array]  # from time, spot and the values held
-_LOOKED_AT = np.exp(np.linspace(-6, 6, 49) + 0.01)  # times spot: where barriers are looked for
 _STEPS_A_DATE, _FEWEST_A_DATE, _MOST_NEED = 12.0, 3.0, 4.0
-
-
-def _at_spots(function: Callable[[Array, Array], Any], spots: Array, held: Array) -> Any:
-    """A function of one spot and its row of values, for spots [...] and values [row, ...]."""
-    for _ in range(spots.ndim):
-        function = jax.vmap(function, (-1, -1), -1)
-    return function(spots, held)
 
 
 def _fewest(cuts: Array, count: int) -> list[Array]:
@@ -56,30 +48,10 @@ def _fewest(cuts: Array, count: int) -> list[Array]:
     return kept
 
 
-def _beside_boundary(acting: Callable[[Array, Array], Array], window: Window, own: Array) -> Array:
-    """The terms [row, 3] of holding on, with the `own` row's price pushed where someone acts."""
-    values, rounding = window.values, window.rounding(jnp.abs(window.values).max())
-    lower, higher = (
-        side * (values - _at_spots(acting, window.spots, values + side * rounding)) > -rounding / 2
-        for side in (-1, 1)
-    )
-    terms = jax.vmap(window.terms_beside)(values, lower != higher)
-    (price, delta, _), push = lax.stop_gradient(terms.T), jnp.zeros(len(own))
-    size = own * 0.01 * (window.spot + jnp.abs(price))
-    for side, acted, other in ((-1, lower, higher), (1, higher, lower)):
-        # The value of holding on is a parabola that touches that of acting, and then parts from it.
-        inputs = (window.spot, price + side * size), (jnp.ones_like(window.spot), delta)
-        parting = side * (jax.jvp(acting, *inputs)[1] - delta)
-        towards = jnp.sum((acted & ~other) * (window.spots - window.spot), axis=1)
-        is_near = ~jax.vmap(window.on_both_sides)(~acted | other)
-        push += side * (jax.vmap(window.on_both_sides)(acted) | (is_near & (parting * towards > 0)))
-    return terms.at[:, 0].add(push * size)
-
-
 class OwnRules(DatedContract):
     supports = has.CURVES | has.DIVIDENDS | {has.LOCAL_VOL, PRODUCT}
     needs = frozenset({PRODUCT})
-    bulk = 16
+    bulk, shares_nodes = 16, True
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -97,18 +69,22 @@ class OwnRules(DatedContract):
 
     @property
     def has_anchors(self) -> bool:  # type: ignore[override]
-        return bool(self._rules.barriers) or (self._acts and "levels" in self._rules.used)
+        return bool(self._rules.levels_move) or (self._acts and "levels" in self._rules.used)
 
     @property
     def anchors_move(self) -> bool:  # type: ignore[override]
-        return any(self._rules.barriers)
+        return any(self._rules.levels_move)
 
     @property
     def rows(self) -> int:
         return self._rules.states
 
     def dates(self) -> Array:
-        return self._rules.dates
+        """With the times at which a rule between dates starts or stops."""
+        rules, start = self._rules, jnp.zeros_like(self.book.spot)
+        between = (getattr(rules, x) for x in ("at_any_time", "flow") if x in rules.used)
+        readings = (self._read(functools.partial(rule, self._index(start))) for rule in between)
+        return jnp.concatenate([rules.dates, *(reading.times(start) for reading in readings)])
 
     def _read(self, rule: Rule) -> Reading:
         zero = jnp.zeros((), self.book.spot.dtype)
@@ -127,36 +103,16 @@ class OwnRules(DatedContract):
         if not self.has_anchors:
             return super().anchors(segment)
         index = self._index(segment.end)
-        if not self._rules.barriers:
+        if not self._rules.levels_move:
             return Anchors(*[jnp.sort(self._rules.levels(index))] * 2)
         reading = self._read(functools.partial(self._rules.at_any_time, index))
-        held, spots = (
-            reading.examples[2],
-            lax.stop_gradient(self.book.spot) * _LOOKED_AT.astype(segment.end.dtype),
+        first, last = (self._inside(segment, time) for time in (segment.start, segment.end))
+        last = between.levels_of(reading, last, self.book.spot)
+        first = between.levels_of(reading, first, self.book.spot) if self.anchors_move else last
+        ends = jnp.stack([jnp.where(last > 0, last, jnp.inf).min(), last[-1]])
+        return Anchors(
+            first, last, jnp.where(ends[1] > ends[0] * jnp.exp(segment.spread / 2), ends, 0)
         )
-
-        def levels(time: Array) -> Array:
-            def gaps(spot: Array) -> Array:
-                switches = filter(is_barrier, reading(self._inside(segment, time), spot, held)[1])
-                return jnp.concatenate([jnp.ravel(switch.gap) for switch in switches])
-
-            def own(spots: Array) -> Array:
-                return jnp.diagonal(jax.vmap(gaps)(spots))
-
-            is_true = jax.vmap(gaps)(spots) > 0
-            crosses = is_true[1:] != is_true[:-1]
-            found = jnp.max(jnp.where(crosses, spots[1:, None], spots[0]), axis=0)
-            for _ in range(4):  # by Newton. The last step alone gives the derivative.
-                found = lax.stop_gradient(found)
-                gap, slope = jax.jvp(own, (found,), (jnp.ones_like(found),))
-                is_sound = crosses.any(axis=0) & (slope != 0)
-                found -= jnp.where(is_sound, gap, 0.0) / lax.stop_gradient(
-                    jnp.where(is_sound, slope, 1)
-                )
-            return jnp.sort(jnp.where(crosses.any(axis=0), found, 0.0))
-
-        last = levels(segment.end)
-        return Anchors(levels(segment.start) if self.anchors_move else last, last)
 
     def on_date(self, date: Date) -> Array:
         book, rules, segment, spots = self.book, self._rules, date.segment, date.nodes.spots()
@@ -196,7 +152,7 @@ class OwnRules(DatedContract):
             kinds[:] = [switch.jumps for switch in switches]
             return [jnp.ravel(switch.gap) for switch in switches]
 
-        found, cuts = _at_spots(gaps, spots, at_nodes), list[Array]()
+        found, cuts = between.at_spots(gaps, spots, at_nodes), list[Array]()
         for jumps, most in ((True, 3), (False, 2)):
             if chosen := [gap for gap, kind in zip(found, kinds, strict=True) if kind == jumps]:
                 own = jnp.nan_to_num(jnp.concatenate(chosen), posinf=1e30, neginf=-1e30)
@@ -209,32 +165,30 @@ class OwnRules(DatedContract):
             cuts += [cut * (sum(cuts[: 3 * any(kinds)]) == 0) for cut in stated]
 
         def applied(held: Array, spots: Array) -> Array:
-            return _at_spots(lambda spot, row: reading(time, spot, row)[0], spots, held)
+            return between.at_spots(lambda spot, row: reading(time, spot, row)[0], spots, held)
 
         if not cuts:
             return applied(at_nodes, spots)
         return sum(sampling.sampled(applied, held, spots, at_nodes, cuts))
 
-    def _step(self, segment: Segment, length: Array, variance: Array, time: Array) -> Step:
+    def _step(self, segment: Segment, length: Array, variance: Array, time: Array) -> between.Step:
         share = length / (segment.end - segment.start)
         growth, interest = share * segment.growth, share * segment.interest
-        return Step(time, length, growth, interest, share * variance, self._inside(segment, time))
+        seen, next_seen = self._inside(segment, time), self._inside(segment, time + length)
+        return between.Step(length, growth, interest, share * variance, seen, next_seen)
 
     def _reflected(self, segment: Segment, nodes: Nodes, values: Array) -> Array:
         """The density is odd about a barrier, so what spills across comes back, negated."""
         rule = functools.partial(self._rules.at_any_time, self._index(segment.end))
         reading, spots, places = self._read(rule), nodes.spots(), jnp.arange(values.shape[1])
-        widths = jnp.diff(spots, append=2 * spots[-1]) / spots
+        time = self._inside(segment, segment.end)
 
-        def kept(spot_and_width: Array, held: Array) -> Array:
-            spot, width = spot_and_width
-            step = Step(
-                segment.end, 0.0, 0.0, 0.0, width**2 / 3, self._inside(segment, segment.end)
-            )
-            return settled(reading, step, spot, held, pastes=False)
+        def kept(spots: Array, held: Array) -> Array:
+            beyond, weight = between.nearest_barrier(reading, time, spots, held)
+            return jnp.where(weight > 0.5, beyond, reading(time, spots[1], held)[0])
 
         apart = jnp.abs(places - nodes.numbers[:, None])
-        spill = values - jax.vmap(kept, (1, 1), 1)(jnp.stack([spots, widths]), values)
+        spill = values - jax.vmap(kept, (1, 1), 1)(between.with_neighbours(spots), values)
         for number, distance in zip(nodes.numbers, apart, strict=True):
             own = jnp.where((distance <= 3) & (distance == apart.min(axis=0)), spill, 0.0)
             values += (
@@ -266,24 +220,58 @@ class OwnRules(DatedContract):
             )
             middle = self._inside(segment, time + length / 2)
 
-            def at_node(spot: Array, variance: Array, held: Array) -> Array:
-                step = self._step(segment, length, variance, time)
-                held = flowed(paying, step._replace(seen=middle), spot, held) if flows else held
-                return settled(acting, step, spot, held) if self._acts else held
+            def at_node(spots: Array, variance: Array, held: Array) -> Array:
+                spot, step = spots[1], self._step(segment, length, variance, time)
+                paid = (
+                    between.flowed(paying, step._replace(seen=middle), spot, held)
+                    if flows
+                    else held
+                )
+                if not self._acts:
+                    return paid
+                values = between.pasted(acting, step, spot, paid, held)
+                beyond, weight = between.nearest_barrier(acting, step.seen, spots, paid)
+                return values + weight * (beyond - values) if acting.has_barrier else values
 
-            return jax.vmap(at_node, (0, 0, 1), 1)(*by_node)
+            return jax.vmap(at_node, (1, 0, 1), 1)(*by_node)
 
         def apply(held: Array, _: Array, shared: Array) -> Array:
             cash, share, elapsed = shared
             spots = (share * rolling.table(elapsed) + rolling.escrow) / cash
             time = segments.start + elapsed * (segments.end - segments.start)
-            inputs = self, segments, lengths, time, spots, variance, held / cash
-            return cash * jax.vmap(one, (0, 0, 0, 0, 1, 1, 2), 2)(*inputs)
+            inputs = (
+                self,
+                segments,
+                lengths,
+                time,
+                between.with_neighbours(spots),
+                variance,
+                held / cash,
+            )
+            return cash * jax.vmap(one, (0, 0, 0, 0, 2, 1, 2), 2)(*inputs)
 
         def shared(level: Level) -> list[Array]:
             return [level.cash, level.share, level.elapsed]
 
         return StepRule(shared, apply)
+
+    def _acting_now(self, spot: Array, held: Array) -> Array:
+        index = jnp.sum(self._rules.dates <= 0, dtype=jnp.int32)
+        return self._rules.at_any_time(index, jnp.zeros_like(spot), spot, held)
+
+    def window(self, nodes: Nodes, values: Array) -> Window:
+        """Today's state is smooth across the anchors of the others."""
+        own = jnp.arange(self.rows) == self._rules.state
+
+        def matters(number: Array, level: Array, side: Array, push: Array) -> Array:
+            held = values[:, jnp.maximum(number, 0)] + own * push * level
+            return jnp.any(own & (self._acting_now(level * side, held) != held))
+
+        if self.has_anchors:
+            tries = np.array([[0.9999, 1.0001] * 2, [-0.01, -0.01, 0.01, 0.01]], values.dtype)
+            found = jnp.vectorize(matters)(nodes.numbers, nodes.levels, *tries[..., None])
+            nodes = nodes._replace(numbers=jnp.where(found.any(axis=0), nodes.numbers, -1))
+        return super().window(nodes, values)
 
     def today(self, window: Window, with_slopes: bool) -> Today:
         book, rules, spot = self.book, self._rules, window.spot
@@ -291,8 +279,7 @@ class OwnRules(DatedContract):
         is_own = jnp.arange(self.rows) == rules.state
         terms = jax.vmap(window.terms)(window.values)
         if self._acts:
-            acting = functools.partial(rules.at_any_time, index, zero)
-            terms = _beside_boundary(acting, window, is_own)
+            terms = between.beside_boundary(self._acting_now, window, is_own)
         risky, (price, delta, gamma) = spot - book.escrow(zero), terms.T
         rate, variance = short_rate(book.rate), book.tree.variance_now(jnp.log(risky))
         theta = rate * (price - spot * delta) + short_rate(book.carry) * risky * delta
@@ -331,7 +318,7 @@ class OwnRules(DatedContract):
             resolution.need_for_kinks(self, rules.dates, _STEPS_A_DATE),
         ]
         # Each date's jumps must have spread over a few nodes before the date before it reads them.
-        ends = smaller(jnp.append(rules.dates, jnp.inf), book.expiry)
+        ends = smaller(jnp.append(jnp.sort(self.dates()), jnp.inf), book.expiry)
         gaps = jnp.diff(ends)
         close = jnp.where(
             (ends[:-1] > 0) & (gaps > book.instant), ends[1:] / larger(gaps, 1e-9), 0.0
@@ -339,6 +326,11 @@ class OwnRules(DatedContract):
         needs.append(smaller(_FEWEST_A_DATE * close.max() / self.usual_steps, _MOST_NEED))
         if self.has_anchors:
             needs.append(resolution.need_to_stand_still(book))
+        if len(rules.levels_move) > 1:  # levels that are a few cells apart bend the nodes badly
+            reading = self._read(functools.partial(rules.at_any_time, self._index(book.expiry)))
+            levels = between.levels_of(reading, book.expiry - 4 * book.instant, book.spot)
+            apart = jnp.diff(jnp.log(levels + 1e-30)) / resolution.spread_until(book, book.expiry)
+            needs.append(_MOST_NEED * jnp.clip(smaller(100 * apart, 3 - 4 * apart), 0, 1).max())
         if "flow" in rules.used:  # a step must be short beside the time in which values leak away
             flow = functools.partial(rules.flow, self._index(book.expiry), book.expiry, book.spot)
             held = rules.at_expiry(book.spot)
