@@ -38,6 +38,10 @@ SLOW = {
     "greeks",
     "contracts",
     "exotics",
+    "chooser",
+    "fair_coupon",
+    "products",
+    "swing",
 }
 # Each is checked by a closed form or a plain loop elsewhere in these tests, or against the others.
 EXAMPLES = {
@@ -47,6 +51,9 @@ EXAMPLES = {
     # Derman and Kamal's rule gives a deviation of 0.46 for 60 hedges.
     "hedging_backtest": r"deviation of [56]\.\d\n.*mean of -?0\.0\d and a deviation of 0\.[45]",
     "network_local_vol": r"RMS error 0\.0[0-2].*\n.*says 0\.2[34].*\n.*says 0\.2[12]",
+    "chooser": r"lattice 6\.107\nformula 6\.107",
+    "fair_coupon": r"smile: 12\.\d% a year\nflat: 11\.\d%",
+    "swing": r"4 left: 22\.6.*\n.*\n.*\n.*1 left: 6\.04",
     "compound": r"for 50 costs 18\.71",
     "convertible": r"price 124\.0, floor 103\.6\n.*spread: -1\.1",
     "lookback": r"low of 100: price 23\.79",
