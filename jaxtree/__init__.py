@@ -4,12 +4,11 @@ The names here and in `jaxtree.plot` are the public interface; all other modules
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 import jax
 
-from jaxtree import _pickles
-from jaxtree._labels import Labels
 from jaxtree.calibration._calibrate import calibrate
 from jaxtree.calibration._fit import Fit
 from jaxtree.contracts._autocallable import Autocallable
@@ -21,6 +20,8 @@ from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
 from jaxtree.contracts._product import Product
 from jaxtree.contracts._rules import ByDate
+from jaxtree.core import _pickles
+from jaxtree.core._labels import Labels
 from jaxtree.runtime._cache import enable_cache
 from jaxtree.runtime._devices import use_devices
 from jaxtree.trees._auto import Auto
@@ -180,7 +181,7 @@ __all__ = [
 for _thing in (Labels, Distribution, *map(globals().get, __all__)):
     if isinstance(_thing, type):
         _pickles.public(_thing)
-_pickles.keep_former_names()
+_pickles.keep_former_names(sys.modules[__name__])
 for _result in (Greeks, ImpliedVol):
     jax.export.register_namedtuple_serialization(
         _result, serialized_name=f"jaxtree.{_result.__name__}"

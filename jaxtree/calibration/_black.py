@@ -8,8 +8,8 @@ from __future__ import annotations
 import jax.scipy.special
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._forwards import namespace
+from jaxtree.core._pytree import Array
 
 _LEAST = 1e-100  # so that far quotes have a logarithm and a Newton step
 

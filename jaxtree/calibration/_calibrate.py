@@ -7,9 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 import jax
 import numpy as np
 
-from jaxtree._alignment import require_aligned
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Numbers, as_numbers, known
 from jaxtree.calibration._fit import Fit, Fitted
 from jaxtree.calibration._implicit import trace_small
 from jaxtree.calibration._local_vol import fit_local_vol
@@ -21,6 +18,9 @@ from jaxtree.calibration._weights import WAYS
 from jaxtree.contracts._forwards import namespace
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._alignment import require_aligned
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Numbers, as_numbers, known
 from jaxtree.runtime._devices import is_traced
 from jaxtree.runtime._plan import take_apart
 from jaxtree.verbs._pricing import book_of

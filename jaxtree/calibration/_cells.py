@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.trees._spline import POINTS, Knots
 
 CELLS = POINTS + 1

@@ -8,11 +8,11 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import jax
 import numpy as np
 
-from jaxtree._pytree import Array, Numbers, as_numbers
 from jaxtree.calibration._request import on_host
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._pytree import Array, Numbers, as_numbers
 from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._pricing import book_of

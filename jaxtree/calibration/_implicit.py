@@ -16,8 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array
 from jaxtree.calibration._fit import Fit, traced_fit
 from jaxtree.calibration._request import Request
 from jaxtree.calibration._search import NO_START, Result
@@ -33,6 +31,8 @@ from jaxtree.calibration._small import (
 from jaxtree.calibration._verdict import standard_errors
 from jaxtree.calibration._vols import in_vols
 from jaxtree.calibration._weights import weights_of
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._chain_rule import spoilt
 from jaxtree.runtime._derivatives import moving, replaced
 from jaxtree.runtime._precision import Constants, in_float64

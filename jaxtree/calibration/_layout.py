@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, known
 from jaxtree.calibration._black import spread_near, time_value
 from jaxtree.calibration._one_expiry import Quotes
 from jaxtree.contracts._forwards import namespace
+from jaxtree.core._pytree import Array, known
 
 _HEIGHTS, _WIDTHS = (64, 256), (128, 512, 8192)  # expiries, and quotes to an expiry
 # The doubt in a quote with no spread: in vol, and as a share of the forward.

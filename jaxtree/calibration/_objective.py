@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxtree._pytree import Array, Leaf
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import namespace
 from jaxtree.contracts._market import Curve, Market
+from jaxtree.core._pytree import Array, Leaf
 from jaxtree.methods._routing import for_tracing
 from jaxtree.runtime._chain_rule import differentiable
 from jaxtree.runtime._derivatives import replaced, with_partials

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.calibration import _cells as cells
 from jaxtree.calibration._cells import CELLS, OWN, measured, products
+from jaxtree.core._pytree import Array
 from jaxtree.methods._special import log1p
 from jaxtree.runtime._loops import Looping, stored, traced_as
 from jaxtree.trees._spline import POINTS, Knots

@@ -11,10 +11,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._search import NO_START, UNSETTLED, Point, Result
 from jaxtree.contracts import _features as has
+from jaxtree.core._pytree import Array
 from jaxtree.trees._heston import Heston
 
 _MOST_ROUNDS = 20

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, as_numbers
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import namespace
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._pytree import Array, as_numbers
 from jaxtree.verbs._pricing import book_of
 
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._forwards import namespace
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._iteration import loop
 
 SEARCHING, ARRIVED, TIRED, NO_START, UNSETTLED = range(5)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.calibration._fit import LEAVES_OPEN, Fit, fit_of
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._premiums import in_rounds, needs_the_grid
@@ -15,6 +14,7 @@ from jaxtree.calibration._verdict import Verdict, standard_errors
 from jaxtree.calibration._vols import fit_vols
 from jaxtree.calibration._weights import weights_of
 from jaxtree.contracts._market import VOL_BOUNDS
+from jaxtree.core._pytree import Array
 from jaxtree.verbs._pricing import price
 
 SMALL_MODEL = 20  # parameters, up to which standard errors are given

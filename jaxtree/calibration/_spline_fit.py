@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.calibration import _cells as cells
 from jaxtree.calibration._one_expiry import (
     FINE_PROBES,
@@ -29,6 +28,7 @@ from jaxtree.calibration._one_expiry import (
     smoothed,
     solved,
 )
+from jaxtree.core._pytree import Array
 from jaxtree.trees._spline import POINTS, Knots
 
 _STRAY = 1.2  # and the error against the first, smoother smile

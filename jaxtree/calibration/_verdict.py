@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._search import ARRIVED, TIRED, UNSETTLED, Point, Problem, Result
 from jaxtree.contracts._forwards import namespace
+from jaxtree.core._pytree import Array
 
 # As shares of the quotes: an error that is none, and a number's effect that they cannot show.
 _PERFECT, _FAINT = 1e-7, 1e-5

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.calibration._fit import Fit, fit_of, traced_fit
 from jaxtree.calibration._layout import Layout, as_variances
 from jaxtree.calibration._one_expiry import Settings
@@ -20,6 +19,7 @@ from jaxtree.calibration._spline_runs import fit_all
 from jaxtree.calibration._weights import weights_of
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import accrued_to, log_forward, namespace, on_padded_curves
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import place
 from jaxtree.runtime._loops import traced_as
 from jaxtree.runtime._precision import Constants, in_float64

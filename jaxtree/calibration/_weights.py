@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree._pytree import Array, known
 from jaxtree.calibration._request import Request
 from jaxtree.contracts._forwards import accrued_to, namespace
 from jaxtree.contracts._market import Curve
 from jaxtree.contracts._option import Option
+from jaxtree.core._pytree import Array, known
 from jaxtree.runtime._iteration import fetched
 from jaxtree.trees._auto import Auto
 from jaxtree.verbs._implied_vol import implied_vol

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._convertible import Convertible
+from jaxtree.core._pytree import Array
 
 
 def call_window(bond: Convertible) -> tuple[Array, Array]:

@@ -6,9 +6,9 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array, Numbers
 from jaxtree.contracts._product import Product
 from jaxtree.contracts._rules import Date
+from jaxtree.core._pytree import Array, Numbers
 
 _FACE = 100.0
 

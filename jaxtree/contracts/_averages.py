@@ -8,11 +8,11 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Numbers, numbers, static
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, in_order, not_negative, positive
 from jaxtree.contracts._features import Feature, sooner
 from jaxtree.contracts._option import Payoff
+from jaxtree.core._pytree import Array, Numbers, numbers, static
 
 ASIAN, LOOKBACK = Feature("an Asian payoff"), Feature("a lookback payoff")
 MOST_FIXINGS = 2048

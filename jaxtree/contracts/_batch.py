@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._labels import Labels
-from jaxtree._pytree import Array, Frozen, described
+from jaxtree.core._labels import Labels
+from jaxtree.core._pytree import Array, Frozen, described
 
 
 class Batch(Frozen):

@@ -8,9 +8,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._functions import Function
-from jaxtree._labels import is_label
-from jaxtree._pytree import Array, Frozen, known, label, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._market import Curve, Dividends, Market, accrued, aged, later
 from jaxtree.contracts._option import (
@@ -21,6 +18,9 @@ from jaxtree.contracts._option import (
     Option,
     Payoff,
 )
+from jaxtree.core._functions import Function
+from jaxtree.core._labels import is_label
+from jaxtree.core._pytree import Array, Frozen, known, label, static
 
 _TINY = 1e-30  # a smaller number may be 0 in float32
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Curve, VolCurve
 from jaxtree.contracts._option import CashOrNothing, Payoff
+from jaxtree.core._pytree import Array
 
 
 class Check(NamedTuple):

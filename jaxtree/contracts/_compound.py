@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 import jax.numpy as jnp
 
-from jaxtree._labels import is_label
-from jaxtree._pytree import Array, label, static
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, positive
 from jaxtree.contracts._features import Feature, from_today, time_left
 from jaxtree.contracts._option import Bermudan, Option, Payoff
+from jaxtree.core._labels import is_label
+from jaxtree.core._pytree import Array, label, static
 
 COMPOUND = Feature("a compound payoff")
 

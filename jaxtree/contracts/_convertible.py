@@ -8,12 +8,12 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._labels import Exercise, as_labels
-from jaxtree._pytree import Array, Numbers, numbers
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, finite, in_order, not_negative, positive
 from jaxtree.contracts._features import Feature, sooner, time_left
 from jaxtree.contracts._option import EXERCISES, Contract, Option, Payoff
+from jaxtree.core._labels import Exercise, as_labels
+from jaxtree.core._pytree import Array, Numbers, numbers
 
 CONVERTIBLE = Feature("a convertible bond")
 MOST_DATES = 512  # in each schedule

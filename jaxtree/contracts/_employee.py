@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array, Numbers
 from jaxtree.contracts._product import Product
+from jaxtree.core._pytree import Array, Numbers
 
 
 class EmployeeOption(Product):

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Frozen
+from jaxtree.core._pytree import Array, Frozen
 
 
 class Feature(NamedTuple):

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Curve, flattened_to
+from jaxtree.core._pytree import Array
 
 _FAR = 100.0  # years between the knots that pad a curve
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Frozen, Numbers, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._batch import Batch
 from jaxtree.contracts._features import Term
+from jaxtree.core._pytree import Array, Frozen, Numbers, numbers, static
 
 VOL_BOUNDS = (1e-4, 10.0)  # within which a fit looks for a vol
 

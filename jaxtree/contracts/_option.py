@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxtree._labels import Exercise, Kind, as_kinds, as_labels
-from jaxtree._pytree import Array, Frozen, Numbers, label, numbers
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._batch import Batch
 from jaxtree.contracts._features import Term
+from jaxtree.core._labels import Exercise, Kind, as_kinds, as_labels
+from jaxtree.core._pytree import Array, Frozen, Numbers, label, numbers
 
 EXERCISES = {"european": "european", "american": "american", "e": "european", "a": "american"}
 _KNOCKS = {"out": "out", "in": "in"}

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtree._pytree import Array, Numbers, numbers
 from jaxtree.contracts._option import Contract, Option
 from jaxtree.contracts._rules import Date, Rules
+from jaxtree.core._pytree import Array, Numbers, numbers
 
 _EVERY_PRODUCTS = {"expiry": dataclasses.MISSING, "dates": (), "state": 0}
 

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._functions import digest_of
-from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
-from jaxtree._switches import Reading
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, positive
 from jaxtree.contracts._features import Feature, from_today
 from jaxtree.contracts._forwards import namespace
 from jaxtree.contracts._option import Payoff
+from jaxtree.core._functions import digest_of
+from jaxtree.core._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
+from jaxtree.core._switches import Reading
 
 PRODUCT = Feature("a Product")
 MOST_STATES, MOST_DATES, MOST_LEVELS = 256, 2048, 32

@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._labels import is_label
-from jaxtree._pytree import Array, Numbers
 from jaxtree.contracts._option import Bermudan, Option
 from jaxtree.contracts._product import Product
 from jaxtree.contracts._rules import Date
+from jaxtree.core._labels import is_label
+from jaxtree.core._pytree import Array, Numbers
 
 
 class SteppedBarrier(Product):

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxtree._pickles import public
 from jaxtree.calibration._weights import WAYS
+from jaxtree.core._pickles import public
 from jaxtree.desk._batch_fit import FAILED, RESULTS, Outcome, fit_surfaces
 from jaxtree.desk._cluster import shared_out
 from jaxtree.desk._fitting import MODELS, calibrate_chain, dated, prepared

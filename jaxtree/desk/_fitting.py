@@ -11,12 +11,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxtree._pickles import public
-from jaxtree._pytree import Numbers
 from jaxtree.calibration._calibrate import calibrate
 from jaxtree.calibration._fit import LEAVES_OPEN, Fit
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._pickles import public
+from jaxtree.core._pytree import Numbers
 from jaxtree.desk._filling import contradiction
 from jaxtree.desk._market import OWNER, Schedules, markets_of, statuses
 from jaxtree.desk._quotes import Filters, Levels, chosen, flat_market, nothing_left, one_underlying

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtree._pytree import MOST_ENTRIES
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, flattened_to
 from jaxtree.contracts._option import (
     AssetOrNothing,
@@ -18,6 +17,7 @@ from jaxtree.contracts._option import (
     Contract,
     Option,
 )
+from jaxtree.core._pytree import MOST_ENTRIES
 from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
 from jaxtree.desk._products import ProductRows
 from jaxtree.desk._recipe import Recipe, check_settings

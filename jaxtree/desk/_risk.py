@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtree._pickles import public
+from jaxtree.core._pickles import public
 from jaxtree.desk._context import Context, context_of
 from jaxtree.desk._filling import fill_market
 from jaxtree.desk._groups import Group, groups

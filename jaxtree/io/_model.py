@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtree._pickles import public
-from jaxtree._pytree import Frozen
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
+from jaxtree.core._pickles import public
+from jaxtree.core._pytree import Frozen
 from jaxtree.io._reader import FilePath
 from jaxtree.io._writer import whole_or_nothing
 from jaxtree.trees._base import Tree

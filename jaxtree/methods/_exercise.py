@@ -21,7 +21,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, root, smaller
 from jaxtree.runtime._loops import stored
 

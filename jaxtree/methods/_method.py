@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
 from jaxtree.contracts._market import accrued, short_rate
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.trees._base import Step, Tree
 

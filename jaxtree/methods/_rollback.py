@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._loops import on_accelerator
 
 # From the next level's values and this level's row of `by_level`, to this level's values and

@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
+from jaxtree.core._pytree import Array
 from jaxtree.methods._method import Method, step_of
 from jaxtree.methods.american._boundary import schemes_for
 from jaxtree.methods.american._premium import PremiumLattice

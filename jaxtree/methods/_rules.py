@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 
 
 def layers(book: Book) -> int:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 
 _SCALE = 4.0  # of the map from a score to (-1, 1]; it about minimises the degree needed
 _DEGREES = {"float32": 10, "float64": 22}  # at which the normal law is good to rounding

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree._pytree import Numbers
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._pytree import Numbers
 from jaxtree.plot._figures import Axes, axis
 from jaxtree.trees._base import Tree
 from jaxtree.verbs import _greeks, _timing

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._derivatives import moving, with_partials
 from jaxtree.runtime._evaluate import run, sound
 from jaxtree.runtime._plan import Layout, Plan, Shaped

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jaxtree._promotion import usual_promotion
+from jaxtree.core._promotion import usual_promotion
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import Placement
 

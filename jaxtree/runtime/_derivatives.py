@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._loops import Looping, on_accelerator, traced_as
 from jaxtree.runtime._plan import Bound, Kernel, Layout, Plan
 

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import Placement, Runner, home_of, runner_for
 from jaxtree.runtime._host import called_back, run_on_host
 from jaxtree.runtime._meshes import on_each_shard

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._devices import Placement, cores, is_double
 from jaxtree.runtime._loops import stored

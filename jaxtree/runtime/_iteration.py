@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import Runner, home_of, is_traced, runner_for
 from jaxtree.runtime._evaluate import run, sound
 from jaxtree.runtime._meshes import on_each_shard

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._compiler import compiled
 from jaxtree.runtime._devices import Placement, cores, is_double, place
 from jaxtree.runtime._loops import traced_as

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 
 _TILE_AXIS = "tile"
 

@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 
 
 def unset() -> contextlib.AbstractContextManager[Any]:

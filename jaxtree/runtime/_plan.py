@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from jaxtree._pytree import Array, Leaf, described
+from jaxtree.core._pytree import Array, Leaf, described
 
 Kernel: TypeAlias = Any  # a hashable function from a batch of leaves [tile, ...] to [tile, outputs]
 

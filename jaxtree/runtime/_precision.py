@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._derivatives import replaced
 from jaxtree.runtime._devices import current_wish, is_double
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._compiler import compiled
 from jaxtree.runtime._devices import AXIS, Placement
 from jaxtree.runtime._loops import traced_as

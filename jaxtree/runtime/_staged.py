@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import PartitionSpec
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement
 from jaxtree.runtime._loops import stored, traced_as
 from jaxtree.runtime._plan import NOTES, Layout, Plan, Route

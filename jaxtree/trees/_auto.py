@@ -8,7 +8,6 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array, Numbers, numbers, static
 from jaxtree.contracts._checks import Check, vol_checks
 from jaxtree.contracts._market import (
     VOL_BOUNDS,
@@ -17,6 +16,7 @@ from jaxtree.contracts._market import (
     short_variance,
     total_variance,
 )
+from jaxtree.core._pytree import Array, Numbers, numbers, static
 from jaxtree.trees._base import ModelTree, Step
 
 _FINEST = 1e-8

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, finite, not_negative
 from jaxtree.contracts._market import VOL_BOUNDS, VolCurve, aged, later, shifted
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 
 MAX_STEPS = 100_000
 

@@ -10,8 +10,8 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array, Numbers, numbers, static
 from jaxtree.contracts._checks import Check, positive
+from jaxtree.core._pytree import Array, Numbers, numbers, static
 from jaxtree.trees._base import EvenGrid, EvenTree, Step, VolTree
 
 Moves = tuple[Array, Array, Array]

@@ -7,9 +7,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array, Frozen, Numbers, numbers, static
 from jaxtree.contracts._checks import Check, not_negative, positive
 from jaxtree.contracts._market import VOL_BOUNDS
+from jaxtree.core._pytree import Array, Frozen, Numbers, numbers, static
 from jaxtree.trees._base import NamedTree, Step
 
 # A node whose move has grown by more than e**30 has spot 0 and never rises, to every digit.

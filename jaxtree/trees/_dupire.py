@@ -18,12 +18,12 @@ import numpy as np
 from jax import lax
 from jax.scipy.stats import norm
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array, known
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import log_forward
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array, known
 from jaxtree.trees._smile import Smile, density_factor
 
 _PARTS = 8  # of a period

@@ -8,9 +8,9 @@ from typing import Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Numbers, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, not_negative
+from jaxtree.core._pytree import Array, Numbers, numbers, static
 from jaxtree.trees._base import ModelTree, Step, shocked
 
 STOCHASTIC_VOL = has.Feature("Heston's stochastic vol")

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._functions import Function
-from jaxtree._pytree import Array, Numbers, numbers, static
 from jaxtree.contracts._checks import Check, finite, positive
+from jaxtree.core._functions import Function
+from jaxtree.core._pytree import Array, Numbers, numbers, static
 from jaxtree.trees._base import NamedTree, Step, TabulatedGrid
 
 

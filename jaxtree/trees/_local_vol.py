@@ -8,10 +8,10 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, every, knots, positive
 from jaxtree.contracts._market import Market, knots_after
+from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, static
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import Step, shocked
 from jaxtree.trees._dupire import local_vols

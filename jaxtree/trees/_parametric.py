@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from jaxtree._functions import Function
-from jaxtree._pytree import WHOLE, Array, Numbers, as_numbers, numbers, static
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, finite, positive
+from jaxtree.core._functions import Function
+from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, numbers, static
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import Step, whole_steps
 

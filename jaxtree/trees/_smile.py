@@ -7,12 +7,12 @@ from typing import Self
 import jax
 import numpy as np
 
-from jaxtree._pytree import Array, Numbers, as_numbers, known
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import log_forward, namespace, on_padded_curves
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._pytree import Array, Numbers, as_numbers, known
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import ModelTree
 

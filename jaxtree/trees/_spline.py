@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._forwards import namespace
+from jaxtree.core._pytree import Array
 
 POINTS = 64  # coefficients to an expiry, in a fit
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree._pytree import WHOLE, Array, Numbers, numbers
 from jaxtree.contracts._forwards import namespace
+from jaxtree.core._pytree import WHOLE, Array, Numbers, numbers
 from jaxtree.trees._smile import Smile
 
 PARAMETERS = ("a", "b", "rho", "m", "sigma")

@@ -6,7 +6,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.trees._base import EvenGrid, Step, VolTree
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
+from jaxtree.core._pytree import Array
 from jaxtree.trees._base import TabulatedGrid
 from jaxtree.trees._trinomial import matching_odds
 

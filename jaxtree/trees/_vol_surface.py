@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, static
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import log_forward, namespace
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, static
 from jaxtree.trees._auto import SlidingVol
 from jaxtree.trees._smile import Smile
 from jaxtree.trees._spline import Knots

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.contracts._convertible import Convertible
 from jaxtree.contracts._market import Market, accrued
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto

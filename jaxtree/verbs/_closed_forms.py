@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array, Numbers
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks, vol_checks
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array, Numbers
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._elementary import perpetual_value
 from jaxtree.methods.formulas._closed import BlackScholes, Limits, european

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
 from jaxtree.contracts._option import Contract
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
 from jaxtree.methods.named._plain import grid_of
 from jaxtree.runtime._evaluate import any_nan, run

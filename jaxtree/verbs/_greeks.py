@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market, shifted, short_rate
 from jaxtree.contracts._option import Contract
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
 from jaxtree.methods.named._plain import grid_of
 from jaxtree.runtime._derivatives import along

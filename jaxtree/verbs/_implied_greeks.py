@@ -8,10 +8,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array, Numbers
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Contract
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array, Numbers
 from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._devices import Runner, runner_for
 from jaxtree.runtime._iteration import Rows, solve

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._alignment import require_aligned
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array, Numbers, as_numbers, known
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.contracts._market import Market, accrued, pace_range
 from jaxtree.contracts._option import Contract
+from jaxtree.core._alignment import require_aligned
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array, Numbers, as_numbers, known
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._elementary import best_certain_time, black, root
 from jaxtree.methods._method import present_values, step_of

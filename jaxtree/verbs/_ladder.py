@@ -5,8 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
 from jaxtree.methods.american._boundary import ExerciseBoundary
 from jaxtree.runtime._evaluate import run

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._promotion import usual_promotion
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._features import ONE_FACTOR
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._promotion import usual_promotion
 from jaxtree.methods._method import step_of
 from jaxtree.methods.named._plain import dates_at, grid_of, induct, last_values, node_spots
 from jaxtree.runtime._plan import take_apart

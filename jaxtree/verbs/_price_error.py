@@ -5,11 +5,11 @@ from __future__ import annotations
 import jax
 import jax.numpy as jnp
 
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Contract
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import ModelTree, NamedTree, Tree, VolTree

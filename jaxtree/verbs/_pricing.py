@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtree._alignment import require_aligned
-from jaxtree._promotion import usual_promotion
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Contract
+from jaxtree.core._alignment import require_aligned
+from jaxtree.core._promotion import usual_promotion
+from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
 from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._chain_rule import differentiable

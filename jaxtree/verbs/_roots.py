@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._iteration import namespace
 
 

@@ -28,9 +28,9 @@ import numpy as np
 from jax import lax
 from numpy.polynomial import chebyshev, legendre
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import dot, fade_out, larger, root, smaller, within
 from jaxtree.methods._method import Method
 from jaxtree.methods._special import log, log1p, normal_cdf, normal_pdf

@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array, known
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array, known
 from jaxtree.methods._elementary import dot, fade_out, larger
 from jaxtree.methods._exercise import beside_boundary, corrected
 from jaxtree.methods._method import Method, error_by_steps

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._special import log, normal_cdf, normal_pdf
 from jaxtree.runtime._derivatives import moving
 

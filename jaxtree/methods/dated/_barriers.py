@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._option import CashOrNothing
+from jaxtree.core._pytree import Array
 from jaxtree.methods import _rules as rules
 from jaxtree.methods._elementary import fade_out, larger
 from jaxtree.methods._exercise import corrected

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
-from jaxtree._switches import Reading, Switch, is_at_a_level, is_barrier
+from jaxtree.core._pytree import Array
+from jaxtree.core._switches import Reading, Switch, is_at_a_level, is_barrier
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._exercise import corrected
 from jaxtree.methods.dated._today import Window

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._market import accrued, pace_range, short_rate
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._exercise import beside_boundary, exercised_step, layer_scale
 from jaxtree.methods.dated import _sampling as sampling

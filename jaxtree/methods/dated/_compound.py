@@ -11,10 +11,10 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._compound import COMPOUND
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import black, larger, root
 from jaxtree.methods._exercise import exercised_step
 from jaxtree.methods._method import with_some_doubt

@@ -11,9 +11,9 @@ from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array, Frozen
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array, Frozen
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._sampling import Function, interpolant
 from jaxtree.methods.dated._segment import Level, Rolling, Segment

@@ -22,9 +22,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._method import Method, error_by_steps, flat_theta
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated._contract import Date, DatedContract

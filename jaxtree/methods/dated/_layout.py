@@ -14,9 +14,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller, within
 from jaxtree.methods._special import log
 from jaxtree.methods.dated._contract import DatedContract

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, within
 from jaxtree.methods._special import log, log1p
 from jaxtree.runtime._loops import if_any, stored

@@ -11,8 +11,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods.dated import _sampling as sampling
 
 _INTERVALS, _PER_DEVIATION = 160, 20

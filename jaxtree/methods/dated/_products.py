@@ -16,12 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
-from jaxtree._switches import Reading
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import short_rate
 from jaxtree.contracts._rules import PRODUCT
+from jaxtree.core._pytree import Array
+from jaxtree.core._switches import Reading
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated import _between as between
 from jaxtree.methods.dated import _resolution as resolution

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
+from jaxtree.core._pytree import Array
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._segment import least_spread
 from jaxtree.methods.dated._timeline import Timeline

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller, within
 from jaxtree.methods.dated._nodes import Nodes, take
 from jaxtree.runtime._loops import stored

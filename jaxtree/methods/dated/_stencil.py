@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.runtime._loops import Looping, form
 
 _RUN = 16  # steps between two looks at whether a reversible loop is done

@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._market import accrued
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._layout import Strip, nodes_shift

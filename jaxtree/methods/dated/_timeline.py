@@ -16,10 +16,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued, knot_times
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, root
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._segment import Segment, least_spread, risky_spot

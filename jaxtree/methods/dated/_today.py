@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated._nodes import Nodes
 from jaxtree.methods.dated._segment import risky_spot

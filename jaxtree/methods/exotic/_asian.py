@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._averages import ASIAN
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import black, larger, root, smaller
 from jaxtree.methods.exotic import _fixings as fixings
 from jaxtree.methods.exotic._base import European, Exotic, Value, Valuer, or_exercised

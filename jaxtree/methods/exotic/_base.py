@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
+from jaxtree.core._pytree import Array
 from jaxtree.methods._method import Method, error_by_steps, flat_theta, with_some_doubt
 from jaxtree.runtime._derivatives import taylor_terms
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._compound import COMPOUND
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods._special import normal_cdf
 from jaxtree.methods.dated._compound import inner_european

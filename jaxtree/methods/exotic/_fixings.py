@@ -23,8 +23,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods.exotic._grids import interpolated, normal_means, ramp, width_of
 from jaxtree.runtime._loops import stored, walk

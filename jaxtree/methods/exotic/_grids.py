@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import dot, larger, smaller
 from jaxtree.methods._special import mills_ratio, normal_pdf
 from jaxtree.methods.dated._nodes import take

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._averages import LOOKBACK
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import black, larger
 from jaxtree.methods._special import normal_pdf
 from jaxtree.methods.exotic import _fixings as fixings

@@ -20,10 +20,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._option import CashOrNothing
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._special import mills_ratio
 from jaxtree.methods.formulas._closed import Formula, european, spread_of

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._functions import Function
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import VolCurve, total_variance
 from jaxtree.contracts._option import CashOrNothing
+from jaxtree.core._functions import Function
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import (
     as_good_as_perpetual,
     best_certain_time,

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods.heston._nodes import Nodes
 from jaxtree.runtime._loops import stored

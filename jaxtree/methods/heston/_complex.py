@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.methods._special import horner, log
 from jaxtree.runtime._loops import stored
 

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
+from jaxtree.core._pytree import Array
 
 _SHARE = 0.7  # a period gets its share of the life, to this power, of the steps
 _FIRST = 0.3  # today's gets this share at least, since the Greeks are read at its end

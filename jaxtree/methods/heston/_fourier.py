@@ -21,9 +21,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._method import Method, present_values
 from jaxtree.methods.formulas._closed import is_never_early

@@ -18,10 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._method import Method, error_by_steps, parabola
 from jaxtree.methods.dated._sampling import lagrange

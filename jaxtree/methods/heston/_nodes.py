@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.trees._heston import Heston
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods._rollback import Band
 from jaxtree.runtime._derivatives import derivatives_from

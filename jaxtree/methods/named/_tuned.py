@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxtree._pytree import Array
 from jaxtree.contracts._book import Book
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import black, larger
 from jaxtree.methods._method import Method, parabola, step_of
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, expectation, powers, rollback

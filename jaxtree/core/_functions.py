@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import WHOLE, Array, Frozen, static
+from jaxtree.core._pytree import WHOLE, Array, Frozen, static
 
 
 def _constants(thing: Any) -> Iterator[Array]:

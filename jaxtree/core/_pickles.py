@@ -5,7 +5,6 @@ Releases up to 0.1.0 gave the private module instead. Those that are gone live o
 
 from __future__ import annotations
 
-import importlib
 import sys
 import types
 from typing import Any, TypeVar, get_type_hints
@@ -16,6 +15,7 @@ _FORMER_MODULES = (
     *("_calibrate", "_contracts", "_greeks", "_implied_vol", "_lattice", "_market", "_roots"),
     *("io._fitting", "io._risk"),
 )
+_NOW_IN_CORE = ("_alignment", "_functions", "_labels", "_pytree")
 
 
 def public(cls: Class) -> Class:
@@ -28,15 +28,14 @@ def public(cls: Class) -> Class:
     return cls
 
 
-def _from_package(name: str) -> Any:
-    if name.startswith("_"):  # as tools ask of every module, such as for its `__file__`
-        raise AttributeError(name)
-    return getattr(importlib.import_module("jaxtree"), name)
+def keep_former_names(package: types.ModuleType) -> None:
+    def find(name: str) -> Any:
+        if name.startswith("_"):  # as tools ask of every module, such as for its `__file__`
+            raise AttributeError(name)
+        return getattr(package, name)
 
-
-def keep_former_names() -> None:
-    for name in _FORMER_MODULES:
+    for name in (*_FORMER_MODULES, *_NOW_IN_CORE):
         module = sys.modules[f"jaxtree.{name}"] = types.ModuleType(f"jaxtree.{name}")
-        vars(module)["__getattr__"] = _from_package
-    vars(sys.modules["jaxtree._pytree"])["Labels"] = _from_package("Labels")
-    vars(sys.modules["jaxtree.trees._auto"])["LocalVol"] = _from_package("LocalVol")
+        moved = vars(sys.modules[f"jaxtree.core.{name}"]) if name in _NOW_IN_CORE else {}
+        vars(module).update({n: x for n, x in moved.items() if n[:2] != "__"}, __getattr__=find)
+    vars(sys.modules["jaxtree.trees._auto"])["LocalVol"] = package.LocalVol

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxtree._pytree import Array
+from jaxtree.core._pytree import Array
 
 TIME, SPOT, HELD = 1, 2, 4  # what a number depends on, as bits
 _COMPARISONS = {"gt": (1, -1), "ge": (1, 1), "lt": (-1, -1), "le": (-1, 1)}  # the side; and a tie

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree._pytree import Array, Frozen, static
+from jaxtree.core._pytree import Array, Frozen, static
 
 _KINDS = {"put": "put", "call": "call", "p": "put", "c": "call"}
 

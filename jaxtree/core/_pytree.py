@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree import _alignment as alignment
+from jaxtree.core import _alignment as alignment
 
 Array: TypeAlias = Any  # a NumPy or JAX array, or a tracer of one
 Numbers: TypeAlias = Any  # a scalar, a list, an array or a pandas column

@@ -1,0 +1,1 @@
+"""What every layer builds on: frozen pytrees, labels, and users' own functions."""
