@@ -16,10 +16,10 @@ import pandas as pd
 from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._products import PRODUCTS, product_named
 from jaxtree.desk._recipe import TREE_SETTINGS, Recipe, check_settings, recipe_of
-from jaxtree.io._book import Reading
 from jaxtree.io._cells import Conventions
 from jaxtree.io._definitions import BOOK, flag
-from jaxtree.io._reader import Table
+from jaxtree.io._request import Reading
+from jaxtree.reading._read import FOR_RISK, read
 from jaxtree.reading._verdicts import CHECKS
 from jaxtree.trees._catalogue import TREES
 
@@ -177,7 +177,7 @@ def recipe(options: Options, **overrides: Any) -> Recipe:
 def one_contract(made: Recipe, defaults: dict[str, Any]) -> Group:
     """The contract that the flags describe."""
     made = made._replace(given=defaults | dict(made.given))
-    columns = made.read(Table.of(pd.DataFrame(index=[0])))[0]
+    columns = read(pd.DataFrame(index=[0]), FOR_RISK, made.request).draft()
     found = groups(columns, made)
     if not found:
         raise ValueError(columns.problems[0])

@@ -19,7 +19,7 @@ from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import BOOK, QUOTES, flag
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.reading._clean import clean_book
-from jaxtree.reading._listing import complete, size_positions
+from jaxtree.reading._read import TO_SHOW, read
 
 _SHOWN_ROWS = 10
 
@@ -52,15 +52,12 @@ def _origins(columns: Columns, book: pd.DataFrame) -> pd.DataFrame:
 def run(options: _options.Options) -> int:
     if options.output:
         check_target(options.output)
-    reader = _options.recipe(options, tree="auto", **dict.fromkeys(TREE_SETTINGS)).reader()
-    if reader.implies_yield:
+    request = _options.recipe(options, tree="auto", **dict.fromkeys(TREE_SETTINGS)).request
+    if request.implies_yield:
         raise ValueError(
             "a yield is implied by iv or calibrate: give them --dividend-yield implied"
         )
-    columns = reader.typed(reader.whole(options.book))
-    complete(columns, reader, dates=False)
-    if "quantity" in columns:
-        size_positions(columns, reader)
+    columns = read(options.book, TO_SHOW, request).draft()
     if not columns.linear.all():
         columns.require(["kind", "expiry"])
     for name in (n for n in ("kind", "strike", "expiry", "quantity") if n in columns):
@@ -79,10 +76,10 @@ def run(options: _options.Options) -> int:
     else:
         tables = (part.to_string(index=False, na_rep="") for part in (origins, first))
         print("\n\n".join(map(_terminal.harmless, tables)))
-    _terminal.say_notes([*columns.all_notes(), *reader.last_notes()])
+    _terminal.say_notes([*columns.all_notes(), *columns.last_notes()])
     kinds = collections.Counter(columns["kind"][~columns.bad].tolist())
-    read = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
+    counts = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
     wrote = f"; wrote {options.output}" if options.output else ""
-    _terminal.say(f"read {kinds.total():,} of {columns.count:,} rows: {read or 'none'}{wrote}")
+    _terminal.say(f"read {kinds.total():,} of {columns.count:,} rows: {counts or 'none'}{wrote}")
     _terminal.say_problems(collections.Counter(columns.problems[columns.bad]))
     return int(columns.bad.any())

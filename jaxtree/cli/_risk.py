@@ -93,11 +93,10 @@ def run(options: _options.Options) -> int:
     if options.report:
         check_target(options.report, (".html", ".htm"))
     recipe = _options.recipe(options)
-    table = recipe.reader().whole(options.book)
     shocks = (options.spot_shocks, options.vol_shocks)
     with _terminal.progress("repricing") as report:
         found, context = risk_of(
-            table, recipe, *shocks, options.desk_units, options.scenarios, report
+            options.book, recipe, *shocks, options.desk_units, options.scenarios, report
         )
     if options.output:
         write_frames([_one_table(found, context)], options.output)

@@ -10,14 +10,13 @@ import pandas as pd
 from jaxtree.desk._partitions import keys_of, partitions
 from jaxtree.desk._quotes import owners_of
 from jaxtree.desk._recipe import Recipe
-from jaxtree.desk._stream import keyed
 from jaxtree.io._columns import PROBLEM
 from jaxtree.reading._frames import chain_of
 
 
 def chain_in(path: Path, recipe: Recipe, keys: Mapping[str, str] | None = None) -> pd.DataFrame:
-    reader = recipe._replace(given={**recipe.given, "underlying": None}).reader()
-    chain, refusal = chain_of(keyed(reader.whole(path), keys or {}), reader)
+    request = recipe._replace(given={**recipe.given, "underlying": None}).request
+    chain, refusal = chain_of(path, request._replace(keys=keys or {}))
     if refusal:
         raise ValueError(refusal)
     return chain
@@ -25,7 +24,7 @@ def chain_in(path: Path, recipe: Recipe, keys: Mapping[str, str] | None = None) 
 
 def chains_in(source: Path, recipe: Recipe) -> tuple[pd.DataFrame, dict[str, str]]:
     """With why any file cannot be read. A file that names no underlying is named after itself."""
-    chains, unread, attrs, notes = [], {}, dict[str, object](), []
+    chains, unread, notes = [], {}, []
     for path in partitions(source):
         place = path.relative_to(source) if source.is_dir() else Path(path.name)
         try:
@@ -36,7 +35,6 @@ def chains_in(source: Path, recipe: Recipe) -> tuple[pd.DataFrame, dict[str, str
             unread[place.as_posix()] = str(error)
             continue
         notes += chain.attrs.pop("notes")
-        attrs, chain.attrs = attrs | chain.attrs, {}
         if (owners_of(chain) == "").all():
             chain["underlying"] = Path(path.name.removesuffix(".gz")).stem
         chains.append(chain)
@@ -47,5 +45,5 @@ def chains_in(source: Path, recipe: Recipe) -> tuple[pd.DataFrame, dict[str, str
         whole[PROBLEM] = whole[PROBLEM].fillna("")
     for name in whole.columns[whole.dtypes == "object"] if len(chains) > 1 else ():
         whole[name] = whole[name].astype("string")  # files may differ in a column's type
-    whole.attrs = attrs | {"notes": list(dict.fromkeys(notes))}
+    whole.attrs = {"notes": list(dict.fromkeys(notes))}
     return whole, unread

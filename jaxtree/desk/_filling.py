@@ -24,9 +24,10 @@ from jaxtree.desk._market import (
     statuses,
 )
 from jaxtree.desk._recipe import Recipe
-from jaxtree.io._book import quotes_of
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._definitions import QUOTES
+from jaxtree.io._quotes import quotes_of
+from jaxtree.reading._exchanges import family
 from jaxtree.reading._listing import listings_of, roots_of, some
 
 _MOST_CHECKED = 200  # underlyings whose calls and puts are compared
@@ -142,13 +143,14 @@ def _by_parity(
 
 
 def _in_need(
-    columns: Columns, listings: pd.DataFrame, recipe: Recipe, implies: bool
+    columns: Columns, listings: pd.DataFrame, implies: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows whose stated spot is not their own, and those whose underlying has none."""
     quoted, families = any(name in columns for name in QUOTES), listings["family"].to_numpy()
     apart = ~columns.linear & (listings["adjusted"] | listings["on_future"]).to_numpy(bool)
     if apart.any():
-        apart &= (columns["futures"] != "true") & ~np.isin(families, recipe.own_spots)
+        own_spots = list(map(family, columns.request.by_underlying.get("spot", ())))
+        apart &= (columns["futures"] != "true") & ~np.isin(families, own_spots)
     if apart.any() and not (quoted and (implies or "vol" not in columns)):
         columns.note(
             f"warning: options on {some(roots_of(columns)[apart])} are on a future or an adjusted "
@@ -160,14 +162,15 @@ def _in_need(
     return apart, lacking
 
 
-def fill_market(columns: Columns, recipe: Recipe, implies_yield: bool, *, implies: bool) -> None:
+def fill_market(columns: Columns, recipe: Recipe, *, implies: bool) -> None:
     """Take from parity what each underlying lacks. That is a rate only where one `implies` vols."""
+    implies_yield = columns.request.implies_yield
     if recipe.model or (columns.linear | columns.bad).all():
         return
     listings, has_rate = listings_of(columns), "rate" in columns or recipe.curve is not None
     families, (apart, lacking) = (
         listings["family"].to_numpy(),
-        _in_need(columns, listings, recipe, implies),
+        _in_need(columns, listings, implies),
     )
     needed = ~columns.linear & (apart | lacking | implies_yield | (implies and not has_rate))
     if needed.any() and (has_rate or implies):
@@ -219,9 +222,9 @@ def check_parity(columns: Columns, vols: np.ndarray) -> None:
     if (families := listings_of(columns)["family"]).nunique() > _MOST_CHECKED:
         return
     chain = _quotes(columns).assign(iv=vols)
-    for (family, _), part in chain.groupby(
+    for (name, _), part in chain.groupby(
         [families.to_numpy(), columns["quote_date"]], dropna=False
     ):
         one_spot = part["spot"].max() <= ONE_SPOT * part["spot"].min()
         if one_spot and (found := contradiction(part, part["spot"].median())):
-            columns.note("warning: " + f"{family}: " * (families.nunique() > 1) + found)
+            columns.note("warning: " + f"{name}: " * (families.nunique() > 1) + found)

@@ -23,11 +23,12 @@ from jaxtree.desk._quotes import Filters, Levels, chosen, flat_market, nothing_l
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._starts import HESTON_BOUNDS, first_heston, first_svi
 from jaxtree.desk._surfaces import first_surface, summary_of, tame_range
-from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, Reader, Reading, reprieved
+from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, SETTLED, reprieved, settled_in
 from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._cells import Conventions
 from jaxtree.io._model import Model
-from jaxtree.io._reader import FilePath, Table
+from jaxtree.io._reader import FilePath
+from jaxtree.io._request import Request
 from jaxtree.io._schedules import Source
 from jaxtree.io._wording import naming_arguments
 from jaxtree.reading._frames import chain_of
@@ -157,15 +158,13 @@ def prepared(
 ) -> tuple[pd.DataFrame, list[str], bool, dict[str, Any]]:
     """A copy; its notes; whether its yield is to be implied; and what to record of its clock."""
     if not isinstance(chain, pd.DataFrame):  # which `read_chain` never gives: read it as a file
-        chain = chain_of(Table.of(as_pandas(chain)), Reader(Reading(), {}))[0]
-    notes = list(chain.attrs.get("notes", ()))
-    implied = dividend_yield == "implied" or (
-        dividend_yield is None and bool(chain.attrs.get(IMPLIES_YIELD))
-    )
-    clock = {PARTS_SETTLEMENTS: True} if chain.attrs.get(PARTS_SETTLEMENTS) else {}
+        chain = chain_of(as_pandas(chain), Request())[0]
+    notes, settled = list(chain.attrs.get("notes", ())), settled_in(chain)
+    implied = dividend_yield == "implied" or (dividend_yield is None and IMPLIES_YIELD in settled)
+    clock = {PARTS_SETTLEMENTS: True} if PARTS_SETTLEMENTS in settled else {}
     if not (dividends is None and curve is None and dividend_yield is None):
         chain = reprieved(chain)
-    chain = chain.reset_index(drop=True)
+    chain = chain.reset_index(drop=True).drop(columns=SETTLED, errors="ignore")
     chain.attrs = {}  # pandas would copy them at every step
     if dividend_yield is not None and not implied:
         chain = chain.assign(dividend_yield=float(dividend_yield))

@@ -16,9 +16,9 @@ from jaxtree.calibration._parity import (
 from jaxtree.calibration._stacks import stacked_dividends
 from jaxtree.contracts._market import Curve, Dividends, Market, flattened_to
 from jaxtree.desk._recipe import Recipe
-from jaxtree.io._book import quote_faults
 from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import PROBLEM
+from jaxtree.io._quotes import quote_faults
 from jaxtree.io._schedules import Schedule
 from jaxtree.reading._clock import last_day
 

@@ -50,7 +50,9 @@ class ProductRows:
     def __init__(self, columns: Columns, product: Any, on_expiry: Callable[[Any], np.ndarray]):
         self.product, self.columns = product, columns
         fields = [x for x in dataclasses.fields(product) if x.name != "expiry"]
-        sources = {x.name: columns.terms[x.name] for x in fields if x.name in columns.terms}
+        sources = {
+            x.name: columns.layout.terms[x.name] for x in fields if x.name in columns.layout.terms
+        }
         if missing := [x.name for x in fields if x.name not in sources and _default(x) is None]:
             raise ValueError(f"{product.__name__} needs a column for each of {', '.join(missing)}")
         holds = {x.name: NUMBERS if "axes" in x.metadata else TEXT for x in fields} | {

@@ -10,13 +10,11 @@ import pandas as pd
 
 from jaxtree.contracts._product import Product
 from jaxtree.desk._products import PRODUCTS, terms_of
-from jaxtree.io._book import PARTS_SETTLEMENTS, Reader, Reading
-from jaxtree.io._columns import Columns
+from jaxtree.io._book import PARTS_SETTLEMENTS, request_of
 from jaxtree.io._model import Model, load_model
-from jaxtree.io._reader import Table
+from jaxtree.io._request import Reading, Request
 from jaxtree.io._schedules import Source, loaded
 from jaxtree.reading._exchanges import family
-from jaxtree.reading._listing import complete
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
@@ -51,33 +49,18 @@ class Recipe(NamedTuple):
         lone = 0 if len(self.models) < 2 else -1
         return [exact.get(x, loose.get(family(x), -1) if x and exact else lone) for x in names]
 
-    def reader(self) -> Reader:
-        reader = Reader(self.reading, self.given)
+    @property
+    def request(self) -> Request:
         tables = {"dividends": self.dividends, "curve": self.curve}
-        reader.schedules = {title: x for title, x in tables.items() if x is not None}
-        reader.terms = dict.fromkeys(terms_of(self.product) if self.product else ())
-        reader.has_model = self.model is not None
-        reader.parts_settlements = any(
-            (x.fit or {}).get(PARTS_SETTLEMENTS) for x in self.all_models
-        )
-        return reader
-
-    @property
-    def own_spots(self) -> list[str]:
-        """The underlyings whose spots the user has given by name."""
-        return list(map(family, self.reader().by_underlying.get("spot", ())))
-
-    @property
-    def model_date(self) -> str | None:
+        fits = [model.fit or {} for model in self.all_models]
         dates = {(x.fit or {}).get("quote_time") or x.quote_date for x in self.all_models}
-        return dates.pop() if len(dates) == 1 else None
-
-    def read(self, table: Table, *, for_risk: bool = True) -> tuple[Columns, Reader]:
-        """A whole table, typed and completed. Unless it is `for_risk`, every row stays."""
-        reader = self.reader()
-        columns = reader.typed(table, sets_aside=for_risk)
-        complete(columns, reader, self.model_date, uses_quotes=for_risk)
-        return columns, reader
+        return request_of(self.reading, self.given)._replace(
+            schedules={title: x for title, x in tables.items() if x is not None},
+            terms=tuple(terms_of(self.product)) if self.product else (),
+            has_model=self.model is not None,
+            model_date=dates.pop() if len(dates) == 1 else None,
+            parts_settlements=any(fit.get(PARTS_SETTLEMENTS) for fit in fits),
+        )
 
 
 def recipe_of(

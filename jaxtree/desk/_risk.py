@@ -16,17 +16,17 @@ from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._scenarios import LEAST_VOL, prices_in, tail_of, worst_of
 from jaxtree.desk._tables import DESK_UNITS, priced, with_results, with_terms
-from jaxtree.io._book import Reader
 from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES, SCHEDULE, match
 from jaxtree.io._holdings import marks
 from jaxtree.io._model import Model
-from jaxtree.io._reader import FilePath, Table
+from jaxtree.io._reader import FilePath
 from jaxtree.io._scenarios import Scenarios, scenarios_for
 from jaxtree.io._schedules import Source
 from jaxtree.io._wording import naming_arguments, worded
-from jaxtree.reading._listing import size_positions, some
+from jaxtree.reading._listing import some
+from jaxtree.reading._read import FOR_RISK, read
 from jaxtree.reading._sense import check_vols
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
@@ -185,9 +185,8 @@ def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np
     return found
 
 
-def _sizes(columns: Columns, reader: Reader) -> np.ndarray:
+def _sizes(columns: Columns) -> np.ndarray:
     columns.require(["quantity"])
-    size_positions(columns, reader)
     unknown = columns.blank("multiplier") & ((columns["venue"] == "futures") | columns.linear)
     message = "the multiplier of a future, or of an option on one, is never guessed: give "
     columns.complain(unknown, message + "--multiplier {}=SIZE", columns["underlying"])
@@ -218,16 +217,15 @@ def _positions(columns: Columns, results: dict[str, np.ndarray]) -> pd.DataFrame
 def _in_scenarios(
     source: Source,
     columns: Columns,
-    reader: Reader,
     found: list[Group],
     report: Callable[[float], None],
 ) -> tuple[Scenarios, np.ndarray]:
     """The scenarios, and each row's price in each; for a share or a future, its return."""
     owners, held = pd.factorize(columns["underlying"])
     wanted = np.unique(owners[~columns.bad])
-    names, encoding = held[wanted].tolist(), reader.reading.encoding
+    names, encoding = held[wanted].tolist(), columns.request.reading.encoding
     check = functools.partial(_check_size, "scenarios", columns.count)
-    scenarios = scenarios_for(source, names, reader.conventions, encoding, columns.notes, check)
+    scenarios = scenarios_for(source, names, columns.conventions, encoding, columns.notes, check)
     owners = np.searchsorted(wanted, owners).clip(max=len(wanted) - 1)
     prices = prices_in(scenarios, owners, columns, found, report)
     prices[:, columns.linear] = scenarios.returns[:, owners[columns.linear]]
@@ -254,7 +252,7 @@ def _tails(
 
 
 def risk_of(
-    table: Table,
+    source: FilePath | pd.DataFrame,
     recipe: Recipe,
     spot_shocks: Sequence[float],
     vol_shocks: Sequence[float],
@@ -263,18 +261,18 @@ def risk_of(
     report: Callable[[float], None] = lambda share: None,
 ) -> tuple[Risk, Context]:
     spots, vols = _shocks("spot shocks", spot_shocks, -1), _shocks("vol shocks", vol_shocks, -4)
-    columns, reader = recipe.read(table)
+    columns = read(source, FOR_RISK, recipe.request).draft()
     _check_size("pairs of shocks", columns.count, len(spots) * len(vols))
-    size = _sizes(columns, reader)
-    fill_market(columns, recipe, reader.implies_yield, implies=False)
+    size = _sizes(columns)
+    fill_market(columns, recipe, implies=False)
     greeks = np.full((columns.count, len(USUAL)), np.nan)
     marked = _vols_from_marks(columns, recipe, greeks)
     found = groups(columns, recipe)
-    if columns.refusal and table.is_file:
+    if columns.refusal and not isinstance(source, pd.DataFrame):
         raise ValueError(columns.refusal)
     cases = None
     if scenarios is not None and not columns.bad.all():
-        cases, moved = _in_scenarios(scenarios, columns, reader, found, report)
+        cases, moved = _in_scenarios(scenarios, columns, found, report)
     results, (shocked, problems) = together(
         [
             lambda: priced(columns, found, (), greeks),
@@ -311,7 +309,7 @@ def risk_of(
     pnl.attrs["failed"] = int(columns.bad.sum())
     total = sums[["positions", "failed", *held]].sum(min_count=1)
     positions = _positions(columns, {"price": np.where(good, price, np.nan)} | held)
-    positions.attrs["notes"] += reader.last_notes()
+    positions.attrs["notes"] += columns.last_notes()
     made = Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
     context = context_of(columns, recipe)
     if cases is not None:
@@ -353,8 +351,7 @@ def risk(
     """
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
-    table = Table.of(as_pandas(frame))
-    found, _ = risk_of(table, recipe, spot_shocks, vol_shocks, desk_units, scenarios)
+    found, _ = risk_of(as_pandas(frame), recipe, spot_shocks, vol_shocks, desk_units, scenarios)
     found.positions["status"] = worded(found.positions["status"])
     made = Risk(*(like(frame, part) for part in found))
     vars(made).update({name: like(frame, part) for name, part in vars(found).items()})

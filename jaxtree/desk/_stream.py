@@ -3,30 +3,18 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from jaxtree.desk._recipe import Recipe
 from jaxtree.desk._tables import implied_frame, price_frame
-from jaxtree.io._book import Reader, tidied
-from jaxtree.io._columns import Columns
-from jaxtree.io._definitions import squeezed
-from jaxtree.io._reader import AS_JSON, CHUNK_ROWS, Table
-from jaxtree.reading._clock import on_one_date, own_days
-from jaxtree.reading._listing import complete, on_one_underlying
-
-
-def keyed(table: Table, keys: Mapping[str, str]) -> Table:
-    """With those of the columns in its folders' names that it lacks."""
-    own = set(map(squeezed, table.frame.columns))
-    added = {key: value for key, value in keys.items() if squeezed(key) not in own}
-    return table._replace(frame=table.frame.assign(**added)) if added else table
+from jaxtree.io._book import tidied
+from jaxtree.io._reader import AS_JSON, CHUNK_ROWS
+from jaxtree.reading._read import TO_IMPLY, TO_PRICE, read_by_chunks
 
 
 @dataclasses.dataclass
@@ -60,47 +48,6 @@ class Job:
     chunk_rows: int = CHUNK_ROWS
     error: bool = False
 
-    @property
-    def _selected(self) -> str | None:
-        return self.recipe.given.get("underlying") if self.implies else None
-
-    def _reader(self) -> Reader:
-        given = {**self.recipe.given, "underlying": None} if self._selected else self.recipe.given
-        return self.recipe._replace(given=given).reader()
-
-    def _has_rate(self, columns: Columns, reader: Reader) -> bool:
-        return (
-            "rate" in {*reader.stated, *reader.by_underlying}
-            or "rate" in columns
-            or self.recipe.curve is not None
-        )
-
-    def _needs_all_rows(self, columns: Columns, reader: Reader) -> bool:
-        """Whether one row may need another: for its spot, its section, its date or its parity."""
-        spot = "spot" in columns or "spot_bid" in columns or "spot" in reader.stated
-        if reader.has_sections or reader.implies_yield or columns.linear.any():
-            return True
-        if not (spot or "spot" in reader.by_underlying or self.recipe.model):
-            return True
-        if self.implies and "quote_date" in columns.given and "quote_date" in columns.sources:
-            return bool(np.all(own_days(columns) != columns.moments("quote_date").days))
-        return self.implies and not self._has_rate(columns, reader)
-
-    def _tables(
-        self, path: Path, keys: Mapping[str, str]
-    ) -> Iterator[tuple[Columns, Reader, float]]:
-        reader = self._reader()
-        with contextlib.closing(reader.chunks(path, self.chunk_rows)) as chunks:
-            for number, table in enumerate(chunks):
-                columns = reader.typed(keyed(table, keys))
-                if not (number or table.is_whole) and self._needs_all_rows(columns, reader):
-                    break
-                yield columns, reader, table.done
-            else:
-                return
-        reader = self._reader()
-        yield reader.typed(keyed(reader.whole(path), keys)), reader, 1.0
-
     def results(
         self,
         path: Path,
@@ -116,26 +63,28 @@ class Job:
         """
         pricing, header = functools.partial(price_frame, error=self.error), None
         function: Callable[..., pd.DataFrame] = implied_frame if self.implies else pricing
-        for columns, reader, done in self._tables(path, keys or {}):
-            if self._selected:
-                columns = on_one_underlying(columns, reader, self._selected)
+        selected = self.recipe.given.get("underlying") if self.implies else None
+        given = {**self.recipe.given, "underlying": None} if selected else self.recipe.given
+        request = self.recipe._replace(given=given).request
+        request = request._replace(selected=selected, keys=keys or {})
+        purpose, agreed = TO_IMPLY if self.implies else TO_PRICE, collections.Counter[str]()
+        for chunk in read_by_chunks(path, purpose, request, self.chunk_rows):
+            columns = chunk.draft()
             try:
-                if self.implies:
-                    columns = on_one_date(columns, needed=not self._has_rate(columns, reader))
-                date, first = self.recipe.model_date, header is None
-                complete(columns, reader, date, first=first, uses_quotes=self.implies)
-                result = function(columns, reader, self.recipe, self.extras, self.desk_units)
+                result = function(columns, self.recipe, self.extras, self.desk_units)
             except ValueError as error:
-                error.args = (f"{error} ({AS_JSON})",) if reader.is_json else error.args
+                error.args = (f"{error} ({AS_JSON})",) if chunk.layout.is_json else error.args
                 raise
+            agreed += columns.agreed - chunk.agreed  # by the vendor's own vols
             if columns.refusal:
                 raise ValueError(columns.refusal)
             problems = collections.Counter(result["status"][result["status"] != "ok"])
             tally.add(Tally(len(result), problems, result.attrs.pop("notes")))
-            report(done)
+            report(columns.done)
             header = result.columns if header is None else header
             if columns.is_whole:
-                yield tidied(result, reader.conventions, typed=typed)
+                yield tidied(result, columns.conventions, typed=typed)
             else:
                 yield result.reindex(columns=header)
-        tally.notes += reader.last_notes()
+        columns.agreed = chunk.agreed + agreed
+        tally.notes += columns.last_notes()

@@ -13,14 +13,15 @@ from jaxtree.contracts._convertible import Convertible
 from jaxtree.desk._filling import check_parity, fill_market
 from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._recipe import Recipe, recipe_of
-from jaxtree.io._book import Reader, quotes_of
 from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model
-from jaxtree.io._reader import FilePath, Table
+from jaxtree.io._quotes import quotes_of
+from jaxtree.io._reader import FilePath
 from jaxtree.io._schedules import Source
 from jaxtree.io._wording import naming_arguments, worded
 from jaxtree.reading._frames import tidy_chain
+from jaxtree.reading._read import TO_PRICE_EVERY_ROW, read
 from jaxtree.reading._sense import check_vols
 from jaxtree.reading._vendor_vols import check_against_vendor
 from jaxtree.runtime._together import together
@@ -61,7 +62,7 @@ def with_results(
                 name += "_input"
             renamed[column] = name
     table = frame.rename(columns=renamed).assign(**results)
-    table.attrs["notes"] = list(dict.fromkeys(columns.all_notes()))
+    table.attrs["notes"] = columns.all_notes()
     return table
 
 
@@ -131,19 +132,18 @@ def _errors(columns: Columns, found: list[Group]) -> np.ndarray:
 
 def price_frame(
     columns: Columns,
-    reader: Reader,
     recipe: Recipe,
     extras: tuple[str, ...] | None = None,
     desk_units: bool = False,
     error: bool = False,
 ) -> pd.DataFrame:
-    fill_market(columns, recipe, reader.implies_yield, implies=False)
+    fill_market(columns, recipe, implies=False)
     results = priced(columns, found := groups(columns, recipe), extras)
     if desk_units:
         results = {name: values * DESK_UNITS.get(name, 1) for name, values in results.items()}
     told = {*columns.sources, *columns.given}
     from_symbols = [
-        n for n in ("kind", "strike", "expiry") if n not in told and reader.holds_symbols
+        n for n in ("kind", "strike", "expiry") if n not in told and columns.holds_symbols
     ]
     newer = {"error": _errors(columns, found)} if error else {}
     return with_results(with_terms(columns, from_symbols), results, columns, newer)
@@ -193,25 +193,28 @@ def price_table(
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
     chosen = chosen_extras(extras) if greeks or extras else None
-    columns, reader = recipe.read(Table.of(as_pandas(frame)), for_risk=False)
-    found = price_frame(columns, reader, recipe, chosen, desk_units, error)
+    columns = read(as_pandas(frame), TO_PRICE_EVERY_ROW, recipe.request).draft()
+    found = price_frame(columns, recipe, chosen, desk_units, error)
     found["status"] = worded(found["status"])
     found.attrs["notes"] += [
-        note for note in reader.last_notes() if note not in found.attrs["notes"]
+        note for note in columns.last_notes() if note not in found.attrs["notes"]
     ]
     return like(frame, found)
 
 
-def _is_a_book(columns: Columns, reader: Reader, recipe: Recipe) -> bool:
+def _is_a_book(columns: Columns, recipe: Recipe) -> bool:
     """Whether the rows stand as they are, and need no titles, symbols or parity."""
-    told = {*columns.sources, *reader.given, *(() if recipe.curve is None else ["rate"])}
-    plain = not (reader.sides or reader.implies_yield or columns.units.keys() & {"strike", "price"})
+    told = {*columns.sources, *columns.request.given, *(() if recipe.curve is None else ["rate"])}
+    plain = not (
+        columns.layout.sides
+        or columns.request.implies_yield
+        or columns.units.keys() & {"strike", "price"}
+    )
     return plain and told >= {"kind", "strike", "rate", "spot", "exercise"}
 
 
 def implied_frame(
     columns: Columns,
-    reader: Reader,
     recipe: Recipe,
     extras: tuple[str, ...] | None = None,
     desk_units: bool = False,
@@ -221,9 +224,11 @@ def implied_frame(
     columns.complain(columns.linear, "no_option")
     if not columns.linear.all():
         columns.require(["kind", "strike", "expiry"])
-    assumes_yield = ("rate" in columns or recipe.curve is not None) and not reader.implies_yield
-    fill_market(columns, recipe, reader.implies_yield, implies=True)
-    if _is_a_book(columns, reader, recipe) and not columns.selected:
+    assumes_yield = (
+        "rate" in columns or recipe.curve is not None
+    ) and not columns.request.implies_yield
+    fill_market(columns, recipe, implies=True)
+    if _is_a_book(columns, recipe) and not columns.selected:
         usual = ["kind", "strike", "expiry", "bid", "ask"]
         usual += [n for n in ("exercise", "spot", "rate", "dividend_yield") if n in columns.given]
         for name in usual[:3]:
@@ -252,7 +257,7 @@ def implied_frame(
         lost = (vols > 0) & np.isnan(results[name])
         columns.complain(lost, f"its {name} is not finite at its implied vol")
     check_vols(columns, vols)
-    check_against_vendor(columns, reader, vols)
+    check_against_vendor(columns, vols)
     if assumes_yield and columns.is_whole and not columns.refusal:
         check_parity(columns, vols)
     return with_results(frame, results, columns)

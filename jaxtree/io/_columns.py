@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import collections
 import copy
+import functools
+import operator
 import re
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
+from typing import Any, Concatenate, ParamSpec
 
 import numpy as np
 import pandas as pd
@@ -24,12 +28,19 @@ from jaxtree.io._cells import (
     years_between,
 )
 from jaxtree.io._reader import OVERFLOW
+from jaxtree.io._request import Layout, Request
 
 PROBLEM = "problem"  # the column in which `read_book` says what it could not read
 _LONGEST_EXPIRY = 100.0  # years; beyond it a number is a date, or a count of days
 _MANY = 5  # cells, from which a column can show that all of it is in percent
 _SHOWN_HEADINGS = 40
 _OF_SHARES = ("spot", "quantity", "side", "multiplier")  # all that is asked of a row of shares
+_ASIDE = {"text": "of text", "total": "of totals", "cash": "of cash", "bond": "of bonds"}
+_ASIDE |= {"future": "of futures", "stock": "of the underlying", "trade": "of past trades"}
+_ASIDE |= {"lot": "of lots within a holding"}
+_FROZEN = {list: tuple, set: frozenset, dict: MappingProxyType}
+_THAWED = {frozen: kind for kind, frozen in _FROZEN.items()}
+Inputs = ParamSpec("Inputs")
 
 
 class Columns:
@@ -37,7 +48,14 @@ class Columns:
 
     `table[name]` gives the values as they are, with NaN or "" where there are none. What we work
     out ourselves goes in by `put`, and meets none of the guesses that typed text does.
+
+    Each step of a reading works on a `draft` of its own, and hands on a table that is `frozen`.
     """
+
+    request, layout, is_frozen = Request(), Layout(), False
+    sorter: Any = None  # which knows the section that the next chunk starts in
+    totals: Any = None
+    done = 1.0  # about the share of its file that is read
 
     def __init__(
         self,
@@ -64,11 +82,14 @@ class Columns:
         self._values: dict[str, np.ndarray] = {}
         self._faults: dict[str, np.ndarray] = {}
         self._refusals: dict[str, str] = {}
+        self._found: dict[str, tuple[list[np.ndarray], Any]] = {}
         self._ours: set[str] = set()
         self.ignored: dict[str, np.ndarray] = {}  # the rows in which a column does not count
         # What else is known of each row, such as its symbol's terms, by which to check it.
         self.clues: dict[str, np.ndarray] = {}
-        self.terms: dict[str, Any] = {}  # the headings of a product's own fields
+        self.holds_symbols: set[Any] = set()  # headings
+        # These two count from the start of the file: rows set aside, and what was checked.
+        self.aside, self.agreed = collections.Counter[str](), collections.Counter[str]()
         if OVERFLOW in frame:
             self.complain(~is_blank(frame[OVERFLOW]), "the row has more cells than the header")
         if PROBLEM in frame:
@@ -77,6 +98,30 @@ class Columns:
     def __contains__(self, name: str) -> bool:
         return name in self.given or name in self.sources or name in self._ours
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self.is_frozen:
+            raise AttributeError(f"{name} cannot be set on a frozen table: take a draft")
+        super().__setattr__(name, value)
+
+    def _converted(self, kinds: Mapping[Any, Any], is_frozen: bool) -> Columns:
+        twin = copy.copy(self)
+        for name, value in vars(self).items():
+            if type(value) in kinds:
+                vars(twin)[name] = kinds[type(value)](value)
+            elif isinstance(value, np.ndarray | collections.Counter):
+                vars(twin)[name] = value.copy()
+        for name in ("problems", "bad", "linear"):
+            vars(twin)[name].flags.writeable = not is_frozen
+        vars(twin)["is_frozen"] = is_frozen
+        return twin
+
+    def frozen(self) -> Columns:
+        return self._converted(_FROZEN, True)
+
+    def draft(self) -> Columns:
+        """A copy that can be changed. It shares the cells, and what is parsed of them."""
+        return self._converted(_THAWED, False)
+
     def take(self, rows: np.ndarray) -> Columns:
         """The table of the rows that are marked."""
         part = copy.copy(self)
@@ -84,6 +129,7 @@ class Columns:
         part.given = {n: np.asarray(x)[rows] if np.ndim(x) else x for n, x in self.given.items()}
         for name in ("problems", "bad", "linear"):
             vars(part)[name] = vars(self)[name][rows]
+        part._found = {}  # noqa: SLF001
         for name in ("_values", "_faults", "ignored", "clues"):
             vars(part)[name] = {key: x[rows] for key, x in vars(self)[name].items()}
         return part
@@ -149,6 +195,21 @@ class Columns:
         self[name]
         return Moments(self._values[f"{name} clock"], self._values[f"{name} offset"])
 
+    def once(self, key: str, names: Iterable[str], work: Callable[[Columns], Any]) -> Any:
+        """What `work` finds from some columns, kept until one of those changes."""
+        inputs, (before, found) = [self[x] for x in names], self._found.get(key, ([], None))
+        if len(before) != len(inputs) or any(map(operator.is_not, before, inputs)):
+            self._found[key] = inputs, (found := work(self))
+        return found
+
+    def own_moments(self, name: str) -> Moments:
+        """The dates in the file's own column, whatever the user has given in their place."""
+        keys = f"own {name} clock", f"own {name} offset"
+        if keys[0] not in self._values:
+            found = self.conventions.moments(self.frame[self.sources[name]], name)
+            self._values |= dict(zip(keys, found, strict=True))
+        return Moments(self._values[keys[0]], self._values[keys[1]])
+
     def put(self, name: str, values: Any, rows: Any = True) -> None:
         """Set a column's values, or those of some rows."""
         if isinstance(values, Moments):
@@ -211,7 +272,8 @@ class Columns:
 
     def contradict(self, name: str, rows: np.ndarray, messages: Any) -> None:
         """Fail these rows, each with its message, once this column is asked for."""
-        faults = self._faults.setdefault(name, np.full(self.count, "", dtype=object))
+        faults = self._faults.get(name, np.full(self.count, "", dtype=object)).copy()
+        self._faults[name] = faults
         faults[rows] = np.where(faults[rows] == "", np.array(messages, object), faults[rows])
 
     def is_changed(self, name: str) -> bool:
@@ -270,7 +332,9 @@ class Columns:
         if cells.dtype.kind != "M" and not only_dates:
             values = self.conventions.numbers(cells, name)
         clock, offset = np.full(self.count, NO_DATE), np.full(self.count, "NaT", "m8[us]")
-        if (maybe := ~(values <= _LONGEST_EXPIRY)).any():
+        if only_dates and name in self.sources.keys() - self.given.keys():
+            clock, offset = self.own_moments(name)
+        elif (maybe := ~(values <= _LONGEST_EXPIRY)).any():
             clock[maybe], offset[maybe] = self.conventions.moments(cells[maybe], name)
         self._values |= {f"{name} clock": clock, f"{name} offset": offset}
         if only_dates:
@@ -347,7 +411,28 @@ class Columns:
         ]
         parts = [("read", self.read_as + taken), ("assumed", list(self.assumed.values()))]
         said = "; ".join(f"{verb} {', '.join(items)}" for verb, items in parts if items)
-        return [said] * bool(said) + self.notes
+        return list(dict.fromkeys([said] * bool(said) + self.notes))
+
+    def last_notes(self) -> list[str]:
+        """Those that count the whole file's rows."""
+        counts = [f"{count:,} {_ASIDE[sort]}" for sort, count in self.aside.items() if count]
+        start = "warning: " * bool(self.aside["bond"]) + "set aside the rows that are no contract: "
+        agreed = ", ".join(f"{count:,} {what}" for what, count in self.agreed.items() if count)
+        checked = f"checked against the file's own numbers, and agreed: {agreed}"
+        return [start + ", ".join(counts)] * bool(counts) + [checked] * bool(agreed)
+
+
+def step(
+    change: Callable[Concatenate[Columns, Inputs], Columns | None],
+) -> Callable[Concatenate[Columns, Inputs], Columns]:
+    """A step of a reading, from a function that changes its draft or gives some of its rows."""
+
+    @functools.wraps(change)
+    def stepped(columns: Columns, /, *more: Inputs.args, **keywords: Inputs.kwargs) -> Columns:
+        draft = columns.draft()
+        return (change(draft, *more, **keywords) or draft).frozen()
+
+    return stepped
 
 
 def _worded(message: str, cells: Any, rows: np.ndarray) -> Any:

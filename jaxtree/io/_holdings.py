@@ -104,9 +104,9 @@ class Sorter:
             return sorts
         option = ((kind == "call") | (kind == "put")) & ("kind" not in told)
         struck = ~option & (np.abs(strike) > 0) & ("strike" not in told)
-        for heading in columns.terms.values():  # a product has those in place of a strike
+        for heading in columns.layout.terms.values():  # a product has those in place of a strike
             struck |= ~is_blank(columns.frame[heading])
-        is_said = "kind" in columns.sources or columns.terms
+        is_said = "kind" in columns.sources or columns.layout.terms
         for row in np.flatnonzero(struck).tolist() if is_said else ():
             # A spreadsheet's total may add up the strikes too.
             struck[row] = not any(TOTAL.fullmatch(text_of(x)) for x in columns.frame.iloc[row])

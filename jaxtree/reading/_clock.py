@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.io._book import Reader
 from jaxtree.io._cells import NO_DATE, Moments, mapped
-from jaxtree.io._columns import Columns
+from jaxtree.io._columns import Columns, step
 from jaxtree.reading import _exchanges as exchanges
+from jaxtree.reading._listing import listings_of
 
 DATES = "expiry_date"
 _YEAR, _DAY = np.timedelta64(365, "D"), np.timedelta64(1, "D")
@@ -54,17 +54,12 @@ def _everywhere(columns: Columns, value: object) -> Moments:
     return Moments(*(np.full(columns.count, part) for part in moment))  # type: ignore[arg-type]
 
 
-def own_days(columns: Columns) -> np.ndarray:
-    """The file's quote dates, whatever the user has given in their place."""
-    cells = columns.frame[columns.sources["quote_date"]]
-    return columns.conventions.moments(cells, "quote_date").days
-
-
+@step
 def on_one_date(columns: Columns, *, needed: bool) -> Columns:
     """The rows of the date that the user has chosen, with the spot of the date before it."""
     if "quote_date" not in columns.sources:
         return columns
-    days, whole = own_days(columns), columns.is_whole
+    days, whole = columns.own_moments("quote_date").days, columns.is_whole
     known, asked = np.unique(days[~np.isnat(days)]), columns.given.get("quote_date")
     if (whole and len(known) <= 1) or (asked is None and not (needed and len(known) > 1)):
         return columns
@@ -81,10 +76,7 @@ def on_one_date(columns: Columns, *, needed: bool) -> Columns:
         before = columns["spot"][days == known[known < day].max()]
         columns.put("previous_spot", np.nanmedian(before))
     if not _everywhere(columns, asked).timed.any():  # the rows keep their own times of day
-        own = columns.conventions.moments(
-            columns.frame[columns.sources["quote_date"]], "quote_date"
-        )
-        columns.put("quote_date", own, ~np.isnat(days))
+        columns.put("quote_date", columns.own_moments("quote_date"), ~np.isnat(days))
     columns.selected = whole
     return columns.take(rows)
 
@@ -94,7 +86,7 @@ def _doubts(columns: Columns) -> None:
         return
     heading, overridden = columns.sources["quote_date"], "quote_date" in columns.given
     with contextlib.suppress(ValueError):  # dates that nobody needs may be ambiguous
-        count = len(np.unique((days := own_days(columns))[~np.isnat(days)]))
+        count = len(np.unique((days := columns.own_moments("quote_date").days)[~np.isnat(days)]))
         traded = re.sub("[^a-z]", "", str(heading).lower()) == "tradedate"
         if overridden and count > 1 and not traded:
             columns.note(
@@ -108,9 +100,9 @@ def _doubts(columns: Columns) -> None:
             )
 
 
-def _undated(columns: Columns, reader: Reader, listings: pd.DataFrame, model_date: object) -> None:
+def _undated(columns: Columns, listings: pd.DataFrame, model_date: object) -> None:
     """For a file with no column of quote dates: by its counts of days, its title, or the model."""
-    stamp, counted = reader.stated.get("stamp"), reader.stated.get("counted_from")
+    stamp, counted = columns.layout.stated.get("stamp"), columns.layout.stated.get("counted_from")
     titled = None
     try:
         titled = _everywhere(columns, stamp) if stamp else None
@@ -181,35 +173,42 @@ def _from_months(columns: Columns, listings: pd.DataFrame) -> None:
 
 
 def _before_the_close(
-    columns: Columns, reader: Reader, listings: pd.DataFrame, days: np.ndarray
+    columns: Columns, listings: pd.DataFrame, days: np.ndarray, is_a_chain: bool
 ) -> Any:
     """With no time of day, how much sooner than whole days each option ends.
 
     That is nothing, unless a fit has to tell a morning's settlement from the same day's evening's.
     """
-    if reader.parts_settlements is False or "root" not in columns or reader.reading.expiry_time:
+    is_parted, has_hour = columns.request.parts_settlements, columns.request.reading.expiry_time
+    if not (is_parted or is_a_chain) or "root" not in columns or has_hour:
         return np.timedelta64(0, "m")
     settles, close = (_times_of_day(listings[name].to_numpy()) for name in ("settles", "close"))
-    if reader.parts_settlements is None:
+    if is_a_chain:
         hours = pd.Series(settles).groupby([listings["family"].to_numpy(), days]).nunique()
-        reader.parts_settlements = bool((hours > 1).any())
-    if reader.parts_settlements:
+        is_parted = bool((hours > 1).any())
+    if is_parted:
         columns.assumed["close"] = (
             "that the quotes are the close's, so that morning expiries come first"
         )
-    return (close - settles) * reader.parts_settlements
+    return (close - settles) * is_parted
 
 
-def count_years(
-    columns: Columns, reader: Reader, listings: pd.DataFrame, model_date: object, *, needed: bool
-) -> None:
-    """Put `expiry` in years. Unless that is `needed`, dates stay dates with no quote date."""
+@step
+def find_quote_date(columns: Columns) -> None:
     if "quote_date" not in columns:
         try:
-            _undated(columns, reader, listings, model_date)
+            _undated(columns, listings_of(columns), columns.request.model_date)
         except ValueError:
             if not np.isnat(columns.moments("expiry").clock).all():  # else no row needs one
                 raise
+
+
+@step
+def count_years(columns: Columns, *, needed: bool, is_a_chain: bool) -> None:
+    """Put `expiry` in years. Unless that is `needed`, dates stay dates with no quote date."""
+    listings = listings_of(columns)
+    if columns.request.reading.expiry_time:
+        time_of_day(columns.request.reading.expiry_time)
     if "days" in columns and "expiry" not in columns and "symbol kind" not in columns.clues:
         columns.put("expiry", columns.get("days") / 365)
     columns["expiry"]  # which finds any months
@@ -229,7 +228,7 @@ def count_years(
     end = np.where(expiry.timed, expiry.clock, days)
     timed = today.timed | ((zones == "UTC") & ~np.isnat(today.offset))
     if not timed.any():
-        early = _before_the_close(columns, reader, listings, days)
+        early = _before_the_close(columns, listings, days, is_a_chain)
         columns.put("expiry", (end - early * ~expiry.timed - today.clock) / _YEAR, dated)
         if (end == today.clock).any():
             columns.note(
@@ -240,7 +239,7 @@ def count_years(
     clocks = (
         zones
         if "quote_date" in columns.given
-        else np.where(zones != "", reader.vendor.zone or zones, "")
+        else np.where(zones != "", columns.layout.vendor.zone or zones, "")
     )
     now = _utc(today, clocks)
     local = _shifted(now, zones, False)
@@ -251,8 +250,8 @@ def count_years(
     weekly[weekly] = ~exchanges.is_monthly(days[weekly])
     settles = np.where(weekly, listings["close"], settles)
     settles = (
-        np.full(columns.count, reader.reading.expiry_time)
-        if reader.reading.expiry_time
+        np.full(columns.count, columns.request.reading.expiry_time)
+        if columns.request.reading.expiry_time
         else settles
     )
     if (bare := dated & timed & ~expiry.timed).any():

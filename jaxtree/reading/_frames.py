@@ -9,19 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.io import _definitions as names
-from jaxtree.io._book import (
-    IMPLIES_YIELD,
-    PARTS_SETTLEMENTS,
-    SURE_SIZES,
-    Reader,
-    Reading,
-    quotes_of,
-)
+from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, SETTLED, request_of
 from jaxtree.io._columns import PROBLEM, Columns
-from jaxtree.io._reader import OVERFLOW, FilePath, Table
+from jaxtree.io._quotes import quotes_of
+from jaxtree.io._reader import OVERFLOW, FilePath
+from jaxtree.io._request import Reading, Request
 from jaxtree.io._wording import naming_arguments, worded
-from jaxtree.reading._clock import on_one_date
-from jaxtree.reading._listing import complete, size_positions
+from jaxtree.reading._read import AS_A_BOOK, TO_FIT, read
 
 _FIRST = ["kind", "exercise", "spot", "strike", "expiry", "bid", "ask", "price"]
 # These help to read the others, and stay as the file has them.
@@ -33,21 +27,18 @@ _HELPERS = (
 )
 
 
-def _finished(frame: pd.DataFrame, columns: Columns, reader: Reader) -> pd.DataFrame:
+def _finished(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
     if columns.bad.any():
         frame[PROBLEM] = worded(pd.Series(columns.problems))
-    sizes = {
-        n: np.abs(columns[n][~columns.bad])
-        for n in frame
-        if n in names.UNITS and names.BOOK[n].percent
-    }
-    frame.attrs = {"notes": [*columns.all_notes(), *reader.last_notes()]}
-    frame.attrs[SURE_SIZES] = {name: float(np.nanmax(x, initial=0.0)) for name, x in sizes.items()}
-    if reader.implies_yield:
-        frame.attrs[IMPLIES_YIELD] = True
-    if reader.parts_settlements:
-        frame.attrs[PARTS_SETTLEMENTS] = True
+    settled = [IMPLIES_YIELD] * columns.request.implies_yield
+    settled += [PARTS_SETTLEMENTS] * ("close" in columns.assumed)
+    for name in (name for name in frame if name in names.UNITS):
+        if limits := names.BOOK[name].percent:  # so that a vol of 600% is not taken for one of 6%
+            size = np.nanmax(np.abs(columns[name][~columns.bad]), initial=0.0)
+            settled += [f"{name}={np.ceil(min(size, 1e9)):.0f}"] * bool(size > min(limits))
+    frame = frame.assign(**{SETTLED: ";".join(settled)}) if settled else frame
+    frame.attrs = {"notes": [*columns.all_notes(), *columns.last_notes()]}
     return frame
 
 
@@ -95,17 +86,11 @@ def read_book(
     >>> print(jt.read_book("examples/book.csv", rate="3%").rate[0])
     0.03
     """
-    reader = Reader(
-        Reading(encoding, decimal, date_order, sheet, columns, units, expiry_time, words, trust),
-        given,
+    reading = Reading(
+        encoding, decimal, date_order, sheet, columns, units, expiry_time, words, trust
     )
-    table = reader.typed(reader.whole(path))
-    complete(table, reader, dates=False)
-    if "quantity" in table and (
-        "multiplier" in table or "side" in table or "venue" in table or "market_value" in table
-    ):
-        size_positions(table, reader)
-    read: dict[str, Any] = {}
+    table = read(path, AS_A_BOOK, request_of(reading, given)).draft()
+    found: dict[str, Any] = {}
     for name, column in names.BOOK.items():
         converted = name in names.QUOTES and ("price" in table.units or table.is_changed(name))
         if name in table.ignored:  # its cells may mean something else, and stay as they are
@@ -113,63 +98,59 @@ def read_book(
         if name not in table or (name in _HELPERS and not (converted or name in table.given)):
             continue
         if column.holds in (names.NUMBERS, names.TIMES):
-            read |= {name: table.cells(name).to_numpy()} if name in table.given else {}
+            found |= {name: table.cells(name).to_numpy()} if name in table.given else {}
         elif name == "expiry":
-            read[name] = _expiry(table)
+            found[name] = _expiry(table)
         elif column.holds == names.NUMBER:
-            read[name] = table.get(name, np.nan)
+            found[name] = table.get(name, np.nan)
         elif column.holds == names.LABEL:
             # A style that only some roots give may still be given for the others.
             is_needed = name == "kind" or (name == "exercise" and name in table.sources)
-            read[name] = table.get(name, None if is_needed else "")
+            found[name] = table.get(name, None if is_needed else "")
         else:
-            read[name] = table[name]
-    kept = reader.holds_symbols | {table.sources[n] for n in _HELPERS if n in table.sources}
-    renamed = {h: n for n, h in reversed(table.sources.items()) if n in read and h not in kept}
+            found[name] = table[name]
+    kept = table.holds_symbols | {table.sources[n] for n in _HELPERS if n in table.sources}
+    renamed = {h: n for n, h in reversed(table.sources.items()) if n in found and h not in kept}
     frame = table.frame.rename(
-        columns={n: f"{n}_input" for n in read if renamed.get(n) != n} | renamed
+        columns={n: f"{n}_input" for n in found if renamed.get(n) != n} | renamed
     )
-    return _finished(frame.assign(**read), table, reader)
+    return _finished(frame.assign(**found), table)
 
 
 def tidy_chain(columns: Columns) -> pd.DataFrame:
     """Our columns first. The vendor's others stay, but must not shadow them."""
     columns.require(["kind", "strike", "expiry"])
     quote, bid, ask, _ = quotes_of(columns)
-    read = {name: columns.get(name) for name in ("kind", "exercise", "strike", "expiry")}
-    read |= {"bid": bid, "ask": ask, "price": quote}
+    found = {name: columns.get(name) for name in ("kind", "exercise", "strike", "expiry")}
+    found |= {"bid": bid, "ask": ask, "price": quote}
     for name in ("spot", "previous_spot", "rate", "dividend_yield"):
         if name in columns:
-            read[name] = columns.get(name, {"rate": None, "dividend_yield": 0.0}.get(name, np.nan))
+            found[name] = columns.get(name, {"rate": None, "dividend_yield": 0.0}.get(name, np.nan))
     if "quote_date" in columns:
-        read["quote_date"] = columns["quote_date"]
-        today = pd.Series(read["quote_date"]).max()
+        found["quote_date"] = columns["quote_date"]
+        today = pd.Series(found["quote_date"]).max()
         if today.day_of_week >= 5 and not (columns["venue"] == "crypto").any():
             columns.note(
                 f"warning: the quote date {today:%Y-%m-%d} is a {today:%A}; if the quotes are "
                 "Friday's, say so with --quote-date"
             )
     frame, sources = columns.frame, columns.sources
-    others = {sources[name] for name in sources.keys() - read.keys()}
-    replaced = {sources[name] for name in read.keys() & sources.keys() - {"expiry"}} - others
+    others = {sources[name] for name in sources.keys() - found.keys()}
+    replaced = {sources[name] for name in found.keys() & sources.keys() - {"expiry"}} - others
     for name in ("underlying", "root", "futures"):
         if name in columns and name not in frame and not columns.blank(name).all():
-            read[name] = columns[name]
+            found[name] = columns[name]
     rest = frame.drop(columns=[c for c in frame if c in replaced or c == OVERFLOW])
-    ours = set(map(names.squeezed, read))
+    ours = set(map(names.squeezed, found))
     rest = rest.rename(columns={c: f"{c}_input" for c in rest if names.squeezed(c) in ours})
-    ordered = {name: read[name] for name in [*_FIRST, *read] if name in read}
+    ordered = {name: found[name] for name in [*_FIRST, *found] if name in found}
     return pd.concat([pd.DataFrame(ordered, index=frame.index), rest], axis=1)
 
 
-def chain_of(whole: Table, reader: Reader) -> tuple[pd.DataFrame, str]:
+def chain_of(source: FilePath | pd.DataFrame, request: Request) -> tuple[pd.DataFrame, str]:
     """The chain, and why it makes no sense, if so."""
-    table = reader.typed(whole)
-    if not table.count:
-        raise ValueError("the file has a header but no quotes")
-    table, reader.parts_settlements = on_one_date(table, needed=True), None
-    complete(table, reader)
-    return _finished(tidy_chain(table), table, reader), table.refusal
+    table = read(source, TO_FIT, request).draft()
+    return _finished(tidy_chain(table), table), table.refusal
 
 
 @naming_arguments
@@ -201,5 +182,4 @@ def read_chain(
     reading = Reading(
         encoding, decimal, date_order, sheet, columns, units, expiry_time, words, trust
     )
-    reader = Reader(reading, given)
-    return chain_of(reader.whole(path), reader)[0]
+    return chain_of(path, request_of(reading, given))[0]

@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxtree.io._book import Reader
 from jaxtree.io._cells import is_blank, mapped
-from jaxtree.io._columns import Columns
+from jaxtree.io._columns import Columns, step
 from jaxtree.io._definitions import QUOTES, flag
 from jaxtree.io._holdings import marks, stated_sizes, usual_sizes
-from jaxtree.reading import _clock as clock
 from jaxtree.reading import _exchanges as exchanges
 from jaxtree.reading._kinds import mark_kinds
-from jaxtree.reading._proof import prove
-from jaxtree.reading._sense import check_units
 from jaxtree.reading._values import check_values, is_last_trade, is_near
 
 _SAME_SPOT = 0.03  # lots of one share that are priced further apart are not what they seem
@@ -34,6 +29,10 @@ def roots_of(columns: Columns) -> np.ndarray:
 
 def listings_of(columns: Columns) -> pd.DataFrame:
     """For each row, the fields of its `Listing`, whether it is `adjusted`, and its `family`."""
+    return columns.once("listings", ("root", "underlying", "venue"), _listings)
+
+
+def _listings(columns: Columns) -> pd.DataFrame:
     roots, series = roots_of(columns), columns.clues.get("symbol series")
     roots = roots if series is None else np.where(series != "", series, roots)
     parts = [pd.factorize(x) for x in (roots, columns["venue"], columns["underlying"])]
@@ -51,7 +50,7 @@ def listings_of(columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=fields, dtype=object).iloc[codes]
 
 
-def _name(columns: Columns, reader: Reader) -> None:
+def _name(columns: Columns) -> None:
     """A symbol's root gives the underlying, spelled as its shares are."""
     if (unnamed := ~columns.blank("root")).any():
         unnamed &= is_blank(pd.Series(columns["underlying"]))
@@ -63,17 +62,18 @@ def _name(columns: Columns, reader: Reader) -> None:
                 lambda root: exchanges.underlying_of(root, "us"), columns["root"][listed]
             )
         columns.put("underlying", mapped(lambda name: shares.get(name, name), found), unnamed)
-    if "underlying" not in columns and reader.stated.get("name"):
-        columns.put("underlying", reader.stated["name"])
+    if "underlying" not in columns and columns.layout.stated.get("name"):
+        columns.put("underlying", columns.layout.stated["name"])
     on_future = (columns["venue"] == "futures") | (columns["asset"] == "option_on_future")
     if on_future.any():
         columns.put("venue", "futures", on_future)
         columns.put("futures", "true", on_future & columns.blank("futures"))
 
 
-def on_one_underlying(columns: Columns, reader: Reader, wanted: str) -> Columns:
+@step
+def on_one_underlying(columns: Columns, wanted: str) -> Columns:
     """Its rows, of a file that has several. Otherwise `wanted` only names them."""
-    _name(columns, reader)
+    _name(columns)
     families, chosen = listings_of(columns)["family"].to_numpy(), exchanges.family(wanted)
     known = set(pd.unique(families)) - {""}
     if not known or (len(known) == 1 and columns.is_whole):
@@ -106,9 +106,9 @@ def _style(columns: Columns, listings: pd.DataFrame) -> None:
         columns.assumed["exercise"] = f"{' and '.join(said)} (--exercise)"
 
 
-def _by_name(columns: Columns, reader: Reader, families: np.ndarray) -> None:
+def _by_name(columns: Columns, families: np.ndarray) -> None:
     """Values that the user has given for each underlying."""
-    for name, values in reader.by_underlying.items():
+    for name, values in columns.request.by_underlying.items():
         known = {exchanges.family(owner): value for owner, value in values.items()}
         held = set(pd.unique(columns["underlying"]))
         spare = {exchanges.family(o): x for o, x in values.items() if o not in held}
@@ -121,7 +121,7 @@ def _by_name(columns: Columns, reader: Reader, families: np.ndarray) -> None:
             columns.note(f"warning: {flag(name)} names {unused}, which the file does not hold")
 
 
-def _spots(columns: Columns, reader: Reader, families: np.ndarray) -> None:
+def _spots(columns: Columns, families: np.ndarray) -> None:
     """From a column, else from the underlying's own row, else from the titles."""
     several = len(pd.unique(families)) > 1
     if columns.sources.get("spot", "spot") != "spot" and "spot" not in columns.given:
@@ -133,7 +133,9 @@ def _spots(columns: Columns, reader: Reader, families: np.ndarray) -> None:
         middle = (columns["spot_bid"] + columns["spot_ask"]) / 2
         columns.put("spot", middle, unsaid & ~(middle <= 0))
         columns.used |= {"spot_bid", "spot_ask"}
-    known = {exchanges.family(name): x for name, x in reader.stated.get("spots", {}).items()}
+    known = {
+        exchanges.family(name): x for name, x in columns.layout.stated.get("spots", {}).items()
+    }
     if columns.linear.any():
         own = np.abs(marks(columns))
         with np.errstate(all="ignore"):
@@ -165,54 +167,49 @@ def _spots(columns: Columns, reader: Reader, families: np.ndarray) -> None:
             "each its own as --spot NAME=PRICE,NAME=PRICE"
         )
     for name in ("spot", "previous_spot", "rate", "dividend_yield"):
-        if name in reader.stated and name not in columns and (name == "rate" or not several):
-            columns.given[name] = reader.stated[name]
+        if (
+            name in columns.layout.stated
+            and name not in columns
+            and (name == "rate" or not several)
+        ):
+            columns.given[name] = columns.layout.stated[name]
             columns.reread(name, None)
             if name != "previous_spot":
-                columns.assumed[name] = f"{name} {reader.stated[name]:g}, from the title"
+                columns.assumed[name] = f"{name} {columns.layout.stated[name]:g}, from the title"
 
 
-def _signs(columns: Columns, reader: Reader) -> None:
+def _signs(columns: Columns) -> None:
     """A broker may show what is owed as a negative price."""
     if "quantity" in columns.sources:
         short = (
-            (columns["quantity"] < 0) | (columns["side"] == "short") | reader.vendor.signed_marks
+            (columns["quantity"] < 0)
+            | (columns["side"] == "short")
+            | columns.layout.vendor.signed_marks
         )
         for name in (name for name in QUOTES if name in columns):
             columns.put(name, -columns[name], short & (columns[name] < 0))
 
 
-def complete(
-    columns: Columns,
-    reader: Reader,
-    model_date: Any = None,
-    *,
-    first: bool = True,
-    dates: bool = True,
-    uses_quotes: bool = True,
-) -> None:
-    """Fill in the table, and check it.
-
-    It needs a quote date for its `dates` unless told otherwise.
-    """
-    if reader.reading.expiry_time:
-        clock.time_of_day(reader.reading.expiry_time)
-    _name(columns, reader)
-    listings = listings_of(columns)
-    families = listings["family"].to_numpy()
+@step
+def describe(columns: Columns) -> None:
+    """Each row's underlying, its kind of contract and its style."""
+    _name(columns)
     mark_kinds(columns)
-    _style(columns, listings)
-    clock.count_years(columns, reader, listings, model_date, needed=dates)
-    _spots(columns, reader, families)
-    _by_name(columns, reader, families)
-    _signs(columns, reader)
-    check_units(columns, reader, first)
-    prove(columns, reader, listings, uses_quotes)
+    _style(columns, listings_of(columns))
+
+
+@step
+def find_market(columns: Columns) -> None:
+    families = listings_of(columns)["family"].to_numpy()
+    _spots(columns, families)
+    _by_name(columns, families)
+    _signs(columns)
     if "futures" in columns and "dividend_yield" in columns.given:
         columns.put("dividend_yield", 0.0, columns["venue"] == "futures")
 
 
-def size_positions(columns: Columns, reader: Reader) -> None:
+@step
+def size_positions(columns: Columns) -> None:
     """Give `quantity` its side's sign, and fill in `multiplier` where it can be known."""
     side, quantity = columns.get("side", ""), columns["quantity"]
     columns.complain(
@@ -244,4 +241,4 @@ def size_positions(columns: Columns, reader: Reader) -> None:
     for size in np.unique(usual[rows]):
         why = " for US listed symbols" * bool(listed[rows & (usual == size)].any())
         columns.assumed[f"multiplier {size}"] = f"a multiplier of {size:g}{why} (--multiplier)"
-    check_values(columns, reader)
+    check_values(columns)

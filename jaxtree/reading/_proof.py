@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._market import Curve, flattened_to
-from jaxtree.io._book import BY_PARITY, Reader
-from jaxtree.io._columns import Columns
+from jaxtree.io._book import BY_PARITY
+from jaxtree.io._columns import Columns, step
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks
 from jaxtree.io._schedules import Schedule
+from jaxtree.reading._listing import listings_of
 from jaxtree.reading._verdicts import contradict, is_trusted
 
 _DAYS_APART = 3  # between a symbol's date and the last trading day, over a weekend or a holiday
@@ -30,27 +31,29 @@ _FIRST_ROWS = 25_000
 _NEAR, _FAR = (0.01, 0.1), (0.06, 0.3)
 
 
-def prove(columns: Columns, reader: Reader, listings: pd.DataFrame, uses_quotes: bool) -> None:
-    is_trusted(reader, "all")  # which refuses a name that is no check's
+@step
+def prove(columns: Columns, uses_quotes: bool) -> None:
+    listings = listings_of(columns)
+    is_trusted(columns, "all")  # which refuses a name that is no check's
     if "symbol kind" in columns.clues:
-        _check_symbols(columns, reader)
+        _check_symbols(columns)
     if not (uses_quotes and any(name in columns for name in QUOTES)):
         return
     with np.errstate(all="ignore"):
         for name in ("price", "mark")[: 1 + ("quantity" in columns)]:
             if {name, "bid", "ask"} <= columns.sources.keys():
-                _check_spreads(columns, reader, name)
+                _check_spreads(columns, name)
         for count in sorted({min(columns.count, _FIRST_ROWS), columns.count}):
-            agreed, is_sound = reader.agreed.copy(), True
+            agreed, is_sound = columns.agreed.copy(), True
             if len(quotes := _series(columns, listings, count)):
-                is_sound = _check_strikes(columns, reader, quotes)
-                is_sound &= _check_parity(columns, reader, quotes, listings)
+                is_sound = _check_strikes(columns, quotes)
+                is_sound &= _check_parity(columns, quotes, listings)
             if is_sound or count == columns.count:
                 break
-            reader.agreed = agreed
+            columns.agreed = agreed
 
 
-def _check_symbols(columns: Columns, reader: Reader) -> None:
+def _check_symbols(columns: Columns) -> None:
     """Each symbol against the kind, strike and expiry in the other columns."""
     kind, strike, date, text = (
         columns.clues[f"symbol {part}"] for part in ("kind", "strike", "expiry", "text")
@@ -85,31 +88,35 @@ def _check_symbols(columns: Columns, reader: Reader) -> None:
                     f"the symbol '{text[row]}': give --column {name}= to go by the symbol"
                 )
 
-            contradict(columns, reader, "symbols", named & differs[name], words)
+            contradict(columns, "symbols", named & differs[name], words)
             named &= ~differs[name]
-    reader.agreed["symbols"] += int(named.sum())
+    columns.agreed["symbols"] += int(named.sum())
 
 
-def _check_spreads(columns: Columns, reader: Reader, name: str) -> None:
+def _check_spreads(columns: Columns, name: str) -> None:
     """A price outside its bid and ask is a last trade, a total or a blank, and not the quote."""
     price, bid, ask, heading = columns[name], columns["bid"], columns["ask"], columns.sources[name]
     known = (ask >= bid) & (ask > 0) & (bid >= 0) & np.isfinite(price) & ~columns.linear
     beyond = np.maximum(bid - price, price - ask) - _TICK
     outside = known & (beyond > 0)
-    reader.agreed["prices within bid and ask"] += int(np.sum(known & ~outside))
+    columns.agreed["prices within bid and ask"] += int(np.sum(known & ~outside))
     if 2 * outside.sum() < known.sum():
         outside &= (beyond > ask - bid) | (price <= 0)
     if "market_value" in columns:  # a statement may stand by its own mark
         worth = np.abs(columns["market_value"] / (columns["quantity"] * price))
         outside &= ~(np.isclose(worth, 100, 0.02) | np.isclose(worth, columns["multiplier"], 0.02))
-    if not outside.any() or name in (reader.reading.columns or {}) or "status" in columns.frame:
+    if (
+        not outside.any()
+        or name in (columns.request.reading.columns or {})
+        or "status" in columns.frame
+    ):
         return
     row = int(np.argmax(outside))
     found = (
         f"warning: '{heading}' lies outside bid and ask in {outside.sum():,} of {known.sum():,} "
         f"rows, as {price[row]:g} against {bid[row]:g} to {ask[row]:g}"
     )
-    if reader.is_plain and heading == name:
+    if columns.layout.is_plain and heading == name:
         columns.note(f"{found}; --column {name}= takes the mids instead")
         return
     columns.put(name, np.nan, ~columns.linear if 2 * outside.sum() >= known.sum() else outside)
@@ -141,18 +148,16 @@ def _series(columns: Columns, listings: pd.DataFrame, count: int) -> pd.DataFram
     return quotes.iloc[np.lexsort([quotes[name] for name in ("strike", "sign", "market")])]
 
 
-def _condemn(
-    columns: Columns, reader: Reader, check: str, quotes: pd.DataFrame, words: dict
-) -> bool:
+def _condemn(columns: Columns, check: str, quotes: pd.DataFrame, words: dict) -> bool:
     """`words` are by each quote's `group`. It says whether there are none to condemn."""
-    is_firm = not reader.is_plain or bool(quotes["sided"].all())
+    is_firm = not columns.layout.is_plain or bool(quotes["sided"].all())
     rows, said = np.zeros(columns.count, bool), quotes["group"].map(words)
     rows[quotes.index] = True
-    contradict(columns, reader, check, rows, said.__getitem__, is_firm=is_firm, through=QUOTES)
+    contradict(columns, check, rows, said.__getitem__, is_firm=is_firm, through=QUOTES)
     return quotes.empty
 
 
-def _check_strikes(columns: Columns, reader: Reader, quotes: pd.DataFrame) -> bool:
+def _check_strikes(columns: Columns, quotes: pd.DataFrame) -> bool:
     """Calls fall and puts rise with the strike, and one contract has one price."""
     group = (2 * quotes["market"] + (quotes["sign"] > 0)).to_numpy()
     strike, low, high, price, sign = (
@@ -172,7 +177,7 @@ def _check_strikes(columns: Columns, reader: Reader, quotes: pd.DataFrame) -> bo
         counted(right & twice), counted(alike) // 4
     ).clip(1)
     condemned = is_turned | is_mixed
-    reader.agreed["steps in strike"] += int(np.sum(right & ~twice & ~condemned[group[1:]]))
+    columns.agreed["steps in strike"] += int(np.sum(right & ~twice & ~condemned[group[1:]]))
     words: dict[int, str] = {}
     for n in np.flatnonzero(wrong & condemned[group[1:]]):
         kind = "call" if sign[n] > 0 else "put"
@@ -182,15 +187,15 @@ def _check_strikes(columns: Columns, reader: Reader, quotes: pd.DataFrame) -> bo
             f"{price[n + 1]:g} at {strike[n + 1]:g}, so they are not all such {kind}s: give "
             "--column kind=HEADING or --column expiry=HEADING",
         )
-    return _condemn(columns, reader, "strikes", quotes.assign(group=group)[condemned[group]], words)
+    return _condemn(columns, "strikes", quotes.assign(group=group)[condemned[group]], words)
 
 
-def _spots_by_parity(columns: Columns, reader: Reader, pairs: pd.DataFrame) -> dict[str, Any]:
+def _spots_by_parity(columns: Columns, pairs: pd.DataFrame) -> dict[str, Any]:
     """`implied` allows for the yield and the dividends that the user gave, and `bare` for none."""
     rows, expiry = pairs["row"].to_numpy(), pairs["expiry"].to_numpy()
     levels = {name: np.nan_to_num(columns[name][rows]) for name in ("rate", "dividend_yield")}
     cash, kept, names = np.zeros(len(rows)), np.ones(len(rows)), columns["underlying"]
-    for title, table in reader.schedules.items():
+    for title, table in columns.request.schedules.items():
         schedule = Schedule(table, title, columns.conventions, pd.unique(names))
         for n, (row, years) in enumerate(zip(rows, expiry, strict=True)):
             today = columns["quote_date"][row].astype("M8[D]")
@@ -210,9 +215,7 @@ def _spots_by_parity(columns: Columns, reader: Reader, pairs: pd.DataFrame) -> d
     return {"bare": bare, "implied": implied}
 
 
-def _check_parity(
-    columns: Columns, reader: Reader, quotes: pd.DataFrame, listings: pd.DataFrame
-) -> bool:
+def _check_parity(columns: Columns, quotes: pd.DataFrame, listings: pd.DataFrame) -> bool:
     """Spot against strike + call - put, near the money, at each underlying's first expiry."""
     own = ~(listings["on_future"] | listings["adjusted"]).to_numpy(bool)
     quotes = quotes[(own & (columns["spot"] > 0))[quotes.index]].rename_axis("row").reset_index()
@@ -228,12 +231,12 @@ def _check_parity(
     found = found.iloc[np.argsort(gap.abs().to_numpy())].groupby("market").head(3)
     soonest = found.sort_values("expiry").groupby(["family", "spot"])["market"].first()
     found = found[found["market"].isin(soonest)]
-    found = found.assign(**_spots_by_parity(columns, reader, found))
+    found = found.assign(**_spots_by_parity(columns, found))
     found = found.groupby(["market", "family"], as_index=False).median()
     off = np.abs(found["implied"] / found["spot"] - 1)
-    reader.agreed["spots by parity"] += int(np.sum(off < _NEAR[0] + _NEAR[1] * found["expiry"]))
+    columns.agreed["spots by parity"] += int(np.sum(off < _NEAR[0] + _NEAR[1] * found["expiry"]))
     # With no rate, or an implied yield, the forwards come from parity and not from spot.
-    relies = "rate" in columns and not (reader.implies_yield or reader.has_model)
+    relies = "rate" in columns and not (columns.request.implies_yield or columns.request.has_model)
     relies &= "dividend_times" not in columns
     # Early exercise escapes some of what is paid out, and so parity may show any part of it.
     ends = np.sort(found[["bare", "implied"]].to_numpy(), axis=1)
@@ -248,4 +251,4 @@ def _check_parity(
         "--dividends, or --dividend-yield implied"
         for number, row in enumerate(found.itertuples())
     }
-    return _condemn(columns, reader, "parity", quotes.assign(group=group)[group >= 0], words)
+    return _condemn(columns, "parity", quotes.assign(group=group)[group >= 0], words)

@@ -8,8 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.io._book import Reader
-from jaxtree.io._columns import Columns
+from jaxtree.io._columns import Columns, step
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks
 
@@ -25,14 +24,14 @@ def _mostly(holds: np.ndarray, among: np.ndarray, least: int = _ENOUGH) -> bool:
     return bool(among.sum() >= least and holds[among].mean() >= _MOST)
 
 
-def _check_strikes(columns: Columns, reader: Reader, first: bool) -> None:
+def _check_strikes(columns: Columns, first: bool) -> None:
     strike, spot = columns["strike"], columns["spot"]
     ratio = strike / spot
     large = (ratio > _THOUSANDTHS[0]) & (ratio < _THOUSANDTHS[1])
-    if first and reader.vendor.units.get("strike"):
+    if first and columns.layout.vendor.units.get("strike"):
         dearest = np.nanmax(marks(columns), initial=0.0) if np.isnan(ratio).all() else np.inf
         if _mostly(large, ratio > 0, 1) or _mostly(strike > _OVER_QUOTES * dearest, strike > 0, 1):
-            reader.units["strike"] = columns.units["strike"] = "thousandths"
+            columns.units["strike"] = "thousandths"
             columns.put("strike", strike / 1000)
             return
     if _mostly(large, ratio > 0):
@@ -42,12 +41,12 @@ def _check_strikes(columns: Columns, reader: Reader, first: bool) -> None:
         )
 
 
-def _check_prices(columns: Columns, reader: Reader, first: bool) -> None:
+def _check_prices(columns: Columns, first: bool) -> None:
     quote, spot, strike = marks(columns), columns["spot"], columns["strike"]
-    if first and reader.vendor.units.get("price"):
+    if first and columns.layout.vendor.units.get("price"):
         inverse = (columns["venue"] == "crypto") & (quote > 0)
         if _mostly((quote < _COINS[0]) & (strike > _COINS[1]), inverse, 1):
-            reader.units["price"] = columns.units["price"] = "coins"
+            columns.units["price"] = "coins"
             return
     gain = np.where(columns["kind"] == "call", 1, -1) * (spot - strike)
     plain = np.isin(columns["payoff"], ("", "vanilla")) & columns.blank("knock")
@@ -63,25 +62,31 @@ def _check_prices(columns: Columns, reader: Reader, first: bool) -> None:
         )
 
 
-def check_units(columns: Columns, reader: Reader, first: bool) -> None:
+@step
+def check_units(columns: Columns, first: bool) -> None:
     """Only a stream's `first` chunk may settle a unit."""
     with np.errstate(all="ignore"):
         if "strike" not in columns.units and "strike" in columns.sources:
-            _check_strikes(columns, reader, first)
+            _check_strikes(columns, first)
         if "price" not in columns.units and any(name in columns for name in QUOTES):
-            _check_prices(columns, reader, first)
-    if first and reader.vendor.units.get("vol") and "vol" not in {*columns.units, *columns.given}:
+            _check_prices(columns, first)
+    if (
+        first
+        and columns.layout.vendor.units.get("vol")
+        and "vol" not in {*columns.units, *columns.given}
+    ):
         vols = columns["vol"]
         if _mostly(vols > _SANE_VOLS[1], vols > 0, 1):
-            reader.units["vol"] = "percent"
             columns.reread("vol", "percent")
     if columns.units.get("price") == "coins":
         columns.require(["spot"])
         for name in (name for name in QUOTES if name in columns):
             options = ~columns.linear & ~np.isnan(columns[name])
             columns.put(name, columns[name] * columns["spot"], options)
-    for name in sorted(columns.units.keys() - (reader.reading.units or {}).keys()):
-        columns.assumed[f"{name} unit"] = f"{reader.vendor.name}'s {name}s in {columns.units[name]}"
+    for name in sorted(columns.units.keys() - (columns.request.reading.units or {}).keys()):
+        columns.assumed[f"{name} unit"] = (
+            f"{columns.layout.vendor.name}'s {name}s in {columns.units[name]}"
+        )
 
 
 def check_vols(columns: Columns, vols: np.ndarray) -> None:

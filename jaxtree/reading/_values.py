@@ -7,7 +7,6 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from jaxtree.io._book import Reader
 from jaxtree.io._columns import Columns
 from jaxtree.io._holdings import Totals, marks
 from jaxtree.reading._verdicts import contradict, is_trusted
@@ -27,10 +26,10 @@ def is_near(one: np.ndarray, other: np.ndarray) -> np.ndarray:
     return (one < _STALE * other) & (other < _STALE * one)
 
 
-def check_values(columns: Columns, reader: Reader) -> None:
+def check_values(columns: Columns) -> None:
     """Quantity times price times multiplier is the market value. A future's may mean anything."""
-    if reader.totals is not None:
-        _check_totals(columns, reader, reader.totals)
+    if columns.totals is not None:
+        _check_totals(columns, columns.totals)
     if "market_value" not in columns:
         return
     value, quantity, size = (columns[name] for name in ("market_value", "quantity", "multiplier"))
@@ -56,7 +55,7 @@ def check_values(columns: Columns, reader: Reader) -> None:
         columns.note(
             f"took {owed.sum():,} positions for short, as their market values are negative"
         )
-    reader.agreed["market values"] += int(np.sum(known & agrees))
+    columns.agreed["market values"] += int(np.sum(known & agrees))
 
     def words(row: int) -> str:
         return (
@@ -68,7 +67,7 @@ def check_values(columns: Columns, reader: Reader) -> None:
     wrong = known & ~agrees & ~stale & (columns["kind"] != "future")
     # The values of an account in several currencies may all be in one of them.
     is_firm = len(set(pd.unique(columns["currency"])) - {""}) <= 1
-    contradict(columns, reader, "values", wrong, words, is_firm=is_firm)
+    contradict(columns, "values", wrong, words, is_firm=is_firm)
 
 
 def _sums(totals: Totals, row: int) -> list[float]:
@@ -86,14 +85,14 @@ def _sums(totals: Totals, row: int) -> list[float]:
     return found
 
 
-def _check_totals(columns: Columns, reader: Reader, totals: Totals) -> None:
+def _check_totals(columns: Columns, totals: Totals) -> None:
     is_total = (totals.sorts == "total") & np.isfinite(totals.values)
     slack = _SAME_TOTAL * np.nansum(np.abs(totals.values[~is_total])) + 0.51
     rows, wrong = np.flatnonzero(is_total)[:100], []
     for row in rows:
         sums = _sums(totals, row)
         if any(abs(each - totals.values[row]) <= slack for each in sums):
-            reader.agreed["totals"] += 1
+            columns.agreed["totals"] += 1
         elif sums and not (row and is_total[row - 1]):  # which may restate it in another currency
             wrong.append((sums[0], totals.values[row]))
     if not wrong:
@@ -104,7 +103,7 @@ def _check_totals(columns: Columns, reader: Reader, totals: Totals) -> None:
         f"{wrong[0][1]:,.2f}, so some row is missing or counts twice"
     )
     is_firm = totals.heading == "market_value" and len(set(columns["currency"]) - {""}) <= 1
-    if is_firm and not is_trusted(reader, "totals"):
+    if is_firm and not is_trusted(columns, "totals"):
         columns.refuse(f"{message}: mend the file, or give --trust totals")
     else:
         columns.note(f"warning: {message}")

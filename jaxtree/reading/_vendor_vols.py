@@ -7,14 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.io._book import Reader
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import squeezed
 
 _SAME_VOLS, _SAME_DELTAS = 0.06, 0.1  # in log vol, and in delta: its rates and clock are not ours
 
 
-def check_against_vendor(columns: Columns, reader: Reader, vols: np.ndarray) -> None:
+def check_against_vendor(columns: Columns, vols: np.ndarray) -> None:
     """Our implied vols, and the deltas that they give, against the vendor's own, near the money."""
     heading = squeezed(columns.sources.get("vol", ""))
     deltas = [c for c in columns.frame if squeezed(c) in ("delta", "delta1545", "optiondelta")]
@@ -28,13 +27,13 @@ def check_against_vendor(columns: Columns, reader: Reader, vols: np.ndarray) -> 
         score = (np.log(columns["spot"] / columns["strike"]) + growth * columns["expiry"]) / spread
         near = np.abs(score) < 1.5
         if "iv" in heading or "impl" in heading:
-            _check_vols(columns, reader, vols, near)
+            _check_vols(columns, vols, near)
         if deltas and "quantity" not in columns:
             ours = ndtr(np.where(columns["kind"] == "call", 1, -1) * (score + spread / 2))
-            _check_deltas(columns, reader, deltas[0], ours, near)
+            _check_deltas(columns, deltas[0], ours, near)
 
 
-def _check_vols(columns: Columns, reader: Reader, vols: np.ndarray, near: np.ndarray) -> None:
+def _check_vols(columns: Columns, vols: np.ndarray, near: np.ndarray) -> None:
     theirs = columns["vol"]
     if (near := near & (theirs > 0.01)).sum() < 3:
         return
@@ -42,7 +41,7 @@ def _check_vols(columns: Columns, reader: Reader, vols: np.ndarray, near: np.nda
         theirs = theirs / 100
     gaps = np.log(vols / theirs)[near]
     if np.median(np.abs(gaps)) < _SAME_VOLS:
-        reader.agreed["of the vendor's vols"] += int(np.sum(np.abs(gaps) < _SAME_VOLS))
+        columns.agreed["of the vendor's vols"] += int(np.sum(np.abs(gaps) < _SAME_VOLS))
         return
     row = np.flatnonzero(near)[np.argsort(np.abs(gaps))[len(gaps) // 2]]
     columns.note(
@@ -51,9 +50,7 @@ def _check_vols(columns: Columns, reader: Reader, vols: np.ndarray, near: np.nda
     )
 
 
-def _check_deltas(
-    columns: Columns, reader: Reader, heading: str, ours: np.ndarray, near: np.ndarray
-) -> None:
+def _check_deltas(columns: Columns, heading: str, ours: np.ndarray, near: np.ndarray) -> None:
     try:
         theirs = np.abs(columns.conventions.numbers(columns.frame[heading], "delta"))
     except ValueError:
@@ -62,10 +59,10 @@ def _check_deltas(
         return
     theirs = theirs / 100 if np.median(theirs[near]) > 1.5 else theirs
     gaps = np.abs(ours - theirs)
-    if reader.sides:  # one column may give the call's for both
+    if columns.layout.sides:  # one column may give the call's for both
         gaps = np.minimum(gaps, np.abs(1 - ours - theirs))
     if np.median(gaps[near]) < _SAME_DELTAS:
-        reader.agreed["of the vendor's deltas"] += int(np.sum(gaps[near] < _SAME_DELTAS))
+        columns.agreed["of the vendor's deltas"] += int(np.sum(gaps[near] < _SAME_DELTAS))
         return
     row = np.flatnonzero(near)[np.argsort(gaps[near])[near.sum() // 2]]
     columns.note(

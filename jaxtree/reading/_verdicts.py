@@ -6,16 +6,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxtree.io._book import Reader
 from jaxtree.io._columns import Columns
 
 CHECKS = ("values", "totals", "symbols", "strikes", "parity")
 _WORDED = 1000  # rows that get their own numbers; any others get the first one's
 
 
-def is_trusted(reader: Reader, check: str) -> bool:
+def is_trusted(columns: Columns, check: str) -> bool:
     """Whether the user has said that our reading is right, whatever this check finds."""
-    asked = reader.reading.trust or ()
+    asked = columns.request.reading.trust or ()
     named = [word.strip() for word in asked.split(",")] if isinstance(asked, str) else asked
     for word in set(named) - {*CHECKS, "all"}:
         raise ValueError(f"trust has '{word}': choose from {', '.join(CHECKS)}, or all")
@@ -24,7 +23,6 @@ def is_trusted(reader: Reader, check: str) -> bool:
 
 def contradict(
     columns: Columns,
-    reader: Reader,
     check: str,
     rows: np.ndarray,
     words: Callable[[int], str],
@@ -38,7 +36,7 @@ def contradict(
     """
     if not len(places := np.flatnonzero(rows)):
         return
-    if not is_firm or is_trusted(reader, check):
+    if not is_firm or is_trusted(columns, check):
         count = f"in {len(places):,} rows, such as" if len(places) > 1 else "in"
         columns.note(f"warning: {count} row {places[0] + 1}, {words(places[0])}")
         return

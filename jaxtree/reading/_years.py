@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.io._book import Reader, Reading
-from jaxtree.io._cells import mapped
-from jaxtree.io._reader import Table
+from jaxtree.io._book import request_of
+from jaxtree.io._cells import mapped, text_of
+from jaxtree.io._request import Reading
 from jaxtree.io._wording import naming_arguments
 from jaxtree.reading._exchanges import listing
-from jaxtree.reading._listing import complete
+from jaxtree.reading._read import TO_PRICE_EVERY_ROW, read
 
 
 def _cells(values: Any) -> np.ndarray:
@@ -53,11 +53,12 @@ def years_to(
     frame = pd.DataFrame(
         {name: x.ravel() for name, x in zip(given, cells, strict=True)}, dtype=object
     )
-    reader = Reader(Reading(date_order=date_order), {"kind": "call", "strike": 1.0})
-    columns = reader.typed(Table.of(frame), sets_aside=False)
     if root is not None:  # one that is no index's is a US share's, as in an OCC symbol
-        columns.put("venue", "us", mapped(lambda x: not listing(x, "").zone, columns["root"], bool))
-    complete(columns, reader)
+        frame["jaxtree_venue"] = mapped(
+            lambda x: "" if listing(text_of(x), "").zone else "us", frame["root"]
+        )
+    request = request_of(Reading(date_order=date_order), {"kind": "call", "strike": 1.0})
+    columns = read(frame, TO_PRICE_EVERY_ROW, request).draft()
     years = columns.get("expiry")
     columns.complain(np.isnat(columns.moments("expiry").clock), "{} is not a date", frame["expiry"])
     if columns.bad.any():

@@ -23,7 +23,6 @@ from jaxtree.desk._recipe import Recipe
 from jaxtree.desk._report import tables_of
 from jaxtree.desk._risk import VOL_SHOCKS, risk_of
 from jaxtree.io import _limits, _reader
-from jaxtree.io._reader import Table
 
 BOOK = "kind,exercise,spot,strike,expiry,rate,vol\n"
 
@@ -370,7 +369,7 @@ def test_the_report_stands_alone_and_text_stays_text(run, tmp_path):
 def test_tables_fit_the_terminal(capsys, monkeypatch, width):
     monkeypatch.setenv("COLUMNS", str(width))
     book = jt.read_book(ROOT / "examples" / "book.csv")
-    book, recipe = Table.of(book.assign(quantity=book.quantity * 1e4)), Recipe()
+    book, recipe = book.assign(quantity=book.quantity * 1e4), Recipe()
     found, context = risk_of(book, recipe, [-0.1, 0, 0.1], VOL_SHOCKS, False)
     for frame in [*tables_of(found, context).values(), found.positions]:
         _terminal.show(frame)

@@ -8,8 +8,9 @@ from oracles import black_scholes
 
 import jaxtree as jt
 from jaxtree.desk._recipe import recipe_of
-from jaxtree.io._reader import Table
-from jaxtree.reading._listing import size_positions
+from jaxtree.io._columns import step
+from jaxtree.io._request import Request
+from jaxtree.reading import _read
 from jaxtree.reading._vendor_vols import check_against_vendor
 
 TODAY = pd.Timestamp("2026-03-16")
@@ -51,10 +52,10 @@ def right_reading(seed):
 
 def read(frame, **given):
     """The rows that fail, and the notes."""
-    columns, reader = recipe_of("auto", None, None, None, given).read(Table.of(frame))
-    size_positions(columns, reader)
+    request = recipe_of("auto", None, None, None, given).request
+    columns = _read.read(frame, _read.FOR_RISK, request).draft()
     columns.get("bid", np.nan)
-    return columns, reader, "\n".join([*columns.all_notes(), *reader.last_notes()])
+    return columns, "\n".join([*columns.all_notes(), *columns.last_notes()])
 
 
 def one_cell(name, change):
@@ -116,7 +117,7 @@ CORRUPTIONS = {
 @pytest.mark.parametrize("seed", range(5))
 def test_a_right_reading_passes(seed):
     frame = right_reading(seed)
-    columns, _, notes = read(with_a_total(frame, frame[:0]).rename(columns=VENDORS))
+    columns, notes = read(with_a_total(frame, frame[:0]).rename(columns=VENDORS))
     assert not columns.bad.any() and "warning" not in notes
     for words in (
         "20 symbols",
@@ -138,14 +139,14 @@ def test_a_corrupted_reading_fails_its_rows_alone(name):
         columns = read(frame)[0]
         assert list(np.flatnonzero(columns.bad)) == list(rows)
         assert f"--trust {check}" in columns.problems[rows[0]]
-        trusting, _, notes = read(frame, trust="all")
+        trusting, notes = read(frame, trust="all")
         assert not trusting.bad.any() and "warning" in notes
 
 
 def test_the_numbers_settle_doubts():
     frame = right_reading(0).rename(columns=VENDORS).drop(columns=["symbol", "multiplier"])
     frame = frame.assign(Mid=frame.market_value.abs(), quantity=frame.quantity.abs())
-    columns, _, notes = read(frame)
+    columns, notes = read(frame)
     assert not columns.bad.any() and np.isnan(columns["price"]).all()
     assert (columns["quantity"] == right_reading(0).quantity).all() and (
         columns["multiplier"] == 100
@@ -165,15 +166,15 @@ def test_a_stale_last_trade_is_no_multiplier():
 )
 def test_the_vendors_vols(factor, words):
     frame = right_reading(1).rename(columns=VENDORS)
-    columns, reader, _ = read(frame)
-    check_against_vendor(columns, reader, factor * frame.IV.to_numpy())
-    assert words in " ".join([*columns.notes, *reader.last_notes(), columns.refusal])
+    columns, _ = read(frame)
+    check_against_vendor(columns, factor * frame.IV.to_numpy())
+    assert words in " ".join([*columns.notes, *columns.last_notes(), columns.refusal])
 
 
 def test_the_vendors_deltas():
     frame = right_reading(1).drop(columns=["quantity", "market_value"]).assign(Delta=0.99)
-    columns, reader = recipe_of("auto", None, None, None, {}).read(Table.of(frame))
-    check_against_vendor(columns, reader, frame.IV.to_numpy())
+    columns, _ = read(frame)
+    check_against_vendor(columns, frame.IV.to_numpy())
     assert "our deltas differ from 'Delta'" in columns.notes[-1]
 
 
@@ -181,3 +182,12 @@ def test_our_own_book_may_hold_any_prices():
     frame = random_frame(600).assign(spot=100.0, exercise="european", quantity=1.0)
     frame = frame.assign(expiry=frame.expiry.round(2), strike=np.resize([99.0, 100, 101], 600))
     assert not read(jt.price_table(frame).drop(columns=["vol", "status"]))[0].bad.any()
+
+
+def test_a_step_leaves_the_table_that_it_was_given():
+    before = _read.read(right_reading(0), _read.TO_PRICE, Request())
+    after = step(lambda draft: draft.complain(draft["strike"] > 0, "no"))(before)
+    assert after.bad.all() and not before.bad.any()
+    for change in (lambda: before.put("strike", 1.0), lambda: before.refuse("no")):
+        with pytest.raises((TypeError, AttributeError)):
+            change()

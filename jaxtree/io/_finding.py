@@ -1,0 +1,73 @@
+"""Find a table's layout, and put it one contract a row."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from jaxtree.io import _definitions as names
+from jaxtree.io import _layout as arrangement
+from jaxtree.io import _symbols as symbols
+from jaxtree.io._cells import is_blank, text_of
+from jaxtree.io._headings import sources_of
+from jaxtree.io._reader import AS_JSON, Table
+from jaxtree.io._request import Layout, Request
+from jaxtree.io._vendors import vendor_of
+
+_FEW = 30  # rows, by which a column is judged to hold symbols
+
+
+def one_a_row(table: Table, sides: arrangement.Sides | None) -> tuple[pd.DataFrame, int | None]:
+    """The contracts; and if the table has sections or sides, how many lines of text it had."""
+    frame, known, lines = table.frame, names.match(table.frame.columns), None
+    sides = sides and {kind: dict(own) for kind, own in sides.items()}
+    if sides or (table.is_file and "symbol" not in known and not {"expiry", "kind"} <= set(known)):
+        marked = arrangement.remarks(frame, bool(sides))
+        frame = arrangement.with_sections(frame, marked, table.titles, sides)
+        if sides or frame is not table.frame:
+            frame, lines = frame[~marked], int(marked.sum())
+    if table.is_whole:  # such as the margin in which the headings of sections stood
+        nameless = [c for c in frame if re.fullmatch(r"column_\d+", str(c))] * table.is_file
+        frame = frame.drop(columns=[c for c in nameless if is_blank(frame[c]).all()])
+    return arrangement.parted(frame, sides) if sides else frame, lines
+
+
+def _heading_of(name: str, frame: pd.DataFrame) -> Any:
+    loose = (heading for heading in frame if names.squeezed(heading) == names.squeezed(name))
+    return name if name in frame else next(loose, None)
+
+
+def find_layout(table: Table, request: Request) -> tuple[Layout, pd.DataFrame, int | None]:
+    """With what `one_a_row` gives, since the headings are those of that table."""
+    header = list(table.frame.columns)
+    sides = arrangement.sides_of(header, table.titles)
+    frame, lines = one_a_row(table, sides)
+    terms = {name: x for name in request.terms if (x := _heading_of(name, frame)) is not None}
+    others = frame.drop(columns=list(terms.values())) if terms else frame
+    sources = sources_of(others, request.reading.columns, request.known)
+    known = names.match(header)
+    guessed = {"kind", "expiry"} - known.keys() if sides or lines is not None else set()
+    is_plain = all(sources.get(name) == name for name in ("kind", "strike", "expiry"))
+    is_plain &= not (guessed or sides)
+    # In a vendor's file, any column that starts with symbols may say what a row holds.
+    named = [sources[name] for name in ("underlying", "symbol") if name in sources]
+    named += [heading for heading, _ in names.candidates(frame).get("symbol", ())]
+    for heading in frame if not is_plain and "quantity" in sources else ():
+        cells = [cell for cell in frame[heading][:_FEW] if isinstance(cell, str)]
+        if any(symbols.parsed(text_of(cell)).kind for cell in cells):
+            named.append(heading)
+    layout = Layout(
+        vendor=vendor_of(header),
+        sides=sides,
+        sources=sources,
+        terms=terms,
+        name_headings=tuple(dict.fromkeys(named)),
+        guessed=frozenset(guessed),
+        has_sections=lines is not None
+        and (not sides or not guessed.isdisjoint(sources.keys() - {"kind"})),
+        is_plain=is_plain,
+        is_json=AS_JSON in table.notes,
+    )
+    return layout, frame, lines
