@@ -15,6 +15,8 @@ def _as(column: Any, kind: Any) -> Any:
     arrow, compute = extra("pyarrow", "parquet"), extra("pyarrow.compute", "parquet")
     if column.null_count == len(column):
         return arrow.nulls(len(column), kind)
+    if arrow.types.is_decimal(column.type) and kind == arrow.float64():
+        column = column.cast(arrow.string())  # by which it gets the nearest float
     if kind == arrow.float64() and not arrow.types.is_primitive(column.type):
         column = compute.if_else(compute.equal(column, ""), None, column)
     try:
@@ -38,6 +40,10 @@ def _common_type(name: str, files: list[tuple[Path, Any]]) -> Any:
     filled = {p: k for p, k in kinds.items() if any(c.null_count < len(c) for c in chunks(p))}
     if len(set(filled.values())) == 1:
         return next(iter(filled.values()))
+    if all(map(arrow.types.is_timestamp, filled.values())):
+        zones = {kind.tz for kind in filled.values()}
+        if len(zones) == 1 or None not in zones:
+            return arrow.timestamp("ns", zones.pop() if len(zones) == 1 else "UTC")
     try:
         for chunk in (chunk for path in filled for chunk in chunks(path)):
             _as(chunk, arrow.float64())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import re
 import uuid
@@ -100,7 +101,11 @@ def _write_excel(frames: Iterable[pd.DataFrame], path: Path) -> None:
     def cell(value: Any) -> Any:
         if isinstance(value, bytes):
             value = value.hex()
-        elif pd.api.types.is_list_like(value) or getattr(value, "tzinfo", None):
+        elif (
+            pd.api.types.is_list_like(value)
+            or getattr(value, "tzinfo", None)
+            or (isinstance(value, float) and math.isinf(value))
+        ):
             value = str(value)
         if not isinstance(value, str):
             return None if pd.isna(value) else value
