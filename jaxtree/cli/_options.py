@@ -97,12 +97,14 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", metavar="NAME", help="such as cp1251 or shift-jis")
     group.add_argument("--sheet", metavar="NAME", help="of a workbook; or the file in a zip")
     pairs: dict[str, Any] = {"type": _pair, "action": "append"}
-    about = "take a column from this heading, or with none ignore it; repeatable"
+    about = "take a column from this heading, or position as #3, or with none ignore it; repeatable"
     group.add_argument("--column", dest="columns", metavar="NAME=HEADING", help=about, **pairs)
     about = "expiry=days, strike=thousandths, price=coins or vol=percent; repeatable"
     group.add_argument("--unit", dest="units", metavar="NAME=UNIT", help=about, **pairs)
     about = "the file's word for a label, as call=Kauf or short=Verkauf; repeatable"
     group.add_argument("--word", dest="words", metavar="LABEL=WORD", help=about, **pairs)
+    about = "of symbols that we do not know, as '{root}-{yy}{mm}{dd}-{strike}-{kind}'"
+    group.add_argument("--symbol-format", metavar="PATTERN", help=about)
     about = f"only warn where these checks contradict the reading: {', '.join(CHECKS)}; or all"
     group.add_argument("--trust", metavar="CHECKS", help=about)
     about = "when a bare expiry date ends, if the quote has a time (default its settlement)"

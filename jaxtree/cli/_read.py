@@ -22,6 +22,17 @@ from jaxtree.reading._clean import clean_book
 from jaxtree.reading._read import TO_SHOW, read
 
 _SHOWN_ROWS = 10
+# Each one's title, and what holds if nothing in the file or the flags speaks of it.
+_FACTS = {
+    "spot": ("spot", "not given: put-call parity, or a flag"),
+    "forward": ("forward", "our default: no dividend yield; with no rate, put-call parity"),
+    "expiry": ("expiry", "not given"),
+    "expiry_time": ("expiry hour", "a column: the expiry's own"),
+    "day_count": ("day count", "a column: the expiry is in years"),
+    "exercise": ("exercise", "not given: a flag"),
+    "multiplier": ("multiplier", "not needed, with no quantity"),
+    "price unit": ("quote currency", "not needed, with no quotes"),
+}
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
@@ -35,18 +46,35 @@ def describe(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(device=None, precision="float64", cache=False)
 
 
-def _origins(columns: Columns, book: pd.DataFrame) -> pd.DataFrame:
-    def origin(name: str) -> str:
-        if name in columns.given:
-            return f"{flag(name)}, or the title"
-        if name in columns.sources:
-            return f"'{columns.sources[name]}'"
-        return "symbols or other rows; see the notes"
+def _sources(columns: Columns, fact: str) -> list[str]:
+    request, name = columns.request, fact.removesuffix(" unit")
+    found = [f"{source}: {words}" for own, source, words in columns.credits if own == fact]
+    if fact != name:
+        return found + ["a flag: --unit"] * (name in (request.reading.units or {}))
+    if fact in {*request.given, *request.by_underlying}:
+        found.insert(0, f"a flag: {flag(fact)}")
+    if fact in columns.sources and fact not in request.given:
+        found.insert(0, f"a column: '{columns.sources[fact]}'")
+    elif fact == "expiry" and "days" in columns.sources and not columns.holds_symbols:
+        found.insert(0, f"a column: '{columns.sources['days']}'")
+    elif not found and fact in columns and columns.holds_symbols:
+        found.append("the symbols")
+    return found
 
-    rows = [
-        (name, origin(name), int((~columns.blank(name)).sum())) for name in book if name in BOOK
-    ]
-    return pd.DataFrame(rows, columns=["column", "from", "rows"])
+
+def _origins(columns: Columns, book: pd.DataFrame) -> pd.DataFrame:
+    """Each column and each other fact that moves a price, with where it comes from."""
+    rows = []
+    for fact in dict.fromkeys([*(name for name in book if name in BOOK), *_FACTS]):
+        title, otherwise = _FACTS.get(fact, (fact, "the other columns"))
+        if fact == "forward":
+            found = [
+                x for n in ("forward", "dividend_yield", "futures") for x in _sources(columns, n)
+            ]
+        else:
+            found = _sources(columns, fact)
+        rows.append((title, "; ".join(found) or otherwise))
+    return pd.DataFrame(rows, columns=["fact", "from"])
 
 
 def run(options: _options.Options) -> int:
@@ -71,7 +99,7 @@ def run(options: _options.Options) -> int:
         write_frames([book], options.output)
     origins, first = _origins(columns, book), book[[c for c in book if c in BOOK]].head(_SHOWN_ROWS)
     if sys.stdout.isatty():
-        _terminal.show(origins, "Columns")
+        _terminal.show(origins, "Where each fact comes from")
         _terminal.show(first, "The first rows", keys=0, numbered=True)
     else:
         tables = (part.to_string(index=False, na_rep="") for part in (origins, first))

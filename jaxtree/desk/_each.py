@@ -187,7 +187,8 @@ def fit_each(
     is_used = results["status"] == "ok"
     counts = chain["expiry"][is_used].groupby(names[is_used]).nunique()
     summary["expiries"] = counts.reindex(list(places), fill_value=0).to_numpy()
-    summary = summary.astype({"inside_bid_ask": float}).assign(status=worded(summary["status"]))
+    summary = summary.astype({"inside_bid_ask": float})
+    summary = summary.assign(status=worded(summary["status"]), notes=worded(summary["notes"]))
     if "underlying" in chain and not chain["underlying"].astype(str).equals(names):
         chain = chain.rename(columns={"underlying": "underlying_input"})
     chain = chain.rename(columns={name: f"{name}_input" for name in results})

@@ -127,6 +127,10 @@ def _by_parity(
             flattened_to(x, years) + 0 * years for x in (market.rate, market.dividend_yield)
         )
         spot = np.where(np.isnan(stated[rows]), market.spot, stated[rows])
+        # Where each expiry has a spot of its own, its forward is still parity's.
+        own = pd.Series(spot).groupby(years).transform("median").to_numpy()
+        if not name.is_given and np.ptp(spot) and np.array_equal(own, spot):
+            carry = carry + np.log(spot / market.spot) / years
         carry = _yields_by_root(chain.iloc[rows], market, carry) if has_roots[owner] else carry
         if listings["on_future"].iloc[owner]:
             spot, carry, part = market.spot * np.exp((rate - carry) * years), rate, chain.iloc[rows]
@@ -136,6 +140,8 @@ def _by_parity(
             name.notes.append("each expiry's spot is its own future, from put-call parity")
         found[:, places[rows]] = rate, carry, spot
     columns.complain(is_lone, "it is on its expiry's future, which no call and put give")
+    if "futures" in columns:  # whose own growth is 0
+        found[1] *= columns["futures"] != "true"
     if (is_filled := ~np.isnan(found[2])).any():
         for heading, values in zip(("rate", "dividend_yield", "spot"), found, strict=True):
             columns.put(heading, values, is_filled)

@@ -30,7 +30,7 @@ from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._request import Request
 from jaxtree.io._schedules import Source
-from jaxtree.io._wording import naming_arguments
+from jaxtree.io._wording import naming_arguments, told
 from jaxtree.reading._frames import chain_of
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
@@ -338,5 +338,5 @@ def calibrate_chain(
     if isinstance(fit.tree, LocalVol):
         record["surface"] = summary_of(fit.tree, used.assign(iv=vols), market.spot, notes)
     return ChainFit(
-        dated(fit.tree, market, today, record), fit, baseline, like(given, quotes), notes
+        dated(fit.tree, market, today, record), fit, baseline, like(given, quotes), told(notes)
     )

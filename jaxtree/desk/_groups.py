@@ -22,7 +22,7 @@ from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
 from jaxtree.desk._products import ProductRows
 from jaxtree.desk._recipe import Recipe, check_settings
 from jaxtree.io._cells import mapped
-from jaxtree.io._columns import Columns
+from jaxtree.io._columns import DEFAULT, Columns
 from jaxtree.io._definitions import HESTON
 from jaxtree.io._model import Model
 from jaxtree.io._schedules import Schedule
@@ -49,7 +49,8 @@ class _Rows:
         self.fixed_tree = recipe.model.tree if recipe.model else recipe.tree
         has_vol = without_vol or "vol" in columns or recipe.curve is not None
         if self.fixed_tree == "auto" and not has_vol and all(name in columns for name in HESTON):
-            self.fixed_tree, columns.assumed["tree"] = "heston", "Heston's model, by its columns"
+            self.fixed_tree = "heston"
+            columns.credit("tree", "a column", "Heston's model, by its columns")
         self.numbers: dict[str, np.ndarray] = {}
         needed = ["spot", "rate"] if recipe.product else ["spot", "strike", "rate"]
         if not isinstance(self.fixed_tree, Tree):
@@ -72,7 +73,7 @@ class _Rows:
             or "dividend_yield" in columns
             or recipe.model
         ):
-            columns.assumed["dividend_yield"] = "a dividend_yield of 0"
+            columns.credit("forward", DEFAULT, "a dividend_yield of 0")
         self.expiry = columns.get("expiry")
         columns.complain(self.expiry < 0, "expiry is in the past: the option has expired")
         self.models, self.model_of = recipe.all_models, np.zeros(columns.count, int)

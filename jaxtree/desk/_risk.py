@@ -24,7 +24,7 @@ from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._scenarios import Scenarios, scenarios_for
 from jaxtree.io._schedules import Source
-from jaxtree.io._wording import naming_arguments, worded
+from jaxtree.io._wording import naming_arguments, told, worded
 from jaxtree.reading._listing import some
 from jaxtree.reading._read import FOR_RISK, read
 from jaxtree.reading._sense import check_vols
@@ -147,7 +147,10 @@ def _profits(
 
 def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np.ndarray:
     """Imply each lacking vol, with its `greeks`. It gives those rows' marks, and else NaN."""
-    found, quoted = np.full(columns.count, np.nan), [name for name in QUOTES if name in columns]
+    found, quoted = (
+        np.full(columns.count, np.nan),
+        [n for n in (*QUOTES, "market_value") if n in columns],
+    )
     if recipe.model or isinstance(recipe.tree, Tree) or not quoted:
         return found
     wanted = (
@@ -176,7 +179,7 @@ def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np
     columns.refusal, everyone = columns.refusal or part.refusal, np.full(columns.count, np.nan)
     everyone[places], found[places] = np.where(floored, LEAST_VOL, vols), mark
     columns.put("vol", everyone, wanted)
-    columns.assumed["vol"] = "each vol from its position's mark (--vol)"
+    columns.credit("vol", "a column", "each vol from its position's mark (--vol)")
     if floored.any():
         columns.note(
             f"{floored.sum():,} of the marks are at or below intrinsic value, and have no vol: "
@@ -187,8 +190,12 @@ def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np
 
 def _sizes(columns: Columns) -> np.ndarray:
     columns.require(["quantity"])
-    unknown = columns.blank("multiplier") & ((columns["venue"] == "futures") | columns.linear)
-    message = "the multiplier of a future, or of an option on one, is never guessed: give "
+    unknown = columns.blank("multiplier") & (
+        np.isin(columns["venue"], ("futures", "abroad")) | columns.linear
+    )
+    message = (
+        "the multiplier of a future, or of an option on one or abroad, is never guessed: give "
+    )
     columns.complain(unknown, message + "--multiplier {}=SIZE", columns["underlying"])
     size = columns.get("quantity") * columns.get("multiplier")
     columns.complain(~np.isfinite(size), "quantity and multiplier must be finite")
@@ -353,6 +360,7 @@ def risk(
     recipe = recipe_of(tree, dividends, curve, model, given)
     found, _ = risk_of(as_pandas(frame), recipe, spot_shocks, vol_shocks, desk_units, scenarios)
     found.positions["status"] = worded(found.positions["status"])
+    found.positions.attrs["notes"] = told(found.positions.attrs["notes"])
     made = Risk(*(like(frame, part) for part in found))
     vars(made).update({name: like(frame, part) for name, part in vars(found).items()})
     return made

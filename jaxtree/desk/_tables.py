@@ -19,7 +19,7 @@ from jaxtree.io._model import Model
 from jaxtree.io._quotes import quotes_of
 from jaxtree.io._reader import FilePath
 from jaxtree.io._schedules import Source
-from jaxtree.io._wording import naming_arguments, worded
+from jaxtree.io._wording import naming_arguments, told, worded
 from jaxtree.reading._frames import tidy_chain
 from jaxtree.reading._read import TO_PRICE_EVERY_ROW, read
 from jaxtree.reading._sense import check_vols
@@ -180,7 +180,7 @@ def price_table(
         model: A saved model, which gives the tree, and the market where the table does not.
             Of many, each row takes its underlying's.
         **given: The tree's settings, such as `steps=200`; values for whole columns, such as
-            `rate=0.04`; and `columns`, `units` and `expiry_time`, as in `read_book`. With
+            `rate=0.04`; and `columns`, `units` and the like, as in `read_book`. With
             `product`, a subclass of `Product`, every row is one, with a column for each field.
 
     >>> import jaxtree as jt
@@ -196,9 +196,7 @@ def price_table(
     columns = read(as_pandas(frame), TO_PRICE_EVERY_ROW, recipe.request).draft()
     found = price_frame(columns, recipe, chosen, desk_units, error)
     found["status"] = worded(found["status"])
-    found.attrs["notes"] += [
-        note for note in columns.last_notes() if note not in found.attrs["notes"]
-    ]
+    found.attrs["notes"] = told([*found.attrs["notes"], *columns.last_notes()])
     return like(frame, found)
 
 
@@ -210,6 +208,7 @@ def _is_a_book(columns: Columns, recipe: Recipe) -> bool:
         or columns.request.implies_yield
         or columns.units.keys() & {"strike", "price"}
     )
+    plain &= not columns.is_credited("forward", "a column")
     return plain and told >= {"kind", "strike", "rate", "spot", "exercise"}
 
 

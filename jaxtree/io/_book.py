@@ -17,6 +17,7 @@ from jaxtree.io._cells import Conventions, Moments, distinct, is_blank, mapped, 
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._finding import find_layout, one_a_row
 from jaxtree.io._holdings import Sorter, marks, stated_sizes, totals_of, usual_sizes
+from jaxtree.io._patterns import compiled
 from jaxtree.io._reader import Table
 from jaxtree.io._request import Reading, Request
 from jaxtree.io._vendors import is_our_own
@@ -54,6 +55,8 @@ def request_of(reading: Reading, given: Mapping[str, Any]) -> Request:
         if unit not in names.UNITS.get(name, ()):
             choices = "; ".join(f"{n}={'|'.join(units)}" for n, units in names.UNITS.items())
             raise ValueError(f"{name}={unit} is no unit that jaxtree knows: use {choices}")
+    if reading.symbol_format:
+        compiled(reading.symbol_format)
     given = {name: value for name, value in given.items() if value is not None}
     carry = given.get("dividend_yield")
     if implies_yield := isinstance(carry, str) and carry.strip().lower() == "implied":
@@ -155,21 +158,28 @@ def _read_symbols(columns: Columns) -> None:
     """Fill in what only the symbols give, and keep the rest to check the other columns by."""
     needed = any(name not in columns.sources for name in ("kind", "strike", "expiry"))
     pending, name = np.ones(columns.count, bool), columns.sources.get("underlying")
+    pattern = columns.request.reading.symbol_format
     for heading in columns.layout.name_headings:
         codes, cells = distinct(columns.frame[heading])
         sample = cells if needed else cells[:: len(cells) // _SAMPLE + 1]
-        if not any(symbols.parsed(text_of(cell)).kind for cell in sample):
+        if not any(symbols.parsed(text_of(cell), pattern).is_read for cell in sample):
             continue
         columns.holds_symbols.add(heading)
-        found = pd.DataFrame([symbols.parsed(text_of(cell)) for cell in cells])
+        found = pd.DataFrame([symbols.parsed(text_of(cell), pattern) for cell in cells])
         parts = {part: found[part].to_numpy()[codes] for part in found}
-        rows = pending & (parts["kind"] != "")
+        rows = pending & parts["is_read"]
+        # A description may come before the symbol that says where it trades.
+        columns.put(
+            "venue", parts["venue"], ~pending & (parts["venue"] != "") & columns.blank("venue")
+        )
         pending &= ~rows
         dates = np.array(found["expiry"].tolist(), "M8[us]")[codes]
         parts["expiry"] = Moments(dates, np.full(columns.count, "NaT", "m8[us]"))
         parts["kind"] = parts["kind"].astype(str)
         for part in ("kind", "strike", "expiry", "multiplier", "root", "venue"):
             is_open = columns.blank(part) | (part in columns.layout.guessed - columns.given.keys())
+            if pattern and part in ("kind", "strike"):  # which it need not have
+                is_open &= found[part].replace("", None).notna().to_numpy()[codes]
             columns.put(part, parts[part], rows & is_open & ~(np.isnat(dates) & (part == "expiry")))
         clues = {name: parts[name] for name in ("kind", "strike", "series")}
         clues |= {"expiry": dates, "month": np.array(found["month"].tolist(), "M8[M]")[codes]}
@@ -178,7 +188,7 @@ def _read_symbols(columns: Columns) -> None:
             before = columns.clues.get(f"symbol {part}", values)
             columns.clues[f"symbol {part}"] = np.where(rows, values, before)
         if heading == name and "underlying" not in columns.given:
-            columns.put("underlying", "", parts["kind"] != "")
+            columns.put("underlying", "", parts["is_read"])
         if rows.any() and f"'{heading}' as symbols" not in columns.read_as:
             columns.read_as.append(f"'{heading}' as symbols")
     if columns.layout.vendor.venue:

@@ -17,7 +17,7 @@ import pandas as pd
 from dateutil import parser as date_parser
 from dateutil import tz
 
-from jaxtree.io._symbols import MONTHS
+from jaxtree.io._patterns import MONTHS
 
 _MISSING = {
     "",

@@ -31,6 +31,7 @@ from jaxtree.io._reader import OVERFLOW
 from jaxtree.io._request import Layout, Request
 
 PROBLEM = "problem"  # the column in which `read_book` says what it could not read
+DEFAULT, RULE, TITLE, OTHER_ROWS = "our default", "an exchange's rule", "the title", "the rows"
 _LONGEST_EXPIRY = 100.0  # years; beyond it a number is a date, or a count of days
 _MANY = 5  # cells, from which a column can show that all of it is in percent
 _SHOWN_HEADINGS = 40
@@ -75,7 +76,8 @@ class Columns:
         self.linear = np.zeros(self.count, bool)  # rows of shares or futures
         self.is_whole, self.selected = True, False  # of its file; and if it is one date of several
         self.notes: list[str] = []
-        self.assumed: dict[str, str] = {}  # for the note, by name
+        # What no flag or column says: each fact's source, and the words for what was taken.
+        self.credits: list[tuple[str, str, str]] = []
         self.used: set[str] = set()
         self.read_as: list[str] = []  # for the note, besides the columns that are used
         self.refusal = ""  # why no row can be trusted, if so; a command then stops
@@ -152,6 +154,22 @@ class Columns:
         if text not in self.notes:
             self.notes.append(text)
 
+    def credit(self, fact: str, source: str, words: str) -> None:
+        if (fact, source, words) not in self.credits:
+            self.credits.append((fact, source, words))
+
+    def is_credited(self, fact: str, source: str) -> bool:
+        return any(each[:2] == (fact, source) for each in self.credits)
+
+    def adopt(self, name: str, heading: Any) -> None:
+        """Take a column from a heading that nothing had claimed."""
+        self.sources[name] = heading
+        self.used.add(name)
+        for key in (f"own {name} clock", f"own {name} offset"):
+            self._values.pop(key, None)
+        self.reread(name, None)
+        self.credits = [each for each in self.credits if each[0] != name]
+
     def lacks(self, what: str, remedy: str) -> ValueError:
         headings = [str(heading)[:40] for heading in self.frame.columns if heading != OVERFLOW]
         listed = ", ".join(headings[:_SHOWN_HEADINGS]) + " ..." * (len(headings) > _SHOWN_HEADINGS)
@@ -161,7 +179,10 @@ class Columns:
     def require(self, needed: Iterable[str]) -> None:
         if missing := [name for name in needed if name not in self]:
             flags = " ".join(f"{names.flag(name)} VALUE" for name in missing)
-            raise self.lacks(", ".join(missing), f"{flags} or --column {missing[0]}=HEADING")
+            remedy = f"{flags} or --column {missing[0]}=HEADING"
+            if {"kind", "strike"} & set(missing) and self.layout.name_headings:
+                remedy = f"--symbol-format PATTERN if the symbols say, or {remedy}"
+            raise self.lacks(", ".join(missing), remedy)
 
     def ignore(self, name: str, rows: np.ndarray) -> None:
         """Take these rows' cells for blank."""
@@ -181,8 +202,12 @@ class Columns:
             return pd.Series(pd.Categorical.from_codes(np.zeros(self.count, int), [value]))
         source = self.sources[name]
         twin = f"{source}.1"
-        if twin in self.frame and not self.frame[twin].equals(self.frame[source]):
-            raise ValueError(f"two different columns are called {source}: rename or remove one")
+        is_open = twin in self.frame and name not in (self.request.reading.columns or {})
+        if is_open and not self.frame[twin].equals(self.frame[source]):
+            raise ValueError(
+                f"two different columns are called {source}: give --column {name}={source} for "
+                f"the first, or --column {name}={twin} for the second"
+            )
         return self.frame[source]
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -402,16 +427,19 @@ class Columns:
         return rows
 
     def all_notes(self) -> list[str]:
-        """First which heading was taken for what, and each default; then the other remarks."""
+        """What was taken from where; what was only a default; and then the other remarks."""
         taken = [
             f"'{source}' as {name}"
             for name, source in self.sources.items()
             if name in self.used - self.given.keys()
             and names.squeezed(source) != names.squeezed(name)
         ]
-        parts = [("read", self.read_as + taken), ("assumed", list(self.assumed.values()))]
+        found = [words for _, source, words in self.credits if source != DEFAULT]
+        parts = [("read", self.read_as + taken), ("took", found)]
         said = "; ".join(f"{verb} {', '.join(items)}" for verb, items in parts if items)
-        return list(dict.fromkeys([said] * bool(said) + self.notes))
+        defaults = ", ".join(words for _, source, words in self.credits if source == DEFAULT)
+        notes = [said, defaults and f"assumed {defaults}; these are only defaults", *self.notes]
+        return list(dict.fromkeys(filter(None, notes)))
 
     def last_notes(self) -> list[str]:
         """Those that count the whole file's rows."""

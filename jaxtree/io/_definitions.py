@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -53,8 +54,8 @@ _KINDS = {
     "säljoption 认沽 認沽 认沽期权 看跌 看跌期权 卖权 賣權 プット 풋 пут",
 }
 _STYLES = {
-    "european": "e eu eur euro ce pe",
-    "american": "a am amer us ca pa",
+    "european": "e eu eur euro ce pe europe europea europeia européenne europäisch 欧式 歐式",
+    "american": "a am amer us ca pa americana américaine amerikanisch 美式",
     "bermudan": "b berm",
 }
 _SHARES = "stocks stk equity equities share shares commonstock etf etfs etfsclosedendfunds"
@@ -66,7 +67,7 @@ HESTON = ("variance", "reversion", "long_variance", "vol_of_vol", "correlation")
 BOOK = {
     "kind": _label(
         "optiontype callput putcall callorput putorcall cp pc cpflag optionright optiontyp optntp "
-        "opttype right? type? side?",
+        "opttype contracttype? instrumenttype? right? type? side?",
         "call or put",
         **_KINDS,
         stock=_SHARES,
@@ -81,7 +82,8 @@ BOOK = {
         NUMBER,
         "spotprice underlyingprice stockpriceforiv stockprice stockpriceclose underlyinglast "
         "underlyinglastprice activeunderlyingprice activeunderlyingprice1545 underlyingclose "
-        "undprice underlyingvalue underlyingmid undrlygpric stkpx regularmarketprice s0 s?",
+        "undprice underlyingvalue underlyingmid undrlygpric stkpx regularmarketprice "
+        "underlyingassetprice s0 s?",
         "the underlying's price, or several as ZZX=100,QQZ=40",
     ),
     "strike": Column(NUMBER, "strikeprice strikes exerciseprice strikepr strkpric k", "the strike"),
@@ -122,7 +124,10 @@ BOOK = {
         percent=(5.0, 3.0),
     ),
     "underlying": Column(
-        TEXT, "underlyingsymbol undersymbol ticker tckrsymb root symbol symbolcusip", "its name"
+        TEXT,
+        "underlyingsymbol undersymbol underlyingassetticker ticker "
+        "tckrsymb root symbol symbolcusip",
+        "its name",
     ),
     "root": Column(TEXT, "optionclass tradingclass"),
     "venue": Column(TEXT, "jaxtreevenue"),  # a symbol or a vendor gives it, or `jaxtree read`
@@ -162,10 +167,16 @@ BOOK = {
     "currency": Column(TEXT, "ccy currencyprimary"),
     "price": Column(NUMBER, "optionprice marketprice premium quote mid midprice midpoint"),
     "mark": Column(NUMBER, "markprice meanprice settlepr sttlmpric settlementprice"),
-    "last": Column(NUMBER, "lastprice lastsale ltp closeprice clspric close? shareprice"),
-    "bid": Column(NUMBER, "bidprice bestbid bestbidprice lastbidprice bid1545 bideod bidpx"),
+    "last": Column(
+        NUMBER,
+        "lastprice lastsale lasttradeprice ltp closeprice clspric dayclose close? shareprice",
+    ),
+    "bid": Column(
+        NUMBER, "bidprice bestbid bestbidprice lastbidprice bid1545 bideod bidpx bid1price"
+    ),
     "ask": Column(
-        NUMBER, "askprice offer bestoffer bestask bestaskprice lastaskprice ask1545 askeod askpx"
+        NUMBER,
+        "askprice offer bestoffer bestask bestaskprice lastaskprice ask1545 askeod askpx ask1price",
     ),
     "spot_bid": Column(NUMBER, "underlyingbid underlyingbid1545 underlyingbideod"),
     "spot_ask": Column(NUMBER, "underlyingask underlyingask1545 underlyingaskeod"),
@@ -322,6 +333,16 @@ def with_words(words: Mapping[str, str] | None) -> Known:
                     labels=kept | {label: " ".join([kept[label], *added])}
                 )
     return known
+
+
+def numbered(header: Iterable[Any]) -> list[str]:
+    """Repeated headings get .1, .2 and so on, as in pandas, and a blank one its position."""
+    seen: dict[str, None] = {}
+    for place, cell in enumerate(header):
+        name = str(cell) or f"column_{place + 1}"
+        versions = itertools.chain([name], (f"{name}.{n}" for n in itertools.count(1)))
+        seen[next(version for version in versions if version not in seen)] = None
+    return list(seen)
 
 
 def flag(name: str) -> str:

@@ -11,12 +11,14 @@ from jaxtree.io import _definitions as names
 from jaxtree.io import _layout as arrangement
 from jaxtree.io import _symbols as symbols
 from jaxtree.io._cells import is_blank, text_of
-from jaxtree.io._headings import sources_of
+from jaxtree.io._headings import headings_chosen, is_repeated, sources_of
+from jaxtree.io._patterns import compiled
 from jaxtree.io._reader import AS_JSON, Table
 from jaxtree.io._request import Layout, Request
 from jaxtree.io._vendors import vendor_of
 
 _FEW = 30  # rows, by which a column is judged to hold symbols
+_FIRST = 500  # and those in which the user's own are looked for
 
 
 def one_a_row(table: Table, sides: arrangement.Sides | None) -> tuple[pd.DataFrame, int | None]:
@@ -39,14 +41,33 @@ def _heading_of(name: str, frame: pd.DataFrame) -> Any:
     return name if name in frame else next(loose, None)
 
 
+def _matching(frame: pd.DataFrame, pattern: str, chosen: Any) -> list[Any]:
+    """The headings under which some of the first cells are symbols in the user's format."""
+    form, found = compiled(pattern)[0], []
+    for heading in [chosen] if chosen in frame else frame:
+        texts = [text_of(cell).upper() for cell in frame[heading][:_FIRST]]
+        found += [heading] * any(form.match(text) for text in texts if len(text) <= 120)
+    if not found and len(frame):
+        first = ", ".join(str(cell)[:40] for cell in frame.iloc[0][:8])
+        raise ValueError(
+            f"no cell is written as --symbol-format {pattern}. The first row has {first}"
+        )
+    return found
+
+
 def find_layout(table: Table, request: Request) -> tuple[Layout, pd.DataFrame, int | None]:
     """With what `one_a_row` gives, since the headings are those of that table."""
     header = list(table.frame.columns)
-    sides = arrangement.sides_of(header, table.titles)
+    chosen = headings_chosen(request.reading.columns, header)
+    # One who picks among repeated headings, and says which kind they hold, wants that side alone.
+    picks = "kind" in request.given and any(is_repeated(x, header) for x in chosen.values())
+    sides = None if picks else arrangement.sides_of(header, table.titles, chosen)
+    plain = {heading: name for own in (sides or {}).values() for heading, name in own.items()}
+    chosen = {name: plain.get(heading, heading) for name, heading in chosen.items()}
     frame, lines = one_a_row(table, sides)
     terms = {name: x for name in request.terms if (x := _heading_of(name, frame)) is not None}
     others = frame.drop(columns=list(terms.values())) if terms else frame
-    sources = sources_of(others, request.reading.columns, request.known)
+    sources = sources_of(others, chosen, request.known)
     known = names.match(header)
     guessed = {"kind", "expiry"} - known.keys() if sides or lines is not None else set()
     is_plain = all(sources.get(name) == name for name in ("kind", "strike", "expiry"))
@@ -54,10 +75,15 @@ def find_layout(table: Table, request: Request) -> tuple[Layout, pd.DataFrame, i
     # In a vendor's file, any column that starts with symbols may say what a row holds.
     named = [sources[name] for name in ("underlying", "symbol") if name in sources]
     named += [heading for heading, _ in names.candidates(frame).get("symbol", ())]
-    for heading in frame if not is_plain and "quantity" in sources else ():
+    lacks = (
+        {"kind", "strike", "expiry"} - {*sources, *request.given} - {"expiry" * ("days" in sources)}
+    )
+    for heading in frame if not is_plain and ("quantity" in sources or lacks) else ():
         cells = [cell for cell in frame[heading][:_FEW] if isinstance(cell, str)]
         if any(symbols.parsed(text_of(cell)).kind for cell in cells):
             named.append(heading)
+    if pattern := request.reading.symbol_format:
+        named = _matching(frame, pattern, chosen.get("symbol")) + named
     layout = Layout(
         vendor=vendor_of(header),
         sides=sides,

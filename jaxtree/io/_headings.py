@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -34,26 +35,45 @@ def _fits(name: str, column: names.Column, cells: list[Any]) -> bool:
     return any(test(cell) for test in tests.get(column.holds, [bool]) for cell in cells)
 
 
-def _named(heading: str, frame: pd.DataFrame, name: str) -> Any:
+def _named(heading: str | int, header: list[Any], name: str) -> Any:
+    """Exactly, then by position from 1, and then loosely."""
+    if heading in header:
+        return heading
+    if place := re.fullmatch(r"#?(\d{1,6})", str(heading).strip()):
+        if 1 <= int(place[1]) <= len(header):
+            return header[int(place[1]) - 1]
+        raise ValueError(
+            f"there is no column {heading} to take {name} from: give #1 to #{len(header)}"
+        )
     for same in (str, lambda text: str(text).strip().lower(), names.squeezed):
-        if found := [column for column in frame.columns if same(column) == same(heading) != ""]:
+        if found := [column for column in header if same(column) == same(heading) != ""]:
             return found[0]
-    listed = ", ".join(map(str, frame.columns))
+    listed = ", ".join(map(str, header))
     raise ValueError(f"there is no heading '{heading}' to take {name} from. They are: {listed}")
 
 
+def headings_chosen(chosen: Mapping[str, Any] | None, header: list[Any]) -> dict[str, Any]:
+    """With each position as its heading. A name may be of the table once its sides are parted."""
+    return {
+        name: _named(x, header, name) if re.fullmatch(r"#?\d+", str(x).strip()) else x
+        for name, x in (chosen or {}).items()
+    }
+
+
+def is_repeated(heading: Any, header: list[Any]) -> bool:
+    return f"{re.sub(r'[.][0-9]+$', '', str(heading))}.1" in header
+
+
 def sources_of(
-    frame: pd.DataFrame, chosen: Mapping[str, str] | None = None, known: names.Known = names.BOOK
+    frame: pd.DataFrame, chosen: Mapping[str, Any] | None = None, known: names.Known = names.BOOK
 ) -> dict[str, Any]:
     """For each of our names, its heading. `chosen` are the user's own; "" there means none."""
-    if frame.columns.has_duplicates:
-        raise ValueError(f"the column {frame.columns[frame.columns.duplicated()][0]} is repeated")
     chosen, header = dict(chosen or {}), list(frame.columns)
     for name in chosen.keys() - known.keys():
         raise ValueError(
             f"{name} is not a column that jaxtree knows: choose from {', '.join(known)}"
         )
-    forced = {name: _named(heading, frame, name) for name, heading in chosen.items() if heading}
+    forced = {name: _named(x, header, name) for name, x in chosen.items() if x not in ("", None)}
     left_out, sources = {*chosen, *vendor_of(header).ignored}, {}
     free = [heading for heading in header if heading not in forced.values()]
     for name, headings in names.candidates(free, known).items():

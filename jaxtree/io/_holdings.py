@@ -27,6 +27,7 @@ _SPREAD = re.compile(
     r"back ?ratio|collar|covered)( .{0,60}\d.*)?"
 )
 _ELSEWHERE = "the row is under another header than the first: save that table as a file of its own"
+_UNREAD = "'{}' is no symbol that jaxtree can read: describe it by --symbol-format"
 _SAME_VALUE = 0.02  # how near quantity times price must be to a stated market value
 _USUAL_SIZES = np.array([1, 2, 5, 10, 20, 25, 50, 100, 200, 250, 500, 1000, 5000, 10_000])
 _LOT = re.compile(rf"(?i)(tax )?lots?( ?#?\d+)?|{DATE.pattern}")
@@ -150,7 +151,7 @@ class Sorter:
         columns.complain(unproved != "", _DOUBT, unproved)
         if unread.any():
             shown = columns.frame[self.name_headings[0]]
-            columns.complain(unread, "'{}' is no symbol that jaxtree can read", shown)
+            columns.complain(unread, _UNREAD, shown)
         columns.linear = (sorts == "stock") | (sorts == "future")
         columns.put("kind", sorts.astype(str), columns.linear)
         if self.grouped or columns.linear.any():
@@ -181,11 +182,15 @@ class Sorter:
 
     def _lots(self, columns: Columns, option: np.ndarray, proved: np.ndarray) -> np.ndarray:
         """The rows that only itemise the holding above them, as their quantities show."""
-        lots = np.zeros(columns.count, bool)
+        lots, undated = np.zeros((2, columns.count), bool)
         for row in np.flatnonzero(~option).tolist():
             texts = self._texts(columns, row)
             is_a_name = proved[row] and (texts[:1] == ["LOT"] or self.optioned.intersection(texts))
-            lots[row] = bool(texts) and all(map(_LOT.fullmatch, texts)) and not is_a_name
+            is_undated = any("--" in str(columns.frame[x].iloc[row]) for x in self.name_headings)
+            undated[row] = is_undated and not texts
+            lots[row] = (
+                bool(texts or is_undated) and all(map(_LOT.fullmatch, texts)) and not is_a_name
+            )
         for heading in (c for c in columns.frame if names.squeezed(c) in _LEVELS):
             lots |= mapped(
                 lambda cell: text_of(cell).lower() == "lot", columns.frame[heading], bool
@@ -194,7 +199,7 @@ class Sorter:
         holding = np.maximum.accumulate(np.where(lots, 0, np.arange(columns.count)))
         total = np.bincount(holding, quantity * lots, columns.count)[holding]
         adds_up = np.isclose(total, quantity[holding], rtol=1e-4) & ~lots[holding]
-        dated = lots & ~option & ~adds_up & (quantity != 0)
+        dated = lots & ~option & ~adds_up & (quantity != 0) & ~undated
         words = np.array(
             [
                 f"{a:g}, but its holding has {b:g}"
@@ -255,7 +260,9 @@ class Sorter:
         bare = all(columns.blank(n)[row] or columns[n][row] == 0 for n in terms)
         priced = price > 0 or number("spot") > 0 or np.isfinite(value)
         is_holding = (held and (priced or ticker)) or (priced and ticker and np.isfinite(value))
-        if "stock" in said:
+        # A chain may give its underlying a row that has nothing but its price.
+        is_own = bare and price > 0 and not texts and "quantity" not in columns.sources
+        if "stock" in said or (is_own and {"kind", "strike", "expiry"} <= set(terms)):
             return "stock"
         if bare and texts and is_holding:
             return self._holding(

@@ -15,6 +15,9 @@ from jaxtree.io import _limits as limits
 
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*[{\["\]])')
 _TERMS = {"strike", "symbol", "quantity", "kind", "time"}  # a record has one of them at least
+_APART = re.compile(
+    r"(?i)underlying|^(last|latest)_?trade$|^(day|prev_?day)$"
+)  # their "price" is no quote
 Record = dict[str, Any]
 
 
@@ -23,10 +26,20 @@ def is_json(path: Path, encoding: str) -> bool:
         return bool(_START.match(file.read(4096).lstrip("\ufeff")))
 
 
+def _whole(pairs: list[tuple[str, Any]]) -> Record:
+    """An object, with any repeated keys numbered as headings are."""
+    if len(found := dict(pairs)) == len(pairs):
+        return found
+    if len(pairs) - len(found) >= limits.MOST_REPEATS:
+        raise ValueError(f"an object repeats its keys past the limit of {limits.MOST_REPEATS}")
+    keys, values = zip(*pairs, strict=True)
+    return dict(zip(names.numbered(keys), values, strict=True))
+
+
 def _parsed(path: Path, encoding: str) -> list[Any]:
     """Each of the values that follow one another in the file."""
     text, found, place = path.read_text(encoding).lstrip("\ufeff"), [], 0
-    decoder, gap = json.JSONDecoder(), re.compile(r"\s*")
+    decoder, gap = json.JSONDecoder(object_pairs_hook=_whole), re.compile(r"\s*")
     try:
         while (place := gap.match(text, place).end()) < len(text):  # type: ignore[union-attr]
             value, place = decoder.raw_decode(text, place)
@@ -79,11 +92,11 @@ def _holds_records(key: str, value: Any, known: names.Known) -> bool:
 
 
 def _flat(node: Record) -> Record:
-    """An inner object's fields keep their names, unless those are taken or are the underlying's."""
+    """An inner object's fields keep their names, unless those are taken or would mislead."""
     cells = {key: value for key, value in node.items() if _is_cell(value)}
     for key, value in node.items():
         for name, cell in _flat(value).items() if isinstance(value, dict) else ():
-            is_apart = name in cells or "underlying" in key.lower()
+            is_apart = name in cells or bool(_APART.search(key))
             cells[f"{key}_{name}" if is_apart else name] = cell
     return cells
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,7 @@ def side_of(heading: Any) -> tuple[str, str] | None:
     return None
 
 
-def sides_of(header: list[Any], titles: list[list[str]]) -> Sides | None:
+def sides_of(header: list[Any], titles: list[list[str]], chosen: Mapping[str, Any]) -> Sides | None:
     """Where a row holds a call beside a put: each side's columns, and their plain names."""
     banner = [names.squeezed(cell) for row in [*titles[-1:], header] for cell in row]
     order = [word[:-1] for word in banner if word in ("calls", "puts")]
@@ -45,9 +46,17 @@ def sides_of(header: list[Any], titles: list[list[str]]) -> Sides | None:
             sides[first][column] = sides[second][f"{column}.1"] = column
         elif (found := side_of(column)) and found[0] in sides:
             sides[found[0]][column] = found[1]
-    quoted = (names.match(side.values()).keys() & set(names.QUOTES) for side in sides.values())
+    picked = {chosen[name] for name in chosen.keys() & set(names.QUOTES)}
+    quoted = (
+        names.match(side.values()).keys() & set(names.QUOTES) or picked & set(side.values())
+        for side in sides.values()
+    )
     # A bond's calls and puts have prices too.
-    return sides if all(quoted) and not {"kind", "conversionratio"} & set(banner) else None
+    return (
+        sides
+        if all(quoted) and not chosen.get("kind") and not {"kind", "conversionratio"} & set(banner)
+        else None
+    )
 
 
 def parted(frame: pd.DataFrame, sides: Sides) -> pd.DataFrame:

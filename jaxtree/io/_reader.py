@@ -8,8 +8,9 @@ import datetime as dt
 import importlib
 import itertools
 import os
+import re
 import zipfile
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,7 +46,14 @@ class Table(NamedTuple):
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> Table:
-        return cls(frame, [], [], is_file=False)
+        return cls(apart(frame), [], [], is_file=False)
+
+
+def apart(frame: pd.DataFrame) -> pd.DataFrame:
+    """With any repeated headings numbered, as a file's are."""
+    if not frame.columns.has_duplicates:
+        return frame
+    return frame.set_axis(names.numbered(frame.columns), axis=1)
 
 
 def extra(module: str, name: str) -> Any:
@@ -90,16 +98,19 @@ def _encoding(path: Path, notes: list[str]) -> str:
     return encoding
 
 
-Score = Callable[[Iterable[Any]], int]  # of a row, as a header
+Score = Callable[[Sequence[Any]], int]  # of a row, as a header
 
 
-def _scorer(known: names.Known, chosen: Iterable[str]) -> Score:
-    wanted = {names.squeezed(heading) or heading for heading in chosen if heading}
+def _scorer(known: names.Known, chosen: Iterable[str | int]) -> Score:
+    texts = [str(heading) for heading in chosen]
+    wanted = {names.squeezed(heading) or heading for heading in texts if heading}
+    places = [int(x.lstrip("#")) for x in texts if re.fullmatch(r"#?\d{1,6}", x)]
 
-    def score(row: Iterable[Any]) -> int:
+    def score(row: Sequence[Any]) -> int:
         cells = {cell: 0 for cell in row if isinstance(cell, str) and not cell[:1].isdigit()}
         plain = [(side_of(cell) or ("", cell))[1] for cell in cells]
         found = max(len(set(names.match(each, known).values())) for each in (cells, plain))
+        found += bool(places) and len(row) >= max(places)  # so that any wide row may be one
         return found + 2 * len(wanted & {names.squeezed(cell) or cell for cell in cells})
 
     return score
@@ -157,16 +168,6 @@ def _excel_tables(
             yield table._replace(day_zero=book.epoch)
 
 
-def _distinct(header: list[Any]) -> list[str]:
-    """Repeated names get .1, .2 and so on, as in pandas."""
-    seen: dict[str, None] = {}
-    for place, cell in enumerate(header):
-        name = str(cell) or f"column_{place + 1}"
-        versions = itertools.chain([name], (f"{name}.{n}" for n in itertools.count(1)))
-        seen[next(version for version in versions if version not in seen)] = None
-    return list(seen)
-
-
 def _tables(
     path: Path,
     rows: Iterator[tuple[list[Any], float]],
@@ -185,14 +186,18 @@ def _tables(
     scores = [as_header(row) for row, _ in head]
     if max(scores) == 0:
         raise ValueError(
-            f"{path} has no header row with names that jaxtree knows: give --column NAME=HEADING. "
-            f"Its first row is: {', '.join(map(str, head[0][0]))[:300]}"
+            f"{path} has no header row with names that jaxtree knows: give "
+            f"--column NAME=HEADING, or by position --column NAME=#1. Its first row is: "
+            f"{', '.join(map(str, head[0][0]))[:300]}"
         )
     best, above = scores.index(max(scores)), [[], *(row for row, _ in head)]
     start = next(
         (n for n in range(best) if _sections.lists_the_same(head[n][0], head[best][0], above[n])),
         best,
     )
+    blank = [""] * len(head[0][0])
+    if as_header(blank) and any(re.fullmatch(r"[-+]?\d[\d.,]*", str(x)) for x in head[start][0]):
+        start, head = 0, [(blank, 0.0), *head]  # it has no header, and is read by position
     header, titles = head[start][0], [[str(cell) for cell in row] for row, _ in head[:start]]
     limits.refuse_header(path, header)
     if any(3 <= score >= len(row) / 2 for score, row in zip(scores, titles, strict=False)):
@@ -211,7 +216,7 @@ def _tables(
         width = len(header)
         limits.refuse_count(path, len(lines) * width, "cells", limits.MOST_CELLS)
         cells = [row if len(row) == width else (row + [""] * width)[:width] for row in lines]
-        frame = pd.DataFrame(cells, columns=_distinct(header), dtype=object)
+        frame = pd.DataFrame(cells, columns=names.numbered(header), dtype=object)
         overflow = [
             "" if len(r) <= width else ",".join(map(str, r[width:])).strip(",") for r in lines
         ]
@@ -237,6 +242,10 @@ def _parquet_tables(path: Path, size: int | None) -> Iterator[Table]:
     for batch in [file.read()] if whole else file.iter_batches(size, use_threads=False):
         done += batch.num_rows
         # Arrow's types keep every column as it came, whole numbers with gaps included.
+        plain = [
+            x.cast("large_string") if str(x.type) == "string_view" else x for x in batch.columns
+        ]
+        batch = type(batch).from_arrays(plain, names.numbered(batch.schema.names))
         frame = batch.to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
         yield Table(frame, [], [], 1.0 if whole else done / total, whole)
 
@@ -246,7 +255,7 @@ def read_chunks(
     size: int | None = CHUNK_ROWS,
     encoding: str | None = None,
     sheet: str | None = None,
-    headings: Iterable[str] = (),
+    headings: Iterable[str | int] = (),
     known: names.Known = names.BOOK,
     as_header: Score | None = None,
 ) -> Generator[Table, None, None]:

@@ -19,11 +19,12 @@ class Reading(NamedTuple):
     decimal: str | None = None
     date_order: str | None = None
     sheet: str | None = None
-    columns: Mapping[str, str] | None = None  # our name, and its heading
+    columns: Mapping[str, str | int] | None = None  # our name, and its heading or position
     units: Mapping[str, str] | None = None
     expiry_time: str | None = None
     words: Mapping[str, str] | None = None  # a label of ours, and the file's words for it
     trust: str | None = None  # the checks whose contradictions are to be only warnings
+    symbol_format: str | None = None
 
 
 class Request(NamedTuple):

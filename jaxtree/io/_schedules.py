@@ -14,7 +14,7 @@ from jaxtree.io._bridge import as_pandas
 from jaxtree.io._cells import Conventions, is_blank, years_between
 from jaxtree.io._columns import Columns
 from jaxtree.io._headings import sources_of
-from jaxtree.io._reader import FilePath, read_table
+from jaxtree.io._reader import FilePath, apart, read_table
 
 Source: TypeAlias = pd.DataFrame | FilePath
 _VALUES = {"dividends": ["amount", "fraction"], "curve": ["rate", "dividend_yield", "vol"]}
@@ -24,7 +24,7 @@ _KNOWN = {**names.SCHEDULE, "quote_date": names.BOOK["quote_date"]}
 
 def loaded(source: Source | None, encoding: str | None = None) -> pd.DataFrame | None:
     if not isinstance(source, str | os.PathLike):
-        return None if source is None else as_pandas(source)
+        return None if source is None else apart(as_pandas(source))
     return read_table(source, encoding, known=names.SCHEDULE).frame
 
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 import datetime as dt
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
+from jaxtree.io._patterns import FUTURES_MONTHS, MONTHS, compiled
+
 _PARTS = {
-    "ROOT": r"(?P<root>[A-Z][A-Z0-9./]{0,6}?)",
+    "NSEROOT": r"(?:[A-Z]{3}:)?(?P<root>[A-Z&-]{2,12})",
+    "ROOT": r"(?P<root>[1-4]??[A-Z][A-Z0-9./]{0,6}?)",
     "YYMMDD": r"(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)",
     "M/D/Y": r"(?P<month>\d\d?)/(?P<day>\d\d?)/(?P<year>\d\d|\d{4})",
     "MON": rf"(?P<month>{'|'.join(MONTHS)})",
@@ -31,8 +33,16 @@ _FORMS = (
     # ZZX 260515C105000, but not an index that has strikes of 10,000 and more
     ("us", r"^(?:US\.)?(?!(NDX|SPX)[A-Z]* *\d{6}[CP]\d{5}$)ROOT *YYMMDDKIND(?P<milli>\d{5,7})$"),
     ("us", r"(?<![A-Z0-9])ROOT *YYMMDDKINDSTRIKE$"),
-    # BTC-15MAY26-45000-C
-    ("crypto", r"^(?P<root>[A-Z_]+)-DAYMONYEAR-STRIKE-KIND(-USD[CT])?$"),
+    # ZZX2615E95, where the letter is both month and kind
+    ("us", r"^(?P<root>[A-Z]{1,6})(?P<year>\d\d)(?P<day>\d\d)(?P<letter>[A-X])STRIKE$"),
+    # BTC-15MAY26-45000-C and XRP_USDC-30JUN23-0d625-C; ETH-260515-95-C and BTC-USD-260515-95-C
+    ("crypto", r"^(?P<root>[A-Z_]+)-DAYMONYEAR-(?P<strike>\d[\d,]*[.D]?\d*)-KIND(-USD[CT])?$"),
+    ("crypto", r"^(?P<root>[A-Z]+)(-USD\w*)?-YYMMDD-STRIKE-KIND$"),
+    # NIFTY2631719900CE, with O, N and D for the last months; and the monthly NIFTY26MAY24000CE
+    ("india", r"^NSEROOT(?P<year>\d\d)(?P<month>[1-9OND])(?P<day>\d\d)STRIKE(?P<kind>[CP])E$"),
+    ("india", r"^NSEROOT(?P<year>\d\d)MON(?P<strike>[\d.]{1,6})(?P<kind>[CP])E$"),
+    # ZZ FOP (OZ) Jun'26 105 PUT @NYMEX
+    ("futures", r"^ROOT FOP (?:\((?P<series>\w+)\) )?MON ?(?:DAY(?='))?YEAR STRIKE KIND\b"),
     # 100 (Weeklys) 15 MAY 26 105 CALL, under its underlying's line
     ("us", r"^(?:ROOT )?(?P<size>\d+) (?:\(\w+\) )?DAY MON YEAR (?:[(\[]\w+[)\]] )*STRIKE KIND$"),
     # The same with only a month, as 100 MAY 26 105 CALL, or its week, as MAR4
@@ -44,7 +54,14 @@ _FORMS = (
     # CALL (ZZX) ZEDEX WORKS MAY 15 26 $105 (100 SHS)
     ("us", r"^KIND \(ROOT\) .*\bMON DAY YEAR STRIKE(?: \((?P<size>\d+) SHS\))?"),
     # ZZX (OZZX) May15'26 90 PUT @EUREX, which may trade anywhere
-    ("", r"^ROOT +(?:\(\w+\) +)?MON ?DAY,? ?YEAR +STRIKE +KIND +@(?!SMART|CBOE|AMEX|ISE|PHLX|BOX)"),
+    (
+        "abroad",
+        r"^ROOT +(?:\(\w+\) +)?MON ?(?:DAY,? ?|(?='))YEAR +STRIKE +KIND"
+        r" +@(?!SMART|CBOE|AMEX|ISE|PHLX|BOX)",
+    ),
+    # SX5E 05/15/26 C5000 Index and SAP GY 05/15/26 C100 Equity
+    ("index", r"^ROOT +M/D/Y +KIND ?STRIKE INDEX$"),
+    ("abroad", r"^(?P<root>[A-Z0-9/]+) +(?!US)[A-Z]{2} +M/D/Y +KIND ?STRIKE( EQUITY| INDEX)?$"),
     # ZZX MAY 15 2026 $105 CALL and ZZX May15'26 105 Call
     ("us", r"^ROOT +(?:\(\w+\) +)?MON ?DAY,? ?YEAR +STRIKE +KIND\b"),
     # ZZX 05/15/2026 105.00 C, and ZZX US 05/15/26 C105 Equity
@@ -73,33 +90,52 @@ class Symbol(NamedTuple):
     venue: str = ""
     series: str = ""  # of an option on a future, such as EW3
     month: str = ""  # as 2026-05, where it has no day and is no weekly
+    is_read: bool = False
 
 
-def parsed(text: str) -> Symbol:
-    """What an option's symbol says; nothing for any other text."""
+def _dated(parts: dict[str, str]) -> dict[str, Any]:
+    """Its expiry, or else its month, if the symbol has either."""
+    if "year" not in parts:
+        return {}
+    month = parts["month"]
+    month = {"O": "10", "N": "11", "D": "12"}.get(month, month)
+    number = int(month) if month.isdigit() else MONTHS.index(month) + 1
+    expiry = dt.date(2000 + int(parts["year"]) % 100, number, int(parts.get("day", 1)))
+    if "day" in parts:
+        return {"expiry": expiry}
+    return {} if "week" in parts else {"month": f"{expiry:%Y-%m}"}
+
+
+def parsed(text: str, pattern: str | None = None) -> Symbol:
+    """What an option's symbol says, by the user's `pattern` or ours; else nothing."""
     text = text.upper()
-    for venue, form in _COMPILED if 8 <= len(text) <= 120 else ():
+    forms = [("", *compiled(pattern))] if pattern else []
+    forms += [(*each, 1.0) for each in _COMPILED if len(text) >= 8]
+    for venue, form, scale in forms if len(text) <= 120 else ():
         if not (found := form.search(text)):
             continue
         parts = {name: part for name, part in found.groupdict().items() if part}
         if "letter" in parts:
             is_put, month = divmod(ord(parts["letter"]) - ord("A"), 12)
-            parts |= {"month": MONTHS[month], "kind": "CP"[is_put]}
-        month = (
-            int(parts["month"]) if parts["month"].isdigit() else MONTHS.index(parts["month"]) + 1
-        )
+            parts = {"month": MONTHS[month], "kind": "CP"[is_put]} | parts
+        if "code" in parts:
+            parts["month"] = MONTHS[FUTURES_MONTHS.index(parts["code"])]
+        digits = re.sub(r",(?=\d{3}\b)", "", parts.get("milli") or parts.get("strike", "nan"))
         try:
-            expiry = dt.date(2000 + int(parts["year"]) % 100, month, int(parts.get("day", 1)))
+            strike = float(re.sub("[,D]", ".", digits)) / (1000 if "milli" in parts else scale)
+            dates = _dated(parts)
         except ValueError:
             continue
-        milli, size = parts.get("milli"), float(parts.get("size", "nan"))
-        strike = int(milli) / 1000 if milli else float(parts["strike"].replace(",", ""))
-        kind = "call" if parts["kind"][0] == "C" else "put"
-        series = re.sub(r"[FGHJKMNQUVXZ]\d\d?$", "", parts.get("series", ""))
-        symbol = Symbol(parts.get("root", ""), expiry, kind, strike, size, venue, series)
-        if "day" in parts:
-            return symbol
-        return symbol._replace(expiry=None, month="" if "week" in parts else f"{expiry:%Y-%m}")
+        return Symbol(
+            root=parts.get("root", ""),
+            kind={"C": "call", "P": "put"}.get(parts.get("kind", "")[:1], ""),
+            strike=strike,
+            multiplier=float(parts.get("size", "nan")),
+            venue=venue,
+            series=re.sub(rf"[{FUTURES_MONTHS}]\d\d?$", "", parts.get("series", "")),
+            is_read=True,
+            **dates,
+        )
     return Symbol()
 
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 
 from jaxtree.io import _definitions as names
 from jaxtree.io._cells import Conventions
-from jaxtree.io._symbols import MONTHS
+from jaxtree.io._patterns import MONTHS
 
 _MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
 DATE = re.compile(

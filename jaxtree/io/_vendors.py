@@ -26,6 +26,8 @@ VENDORS = (
     Vendor("OptionsDX", "quotereadtime instrumentname", _COINS, zone="America/New_York"),
     Vendor("OptionsDX", "quotereadtime", zone="America/New_York", venue="us"),
     Vendor("Deribit", "instrumentname", _COINS, zone="UTC"),
+    Vendor("OKX", "instid", _COINS, zone="UTC"),
+    Vendor("ThetaData", "root strike right msofday", {"strike": "thousandths"}, venue="us"),
     Vendor("NSE", "optiontyp strikepr", ignored=("quantity",), venue="india"),
     Vendor("NSE", "optntp strkpric", venue="india"),
     Vendor("ORATS", "ticker tradedate expirdate", date_order="mdy", venue="us"),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextvars
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import ParamSpec, TypeVar
 
 import pandas as pd
@@ -15,15 +15,16 @@ Output = TypeVar("Output")
 
 in_a_command = contextvars.ContextVar("jaxtree in a command", default=False)
 
-_PAIR = r"([a-z_A-Z]+)=([\w-]+)"
+_PAIR = r"([a-z_A-Z]+)=([\w#-]+(?:\.\d+)?)"
 _REWORDINGS = (
     (rf"--(column|unit|word) {_PAIR}", r'\1s={"\2": "\3"}'),
+    (r"--(column|unit) ([a-z_]+)=", r'\1s={"\2": ""}'),
     (r"--(column|unit|word)\b", r"\1s="),
     (r"--(spot|multiplier) ([^\s=]+)=([A-Z]+)(,\S+=[A-Z]+)?", r'\1={"\2": \3}'),
     (r"--(decimal) ([.,])", r'\1="\2"'),
     (
         r"--(date-order|tree|dividend-yield|quote-date|trust) "
-        r"(mdy|dmy|crr|auto|implied|YYYY\S*DD|values|totals|symbols|strikes|parity)",
+        r"(mdy|dmy|crr|auto|implied|YYYY\S*DD|values|totals|symbols|strikes|parity|columns)",
         r'--\1="\2"',
     ),
     (r"--([a-z-]+) VALUE", r"--\1=VALUE"),
@@ -43,6 +44,11 @@ def worded(problems: pd.Series) -> pd.Series:
     return problems.replace(
         {text: as_arguments(text) for text in problems.unique() if "--" in text}
     )
+
+
+def told(notes: Iterable[str]) -> list[str]:
+    """Notes, for whoever asked."""
+    return list(dict.fromkeys(notes if in_a_command.get() else map(as_arguments, notes)))
 
 
 def naming_arguments(function: Callable[Inputs, Output]) -> Callable[Inputs, Output]:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.io._cells import NO_DATE, Moments, mapped
-from jaxtree.io._columns import Columns, step
+from jaxtree.io._columns import DEFAULT, OTHER_ROWS, RULE, TITLE, Columns, step
 from jaxtree.reading import _exchanges as exchanges
-from jaxtree.reading._listing import listings_of
+from jaxtree.reading._listing import credit_listings, listings_of
 
 DATES = "expiry_date"
 _YEAR, _DAY = np.timedelta64(365, "D"), np.timedelta64(1, "D")
@@ -118,11 +118,13 @@ def _undated(columns: Columns, listings: pd.DataFrame, model_date: object) -> No
         if counted is None or np.all(days == counted):
             local = np.minimum(local, days + _times_of_day(listings["close"].to_numpy()))
             columns.put("quote_date", Moments(local, np.full(len(local), "NaT", "m8[us]")))
-            columns.assumed["quote_date"] = f"the quote date {stamp}, from the title"
+            columns.credit("quote_date", TITLE, f"the quote date {stamp}, from the title")
             return
     if counted is not None:
         columns.put("quote_date", _everywhere(columns, counted))
-        columns.assumed["quote_date"] = f"the quote date {counted}, by the counts of days to expiry"
+        columns.credit(
+            "quote_date", OTHER_ROWS, f"the quote date {counted}, by the counts of days to expiry"
+        )
     elif model_date:
         columns.put("quote_date", _everywhere(columns, model_date))
 
@@ -150,7 +152,8 @@ def _from_months(columns: Columns, listings: pd.DataFrame) -> None:
     """Date the rows that have only a contract month: by their days to expiry, else by its rule."""
     undated, none = columns.blank("expiry"), np.full(columns.count, "NaT", "M8[M]")
     months = columns.clues.get("month", none)
-    months = np.where(np.isnat(months), columns.clues.get("symbol month", none), months)
+    is_symbols = np.isnat(months)
+    months = np.where(is_symbols, columns.clues.get("symbol month", none), months)
     if "days" in columns and (counted := undated & (columns["days"] >= 0)).any():
         days = np.where(counted, columns.get("days", np.nan), 0)
         if "symbol kind" in columns.clues and "quote_date" in columns and (days % 1 == 0).all():
@@ -164,12 +167,15 @@ def _from_months(columns: Columns, listings: pd.DataFrame) -> None:
     for (friday, zone), rows in listings.groupby(["friday", "zone"]).indices.items():
         if friday and len(rows := rows[undated[rows]]):
             dates[rows] = exchanges.monthly_expiries(months[rows], friday, zone)
+    if (indian := undated & (columns["venue"] == "india") & is_symbols).any():
+        indian &= ~np.isin(listings["family"], ("SENSEX", "BANKEX"))
+        dates[indian] = exchanges.last_tuesdays(months[indian])
     _put_dates(columns, dates, undated)
     message = "expiry is only a month, {}, and its day is not known: give dates, or --expiry DATE"
     columns.complain(undated & np.isnat(dates), message, months.astype(str))
     if known := [str(day) for day in np.unique(dates[~np.isnat(dates)])]:
         listed = ", ".join(known[:3]) + " and so on" * (len(known) > 3)
-        columns.assumed["month"] = f"that contract months expire on their usual Friday: {listed}"
+        columns.credit("expiry", RULE, f"that contract months expire on their usual day: {listed}")
 
 
 def _before_the_close(
@@ -187,8 +193,8 @@ def _before_the_close(
         hours = pd.Series(settles).groupby([listings["family"].to_numpy(), days]).nunique()
         is_parted = bool((hours > 1).any())
     if is_parted:
-        columns.assumed["close"] = (
-            "that the quotes are the close's, so that morning expiries come first"
+        columns.credit(
+            "close", RULE, ("that the quotes are the close's, so that morning expiries come first")
         )
     return (close - settles) * is_parted
 
@@ -211,6 +217,9 @@ def count_years(columns: Columns, *, needed: bool, is_a_chain: bool) -> None:
         time_of_day(columns.request.reading.expiry_time)
     if "days" in columns and "expiry" not in columns and "symbol kind" not in columns.clues:
         columns.put("expiry", columns.get("days") / 365)
+        columns.credit(
+            "day_count", DEFAULT, "calendar days, of 365 a year (--column expiry=HEADING)"
+        )
     columns["expiry"]  # which finds any months
     if columns.clues:
         _from_months(columns, listings)
@@ -219,15 +228,23 @@ def count_years(columns: Columns, *, needed: bool, is_a_chain: bool) -> None:
     if not dated.any() or ("quote_date" not in columns and not needed):
         return
     columns.today("expiry", dated)
+    columns.credit("day_count", DEFAULT, "ACT/365")
     _doubts(columns)
     _with_times(columns)
     zones, today = listings["zone"].to_numpy(), columns.moments("quote_date")
     days = exchanges.last_trading_days(expiry.days, zones)
     if (days < expiry.days).any():
-        columns.assumed["expiry"] = "that Saturday expiries end on the Friday"
+        columns.credit("expiry", RULE, "that Saturday expiries end on the Friday")
     end = np.where(expiry.timed, expiry.clock, days)
     timed = today.timed | ((zones == "UTC") & ~np.isnat(today.offset))
     if not timed.any():
+        if not expiry.timed.any():
+            columns.credit("expiry_time", DEFAULT, "whole days to expiry (a time in --quote-date)")
+        else:
+            columns.note(
+                "warning: the expiries have a time of day and the quotes have none, so they count "
+                "from midnight; give --quote-date a time"
+            )
         early = _before_the_close(columns, listings, days, is_a_chain)
         columns.put("expiry", (end - early * ~expiry.timed - today.clock) / _YEAR, dated)
         if (end == today.clock).any():
@@ -255,8 +272,14 @@ def count_years(columns: Columns, *, needed: bool, is_a_chain: bool) -> None:
         else settles
     )
     if (bare := dated & timed & ~expiry.timed).any():
-        listed = " or ".join(sorted(set(settles[bare])))
-        columns.assumed["expiry_time"] = f"that options expire at {listed} (--expiry-time)"
+        if hour := columns.request.reading.expiry_time:
+            columns.credit("expiry_time", "a flag", f"that options expire at {hour}")
+        else:
+            in_york = bare & (zones == "America/New_York") & (settles == "16:00")
+            in_york[in_york] = exchanges.is_half_day(days[in_york]) if in_york.any() else False
+            settles = np.where(in_york, "13:00", settles)
+            said = "that options expire at {} (--expiry-time)"
+            credit_listings(columns, "expiry_time", bare, settles, said, is_usual=zones == "")
     end = np.where(bare, days + _times_of_day(settles), end)
     then = _utc(
         Moments(end, np.where(expiry.timed, expiry.offset, np.timedelta64("NaT", "us"))), zones

@@ -1,16 +1,11 @@
 """Exchanges' conventions: exercise style, time zone and time of settlement, by an option's root.
 
-Sources, each the exchange's own contract specifications:
-- Cboe: SPX, SPXW, XSP, XSPAM, NANOS, RUT, RUTW, MRUT, RUI, DJX, OEX, XEO, MXEA, MXEF and VIX.
-- Nasdaq: NDX, NDXP, NQX, XND, SOX, BKX, HGX and XAU. Eurex: ODAX, OESX and OSMI.
-- ICE Futures Europe: FTSE 100. JPX: Nikkei 225. HKEX: HSI. ASX: XJO. Deribit: its options.
-- NSE and BSE: index and stock options.
-- CME: weekly and month-end options on its index futures are European, and end at 16:00 in New York.
-- The OCC: 100 shares to a standard contract; after the root, 1 to 6 for an adjusted one and 7 for a
-  mini of 10 shares; and standard expiries on Saturdays until 1 February 2015, with trading ending
-  on the business day before.
+An entry's `source` is the exchange's own specification, against which it was checked. One with none
+is from brokers' tables and common knowledge, and a note says so whenever it is used.
 
-Holidays come from the `holidays` package. Half days are not known here.
+By the OCC's rules a standard contract has 100 shares; after the root, 1 to 6 mark an adjusted one
+and 7 a mini of 10 shares; before it, 1 to 4 mark a FLEX option's style and settlement; and standard
+expiries fell on Saturdays until 1 February 2015. Holidays and half days come from `holidays`.
 """
 
 from __future__ import annotations
@@ -20,6 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+_NO_DAY = np.datetime64("NaT", "D")
 _LAST_SATURDAYS = np.datetime64("2015-02-01")
 
 
@@ -29,56 +25,76 @@ class Listing(NamedTuple):
     settles: str = "16:00"
     close: str = "16:00"
     on_future: bool = False  # whether each expiry is on its own future, not on spot
-    size: float = 100.0  # the multiplier, for a root in the United States
+    size: float = np.nan  # the multiplier
     friday: int = 3  # of the month, on which its monthly options expire; 0 if by another rule
+    source: str = ""
 
 
-_US = Listing("american", "America/New_York")
+_US = Listing("american", "America/New_York", size=100.0)
 _US_CLOSE = _US._replace(exercise="european")
 _US_OPEN = _US_CLOSE._replace(settles="09:30")
 _INDIA = Listing("european", "Asia/Kolkata", "15:30", "15:30", friday=0)
-_EUREX = Listing("european", "Europe/Berlin", "12:00", "17:30")
+_EUREX = Listing("european", "Europe/Berlin", "12:00", "17:30", size=10.0)
+_FUTURES = Listing("american", _US.zone, close="17:00", friday=0)
 _VENUES = {
-    "us": _US,
+    "us": _US._replace(source="theocc.com, equity options' product specifications"),
+    "index": Listing("european"),
     "india": _INDIA,
     "crypto": Listing("european", "UTC", "08:00", "24:00", friday=0),
-    "futures": Listing("american", "America/New_York", close="17:00", friday=0),
+    "futures": _FUTURES,
 }
+_SPX, _NDX = "cboe.com/products/indexopts/spx_spec.aspx", "nasdaq.com/nasdaq-100-index-options"
+_NIKKEI = "jpx.co.jp/english/derivatives/products/domestic/225options/01.html"
 # Each index, with its other names. Then the roots that settle otherwise, with their index.
 _INDICES = {
-    "SPX GSPC INX": _US_OPEN,
-    "NDX": _US_OPEN,
-    "RUT": _US_OPEN,
-    "DJX": _US_OPEN,
+    "SPX GSPC INX": _US_OPEN._replace(source=_SPX),
+    "XSP": _US_CLOSE._replace(source="cboe.com/products/indexopts/xsp_spec.aspx"),
+    "XEO": _US_CLOSE._replace(source="cboe.com/products/indexopts/xeo_spec.aspx"),
+    "NDX": _US_OPEN._replace(source=_NDX),
+    "XND": _US_CLOSE._replace(source=_NDX),
     "VIX": _US_OPEN._replace(on_future=True, friday=0),
-    **dict.fromkeys(["RUI", "SOX", "BKX", "HGX"], _US_OPEN),
-    **dict.fromkeys(["XSP", "XND", "NQX", "MRUT", "XEO", "MXEA", "MXEF", "XAU"], _US_CLOSE),
+    **dict.fromkeys(["RUT", "DJX", "RUI", "SOX", "BKX", "HGX", "CBTX", "MBTX"], _US_OPEN),
+    **dict.fromkeys(["NQX", "MRUT", "MXEA", "MXEF", "MXWLD", "MXACW", "MXUSA", "XAU"], _US_CLOSE),
     "NANOS": _US_CLOSE._replace(size=1.0),
     "OEX": _US,
     **dict.fromkeys(["NIFTY NSEI NIFTY50", "BANKNIFTY", "FINNIFTY", "MIDCPNIFTY"], _INDIA),
     **dict.fromkeys(["SENSEX BSESN", "BANKEX", "NIFTYNXT50"], _INDIA),
-    "DAX ODAX GDAXI": _EUREX._replace(settles="13:00"),
-    "SX5E OESX ESTX50 STOXX50E": _EUREX,
-    "SMI OSMI SSMI": _EUREX._replace(settles="09:00"),
-    "FTSE UKX FTSE100": Listing("european", "Europe/London", "10:15", "16:30"),
-    "N225 NKY NK225 NIKKEI225": Listing("european", "Asia/Tokyo", "09:00", "15:45", friday=2),
-    "HSI": Listing("european", "Asia/Hong_Kong", friday=0),
-    "XJO AXJO": Listing("european", "Australia/Sydney", "10:00", friday=0),
+    "DAX ODAX GDAXI ODX1 ODX2 ODX4 ODX5": _EUREX._replace(settles="13:00", size=5.0),
+    "SX5E OESX ESTX50 STOXX50E OES1 OES2 OES4 OES5": _EUREX,
+    "SMI OSMI SSMI OSM1 OSM2 OSM4 OSM5": _EUREX._replace(settles="09:00"),
+    "FTSE UKX FTSE100": Listing("european", "Europe/London", "10:15", "16:30", size=10.0),
+    "N225 NKY NK225 NIKKEI225": Listing(
+        "european", "Asia/Tokyo", "09:00", "15:45", size=1000.0, friday=2, source=_NIKKEI
+    ),
+    "HSI": Listing("european", "Asia/Hong_Kong", size=50.0, friday=0),
+    "XJO AXJO AS51": Listing("european", "Australia/Sydney", "10:00", size=10.0, friday=0),
 }
 _AT_THE_CLOSE = {"SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT"}
-_AT_THE_CLOSE |= {"RUTQ": "RUT", "DJXW": "DJX"}
+_AT_THE_CLOSE |= {"RUTQ": "RUT", "DJXW": "DJX", "CBTXW": "CBTX", "MBTXW": "MBTX"}
 _ROOTS = {
     root: (names.split()[0], each) for names, each in _INDICES.items() for root in names.split()
 }
-_ROOTS |= {root: (index, _US_CLOSE) for root, index in _AT_THE_CLOSE.items()}
+for _root, _index in _AT_THE_CLOSE.items():
+    _ROOTS[_root] = _index, _US_CLOSE._replace(source={"SPXW": _SPX, "NDXP": _NDX}.get(_root, ""))
 _ROOTS |= {"VIXW": _ROOTS["VIX"], "XSPAM": ("XSP", _US_OPEN)}
-_EUROPEAN_SERIES = re.compile(r"E[WX][1-4]?|EY|[EXQRD][1-5][A-D]|QN[1-4E]|R[1-4]E|MQ[1-4E]|RTM")
+_FLEX = {"1": _US._replace(settles="09:30"), "2": _US_OPEN, "3": _US, "4": _US_CLOSE}
+# CME's series: quarterly options on index futures, their weeklies and month-ends, and currencies.
+_SERIES = {
+    "ES|NQ|RTO|OYM|MES|MNQ": _FUTURES._replace(settles="09:30"),
+    "E[WX][1-4]?|EYC?|[EXQRD][1-5][A-D]|QN[1-4E]|R[1-4]E|MQ[1-4E]|RTM": _FUTURES._replace(
+        exercise="european"
+    ),
+    "(EU|JP|GB|CA|AD|CH)U|[1-5](EU|JY|BP|CD|AD|SF)|(MO|TU|SU|[MTWS][EJBDA]|W[GC])[1-5]": (
+        _FUTURES._replace(exercise="european", settles="10:00")
+    ),
+}
 _CALENDARS = {
     "": "NYSE",
     _US.zone: "NYSE",
     _EUREX.zone: "ECB",
     "Europe/London": "GB",
     "Asia/Tokyo": "JP",
+    _INDIA.zone: "NSE",
 }
 
 
@@ -95,11 +111,16 @@ def family(name: str) -> str:
 
 
 def underlying_of(root: str, venue: str) -> str:
+    root = root[_is_flex(root, venue) :]
     return family(root[:-1] if _is_mini(root, venue) else root)
 
 
 def is_index(name: str) -> bool:
     return _bare(name) in _ROOTS
+
+
+def _is_flex(root: str, venue: str) -> bool:
+    return venue == "us" and bool(re.fullmatch(r"[1-4][A-Z.]+", root))
 
 
 def _is_mini(root: str, venue: str) -> bool:
@@ -109,13 +130,15 @@ def _is_mini(root: str, venue: str) -> bool:
 def listing(root: str, venue: str) -> Listing:
     """For an option on a future, `root` may be its series."""
     usual = _VENUES.get(venue, Listing())
-    if venue == "futures" and _EUROPEAN_SERIES.fullmatch(root):
-        return usual._replace(exercise="european")
+    if venue == "futures":
+        return next((x for form, x in _SERIES.items() if re.fullmatch(form, root)), usual)
+    if _is_flex(root, venue):
+        return _FLEX[root[0]]
     if _is_mini(root, venue):
         return usual._replace(size=10.0)
     # Vendors mark an index as ^SOX, $SOX.X or SOX Index, and nearly all are European.
     if re.search(r"(?i)^\^|^\$.*\.X$| index$", root) and not is_index(root):
-        return usual._replace(exercise="european")
+        return usual._replace(exercise="european", source="")
     known = _ROOTS.get(_bare(root), ("", usual))[1]
     # A fund in New York may share its ticker with an index abroad.
     return known if usual.zone in ("", known.zone) else usual
@@ -138,6 +161,21 @@ def _on_or_before(days: np.ndarray, zone: str) -> np.ndarray:
 def monthly_expiries(months: np.ndarray, friday: int, zone: str) -> np.ndarray:
     """That Friday of each month, or the business day before if it is a holiday."""
     return _on_or_before(np.busday_offset(months, friday - 1, "forward", "Fri"), zone)
+
+
+def last_tuesdays(months: np.ndarray) -> np.ndarray:
+    """NSE's monthly expiries since September 2025; NaT before, when they went by other rules."""
+    days = np.busday_offset(months + np.timedelta64(1, "M"), -1, "forward", "Tue")
+    return np.where(months >= np.datetime64("2025-09"), _on_or_before(days, _INDIA.zone), _NO_DAY)
+
+
+def is_half_day(days: np.ndarray) -> np.ndarray:
+    """In New York, where trading then ends at 13:00."""
+    import holidays
+
+    years = np.unique(days[~np.isnat(days)].astype("M8[Y]").astype(int) + 1970).tolist()
+    found = holidays.financial_holidays("NYSE", years=years, categories="half_day")  # type: ignore[call-arg]
+    return np.isin(days, np.array(list(found), "M8[D]"))
 
 
 def last_trading_days(days: np.ndarray, zones: np.ndarray) -> np.ndarray:

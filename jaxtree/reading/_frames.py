@@ -10,11 +10,11 @@ import pandas as pd
 
 from jaxtree.io import _definitions as names
 from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, SETTLED, request_of
-from jaxtree.io._columns import PROBLEM, Columns
+from jaxtree.io._columns import PROBLEM, RULE, Columns
 from jaxtree.io._quotes import quotes_of
 from jaxtree.io._reader import OVERFLOW, FilePath
 from jaxtree.io._request import Reading, Request
-from jaxtree.io._wording import naming_arguments, worded
+from jaxtree.io._wording import naming_arguments, told, worded
 from jaxtree.reading._read import AS_A_BOOK, TO_FIT, read
 
 _FIRST = ["kind", "exercise", "spot", "strike", "expiry", "bid", "ask", "price"]
@@ -32,13 +32,14 @@ def _finished(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     if columns.bad.any():
         frame[PROBLEM] = worded(pd.Series(columns.problems))
     settled = [IMPLIES_YIELD] * columns.request.implies_yield
-    settled += [PARTS_SETTLEMENTS] * ("close" in columns.assumed)
+    settled += [PARTS_SETTLEMENTS] * (columns.is_credited("close", RULE))
     for name in (name for name in frame if name in names.UNITS):
         if limits := names.BOOK[name].percent:  # so that a vol of 600% is not taken for one of 6%
-            size = np.nanmax(np.abs(columns[name][~columns.bad]), initial=0.0)
-            settled += [f"{name}={np.ceil(min(size, 1e9)):.0f}"] * bool(size > min(limits))
+            sizes = np.abs(columns[name][~columns.bad & ~np.isnan(columns[name])])
+            if (sizes > limits[0]).any() or 2 * np.sum(sizes > limits[1]) > len(sizes):
+                settled.append(f"{name}={np.ceil(min(sizes.max(), 1e9)):.0f}")
     frame = frame.assign(**{SETTLED: ";".join(settled)}) if settled else frame
-    frame.attrs = {"notes": [*columns.all_notes(), *columns.last_notes()]}
+    frame.attrs = {"notes": told([*columns.all_notes(), *columns.last_notes()])}
     return frame
 
 
@@ -56,11 +57,12 @@ def read_book(
     decimal: str | None = None,
     date_order: str | None = None,
     sheet: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
     units: Mapping[str, str] | None = None,
     expiry_time: str | None = None,
     words: Mapping[str, str] | None = None,
     trust: str | None = None,
+    symbol_format: str | None = None,
     **given: Any,
 ) -> pd.DataFrame:
     """Read a book or a broker's positions, one contract a row, with our names for its columns.
@@ -74,11 +76,13 @@ def read_book(
         decimal: `"."` or `","`, where the file does not show which.
         date_order: `"mdy"` or `"dmy"`, likewise.
         sheet: Of a workbook; or the file in a zip.
-        columns: The heading to take for each of our names, as `{"strike": "Basispreis"}`.
+        columns: The heading to take for each of our names, as `{"strike": "Basispreis"}`; or its
+            position from 1, as `{"strike": 4}`.
         units: As `{"expiry": "days", "strike": "thousandths", "price": "coins"}`.
         expiry_time: `"HH:MM"`, for expiries that are bare dates when the quote has a time of day.
         words: The file's words for our labels, as `{"call": "Kauf", "put": "Verkauf"}`.
         trust: The checks whose contradictions are to be only warnings, as `"totals"` or `"all"`.
+        symbol_format: A pattern of fields, as `"{root}-{yy}{mm}{dd}-{strike}-{kind}"`.
         **given: Values for whole columns, such as `rate=0.04` or `quote_date="2026-01-05"`, or for
             each underlying, as `spot={"ZZX": 100}`.
 
@@ -87,7 +91,16 @@ def read_book(
     0.03
     """
     reading = Reading(
-        encoding, decimal, date_order, sheet, columns, units, expiry_time, words, trust
+        encoding,
+        decimal,
+        date_order,
+        sheet,
+        columns,
+        units,
+        expiry_time,
+        words,
+        trust,
+        symbol_format,
     )
     table = read(path, AS_A_BOOK, request_of(reading, given)).draft()
     found: dict[str, Any] = {}
@@ -161,11 +174,12 @@ def read_chain(
     decimal: str | None = None,
     date_order: str | None = None,
     sheet: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
     units: Mapping[str, str] | None = None,
     expiry_time: str | None = None,
     words: Mapping[str, str] | None = None,
     trust: str | None = None,
+    symbol_format: str | None = None,
     **given: Any,
 ) -> pd.DataFrame:
     """Read a vendor's option chain, as one row a contract.
@@ -180,6 +194,15 @@ def read_chain(
     88 quotes, the first of 30 days
     """
     reading = Reading(
-        encoding, decimal, date_order, sheet, columns, units, expiry_time, words, trust
+        encoding,
+        decimal,
+        date_order,
+        sheet,
+        columns,
+        units,
+        expiry_time,
+        words,
+        trust,
+        symbol_format,
     )
     return chain_of(path, request_of(reading, given))[0]

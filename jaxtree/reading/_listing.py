@@ -2,19 +2,27 @@
 
 from __future__ import annotations
 
+import os
+import re
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxtree.io._cells import is_blank, mapped
-from jaxtree.io._columns import Columns, step
+from jaxtree.io._columns import DEFAULT, OTHER_ROWS, RULE, TITLE, Columns, step
 from jaxtree.io._definitions import QUOTES, flag
 from jaxtree.io._holdings import marks, stated_sizes, usual_sizes
 from jaxtree.reading import _exchanges as exchanges
 from jaxtree.reading._kinds import mark_kinds
 from jaxtree.reading._values import check_values, is_last_trade, is_near
 
+_CODES = 200  # rows, by which a column is judged to hold a code for each contract
+_ABROAD = re.compile(
+    r"\.(DE|L|PA|HK|T|SA|NS|BO|AX|SW|MI|MC|AS|BR|ST|OL|TO|SS|SZ|KS|TW)$|^\d{3,6}$"
+    r"| (GY|GR|LN|FP|HK|JT|JP|AU|SW|NA|IM|SM|BZ|CN|IN)( Equity)?$"
+)
 _SAME_SPOT = 0.03  # lots of one share that are priced further apart are not what they seem
 
 
@@ -50,8 +58,60 @@ def _listings(columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=fields, dtype=object).iloc[codes]
 
 
+def _sign_of_abroad(columns: Columns, rows: np.ndarray) -> str:
+    """What shows that these rows are no options on US shares, if anything does."""
+    if money := some(set(pd.unique(columns["currency"][rows])) - {"USD", "usd", "US$", "$"}):
+        return f"their currency is {money}"
+    if names := some(filter(_ABROAD.search, pd.unique(columns["underlying"][rows]))):
+        return f"they are on {names}"
+    if (columns["venue"][rows] == "abroad").any():
+        return "their symbols name another exchange"
+    words = (str(columns.sources.get(name, "")) for name in ("kind", "strike", "expiry"))
+    return "the headings are in another script" * any(max(x, default="") > "\u0250" for x in words)
+
+
+def credit_listings(
+    columns: Columns, fact: str, rows: np.ndarray, values: Any, words: str, is_usual: np.ndarray
+) -> None:
+    """Say what was taken for these rows: by an exchange's rule, or where `is_usual` by default."""
+    for source, own in ((RULE, rows & ~is_usual), (DEFAULT, rows & is_usual)):
+        if own.any():
+            listed = some(pd.unique(values[own]))
+            columns.credit(fact, source, words.format(listed).replace(" for  (", " ("))
+    listings = listings_of(columns)
+    if (unchecked := rows & ~is_usual & (listings["source"] == "").to_numpy()).any():
+        columns.note(
+            f"our rules for {some(pd.unique(roots_of(columns)[unchecked])) or 'these options'} are "
+            "not checked against the exchange's own specification"
+        )
+    as_shares = is_usual | listings["source"].eq(exchanges.listing("", "us").source).to_numpy()
+    if fact == "multiplier" and columns.layout.is_plain:  # whose 1 is no convention of the US
+        as_shares &= ~is_usual
+    if (rows & as_shares).any() and (sign := _sign_of_abroad(columns, rows & as_shares)):
+        what = "size" if fact == "multiplier" else fact.replace("_", " ")
+        columns.note(f"warning: {sign}, so the {what} that we took may be wrong: give {flag(fact)}")
+
+
+def _name_for_codes(columns: Columns) -> None:
+    """Where each contract has a code of its own, the codes' common start names the underlying."""
+    names = pd.Series(columns["underlying"], dtype=object)
+    is_own = "underlying" in {*columns.given, *(columns.request.reading.columns or {})}
+    if is_own or columns.sources.get("underlying") in (None, "underlying") or "quantity" in columns:
+        return
+    first = names[:_CODES]
+    if len(first) < 3 or first.duplicated().any() or not first.str.match(r"[A-Za-z]{2}.*\d").all():
+        return
+    stems = names.str.extract(r"^([A-Za-z]{0,4})", expand=False)
+    if 2 * stems.nunique() <= len(stems):
+        found = names.groupby(stems).transform(lambda x: os.path.commonprefix(list(x)))  # noqa: RUF071
+        columns.put("underlying", found.str.replace(r"[\W\d_].*", "", regex=True).to_numpy(object))
+        words = f"the underlyings from the start of the codes in '{columns.sources['underlying']}'"
+        columns.credit("underlying", OTHER_ROWS, words)
+
+
 def _name(columns: Columns) -> None:
     """A symbol's root gives the underlying, spelled as its shares are."""
+    _name_for_codes(columns)
     if (unnamed := ~columns.blank("root")).any():
         unnamed &= is_blank(pd.Series(columns["underlying"]))
     if unnamed.any():
@@ -95,15 +155,14 @@ def _style(columns: Columns, listings: pd.DataFrame) -> None:
     if not unsaid.any():
         return
     styles = listings["exercise"].to_numpy()
+    is_usual = styles == ""
     if "exercise" not in columns and any(name in columns for name in QUOTES):
         styles = np.where(styles == "", "american", styles)
     columns.put("exercise", styles.astype(str), unsaid & (styles != ""))
-    said = []
-    for style in sorted(set(styles[unsaid]) - {""}):
-        roots = some(pd.unique(roots_of(columns)[unsaid & (styles == style)]))
-        said.append(f"{style} exercise" + f" for {roots}" * bool(roots))
-    if said:
-        columns.assumed["exercise"] = f"{' and '.join(said)} (--exercise)"
+    roots = roots_of(columns)
+    for style in sorted(set(pd.unique(styles[unsaid])) - {""}):
+        said = f"{style} exercise for {{}} (--exercise)"
+        credit_listings(columns, "exercise", unsaid & (styles == style), roots, said, is_usual)
 
 
 def _by_name(columns: Columns, families: np.ndarray) -> None:
@@ -159,7 +218,7 @@ def _spots(columns: Columns, families: np.ndarray) -> None:
         wanted = columns.blank("spot") | (several and "spot" in columns.given)
         columns.put("spot", found, wanted & ~np.isnan(found))
         if (wanted & ~np.isnan(found) & ~columns.linear).any():
-            columns.assumed["spot"] = "each underlying's spot from its own row"
+            columns.credit("spot", OTHER_ROWS, "each underlying's spot from its own row")
     shared = some(set(pd.unique(families)) - known.keys())
     if several and shared and np.ndim(columns.given.get("spot", ())) == 0:
         columns.note(
@@ -175,7 +234,9 @@ def _spots(columns: Columns, families: np.ndarray) -> None:
             columns.given[name] = columns.layout.stated[name]
             columns.reread(name, None)
             if name != "previous_spot":
-                columns.assumed[name] = f"{name} {columns.layout.stated[name]:g}, from the title"
+                columns.credit(
+                    name, TITLE, f"{name} {columns.layout.stated[name]:g}, from the title"
+                )
 
 
 def _signs(columns: Columns) -> None:
@@ -204,6 +265,12 @@ def find_market(columns: Columns) -> None:
     _spots(columns, families)
     _by_name(columns, families)
     _signs(columns)
+    if "previous_spot" in columns.sources and not columns.layout.is_plain:
+        with np.errstate(all="ignore"):  # a vendor's "previous close" may be the option's own
+            is_far = np.abs(np.log(columns["previous_spot"] / columns["spot"])) > np.log(1.5)
+        if 2 * is_far.sum() > columns.count:
+            del columns.sources["previous_spot"]
+            columns.reread("previous_spot", None)
     if "futures" in columns and "dividend_yield" in columns.given:
         columns.put("dividend_yield", 0.0, columns["venue"] == "futures")
 
@@ -221,7 +288,7 @@ def size_positions(columns: Columns) -> None:
     columns.put(
         "multiplier", 1.0, stock & (columns.blank("multiplier") | ("multiplier" in columns.given))
     )
-    listed = (columns["venue"] == "us") & ~columns.linear
+    listed = np.isin(columns["venue"], ("us", "index", "abroad")) & ~columns.linear
     usual = np.where(listed, listings_of(columns)["size"].to_numpy(float), np.nan)
     if "market_value" in columns:
         sizes = stated_sizes(columns)
@@ -229,16 +296,23 @@ def size_positions(columns: Columns) -> None:
         stated[is_last_trade(columns) & is_near(sizes, usual)] = np.nan  # which may be stale
         # A future's size may be any whole number.
         odd = (columns["kind"] == "future") & np.isnan(stated) & (sizes > 1.5)
-        stated = np.where(odd & np.isclose(sizes, np.round(sizes), 1e-4), np.round(sizes), stated)
+        unit = 10.0 ** np.maximum(np.floor(np.log10(np.where(odd, sizes, 1))) - 2, 0)
+        for whole, slack in ((np.round(sizes), 1e-4), (unit * np.round(sizes / unit), 5e-4)):
+            stated = np.where(odd & np.isclose(sizes, whole, slack), whole, stated)
         if (rows := columns.blank("multiplier") & ~np.isnan(stated)).any():
             columns.put("multiplier", stated, rows)
             found = some(f"{size:g}" for size in np.unique(stated[rows]))
-            columns.assumed["multiplier"] = f"a multiplier of {found}, by the market values"
+            columns.credit(
+                "multiplier", OTHER_ROWS, f"a multiplier of {found}, by the market values"
+            )
     on_future = (columns["venue"] == "futures") | (columns["kind"] == "future")
     usual[unsaid & ~listed & ~on_future] = 1.0
+    is_usual = ~listed | (np.isnan(usual) & (columns["venue"] == "index"))
+    usual[listed & is_usual] = 100.0
     rows = columns.blank("multiplier") & ~np.isnan(usual)
     columns.put("multiplier", usual, rows)
     for size in np.unique(usual[rows]):
-        why = " for US listed symbols" * bool(listed[rows & (usual == size)].any())
-        columns.assumed[f"multiplier {size}"] = f"a multiplier of {size:g}{why} (--multiplier)"
+        said = f"a multiplier of {size:g} for {{}} (--multiplier)"
+        roots = np.where(listed, roots_of(columns), "")
+        credit_listings(columns, "multiplier", rows & (usual == size), roots, said, is_usual)
     check_values(columns)

@@ -58,7 +58,7 @@ def _check_symbols(columns: Columns) -> None:
     kind, strike, date, text = (
         columns.clues[f"symbol {part}"] for part in ("kind", "strike", "expiry", "text")
     )
-    named = (kind != "") & ~columns.bad
+    named = (kind != "") & np.isfinite(strike) & ~columns.bad
     stated = {"kind", "strike", "expiry"} & columns.sources.keys() - columns.given.keys()
     if not (stated and named.any()):
         return
@@ -126,7 +126,8 @@ def _check_spreads(columns: Columns, name: str) -> None:
 def _series(columns: Columns, listings: pd.DataFrame, count: int) -> pd.DataFrame:
     """The plain quotes that share their market and expiry with another, by kind and by strike."""
     price, expiry = marks(columns), columns["expiry"]
-    rows = (price > 0) & (expiry > 0) & (columns["strike"] > 0) & ~columns.bad & ~columns.linear
+    rows = (price > 0) & (expiry > 0) & (columns["strike"] > 0) & ~columns.bad
+    rows &= (columns["kind"] == "call") | (columns["kind"] == "put")
     if "payoff" in columns or "knock" in columns:
         rows &= np.isin(columns["payoff"], ("", "vanilla")) & columns.blank("knock")
     rows[count:] = False

@@ -2,7 +2,8 @@
 
 1. `io/_reader.py` takes a file to its cells, and `io/_finding.py` finds their layout.
 2. `io/_book.py` types the table, and sets aside the rows that are no contract.
-3. The steps of `_completed` fill in what the file leaves unsaid, and then check the whole.
+3. The steps of `_completed` fill in what the file leaves unsaid, weigh the columns that nothing
+   has claimed, and then check the whole.
 
 Each step returns a frozen table, which has its notes and each row's problem.
 """
@@ -22,6 +23,7 @@ from jaxtree.io._definitions import squeezed
 from jaxtree.io._reader import AS_JSON, FilePath, Table, read_chunks
 from jaxtree.io._request import Request
 from jaxtree.reading._clock import count_years, find_quote_date, on_one_date
+from jaxtree.reading._evidence import weigh_dates, weigh_forwards, weigh_sizes, weigh_styles
 from jaxtree.reading._listing import describe, find_market, on_one_underlying, size_positions
 from jaxtree.reading._proof import prove
 from jaxtree.reading._sense import check_units
@@ -73,14 +75,16 @@ def _completed(columns: Columns, purpose: Purpose, is_first: bool) -> Columns:
             columns = on_one_underlying(columns, columns.request.selected)
         if purpose.implies or purpose.is_a_chain:
             columns = on_one_date(columns, needed=purpose.is_a_chain or not _has_rate(columns))
-        columns = describe(columns)
-        columns = find_quote_date(columns)
+        columns = describe(weigh_styles(columns))
+        columns = weigh_dates(find_quote_date(columns))
         columns = count_years(columns, needed=purpose.needs_years, is_a_chain=purpose.is_a_chain)
-        columns = find_market(columns)
-        columns = check_units(columns, is_first)
+        columns = weigh_forwards(find_market(columns))
+        columns = check_units(columns, is_first, purpose.uses_quotes)
         columns = prove(columns, purpose.uses_quotes)
-        if "quantity" in columns and any(name in columns for name in purpose.sized_by):
-            columns = size_positions(columns)
+        if "quantity" in columns and purpose.sized_by:
+            columns = weigh_sizes(columns)
+            if any(name in columns for name in purpose.sized_by):
+                columns = size_positions(columns)
     except ValueError as error:
         error.args = (f"{error} ({AS_JSON})",) if columns.layout.is_json else error.args
         raise

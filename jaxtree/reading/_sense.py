@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.io._columns import Columns, step
+from jaxtree.io._columns import DEFAULT, Columns, step
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks
 
@@ -63,7 +63,7 @@ def _check_prices(columns: Columns, first: bool) -> None:
 
 
 @step
-def check_units(columns: Columns, first: bool) -> None:
+def check_units(columns: Columns, first: bool, uses_quotes: bool) -> None:
     """Only a stream's `first` chunk may settle a unit."""
     with np.errstate(all="ignore"):
         if "strike" not in columns.units and "strike" in columns.sources:
@@ -84,8 +84,11 @@ def check_units(columns: Columns, first: bool) -> None:
             options = ~columns.linear & ~np.isnan(columns[name])
             columns.put(name, columns[name] * columns["spot"], options)
     for name in sorted(columns.units.keys() - (columns.request.reading.units or {}).keys()):
-        columns.assumed[f"{name} unit"] = (
-            f"{columns.layout.vendor.name}'s {name}s in {columns.units[name]}"
+        words = f"{columns.layout.vendor.name}'s {name}s in {columns.units[name]}"
+        columns.credit(f"{name} unit", "the vendor's layout", words)
+    if uses_quotes and "price" not in columns.units and any(name in columns for name in QUOTES):
+        columns.credit(
+            "price unit", DEFAULT, "quotes in the strike's currency (--unit price=money)"
         )
 
 

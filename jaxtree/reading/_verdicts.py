@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtree.io._columns import Columns
 
-CHECKS = ("values", "totals", "symbols", "strikes", "parity")
+CHECKS = ("values", "totals", "symbols", "strikes", "parity", "columns")
 _WORDED = 1000  # rows that get their own numbers; any others get the first one's
 
 

@@ -198,7 +198,7 @@ def test_headings_of_ones_own(run):
     found, notes = run("price", rows, f"{flags} --column spot=kurs")
     assert_allclose(found.price, black_scholes(-1, 100, 100, 1, 0.04, 0, 0.2))
     assert "'Kurs' as spot" in notes
-    assert any("--encoding" in note for note in jt.read_book(sample("18")).attrs["notes"])
+    assert any("encoding=" in note for note in jt.read_book(sample("18")).attrs["notes"])
 
 
 def test_error_cells_and_a_1904_workbook(run, tmp_path):
