@@ -22,9 +22,10 @@ from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
 from jaxtree.desk._products import ProductRows
 from jaxtree.desk._recipe import Recipe, check_settings
 from jaxtree.io._cells import mapped
-from jaxtree.io._columns import DEFAULT, Columns
+from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import HESTON
 from jaxtree.io._model import Model
+from jaxtree.io._record import DEFAULT
 from jaxtree.io._schedules import Schedule
 from jaxtree.reading._clock import last_day
 from jaxtree.trees._base import Tree

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import collections
 import copy
-import functools
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping
-from types import MappingProxyType
-from typing import Any, Concatenate, ParamSpec
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,32 +25,24 @@ from jaxtree.io._cells import (
     years_between,
 )
 from jaxtree.io._reader import OVERFLOW
+from jaxtree.io._record import DEFAULT, Record, worded_for
 from jaxtree.io._request import Layout, Request
 
 PROBLEM = "problem"  # the column in which `read_book` says what it could not read
-DEFAULT, RULE, TITLE, OTHER_ROWS = "our default", "an exchange's rule", "the title", "the rows"
 _LONGEST_EXPIRY = 100.0  # years; beyond it a number is a date, or a count of days
 _MANY = 5  # cells, from which a column can show that all of it is in percent
 _SHOWN_HEADINGS = 40
 _OF_SHARES = ("spot", "quantity", "side", "multiplier")  # all that is asked of a row of shares
-_ASIDE = {"text": "of text", "total": "of totals", "cash": "of cash", "bond": "of bonds"}
-_ASIDE |= {"future": "of futures", "stock": "of the underlying", "trade": "of past trades"}
-_ASIDE |= {"lot": "of lots within a holding"}
-_FROZEN = {list: tuple, set: frozenset, dict: MappingProxyType}
-_THAWED = {frozen: kind for kind, frozen in _FROZEN.items()}
-Inputs = ParamSpec("Inputs")
 
 
-class Columns:
+class Columns(Record):
     """A cell's fault fails its row only once its column is asked for by `get`.
 
     `table[name]` gives the values as they are, with NaN or "" where there are none. What we work
     out ourselves goes in by `put`, and meets none of the guesses that typed text does.
-
-    Each step of a reading works on a `draft` of its own, and hands on a table that is `frozen`.
     """
 
-    request, layout, is_frozen = Request(), Layout(), False
+    request, layout = Request(), Layout()
     sorter: Any = None  # which knows the section that the next chunk starts in
     totals: Any = None
     done = 1.0  # about the share of its file that is read
@@ -67,20 +56,15 @@ class Columns:
         units: Mapping[str, str] | None = None,
         known: names.Known = names.BOOK,
     ):
+        super().__init__(len(frame))
         self.frame, self.sources, self.known = frame, dict(sources), known
         self.given = {name: value for name, value in given.items() if value is not None}
-        self.conventions, self.units, self.count = conventions, dict(units or {}), len(frame)
+        self.conventions, self.units = conventions, dict(units or {})
         self.sure_sizes: dict[str, float] = {}  # sizes up to which a number is no percentage
-        self.problems = np.full(self.count, "", dtype=object)
-        self.bad = np.zeros(self.count, bool)
         self.linear = np.zeros(self.count, bool)  # rows of shares or futures
         self.is_whole, self.selected = True, False  # of its file; and if it is one date of several
-        self.notes: list[str] = []
-        # What no flag or column says: each fact's source, and the words for what was taken.
-        self.credits: list[tuple[str, str, str]] = []
         self.used: set[str] = set()
         self.read_as: list[str] = []  # for the note, besides the columns that are used
-        self.refusal = ""  # why no row can be trusted, if so; a command then stops
         self._values: dict[str, np.ndarray] = {}
         self._faults: dict[str, np.ndarray] = {}
         self._refusals: dict[str, str] = {}
@@ -90,8 +74,6 @@ class Columns:
         # What else is known of each row, such as its symbol's terms, by which to check it.
         self.clues: dict[str, np.ndarray] = {}
         self.holds_symbols: set[Any] = set()  # headings
-        # These two count from the start of the file: rows set aside, and what was checked.
-        self.aside, self.agreed = collections.Counter[str](), collections.Counter[str]()
         if OVERFLOW in frame:
             self.complain(~is_blank(frame[OVERFLOW]), "the row has more cells than the header")
         if PROBLEM in frame:
@@ -99,30 +81,6 @@ class Columns:
 
     def __contains__(self, name: str) -> bool:
         return name in self.given or name in self.sources or name in self._ours
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if self.is_frozen:
-            raise AttributeError(f"{name} cannot be set on a frozen table: take a draft")
-        super().__setattr__(name, value)
-
-    def _converted(self, kinds: Mapping[Any, Any], is_frozen: bool) -> Columns:
-        twin = copy.copy(self)
-        for name, value in vars(self).items():
-            if type(value) in kinds:
-                vars(twin)[name] = kinds[type(value)](value)
-            elif isinstance(value, np.ndarray | collections.Counter):
-                vars(twin)[name] = value.copy()
-        for name in ("problems", "bad", "linear"):
-            vars(twin)[name].flags.writeable = not is_frozen
-        vars(twin)["is_frozen"] = is_frozen
-        return twin
-
-    def frozen(self) -> Columns:
-        return self._converted(_FROZEN, True)
-
-    def draft(self) -> Columns:
-        """A copy that can be changed. It shares the cells, and what is parsed of them."""
-        return self._converted(_THAWED, False)
 
     def take(self, rows: np.ndarray) -> Columns:
         """The table of the rows that are marked."""
@@ -136,30 +94,9 @@ class Columns:
             vars(part)[name] = {key: x[rows] for key, x in vars(self)[name].items()}
         return part
 
-    def complain(self, rows: np.ndarray, message: str, cells: Any = None) -> None:
-        """Give these rows a problem, unless they have one. `{}` stands for each one's cell."""
-        fresh = rows & ~self.bad
-        if fresh.any():
-            self.problems[fresh], self.bad[fresh] = _worded(message, cells, fresh), True
-
-    def refuse(self, message: str) -> None:
-        self.refusal = self.refusal or message
-        self.complain(np.ones(self.count, bool), message)
-
     def doubt(self, columns: Iterable[str], message: str) -> None:
         """Refuse the table as soon as one of these columns is asked for."""
         self._refusals |= dict.fromkeys(columns, message)
-
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
-
-    def credit(self, fact: str, source: str, words: str) -> None:
-        if (fact, source, words) not in self.credits:
-            self.credits.append((fact, source, words))
-
-    def is_credited(self, fact: str, source: str) -> bool:
-        return any(each[:2] == (fact, source) for each in self.credits)
 
     def adopt(self, name: str, heading: Any) -> None:
         """Take a column from a heading that nothing had claimed."""
@@ -292,7 +229,7 @@ class Columns:
         if name in self.given and np.ndim(self.given[name]) == 0:
             raise ValueError(f"{name} " + message.replace("{}", str(self.given[name])))
         self.contradict(
-            name, rows, _worded(f"{self._shown(name)} {message}", self.cells(name), rows)
+            name, rows, worded_for(f"{self._shown(name)} {message}", self.cells(name), rows)
         )
 
     def contradict(self, name: str, rows: np.ndarray, messages: Any) -> None:
@@ -440,30 +377,3 @@ class Columns:
         defaults = ", ".join(words for _, source, words in self.credits if source == DEFAULT)
         notes = [said, defaults and f"assumed {defaults}; these are only defaults", *self.notes]
         return list(dict.fromkeys(filter(None, notes)))
-
-    def last_notes(self) -> list[str]:
-        """Those that count the whole file's rows."""
-        counts = [f"{count:,} {_ASIDE[sort]}" for sort, count in self.aside.items() if count]
-        start = "warning: " * bool(self.aside["bond"]) + "set aside the rows that are no contract: "
-        agreed = ", ".join(f"{count:,} {what}" for what, count in self.agreed.items() if count)
-        checked = f"checked against the file's own numbers, and agreed: {agreed}"
-        return [start + ", ".join(counts)] * bool(counts) + [checked] * bool(agreed)
-
-
-def step(
-    change: Callable[Concatenate[Columns, Inputs], Columns | None],
-) -> Callable[Concatenate[Columns, Inputs], Columns]:
-    """A step of a reading, from a function that changes its draft or gives some of its rows."""
-
-    @functools.wraps(change)
-    def stepped(columns: Columns, /, *more: Inputs.args, **keywords: Inputs.kwargs) -> Columns:
-        draft = columns.draft()
-        return (change(draft, *more, **keywords) or draft).frozen()
-
-    return stepped
-
-
-def _worded(message: str, cells: Any, rows: np.ndarray) -> Any:
-    if cells is None or "{}" not in message:
-        return message
-    return [message.replace("{}", str(cell)[:300]) for cell in pd.Series(cells)[rows]]

@@ -15,9 +15,10 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.io._cells import Moments, distinct, text_of
-from jaxtree.io._columns import OTHER_ROWS, Columns, step
+from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import BOOK, as_word
 from jaxtree.io._holdings import marks, usual_sizes
+from jaxtree.io._record import OTHER_ROWS, step
 from jaxtree.io._vendors import is_our_own
 from jaxtree.reading._verdicts import is_trusted
 

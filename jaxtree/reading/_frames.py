@@ -10,9 +10,10 @@ import pandas as pd
 
 from jaxtree.io import _definitions as names
 from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, SETTLED, request_of
-from jaxtree.io._columns import PROBLEM, RULE, Columns
+from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._quotes import quotes_of
 from jaxtree.io._reader import OVERFLOW, FilePath
+from jaxtree.io._record import RULE
 from jaxtree.io._request import Reading, Request
 from jaxtree.io._wording import naming_arguments, told, worded
 from jaxtree.reading._read import AS_A_BOOK, TO_FIT, read

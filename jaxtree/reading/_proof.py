@@ -15,9 +15,10 @@ import pandas as pd
 
 from jaxtree.contracts._market import Curve, flattened_to
 from jaxtree.io._book import BY_PARITY
-from jaxtree.io._columns import Columns, step
+from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks
+from jaxtree.io._record import step
 from jaxtree.io._schedules import Schedule
 from jaxtree.reading._listing import listings_of
 from jaxtree.reading._verdicts import contradict, is_trusted

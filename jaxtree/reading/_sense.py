@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.io._columns import DEFAULT, Columns, step
+from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks
+from jaxtree.io._record import DEFAULT, step
 
 _ENOUGH = 3  # rows, from which a fault that all share is the file's
 _MOST = 0.8  # the share of rows that stands for all

@@ -8,7 +8,7 @@ from oracles import black_scholes
 
 import jaxtree as jt
 from jaxtree.desk._recipe import recipe_of
-from jaxtree.io._columns import step
+from jaxtree.io._record import step
 from jaxtree.io._request import Request
 from jaxtree.reading import _read
 from jaxtree.reading._vendor_vols import check_against_vendor

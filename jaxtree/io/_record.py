@@ -1,0 +1,110 @@
+"""What a reading has found so far: each row's problem, its notes, and the source of each fact."""
+
+from __future__ import annotations
+
+import collections
+import copy
+import functools
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, Concatenate, ParamSpec, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+DEFAULT, RULE, TITLE, OTHER_ROWS = "our default", "an exchange's rule", "the title", "the rows"
+_ASIDE = {"text": "of text", "total": "of totals", "cash": "of cash", "bond": "of bonds"}
+_ASIDE |= {"future": "of futures", "stock": "of the underlying", "trade": "of past trades"}
+_ASIDE |= {"lot": "of lots within a holding"}
+_FROZEN = {list: tuple, set: frozenset, dict: MappingProxyType}
+_THAWED = {frozen: kind for kind, frozen in _FROZEN.items()}
+Inputs = ParamSpec("Inputs")
+Table = TypeVar("Table", bound="Record")
+
+
+class Record:
+    """Each step of a reading works on a `draft` of its own, and hands on one that is `frozen`."""
+
+    is_frozen = False
+
+    def __init__(self, count: int):
+        self.count = count
+        self.problems = np.full(self.count, "", dtype=object)
+        self.bad = np.zeros(self.count, bool)
+        self.notes: list[str] = []
+        # What no flag or column says: each fact's source, and the words for what was taken.
+        self.credits: list[tuple[str, str, str]] = []
+        self.refusal = ""  # why no row can be trusted, if so; a command then stops
+        # These two count from the start of the file: rows set aside, and what was checked.
+        self.aside, self.agreed = collections.Counter[str](), collections.Counter[str]()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self.is_frozen:
+            raise AttributeError(f"{name} cannot be set on a frozen table: take a draft")
+        super().__setattr__(name, value)
+
+    def _converted(self, kinds: Mapping[Any, Any], is_frozen: bool) -> Self:
+        twin = copy.copy(self)
+        for name, value in vars(self).items():
+            if type(value) in kinds:
+                vars(twin)[name] = kinds[type(value)](value)
+            elif isinstance(value, np.ndarray | collections.Counter):
+                vars(twin)[name] = value.copy()
+        twin.problems.flags.writeable = twin.bad.flags.writeable = not is_frozen
+        vars(twin)["is_frozen"] = is_frozen
+        return twin
+
+    def frozen(self) -> Self:
+        return self._converted(_FROZEN, True)
+
+    def draft(self) -> Self:
+        """A copy that can be changed. It shares the cells, and what is parsed of them."""
+        return self._converted(_THAWED, False)
+
+    def complain(self, rows: np.ndarray, message: str, cells: Any = None) -> None:
+        """Give these rows a problem, unless they have one. `{}` stands for each one's cell."""
+        fresh = rows & ~self.bad
+        if fresh.any():
+            self.problems[fresh], self.bad[fresh] = worded_for(message, cells, fresh), True
+
+    def refuse(self, message: str) -> None:
+        self.refusal = self.refusal or message
+        self.complain(np.ones(self.count, bool), message)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def credit(self, fact: str, source: str, words: str) -> None:
+        if (fact, source, words) not in self.credits:
+            self.credits.append((fact, source, words))
+
+    def is_credited(self, fact: str, source: str) -> bool:
+        return any(each[:2] == (fact, source) for each in self.credits)
+
+    def last_notes(self) -> list[str]:
+        """Those that count the whole file's rows."""
+        counts = [f"{count:,} {_ASIDE[sort]}" for sort, count in self.aside.items() if count]
+        start = "warning: " * bool(self.aside["bond"]) + "set aside the rows that are no contract: "
+        agreed = ", ".join(f"{count:,} {what}" for what, count in self.agreed.items() if count)
+        checked = f"checked against the file's own numbers, and agreed: {agreed}"
+        return [start + ", ".join(counts)] * bool(counts) + [checked] * bool(agreed)
+
+
+def step(
+    change: Callable[Concatenate[Table, Inputs], Table | None],
+) -> Callable[Concatenate[Table, Inputs], Table]:
+    """A step of a reading, from a function that changes its draft or gives some of its rows."""
+
+    @functools.wraps(change)
+    def stepped(columns: Table, /, *more: Inputs.args, **keywords: Inputs.kwargs) -> Table:
+        draft = columns.draft()
+        return (change(draft, *more, **keywords) or draft).frozen()
+
+    return stepped
+
+
+def worded_for(message: str, cells: Any, rows: np.ndarray) -> Any:
+    if cells is None or "{}" not in message:
+        return message
+    return [message.replace("{}", str(cell)[:300]) for cell in pd.Series(cells)[rows]]
