@@ -99,15 +99,24 @@ def _name_for_codes(columns: Columns) -> None:
     is_own = "underlying" in {*columns.given, *(columns.request.reading.columns or {})}
     if is_own or columns.sources.get("underlying") in (None, "underlying") or "quantity" in columns:
         return
+    if not any(name in columns for name in QUOTES) or columns.request.by_underlying:
+        return
     first = names[:_CODES]
     if len(first) < 3 or first.duplicated().any() or not first.str.match(r"[A-Za-z]{2}.*\d").all():
         return
-    stems = names.str.extract(r"^([A-Za-z]{0,4})", expand=False)
-    if 2 * stems.nunique() <= len(stems):
-        found = names.groupby(stems).transform(lambda x: os.path.commonprefix(list(x)))  # noqa: RUF071
-        columns.put("underlying", found.str.replace(r"[\W\d_].*", "", regex=True).to_numpy(object))
-        words = f"the underlyings from the start of the codes in '{columns.sources['underlying']}'"
-        columns.credit("underlying", OTHER_ROWS, words)
+    for letters in (3, 4):
+        stems = names.str.extract(rf"^([A-Za-z]{{0,{letters}}})", expand=False)
+        spots = pd.Series(columns["spot"]).groupby(stems)
+        if 2 * stems.nunique() <= len(stems) and not (spots.max() > 1.03 * spots.min()).any():
+            found = names.groupby(stems).transform(lambda x: os.path.commonprefix(list(x)))  # noqa: RUF071
+            columns.put(
+                "underlying", found.str.replace(r"[\W\d_].*", "", regex=True).to_numpy(object)
+            )
+            words = (
+                f"the underlyings from the start of the codes in '{columns.sources['underlying']}'"
+            )
+            columns.credit("underlying", OTHER_ROWS, words)
+            return
 
 
 def _name(columns: Columns) -> None:

@@ -61,6 +61,12 @@ def test_contracts_codes_are_one_underlying(cli):
     )
 
 
+def test_numbered_names_with_their_own_spots_stay_apart(tmp_path):
+    rows = [f"STK{n},C,100,0.5,{spot},9" for n, spot in enumerate((95, 100, 105, 99))]
+    (tmp_path / "a.csv").write_text("\n".join(["Ticker,Type,Strike,Expiry,Spot,Mid", *rows]))
+    assert jt.read_book(tmp_path / "a.csv").underlying.nunique() == 4
+
+
 def test_unknown_kinds_name_the_flag_for_words(run):
     notes = run("iv", "57", f"{M} {B3} --column price=LastPric", 1)[1]
     assert "--word" in notes and "puts of its expiry" not in notes
