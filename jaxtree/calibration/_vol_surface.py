@@ -105,7 +105,7 @@ class SplineOptimum(NamedTuple):
     def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
         vegas = sizes * np.asarray(greeks(*held).vega)
         book = Book.of(held[0], held[1], None)._with(strike=book.strike)  # not the engine's
-
+        book = book._with(tree=held[2])
         slopes = jax.jit(jax.grad(lambda tree: jnp.sum(vegas * tree.for_book(book).tree.vol)))(
             held[2]
         )
