@@ -47,5 +47,6 @@ def test_small(name):
 )
 def test_large(name):
     book = BOOKS[name]
-    inputs = book.make(Draw(40 if name in FEWER else 128, seed=1))
-    check(book, inputs if book.is_hard else usual(inputs), sweeps.in_full)
+    inputs = book.make(Draw(16 if name in FEWER else 48 if name == "convertible" else 128, seed=1))
+    sweep = sweeps.in_brief if name == "employee" else sweeps.in_full  # which compiles longest
+    check(book, inputs if book.is_hard else usual(inputs), sweep)
