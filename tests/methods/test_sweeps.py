@@ -47,6 +47,7 @@ def test_small(name):
 )
 def test_large(name):
     book = BOOKS[name]
-    inputs = book.make(Draw(16 if name in FEWER else 48 if name == "convertible" else 128, seed=1))
+    count = {"american heston": 40, "convertible": 48}.get(name, 16 if name in FEWER else 128)
+    inputs = book.make(Draw(count, seed=1))
     sweep = sweeps.in_brief if name == "employee" else sweeps.in_full  # which compiles longest
     check(book, inputs if book.is_hard else usual(inputs), sweep)
