@@ -31,6 +31,8 @@ _A_VALUE = "(?<!time)(?<!sic)val|wert|^mv|exposure|市值"
 _AN_EXPIRY = "expir|due|matur|venc|validade|verfall|f[aä]llig|ech[eé]ance|scadenza|到期"
 _A_FORWARD = "^(impl(ied)?|synth(etic)?|und(erlying)?)?(forward|fwd)(price|px|level)?$"
 _AN_INDEX = "^(index|idx|cash|spot)(price|px|level|value)?$"
+_A_DATE = r"\d[-/.]\d+[-/.]\d|\d[ -]?[A-Za-z]{3}[ -]?\d|[a-z] \d+,? \d|^20\d{6}$"
+_A_SERIAL = r"([3-6]\d{4}|[12]\d{9}(\d{3})*)(\.\d*)?"  # a spreadsheet's days, or Unix time
 _SAME_FORWARD = 1e-3
 
 
@@ -78,9 +80,8 @@ def _spare_dates(columns: Columns) -> dict[Any, np.ndarray]:
     found = {}
     for heading in _spare(columns, "^(?!.*(settle|pay|deliver))"):
         first = "".join(map(text_of, columns.frame[heading].dropna()[:1]))
-        if re.search(
-            r"\d[-/.]\d+[-/.]\d|\d[ -]?[A-Za-z]{3}[ -]?\d|[a-z] \d+,? \d|^20\d{6}$", first
-        ):
+        is_hinted = re.search(f"{_AN_EXPIRY}|date|time", as_word(heading))
+        if re.search(_A_DATE, first) or (is_hinted and re.fullmatch(_A_SERIAL, first)):
             with contextlib.suppress(ValueError):
                 found[heading] = columns.conventions.moments(columns.frame[heading], "a date").days
     return {heading: days for heading, days in found.items() if np.isnat(days).mean() < 0.5}

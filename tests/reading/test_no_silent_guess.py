@@ -61,6 +61,11 @@ def test_contracts_codes_are_one_underlying(cli):
     )
 
 
+def test_a_spare_date_may_be_a_spreadsheets_number(run):
+    text = sample("54").read_text().replace("2026-05-15", "46157")
+    assert_allclose(run("iv", text, f"{Q} --rate 4%")[0].iv, 0.25, atol=2e-3)
+
+
 def test_numbered_names_with_their_own_spots_stay_apart(tmp_path):
     rows = [f"STK{n},C,100,0.5,{spot},9" for n, spot in enumerate((95, 100, 105, 99))]
     (tmp_path / "a.csv").write_text("\n".join(["Ticker,Type,Strike,Expiry,Spot,Mid", *rows]))
