@@ -246,6 +246,8 @@ class Columns(Record):
 
     def _parsed(self, name: str) -> np.ndarray:
         column, cells = self.known[name], self.cells(name)
+        if column.holds == names.TEXT and not (name in self.given or name in self.sources):
+            return np.full(self.count, "", object)
         if column.holds == names.TEXT:
             return mapped(name_of if name == "underlying" else text_of, cells)
         if column.holds in (names.NUMBERS, names.TIMES):

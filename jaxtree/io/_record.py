@@ -48,13 +48,14 @@ class Record:
         for name, value in vars(self).items():
             if type(value) in kinds:
                 vars(twin)[name] = kinds[type(value)](value)
-            elif isinstance(value, np.ndarray | collections.Counter):
+            elif isinstance(value, np.ndarray | collections.Counter) and not is_frozen:
                 vars(twin)[name] = value.copy()
         twin.problems.flags.writeable = twin.bad.flags.writeable = not is_frozen
         vars(twin)["is_frozen"] = is_frozen
         return twin
 
     def frozen(self) -> Self:
+        """The draft is then spent, as the two share their arrays."""
         return self._converted(_FROZEN, True)
 
     def draft(self) -> Self:

@@ -1,7 +1,7 @@
 """Exchanges' conventions: exercise style, time zone and time of settlement, by an option's root.
 
 An entry's `source` is the exchange's own specification, against which it was checked. One with none
-is from brokers' tables and common knowledge, and a note says so whenever it is used.
+could not be checked, and a note says so whenever it is used.
 
 By the OCC's rules a standard contract has 100 shares; after the root, 1 to 6 mark an adjusted one
 and 7 a mini of 10 shares; before it, 1 to 4 mark a FLEX option's style and settlement; and standard
@@ -37,7 +37,7 @@ _INDIA = Listing("european", "Asia/Kolkata", "15:30", "15:30", friday=0)
 _EUREX = Listing("european", "Europe/Berlin", "12:00", "17:30", size=10.0)
 _FUTURES = Listing("american", _US.zone, close="17:00", friday=0)
 _VENUES = {
-    "us": _US._replace(source="theocc.com, equity options' product specifications"),
+    "us": _US._replace(source="theocc.com, Equity Options Product Specifications"),
     "index": Listing("european"),
     "india": _INDIA,
     "crypto": Listing("european", "UTC", "08:00", "24:00", friday=0),
