@@ -141,9 +141,9 @@ def price_frame(
     results = priced(columns, found := groups(columns, recipe), extras)
     if desk_units:
         results = {name: values * DESK_UNITS.get(name, 1) for name, values in results.items()}
-    told = {*columns.sources, *columns.given}
+    said = {*columns.sources, *columns.given}
     from_symbols = [
-        n for n in ("kind", "strike", "expiry") if n not in told and columns.holds_symbols
+        n for n in ("kind", "strike", "expiry") if n not in said and columns.holds_symbols
     ]
     newer = {"error": _errors(columns, found)} if error else {}
     return with_results(with_terms(columns, from_symbols), results, columns, newer)
@@ -202,14 +202,14 @@ def price_table(
 
 def _is_a_book(columns: Columns, recipe: Recipe) -> bool:
     """Whether the rows stand as they are, and need no titles, symbols or parity."""
-    told = {*columns.sources, *columns.request.given, *(() if recipe.curve is None else ["rate"])}
+    said = {*columns.sources, *columns.request.given, *(() if recipe.curve is None else ["rate"])}
     plain = not (
         columns.layout.sides
         or columns.request.implies_yield
         or columns.units.keys() & {"strike", "price"}
     )
     plain &= not columns.is_credited("forward", "a column")
-    return plain and told >= {"kind", "strike", "rate", "spot", "exercise"}
+    return plain and said >= {"kind", "strike", "rate", "spot", "exercise"}
 
 
 def implied_frame(

@@ -39,9 +39,9 @@ def _named(heading: str | int, header: list[Any], name: str) -> Any:
     """Exactly, then by position from 1, and then loosely."""
     if heading in header:
         return heading
-    if place := re.fullmatch(r"#?(\d{1,6})", str(heading).strip()):
-        if 1 <= int(place[1]) <= len(header):
-            return header[int(place[1]) - 1]
+    if (place := names.position_of(heading)) is not None:
+        if 1 <= place <= len(header):
+            return header[place - 1]
         raise ValueError(
             f"there is no column {heading} to take {name} from: give #1 to #{len(header)}"
         )
@@ -55,7 +55,7 @@ def _named(heading: str | int, header: list[Any], name: str) -> Any:
 def headings_chosen(chosen: Mapping[str, Any] | None, header: list[Any]) -> dict[str, Any]:
     """With each position as its heading. A name may be of the table once its sides are parted."""
     return {
-        name: _named(x, header, name) if re.fullmatch(r"#?\d+", str(x).strip()) else x
+        name: x if names.position_of(x) is None else _named(x, header, name)
         for name, x in (chosen or {}).items()
     }
 

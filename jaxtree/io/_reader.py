@@ -104,7 +104,7 @@ Score = Callable[[Sequence[Any]], int]  # of a row, as a header
 def _scorer(known: names.Known, chosen: Iterable[str | int]) -> Score:
     texts = [str(heading) for heading in chosen]
     wanted = {names.squeezed(heading) or heading for heading in texts if heading}
-    places = [int(x.lstrip("#")) for x in texts if re.fullmatch(r"#?\d{1,6}", x)]
+    places = [place for place in map(names.position_of, texts) if place is not None]
 
     def score(row: Sequence[Any]) -> int:
         cells = {cell: 0 for cell in row if isinstance(cell, str) and not cell[:1].isdigit()}

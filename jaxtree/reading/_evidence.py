@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.io._cells import Moments, distinct, text_of
+from jaxtree.io._cells import Moments, distinct, text_of, whole_days
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import BOOK, as_word
 from jaxtree.io._holdings import marks, usual_sizes
@@ -109,9 +109,10 @@ def weigh_dates(columns: Columns) -> None:
     if not (is_counted or columns.is_credited("quote_date", OTHER_ROWS)):
         return
     name = "expiry" if is_counted and "expiry" in columns else "days"
-    count, spare = columns[name] * (365 if name == "expiry" else 1), _spare_dates(columns)
+    count = columns[name] * (365 if name == "expiry" else 1)
     if np.isnan(count).all():
         return
+    spare = _spare_dates(columns)
     starts = (
         {None: columns.moments("quote_date").days}
         if is_counted and "quote_date" in columns
@@ -130,18 +131,15 @@ def weigh_dates(columns: Columns) -> None:
                 columns.note("took the expiries from dates, since the file counts business days")
                 return
     for heading in (x for x in _spare(columns, _AN_EXPIRY) if x in spare and is_counted):
-        starts_on = pd.Series(
-            (spare[heading] - np.datetime64(0, "D")) / np.timedelta64(1, "D") - count
-        )
-        today = (columns.moments("quote_date").days - np.datetime64(0, "D")) / np.timedelta64(
-            1, "D"
-        )
-        off = (starts_on - (today if "quote_date" in columns else starts_on.median())).abs()
+        is_dated = "quote_date" in columns  # if not, the expiries are held against one another
+        start = columns.moments("quote_date").days if is_dated else np.zeros(1, "M8[D]")
+        gaps = pd.Series(whole_days(start, spare[heading]) - count)
+        off = (gaps if is_dated else gaps - gaps.median()).abs()
         if (off > 3.5 + 0.03 * count).mean() > 0.25:
             _stop(
                 columns,
                 f"the dates in '{heading}' contradict the times in '{columns.sources[name]}': give "
-                f"--column expiry={heading}" + " and --quote-date" * ("quote_date" not in columns),
+                f"--column expiry={heading}" + " and --quote-date" * (not is_dated),
             )
 
 

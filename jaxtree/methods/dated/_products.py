@@ -82,8 +82,8 @@ class OwnRules(DatedContract):
     def dates(self) -> Array:
         """With the times at which a rule between dates starts or stops."""
         rules, start = self._rules, jnp.zeros_like(self.book.spot)
-        between = (getattr(rules, x) for x in ("at_any_time", "flow") if x in rules.used)
-        readings = (self._read(functools.partial(rule, self._index(start))) for rule in between)
+        used = (getattr(rules, x) for x in ("at_any_time", "flow") if x in rules.used)
+        readings = (self._read(functools.partial(rule, self._index(start))) for rule in used)
         return jnp.concatenate([rules.dates, *(reading.times(start) for reading in readings)])
 
     def _read(self, rule: Rule) -> Reading:
@@ -277,9 +277,10 @@ class OwnRules(DatedContract):
         book, rules, spot = self.book, self._rules, window.spot
         index, zero = jnp.sum(rules.dates <= 0, dtype=jnp.int32), jnp.zeros_like(spot)
         is_own = jnp.arange(self.rows) == rules.state
-        terms = jax.vmap(window.terms)(window.values)
         if self._acts:
             terms = between.beside_boundary(self._acting_now, window, is_own)
+        else:
+            terms = jax.vmap(window.terms)(window.values)
         risky, (price, delta, gamma) = spot - book.escrow(zero), terms.T
         rate, variance = short_rate(book.rate), book.tree.variance_now(jnp.log(risky))
         theta = rate * (price - spot * delta) + short_rate(book.carry) * risky * delta
