@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._search import ARRIVED, TIRED, UNSETTLED, Point, Problem, Result
-from jaxtree.contracts._forwards import namespace
+from jaxtree.contracts._market import namespace
 from jaxtree.core._pytree import Array
 
 # As shares of the quotes: an error that is none, and a number's effect that they cannot show.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from jaxtree.calibration._request import Request
-from jaxtree.contracts._forwards import accrued_to, namespace
-from jaxtree.contracts._market import Curve
+from jaxtree.contracts._forwards import accrued_to
+from jaxtree.contracts._market import Curve, namespace
 from jaxtree.contracts._option import Option
 from jaxtree.core._pytree import Array, known
 from jaxtree.runtime._iteration import fetched

@@ -4,39 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Curve, flattened_to
+from jaxtree.contracts._market import Curve, accrued_over, namespace
 from jaxtree.core._pytree import Array
 
 _FAR = 100.0  # years between the knots that pad a curve
 
 
-def namespace(*inputs: Any) -> Any:
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(inputs)) else np
-
-
-def _accrued(xp: Any, rate: Array | Curve, times: Array) -> Array:
-    """To each of `times`, whose last axis runs over dates."""
-    if not isinstance(rate, Curve):
-        return xp.asarray(rate)[..., None] * times
-    is_one = xp is np and np.ndim(rate.times) == np.ndim(rate.zero_rates) == 1
-    if is_one and np.all(np.diff(rate.times, prepend=0) > 0):  # quicker, with no axis of knots
-        return flattened_to(rate, times) * np.maximum(times, 0.0)
-    ends, levels = (x[..., None, :] for x in xp.broadcast_arrays(rate.times, rate.zero_rates))
-    spans, gains = (xp.diff(x, prepend=0.0) for x in (ends, ends * levels))
-    paces = xp.where(spans > 0, gains / xp.where(spans > 0, spans, 1.0), levels)
-    lived, is_last = times[..., None] - (ends - spans), np.arange(1, ends.shape[-1] + 1)[::-1] == 1
-    lived = xp.where((lived > spans) & ~is_last, spans, xp.where(lived > 0, lived, 0.0))
-    return xp.sum(paces * lived, axis=-1)
-
-
 def accrued_to(rate: Array | Curve, time: Array) -> Array:
     xp = namespace(rate, time)
-    return _accrued(xp, rate, xp.asarray(time)[..., None])[..., 0]
+    return accrued_over(rate, xp.asarray(time)[..., None])[..., 0]
 
 
 def log_forward(book: Book, time: Array) -> Array:
@@ -45,7 +24,7 @@ def log_forward(book: Book, time: Array) -> Array:
     time, left = xp.asarray(time)[..., None], book.spot
 
     def growth(times: Array) -> Array:
-        return _accrued(xp, book.rate, times) - _accrued(xp, book.carry, times)
+        return accrued_over(book.rate, times) - accrued_over(book.carry, times)
 
     grown = growth(time)[..., 0]
     if (paid := book.dividends) is not None:
@@ -67,7 +46,7 @@ def padded(rate: Array | Curve, least: int = 0) -> Array | Curve:
     size = max(32, 1 << (max(count, least) - 1).bit_length())
     times, levels = xp.broadcast_arrays(rate.times, rate.zero_rates)
     far = times[..., -1:] + _FAR * np.arange(1, size - count + 1)
-    parts = (times, far), (levels, _accrued(xp, rate, far) / far)
+    parts = (times, far), (levels, accrued_over(rate, far) / far)
     times, levels = (xp.concatenate(pair, axis=-1) for pair in parts)
     return rate._with(times=times, zero_rates=levels)
 

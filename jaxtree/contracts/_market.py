@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -52,6 +53,13 @@ class _TermStructure(Term):
     def _pace_now(self) -> Array:
         _, ends, paces = self._paces()
         return paces[jnp.argmax(ends > 0)]
+
+    def _pace_range(self) -> tuple[Array, Array]:
+        paces = self._paces()[2]
+        return jnp.min(paces), jnp.max(paces)
+
+    def _knots(self) -> Array:
+        return self.times[:-1]
 
     def _levels_after(self, time: Array) -> tuple[Array, Array]:
         """The knots and levels once a short `time` has passed, the forward paces unchanged."""
@@ -223,13 +231,12 @@ def short_variance(vol: Array | VolCurve) -> Array:
 
 def knot_times(level: Array | Curve | VolCurve | None) -> Array:
     """The times at which a rate or a vol changes."""
-    return level.times[:-1] if isinstance(level, _TermStructure) else jnp.zeros(0)
+    return level._knots() if isinstance(level, _TermStructure) else jnp.zeros(0)
 
 
 def pace_range(rate: Array | Curve) -> tuple[Array, Array]:
     """The lowest and the highest short rate at any time."""
-    paces = rate._paces()[2] if isinstance(rate, Curve) else rate
-    return jnp.min(paces), jnp.max(paces)
+    return rate._pace_range() if isinstance(rate, Curve) else (jnp.min(rate), jnp.max(rate))
 
 
 def short_rate(rate: Array | Curve) -> Array:
@@ -256,10 +263,30 @@ def aged(level: Array | Curve | VolCurve, time: Array) -> Array:
     return level
 
 
+def namespace(*inputs: Any) -> Any:
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(inputs)) else np
+
+
+def accrued_over(rate: Array | Curve, times: Array) -> Array:
+    """To each of `times`, whose last axis runs over dates."""
+    xp = namespace(rate, times)
+    if not isinstance(rate, Curve):
+        return xp.asarray(rate)[..., None] * times
+    is_one = xp is np and np.ndim(rate.times) == np.ndim(rate.zero_rates) == 1
+    if is_one and np.all(np.diff(rate.times, prepend=0) > 0):  # quicker, with no axis of knots
+        return flattened_to(rate, times) * np.maximum(times, 0.0)
+    ends, levels = (x[..., None, :] for x in xp.broadcast_arrays(rate.times, rate.zero_rates))
+    spans, gains = (xp.diff(x, prepend=0.0) for x in (ends, ends * levels))
+    paces = xp.where(spans > 0, gains / xp.where(spans > 0, spans, 1.0), levels)
+    lived, is_last = times[..., None] - (ends - spans), np.arange(1, ends.shape[-1] + 1)[::-1] == 1
+    lived = xp.where((lived > spans) & ~is_last, spans, xp.where(lived > 0, lived, 0.0))
+    return xp.sum(paces * lived, axis=-1)
+
+
 def knots_after(times: np.ndarray, years: float) -> np.ndarray:
     """Once `years` have passed. Those that are past crowd in before the next, to keep the shape."""
-    left, count = times - years, len(times)
-    first = left[left > 1e-9].min(initial=1.0)
+    left, count = times - years, np.shape(times)[-1]
+    first = np.min(left, axis=-1, where=left > 1e-9, initial=1.0, keepdims=True)
     return np.where(left > 1e-9, left, first * np.arange(1, count + 1) / (count + 1))
 
 
@@ -268,7 +295,7 @@ def later(level: Any, years: float) -> Any:
     if not isinstance(level, _TermStructure):
         return level
     curve, times = Curve(level.times, level._levels()), knots_after(level.times, years)
-    totals = [flattened_to(curve, time) * time for time in (times + years, np.float64(years))]
+    totals = [accrued_over(curve, time) for time in (times + years, np.full(1, years))]
     levels = (totals[0] - totals[1]) / times
     return (
         Curve(times, levels)

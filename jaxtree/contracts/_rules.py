@@ -13,7 +13,7 @@ import numpy as np
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, positive
 from jaxtree.contracts._features import Feature, from_today
-from jaxtree.contracts._forwards import namespace
+from jaxtree.contracts._market import namespace
 from jaxtree.contracts._option import Payoff
 from jaxtree.core._functions import digest_of
 from jaxtree.core._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static

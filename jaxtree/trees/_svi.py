@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.contracts._forwards import namespace
+from jaxtree.contracts._market import namespace
 from jaxtree.core._pytree import WHOLE, Array, Numbers, numbers
 from jaxtree.trees._smile import Smile
 
