@@ -13,6 +13,7 @@ from jaxtree.calibration._calibrate import calibrate
 from jaxtree.calibration._fit import Fit
 from jaxtree.contracts._autocallable import Autocallable
 from jaxtree.contracts._averages import Asian, Lookback
+from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._compound import Compound
 from jaxtree.contracts._convertible import Convertible
 from jaxtree.contracts._employee import EmployeeOption
@@ -115,6 +116,7 @@ __all__ = [
     "ByDate",
     "CashOrNothing",
     "ChainFit",
+    "Clock",
     "Compound",
     "Convertible",
     "Curve",

@@ -136,6 +136,8 @@ class Book(Frozen):
         if feature in has.DIVIDENDS:
             due = self.dividends_due()
             return jnp.any((due.fractions if feature == has.PROPORTIONAL else due.amounts) > 0)
+        if feature in has.CLOCKS:
+            return self.tree.clock._uses(feature, self.expiry)
         return self.has_barrier() if feature in has.BARRIERS else True
 
     def uses_only(self, features: Set[has.Feature]) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -55,13 +55,16 @@ def knots(field: str, times: Array) -> Check:
     return every(ok, field, times, "they must be 0 or more and sorted, strictly increasing")
 
 
-def vol_checks(vol: Array | VolCurve) -> Iterator[Check]:
+def vol_checks(
+    vol: Array | VolCurve, years: Callable[[Array], Array] = lambda time: time
+) -> Iterator[Check]:
+    """`years` are those of any clock."""
     if not isinstance(vol, VolCurve):
         yield not_negative("vol", vol)
         return
     yield knots("vol curve times", vol.times)
     yield not_negative("vol curve vols", vol.vols)
-    variances = vol.vols**2 * vol.times
+    variances = vol.vols**2 * years(vol.times)
     ok = jnp.diff(variances, prepend=0.0) >= -1e-6 * variances
     rule = "total variance, vol**2 * time, must not fall with time (a calendar arbitrage)"
     yield every(ok, "vol curve vols", vol.vols, rule)

@@ -31,16 +31,19 @@ PROPORTIONAL = Feature("proportional dividends")
 RATE_CURVE = Feature("a curve of rates or yields")
 VOL_CURVE = Feature("a curve of vols")
 LOCAL_VOL = Feature("local vol")
+EVENTS = Feature("a clock with events")
+TRADING_TIME = Feature("a clock of trading days")
 
 CURVES = frozenset({RATE_CURVE, VOL_CURVE})
 BARRIERS = frozenset({BARRIER, BARRIER_DATES})
 PAYOFFS = frozenset({DIGITAL, PAYOFF_FUNCTION})
 EXERCISE = frozenset({EARLY_EXERCISE, EXERCISE_DATES})
 DIVIDENDS = frozenset({SPOT_DROP, ESCROW, PROPORTIONAL})
+CLOCKS = frozenset({EVENTS, TRADING_TIME})
 # With any of these, a contract's value is still a function of spot and time alone.
-ONE_FACTOR = CURVES | BARRIERS | PAYOFFS | EXERCISE | DIVIDENDS | {LOCAL_VOL}
+ONE_FACTOR = CURVES | BARRIERS | PAYOFFS | EXERCISE | DIVIDENDS | CLOCKS | {LOCAL_VOL}
 # A book that has one of these may hold contracts for which it does not count.
-OPTIONAL = EXERCISE | BARRIERS | DIVIDENDS
+OPTIONAL = EXERCISE | BARRIERS | DIVIDENDS | CLOCKS
 
 # In years, in float32 and in float64: the last digits of a life of decades.
 _ROUNDING = (4e-6, 1e-12)

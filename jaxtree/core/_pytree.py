@@ -43,6 +43,11 @@ def numbers(
     return dataclasses.field(default=default, metadata={"axes": axes, "pad": pad, "bounds": bounds})
 
 
+def part(*, default: Any, kw_only: bool) -> Any:
+    """A field that holds a pytree of its own."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"part": True})
+
+
 def label(*, default: Any = dataclasses.MISSING, shown: str | None = None) -> Any:
     """A choice that is held as a number but has no derivative. Messages call it `shown`."""
     return dataclasses.field(default=default, metadata={"label": True, "shown": shown})
@@ -73,7 +78,7 @@ def _let_be_exported(cls: type) -> None:
 @dataclass_transform(
     frozen_default=True,
     eq_default=False,
-    field_specifiers=(dataclasses.field, static, numbers, label),
+    field_specifiers=(dataclasses.field, static, numbers, part, label),
 )
 class Frozen:
     """Subclasses are frozen dataclasses and pytrees. Strings and functions in them are static."""

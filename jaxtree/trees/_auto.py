@@ -8,7 +8,10 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 
+from jaxtree.contracts import _features as has
+from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, vol_checks
+from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._market import (
     VOL_BOUNDS,
     VolCurve,
@@ -16,8 +19,8 @@ from jaxtree.contracts._market import (
     short_variance,
     total_variance,
 )
-from jaxtree.core._pytree import Array, Numbers, numbers, static
-from jaxtree.trees._base import ModelTree, Step
+from jaxtree.core._pytree import Array, Numbers, numbers, part, static
+from jaxtree.trees._base import ModelTree, Step, require_clock
 
 _FINEST = 1e-8
 
@@ -72,6 +75,8 @@ class Auto(Diffusion):
             and formulas reach it; contracts on a lattice get up to 16 times their steps.
         fallback: False leaves out the methods for hard contracts, so that your `jax.jit` compiles
             sooner. A contract that needs one then fails, as a bad one does.
+        clock: A `Clock` of events and trading days. The `vol` is then the one between the events,
+            for a year of that clock.
 
     >>> import jaxtree as jt
     >>> option = jt.Option("put", strike=100, expiry=1, exercise="american")
@@ -82,8 +87,10 @@ class Auto(Diffusion):
     vol: Numbers | VolCurve = numbers(bounds=VOL_BOUNDS)
     steps: int | None = static(default=None)
     tolerance: float | None = static(default=None, kw_only=True)
+    clock: Clock | None = part(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        require_clock(self.clock)
         super().__post_init__()
         if self.tolerance is None:
             return
@@ -99,18 +106,60 @@ class Auto(Diffusion):
         return self.tolerance
 
     def checks_for(self, step: Step) -> Iterator[Check]:
-        return vol_checks(self.vol)
+        if self.clock is None:
+            yield from vol_checks(self.vol)
+            return
+        yield from self.clock._checks(step.dt * step.steps)
+        yield from vol_checks(self.vol, self.clock.years)
+
+    def model_features(self) -> set[has.Feature]:
+        return super().model_features() | (self.clock._features if self.clock else set())
+
+    def for_book(self, book: Book) -> Book:
+        if self.clock is None:
+            return book
+        return book._with(tree=book.tree._with(clock=self.clock._for_engine()))
+
+    def from_engine(self, engines: Self) -> Self:
+        tree = super(Auto, self._with(clock=None)).from_engine(engines._with(clock=None))
+        return tree._with(clock=self.clock and self.clock._from_engine(engines.clock))
+
+    def fitted_fields(self) -> list[str]:
+        return super(Auto, self._with(clock=None)).fitted_fields()
+
+    def later(self, years: float) -> Self:
+        if self.clock is None:
+            return super().later(years)
+        return self._with(
+            vol=self.clock._later_vol(self.vol, years), clock=self.clock._later(years)
+        )
+
+    def after_time(self, time: Array) -> Self:
+        if self.clock is None:
+            return super().after_time(time)
+        return self._with(vol=self.clock._aged_vol(self.vol, time), clock=self.clock._aged(time))
+
+    def diffusion_until(self, time: Array) -> Array:
+        """The variance from today, but for any events."""
+        if self.clock is None:
+            return total_variance(self.vol, time)
+        return total_variance(self.clock._on_own_years(self.vol), self.clock.years(time))
+
+    def variance_until(self, time: Array) -> Array:
+        return self.diffusion_until(time) + (self.clock._jumps(time) if self.clock else 0.0)
 
     def vol_knots(self, expiry: Array) -> Array:
         return knot_times(self.vol)
 
     def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
-        if isinstance(self.vol, VolCurve):
-            return jnp.maximum(total_variance(self.vol, end) - total_variance(self.vol, start), 0.0)
+        if isinstance(self.vol, VolCurve) or self.clock is not None:
+            return jnp.maximum(self.variance_until(end) - self.variance_until(start), 0.0)
         return total_variance(self.vol, end - start)
 
     def variance_now(self, log_spot: Array) -> Array:
-        return short_variance(self.vol)
+        if self.clock is None:
+            return short_variance(self.vol)
+        return short_variance(self.clock._on_own_years(self.vol)) * self.clock._pace()
 
 
 class SlidingVol(Auto):

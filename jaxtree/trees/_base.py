@@ -15,6 +15,7 @@ import numpy as np
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, finite, not_negative
+from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._market import VOL_BOUNDS, VolCurve, aged, later, shifted
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
@@ -244,6 +245,11 @@ class Tree(Frozen, metaclass=_ShowsFields):
 
 def shocked(vols: np.ndarray, amount: float, least: float) -> np.ndarray:
     return np.maximum(vols + amount, np.minimum(vols, least))
+
+
+def require_clock(clock: Any) -> None:
+    if not isinstance(clock, Clock | None):
+        raise ValueError(f"clock is {clock!r}: use jt.Clock(events, moves), or jt.Clock.trading")
 
 
 def whole_steps(steps: Any, least: int = 1, most: int = MAX_STEPS) -> int:

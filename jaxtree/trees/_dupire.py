@@ -86,6 +86,8 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
         raise ValueError(
             f"smile is {smile!r}: give a VolSurface, an SVI, or a function of strike and expiry"
         )
+    if getattr(smile, "clock", None) is not None:
+        raise ValueError("LocalVol cannot honour a clock: fit the surface with none")
     if market.shape or book.escrowed:
         raise ValueError(
             "a surface needs one market, whose cash dividends are of the spot_drop model"

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._forwards import log_forward, namespace, on_padded_curves
-from jaxtree.contracts._market import Market
+from jaxtree.contracts._forwards import log_forward, on_padded_curves
+from jaxtree.contracts._market import Market, namespace
 from jaxtree.contracts._option import Option
 from jaxtree.core._pytree import Array, Numbers, as_numbers, known
 from jaxtree.trees._auto import Auto
@@ -30,6 +30,7 @@ class _Dated:
     times: Numbers
     forwards: Numbers
     shift: Numbers
+    clock: Any = None
 
 
 class Smile(ModelTree, _Dated):
@@ -83,9 +84,11 @@ class Smile(ModelTree, _Dated):
             return log_forward(book, expiry) + gap
 
     def variance_at(self, k: Array, expiry: Array) -> Array:
-        """vol**2, before any `shift`."""
+        """vol**2, before any `shift`. On a clock it is for a year of that, and has no events."""
         xp = namespace(self, k, expiry)
         times = xp.asarray(self.times)
+        if self.clock is not None:  # expiries stay apart, even with only closed days between
+            times, expiry = (self.clock.years(x) + 1e-6 * x for x in (times, expiry))
         time = xp.where(expiry > times[0], expiry, times[0])
         right = xp.sum((time[..., None] > times) & (times < times[-1]), axis=-1)
         left = xp.maximum(right - 1, 0)
@@ -124,7 +127,8 @@ class Smile(ModelTree, _Dated):
                 "use jt.LocalVol.from_implied"
             )
         vols = self._vol_at(book.strike, book.expiry, book)
-        return on_padded_curves(book)._with(tree=Auto(vols, fallback=self.fallback))
+        clock = self.clock and self.clock._for_engine()
+        return on_padded_curves(book)._with(tree=Auto(vols, fallback=self.fallback, clock=clock))
 
     def with_vol_shock(self, amount: Array, expiry: Array, least: float) -> Self:
         return self._with(shift=self.shift + amount)

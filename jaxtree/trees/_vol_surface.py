@@ -11,12 +11,14 @@ from jax import lax
 from jax.scipy.special import ndtri
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._forwards import log_forward, namespace
-from jaxtree.contracts._market import Market
+from jaxtree.contracts._clock import Clock
+from jaxtree.contracts._forwards import log_forward
+from jaxtree.contracts._market import Market, namespace
 from jaxtree.contracts._option import Option
 from jaxtree.core._promotion import usual_promotion
-from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, static
-from jaxtree.trees._auto import SlidingVol
+from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, part, static
+from jaxtree.trees._auto import Auto, SlidingVol
+from jaxtree.trees._base import require_clock
 from jaxtree.trees._smile import Smile
 from jaxtree.trees._spline import Knots
 
@@ -44,6 +46,8 @@ class VolSurface(Smile):
             each strike's vol still, 0 carries the smile along with spot, and 2 is about what local
             vol does. Prices, delta, gamma, vanna and `risk` all follow it.
         fallback: As in `Auto`.
+        clock: A `Clock`. The variances and the vols are then those without its events, and are
+            linear in its years. A fit finds any moves that it lacks.
 
     >>> import jaxtree as jt
     >>> chain = jt.read_chain("examples/chain.csv")
@@ -60,10 +64,14 @@ class VolSurface(Smile):
     spot: Numbers = numbers(default=100.0, axes=WHOLE)
     shift: Numbers = numbers(default=0.0)
     stickiness: float = static(default=1.0, kw_only=True)
+    clock: Clock | None = part(default=None, kw_only=True)
 
     fitted_by = "splines"
 
     def __post_init__(self) -> None:
+        require_clock(self.clock)
+        if self.clock and any(np.ndim(x) for x in (self.clock.day, self.clock.closed)):
+            raise ValueError("a VolSurface is seen at one time: give its clock one quote_date")
         super().__post_init__()
         times, forwards, rows = (
             np.shape(x) for x in (self.times, self.forwards, self.coefficients)
@@ -122,9 +130,8 @@ class VolSurface(Smile):
         if not self.slides_with_spot:
             return found
         slope, bend = _by_spot(self, book._with(tree=None))
-        return found._with(
-            tree=SlidingVol(found.tree.vol, None, slope, bend, fallback=self.fallback)
-        )
+        terms = {"fallback": self.fallback, "clock": found.tree.clock}
+        return found._with(tree=SlidingVol(found.tree.vol, None, slope, bend, **terms))
 
     @usual_promotion
     def strike_at(self, delta: Numbers, expiry: Numbers, market: Market | None = None) -> Array:
@@ -163,7 +170,7 @@ def _strike_at(surface: VolSurface, delta: Array, expiry: Array, book: Book | No
 
     def excess(k: Array) -> Array:
         vol = surface._vol_at(jnp.exp(k + forward), expiry, book)  # noqa: SLF001
-        spread = vol * jnp.sqrt(expiry)
+        spread = jnp.sqrt(Auto(vol, clock=surface.clock).variance_until(expiry))
         return spread / 2 - k / spread - wanted
 
     def bisected(excess: Array, start: Array) -> Array:
