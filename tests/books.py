@@ -16,18 +16,22 @@ def reference(name):
     return pd.read_csv(Path(__file__).parent / "data" / "reference" / f"{name}.csv")
 
 
+def lists(book, *names):
+    cells = (book[name].fillna("").astype(str) for name in names)
+    return [[np.array(cell.split(";") if cell else [], float) for cell in x] for x in cells]
+
+
+def clock(book):
+    """That of rows of events.csv."""
+    return jt.Clock(*lists(book, "event_times", "event_moves"))
+
+
 def listed(book, on_curve=False):
     """The option, market and tree of rows of listed_book.csv, from NumPy arrays."""
-    lists = (
-        [
-            np.array(cell.split(";") if cell else [], float)
-            for cell in book[name].fillna("").astype(str)
-        ]
-        for name in ("dividend_times", "dividend_amounts")
-    )
+    paid = jt.Dividends(*lists(book, "dividend_times", "dividend_amounts"))
     curve = reference("listed_curve")
     rate = jt.Curve(curve.time, curve.rate) if on_curve else book.rate
-    market = jt.Market(book.spot, rate, book.dividend_yield, jt.Dividends(*lists))
+    market = jt.Market(book.spot, rate, book.dividend_yield, paid)
     return jt.Option(book.kind, book.strike, book.expiry, "american"), market, jt.Auto(book.vol)
 
 

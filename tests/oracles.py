@@ -141,16 +141,18 @@ def _interpolate(xs, ys, x):
 def finite_differences(
     payoff, spot, expiry, rate, vol, carry=0.0, *, american=False, exercise_times=(), dividends=(),
     escrowed=False, lower=None, upper=None, knock_in=False, rebate=0.0, watch_times=None,
-    fractions=(), knots=(), anchor=None, nodes=1500, steps=1500,
+    fractions=(), knots=(), jumps=(), anchor=None, nodes=1500, steps=1500,
 ):  # fmt: skip
     """Crank-Nicolson in log spot, restarted by implicit steps at each date.
 
     `rate` and `carry` may be functions of time, and `vol` of time and spot. `spot` may be an array.
+    `jumps` are pairs of a time and a move. One comes after a dividend, and before any other date.
     """
     r, q = (x if callable(x) else (lambda t, x=x: x) for x in (rate, carry))
     sigma = vol if callable(vol) else lambda t, s: vol
     middle = np.log(np.mean(spot))
     reach = 6.5 * np.max([sigma(t, np.mean(spot)) for t in (0, expiry)]) * np.sqrt(expiry) + 0.3
+    reach += 6 * np.sqrt(sum(move**2 for _, move in jumps))
     low, high = middle - reach - (2.5 if dividends else 0), middle + reach
     levels = [np.log(x) for x in (lower, upper, anchor) if x] or [middle]
     dx = (high - low) / nodes
@@ -184,23 +186,39 @@ def finite_differences(
     def on(t, times):
         return any(abs(t - when) < 1e-12 for when in times)
 
+    def settled(t, plain, own, is_date=True):
+        if american or (is_date and on(t, exercise_times)):
+            plain, own = np.maximum(plain, best), own if knock_in else np.maximum(own, best)
+        if watch_times is None or (is_date and on(t, watch_times)):
+            own = np.where(beyond, out(plain), own)
+        return plain, own
+
+    def jumped(values, move):
+        places = np.arange(-int(7 * move / dx), int(7 * move / dx) + 1) * dx
+        weights = norm.pdf(places, -(move**2) / 2, move)
+        wide = np.pad(values, len(places) // 2, mode="edge")
+        return np.correlate(wide, weights / weights.sum(), "valid")
+
     plain, own = averaged, np.full_like(s, rebate) if knock_in else averaged
     events = [
         *exercise_times,
-        *(t for t, _ in [*dividends, *fractions]),
+        *(t for t, _ in [*dividends, *fractions, *jumps]),
         *knots,
         *(watch_times or ()),
     ]
     dates = sorted({0.0, expiry, *(t for t in events if 0 < t < expiry)}, reverse=True)
     for end, start in itertools.pairwise(dates):
+        if move := np.sqrt(sum(m**2 for t, m in jumps if on(end, [t]))):
+            after = settled(end, plain, own) if end < expiry or not american else (plain, own)
+            if end == expiry and watch_times is None:  # a barrier's node stands for half a cell
+                edge = beyond & (np.convolve(~beyond, [1, 0, 1], "same") > 0)
+                after = plain, np.where(beyond, out(plain) + edge * (own - out(plain)) / 2, own)
+            plain, own = (jumped(values, move) for values in after)
         drop = sum(d for t, d in dividends if on(end, [t]))
         if np.any(drop := drop + s * sum(f for t, f in fractions if on(end, [t]))):
             own = np.where(fixed, plain if knock_in else rebate, own)
             plain, own = (_interpolate(s, v, np.maximum(s - drop, s[0])) for v in (plain, own))
-        if american or on(end, exercise_times):
-            plain, own = np.maximum(plain, best), own if knock_in else np.maximum(own, best)
-        if watch_times is None or on(end, watch_times):
-            own = np.where(beyond, out(plain), own)
+        plain, own = settled(end, plain, own, is_date=not move)
         count = max(int(steps * (end - start) / expiry), 20)
         times = end - (end - start) * np.linspace(0, 1, count + 1) ** 1.5
         for number, (later, now) in enumerate(itertools.pairwise(times)):

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.contracts._clock import DAY
 from jaxtree.contracts._market import Market, shifted, short_rate
 from jaxtree.contracts._option import Contract
 from jaxtree.core._promotion import usual_promotion
@@ -34,7 +37,8 @@ class Greeks(NamedTuple):
         price: In the currency of spot.
         delta: Its change for a rise of 1 in spot.
         gamma: Delta's change for the same.
-        theta: The price's change per year of passing time; divide by 365 for a day.
+        theta: The price's change per year of passing time; divide by 365 for a day. On a
+            `Clock` it is at the pace of the next 24 hours, with any event in them.
         vega: Its change per unit of vol; divide by 100 for a point.
         rho: Likewise for the rate.
         dividend_rho: Likewise for the dividend yield.
@@ -105,6 +109,24 @@ def _theta(book: Book, terms: Array) -> Array:
     return jnp.where(ended | book.knocked(), 0.0, theta)
 
 
+def _theta_with_events(choice: routing.Choice, book: Book, price: Array, usual: Array) -> Array:
+    """The next 24 hours lose the variance of their events, and then decay as any others do."""
+    clock = book.tree.clock
+    is_soon = (clock.events <= DAY * (1 + 1e-5)) & clock._due(book.expiry) & (clock.moves > 0)  # noqa: SLF001
+    after = book._with(
+        tree=book.tree._with(clock=clock._with(moves=jnp.where(is_soon, 0, clock.moves)))
+    )
+
+    def changed() -> Array:
+        terms, weight = choice.method.with_spot_greeks(after), choice.weight(book)
+        decay = terms[3] if len(terms) > 3 else jax.vmap(_theta, (0, 1))(after, terms)
+        return jnp.where(
+            is_soon.any(axis=1), weight * decay + (weight * terms[0] - price) / DAY, usual
+        )
+
+    return lax.cond(is_soon.any(), changed, lambda: usual)
+
+
 def _with_sliding_vol(tree: SlidingVol, held: dict[str, Array]) -> dict[str, Array]:
     """By the chain rule, from the Greeks that hold the vol still."""
     vanna = held["vanna"] + held["volga"] * tree.slope
@@ -141,6 +163,8 @@ def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Arra
         found = {"theta": by["time"][0], "charm": by["time"][1]} | found
     if by_equation and len(both[0]) == 3:
         found["theta"] = choice.weight(book) * jax.vmap(_theta, (0, 1))(book, both[1])
+    if has.EVENTS in book.features & choice.method.supported(book.tree):
+        found["theta"] = _theta_with_events(choice, book, found["price"], found["theta"])
     if isinstance(book.tree, SlidingVol):
         found |= _with_sliding_vol(book.tree, found)
     return side_by_side([found[name] for name in USUAL + extras])

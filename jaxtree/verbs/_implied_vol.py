@@ -40,7 +40,7 @@ from jaxtree.verbs._pricing import book_of, price_plan
 from jaxtree.verbs._roots import Status
 
 # With no other features than these, a price rises with vol.
-_RISING = has.EXERCISE | has.DIVIDENDS | has.CURVES
+_RISING = has.EXERCISE | has.DIVIDENDS | has.CURVES | has.CLOCKS
 _BOUNDARY_ERROR = 5e-7  # of the larger of spot and strike: `Auto`'s, beside an exercise boundary
 
 
@@ -124,12 +124,20 @@ def _estimates(book: Book) -> Array:
         fixed = (book.expiry == 0) | book.knocked()  # no vol can change the price
         now = book.pays(book.spot) * book.exercisable_now()
         rises = book.uses_only(_RISING)
+        vol, vega = spread / root(book.expiry), slope * root(book.expiry)
+        has_events = has.EVENTS in book.features and book.uses(has.EVENTS)
+        if book.features & has.CLOCKS:
+            years = jnp.maximum(book.tree.clock.years(book.expiry), 1e-12)
+            fixed |= years <= 1e-12
+            own = jnp.maximum(spread**2 - book.tree.clock._jumps(book.expiry), spread**2 / 100)  # noqa: SLF001
+            vol, vega = jnp.sqrt(own / years), slope * jnp.sqrt(own * years) / spread
         return roots.Estimates(
-            vol=jnp.where(spread > 1e-6, spread / root(book.expiry), 0.2),
-            vega=slope * root(book.expiry),
+            vol=jnp.where(spread > 1e-6, vol, 0.2),
+            vega=vega,
             intrinsic=now,
             certain=_without_vol(book) if book.is_plain else now,
             doubtful=fixed
+            | has_events
             | (book.quotes <= _most_without_vol(book, jnp.sum(amounts + book.spot * fractions))),
             error=_error_near_floor(book) * early,
             inexact=~book.uses_only({has.EARLY_EXERCISE}) & ~fixed,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._features import ONE_FACTOR
+from jaxtree.contracts._features import CLOCKS, ONE_FACTOR
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.core._promotion import usual_promotion
@@ -194,6 +194,10 @@ def lattice(option: Option, market: Market, tree: Tree) -> Lattice:
     book = book_of(option, market, tree)
     for feature in sorted(book.features - ONE_FACTOR):
         raise ValueError(f"lattice cannot show {feature.words}: a node has more than one value")
+    for feature in sorted(book.features & CLOCKS):
+        raise ValueError(
+            f"lattice cannot show {feature.words}, as its steps are equal: leave it out"
+        )
     steps = tree.level_count or 200
     if steps > MOST_STEPS:
         raise ValueError(f"steps is {steps:,}: a whole lattice is held up to {MOST_STEPS:,} steps")

@@ -27,7 +27,8 @@ from jaxtree.methods.dated._calls import CallOrPut
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._peaks import peaks
-from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge
+from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge, unless_event
+from jaxtree.methods.dated._time_change import change_of
 from jaxtree.methods.dated._timeline import dates
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, stored
@@ -58,10 +59,12 @@ class WithTerms(CallOrPut):
     def _always_watched(self) -> bool:
         return has.BARRIER in self.book.features
 
-    def _corridor(self) -> Array:
+    def _corridor(self, with_events: bool = True) -> Array:
         """The distance between the barriers, in deviations; infinite unless there are two."""
         book: Any = lax.stop_gradient(self.book)
         width = jnp.log(book.barrier.upper) - jnp.log(book.barrier.lower)
+        if change_of(book) and not with_events:
+            return width / jnp.sqrt(book.tree.tree.diffusion_until(book.expiry) + 1e-30)
         return width / resolution.spread_until(book, book.expiry)
 
     def ready(self) -> Self:
@@ -69,7 +72,9 @@ class WithTerms(CallOrPut):
         levels, is_sure = [], False
         if self._always_watched:
             chooses = (book.american > 0) | (book.bermudan is not None)
-            is_sure = self._corridor() < jnp.where(chooses, _PROMPT_EXIT, _SURE_EXIT)
+            is_sure = self._corridor(with_events=False) < jnp.where(
+                chooses, _PROMPT_EXIT, _SURE_EXIT
+            )
         book = book.after_knock_in(also=is_sure)
         if self._always_watched:
             levels += [book.barrier.lower, book.barrier.upper]
@@ -166,7 +171,7 @@ class WithTerms(CallOrPut):
             at_nodes,
             [*(sampling.cut_at(spots, level) for level in breaks), choice],
         )
-        return values + self._reflected(date.nodes, corrections)
+        return values + unless_event(segment, self._reflected(date.nodes, corrections), corrections)
 
     def _reflected(self, nodes: Nodes, corrections: Array) -> Array:
         if not self._always_watched:
@@ -210,7 +215,9 @@ class WithTerms(CallOrPut):
             hit |= spots > cash * (book.barrier.upper * (1 - nudge(table)))
             return rules.after_hit(book, values, hit, rebate)
 
-        return StepRule(shared, apply)
+        return StepRule(
+            shared, lambda held, *more: unless_event(rolling.segment, apply(held, *more), held)
+        )
 
     def _may_owe(self) -> Array:
         book = self.book

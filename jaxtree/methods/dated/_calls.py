@@ -12,19 +12,21 @@ from jax import lax
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._market import accrued, pace_range, short_rate
 from jaxtree.core._pytree import Array
-from jaxtree.methods._elementary import larger, smaller
+from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._exercise import beside_boundary, exercised_step, layer_scale
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import DEVIATIONS
-from jaxtree.methods.dated._resolution import need_for_kinks
+from jaxtree.methods.dated._resolution import need_for_kinks, spread_until
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, risky_spot
+from jaxtree.methods.dated._time_change import change_of
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, if_any, stored
 
 _LISTED = 160.0  # steps; nodes that follow the forward have a smaller error than still ones
 _SHORTEST = 0.4  # of those: against a rough gamma, where a short life's price would need fewer
+_BESIDE_EVENTS = 2.0  # of those: against an error of over 1% in the slope in the events' moves
 
 
 class CallOrPut(DatedContract):
@@ -32,7 +34,13 @@ class CallOrPut(DatedContract):
     crowds = True
 
     def dates(self) -> Array:
-        return jnp.zeros(0) if self.book.bermudan is None else self.book.bermudan.times
+        if self.book.bermudan is not None:
+            return self.book.bermudan.times
+        if not ((change := change_of(self.book)) and change.events.size):
+            return jnp.zeros(0)
+        # A step that straddles the end of a near event would make the slope in its move rough.
+        ends = jnp.where(change.lengths > 0, change.starts + change.lengths, self.book.expiry)
+        return jnp.where(self.has_boundary(), ends.min(), 0.0)[None]
 
     def may_exercise(self, date: Array) -> Array:
         book = self.book
@@ -191,8 +199,21 @@ class CallOrPut(DatedContract):
         sign = self.book.sign
         return self.book.american * jnp.maximum(jnp.maximum(sign * income, -sign * interest), 0.0)
 
+    def _nearness(self) -> Array:
+        """1 beside today's exercise boundary or beyond it, and 0 well short of it.
+
+        In deviations, the boundary lies about sqrt(2 log(spread / interest)) - 0.7 in the money.
+        """
+        book, spread = self.book, spread_until(self.book, self.book.expiry)
+        forgone = self.forgone(*(accrued(x, book.expiry) for x in (book.rate, book.carry)))
+        depth = book.sign * jnp.log((book.spot + 1e-30) / (book.strike + 1e-30)) / spread
+        boundary = jnp.sqrt(2 * jnp.log1p(spread / (forgone + 1e-9))) - 0.7
+        return self.has_boundary() * fade_out((boundary - depth - 0.15) / 0.6)
+
     def need(self) -> Array:
         least = jnp.full_like(self.book.spot, 1.0 if self.may_stand_still else _SHORTEST)
+        if (change := change_of(self.book)) and change.events.size:
+            least = jnp.maximum(least, _BESIDE_EVENTS * self._nearness())
         if self.book.bermudan is None:
             return least
         return jnp.maximum(least, need_for_kinks(self, self.book.bermudan.times))

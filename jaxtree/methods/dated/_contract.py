@@ -17,6 +17,7 @@ from jaxtree.core._pytree import Array, Frozen
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._sampling import Function, interpolant
 from jaxtree.methods.dated._segment import Level, Rolling, Segment
+from jaxtree.methods.dated._time_change import on_lattice_time
 from jaxtree.methods.dated._today import Today, Window
 
 
@@ -54,7 +55,7 @@ class DatedContract(Frozen):
 
     @classmethod
     def of(cls, book: Book) -> Self:
-        return cls(book)
+        return cls(on_lattice_time(book))
 
     def ready(self) -> Self:
         """With any costly preparation done, which the router has no need of."""
@@ -131,6 +132,11 @@ class DatedContract(Frozen):
     def may_stand_still(self) -> bool:
         """Whether nodes may be tied to levels of spot. Else they follow the forward."""
         return self.has_anchors or has.LOCAL_VOL in self.book.features
+
+    @property
+    def stops_at_events(self) -> bool:
+        """Whether each event needs a segment of its own, in which its rules do not apply."""
+        return self.may_stand_still
 
     def window(self, nodes: Nodes, values: Array) -> Window:
         return Window.of(self.book, nodes, values, not self.may_stand_still)

@@ -82,11 +82,19 @@ class DatedLattice(Method):
     def is_shortcut(self) -> bool:
         return self.is_rare and not self.takes_all
 
+    def _routed(self, book: Book) -> DatedContract:
+        """On a clock it keeps its plain rates, which compile far sooner and agree at expiry."""
+        contract = self.contract.of(book)
+        if not book.features & has.CLOCKS:
+            return contract
+        rates = {"rate": book.rate, "dividend_yield": book.dividend_yield}
+        return contract._with(book=contract.book._with(**rates))
+
     def share(self, book: Book) -> Array:
-        return self.takes_all or resolution.need(self.contract.of(book)) <= self.capacity
+        return self.takes_all or resolution.need(self._routed(book)) <= self.capacity
 
     def sort_key(self, book: Book) -> tuple[Array, ...]:
-        return _sort_key(self.contract.of(book))
+        return _sort_key(self._routed(book))
 
     def _walked(self, contracts: DatedContract) -> tuple[Nodes, Array]:
         """Today's nodes, and the values [contract, row, node] on them."""

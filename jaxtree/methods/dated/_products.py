@@ -18,7 +18,7 @@ from jax import lax
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import short_rate
+from jaxtree.contracts._market import accrued, short_rate
 from jaxtree.contracts._rules import PRODUCT
 from jaxtree.core._pytree import Array
 from jaxtree.core._switches import Reading
@@ -28,7 +28,8 @@ from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import Anchors, Nodes
-from jaxtree.methods.dated._segment import Level, Rolling, Segment
+from jaxtree.methods.dated._segment import Level, Rolling, Segment, unless_event
+from jaxtree.methods.dated._time_change import change_of
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, stored
@@ -49,14 +50,14 @@ def _fewest(cuts: Array, count: int) -> list[Array]:
 
 
 class OwnRules(DatedContract):
-    supports = has.CURVES | has.DIVIDENDS | {has.LOCAL_VOL, PRODUCT}
+    supports = has.CURVES | has.DIVIDENDS | has.CLOCKS | {has.LOCAL_VOL, PRODUCT}
     needs = frozenset({PRODUCT})
     bulk, shares_nodes = 16, True
 
     @classmethod
     def of(cls, book: Book) -> Self:
         life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
-        return cls(book._with(expiry=larger(life, book.expiry)))
+        return super().of(book._with(expiry=larger(life, book.expiry)))
 
     @property
     def _rules(self) -> Any:
@@ -76,6 +77,17 @@ class OwnRules(DatedContract):
         return any(self._rules.levels_move)
 
     @property
+    def stops_at_events(self) -> bool:
+        return self.may_stand_still or self._acts or "flow" in self._rules.used
+
+    def _on_lattice(self, times: Array) -> Array:
+        """The rules keep calendar time, which on a clock is not the lattice's."""
+        return change.forward(times) if (change := change_of(self.book)) else times
+
+    def _on_calendar(self, time: Array) -> Array:
+        return change.back(time) if (change := change_of(self.book)) else time
+
+    @property
     def rows(self) -> int:
         return self._rules.states
 
@@ -84,7 +96,8 @@ class OwnRules(DatedContract):
         rules, start = self._rules, jnp.zeros_like(self.book.spot)
         used = (getattr(rules, x) for x in ("at_any_time", "flow") if x in rules.used)
         readings = (self._read(functools.partial(rule, self._index(start))) for rule in used)
-        return jnp.concatenate([rules.dates, *(reading.times(start) for reading in readings)])
+        times = [rules.dates, *(reading.times(start) for reading in readings)]
+        return self._on_lattice(jnp.concatenate(times))
 
     def _read(self, rule: Rule) -> Reading:
         zero = jnp.zeros((), self.book.spot.dtype)
@@ -92,12 +105,14 @@ class OwnRules(DatedContract):
 
     def _index(self, end: Array) -> Array:
         """Of the first date that does not come before this end of a segment."""
-        return self._rules.next_index(end - self.book.instant)
+        return jnp.sum(
+            self._on_lattice(self._rules.dates) < end - self.book.instant, dtype=jnp.int32
+        )
 
     def _inside(self, segment: Segment, time: Array) -> Array:
         """So that a rule which starts or ends on a date holds on the right side of it."""
         hair = smaller(4 * self.book.instant, (segment.end - segment.start) / 2)
-        return larger(smaller(time, segment.end - hair), segment.start + hair)
+        return self._on_calendar(larger(smaller(time, segment.end - hair), segment.start + hair))
 
     def anchors(self, segment: Segment) -> Anchors:
         if not self.has_anchors:
@@ -117,7 +132,9 @@ class OwnRules(DatedContract):
     def on_date(self, date: Date) -> Array:
         book, rules, segment, spots = self.book, self._rules, date.segment, date.nodes.spots()
         index, floor = self._index(segment.end), date.nodes.risky[0]
-        is_date = jnp.any(book.falls_on(rules.dates, segment.end) & (rules.dates > 0))
+        is_date = jnp.any(
+            book.falls_on(self._on_lattice(rules.dates), segment.end) & (rules.dates > 0)
+        )
         just_before = self._inside(segment, segment.end)
 
         def before(time: Array, spot: Array, held: Array) -> Array:
@@ -138,14 +155,28 @@ class OwnRules(DatedContract):
             def held(spots: Array) -> Array:
                 return later(segment.fallen(spots, floor))
 
-            return self._sampled(before, date, held if self.has_anchors else None, held(spots))
+            def after_drop(time: Array, spot: Array, held: Array) -> Array:
+                """If an event follows at once, no step lets the rule see the drop."""
+                now, fallen = segment.end, segment.fallen(spot, floor)
+                is_next = change_of(book).is_event(now, now + 4 * book.instant) & (fallen < spot)  # type: ignore[union-attr]
+                acted = rules.at_any_time(index, just_before, fallen, held)
+                return before(time, spot, jnp.where(is_next, acted, held))
+
+            may_tie = self._acts and segment.is_event is not None and book.dividends is not None
+            rule = after_drop if may_tie else before
+            return self._sampled(rule, date, held if self.has_anchors else None, held(spots))
 
         values = either(date.is_expiry, at_expiry, earlier)
-        return self._reflected(segment, date.nodes, values) if self.has_anchors else values
+        if not self.has_anchors:
+            return values
+        return unless_event(segment, self._reflected(segment, date.nodes, values), values)
 
     def _sampled(self, rule: Rule, date: Date, held: Any, at_nodes: Array) -> Array:
         reading, time, spots = self._read(rule), date.segment.end, date.nodes.spots()
-        at_nodes, kinds = stored(at_nodes), list[bool]()
+        at_nodes, kinds, index = stored(at_nodes), list[bool](), self._index(time)
+        if change_of(self.book):  # only a date's own rule reads it
+            time = jnp.take(self._rules.dates, index, mode="clip")
+            time = smaller(time, self.book.expiry)
 
         def gaps(spot: Array, held: Array) -> list[Array]:
             switches = reading(time, spot, held)[1]
@@ -160,7 +191,7 @@ class OwnRules(DatedContract):
                 terms = (spots, 1e-15) if jumps else (None, noise + 1e-15)
                 cuts += _fewest(jax.vmap(lambda x, y=terms: sampling.crossings(x, *y))(own), most)
         if "levels" in self._rules.used:
-            levels = self._rules.levels(self._index(time))
+            levels = self._rules.levels(index)
             stated = _fewest(sampling.cut_at(spots, levels[:, None]), 2)
             cuts += [cut * (sum(cuts[: 3 * any(kinds)]) == 0) for cut in stated]
 
@@ -175,6 +206,19 @@ class OwnRules(DatedContract):
         share = length / (segment.end - segment.start)
         growth, interest = share * segment.growth, share * segment.interest
         seen, next_seen = self._inside(segment, time), self._inside(segment, time + length)
+        if change_of(self.book):
+            # Of a last step only a part is taken, which ends where the whole one does.
+            start, end = larger(time, segment.start), time + length
+            whole = length / larger(end - start, 1e-6 * length)
+            interest, income, length = (
+                (total(end) - total(start)) * whole
+                for total in (
+                    functools.partial(accrued, self.book.rate),
+                    functools.partial(accrued, self.book.carry),
+                    self._on_calendar,
+                )
+            )
+            growth = interest - income
         return between.Step(length, growth, interest, share * variance, seen, next_seen)
 
     def _reflected(self, segment: Segment, nodes: Nodes, values: Array) -> Array:
@@ -248,7 +292,9 @@ class OwnRules(DatedContract):
                 variance,
                 held / cash,
             )
-            return cash * jax.vmap(one, (0, 0, 0, 0, 2, 1, 2), 2)(*inputs)
+            return unless_event(
+                segments, cash * jax.vmap(one, (0, 0, 0, 0, 2, 1, 2), 2)(*inputs), held
+            )
 
         def shared(level: Level) -> list[Array]:
             return [level.cash, level.share, level.elapsed]

@@ -23,6 +23,7 @@ class Segment(NamedTuple):
     centre: Array  # the log forward at the start
     spread: Array  # the deviation of log spot at the end, stretched by the dividends paid so far
     crowding: Array  # of the nodes around the kink, from 0 to 1
+    is_event: Array | None = None  # for a contract that `stops_at_events`, on a clock with some
 
     def fallen(self, spots: Array, floor: Array) -> Array:
         """What the dividends at the end leave of these spots."""
@@ -39,6 +40,11 @@ class Segment(NamedTuple):
         """How many deviations the segment's drift, kept up from today, would carry spot."""
         pace = jnp.abs(self.growth) / (self.end - self.start)
         return lax.stop_gradient(pace * self.end / self.spread + self.spread / 2)
+
+
+def unless_event(segment: Segment, usual: Array, in_event: Array) -> Array:
+    """Spot jumps in an event, so within one nobody can act and no barrier is watched."""
+    return usual if segment.is_event is None else jnp.where(segment.is_event, in_event, usual)
 
 
 def least_spread(like: Array) -> float:
@@ -59,6 +65,7 @@ class Level(NamedTuple):
     share: Array  # a node's spot less escrow is this times its `Rolling.table`
     income: Array  # and this much of it is the yield of the step
     elapsed: Array  # the share of the segment that lies before
+    surplus: Array | None  # the step's drift, beyond the segment's average that is in the odds
 
 
 class Rolling(NamedTuple):

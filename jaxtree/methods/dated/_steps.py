@@ -21,39 +21,65 @@ from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._layout import Strip, nodes_shift
 from jaxtree.methods.dated._segment import Level, Rolling, Segment
 from jaxtree.methods.dated._stencil import repeat_pairs
+from jaxtree.methods.dated._time_change import TimeChange, change_of
 from jaxtree.runtime._loops import branches_are_cheap, interleaved, stored
 
 _LEAST_WEIGHT = 1e-6
+
+
+def _is_uneven(contract: DatedContract) -> bool:
+    """Whether nodes may stand still while the drift changes from step to step, as at weekends.
+
+    Otherwise their segments are cut wherever a rate changes.
+    """
+    change = change_of(contract.book)
+    return contract.may_stand_still and change is not None and change.clock.exchange is not None
 
 
 def _levels(
     contract: DatedContract, segment: Segment, strip: Strip, numbers: Array
 ) -> tuple[Array, Level]:
     """The weights and the levels of some steps, counted from the segment's end."""
-    book, count = contract.book, strip.steps
+    book, count, span = contract.book, strip.steps, segment.end - segment.start
     edges = (numbers[0] + jnp.arange(len(numbers) + 1)).astype(count.dtype)[:, None]
     done = smaller(edges, count)
     elapsed, weight = 1 - done / count, jnp.diff(done, axis=0)
     per_weight = 1 / larger(weight, _LEAST_WEIGHT)
+    is_flat = contract.may_stand_still and not _is_uneven(contract)
+    change = None if is_flat else change_of(book)
+    rate, carry, start, times = book.rate, book.carry, segment.start, segment.start + span * elapsed
+    if change:  # to calendar time, once for both
+        back, rate, carry = jax.vmap(TimeChange.back, (0, -1), -1), rate.level, carry.level
+        start, times = back(change, start), stored(back(change, times))
 
     def discount(level: Any, total: Array) -> Array:
-        if isinstance(level, jax.Array) or contract.may_stand_still:  # it is flat in the segment
+        if is_flat or (isinstance(level, jax.Array) and not change):
             return jnp.exp(-total * elapsed)
-        times = segment.start + (segment.end - segment.start) * elapsed
         totals = jax.vmap(accrued, (0, 1), 1)(level, times)
-        return jnp.exp(jax.vmap(accrued)(level, segment.start) - totals)
+        return jnp.exp(jax.vmap(accrued)(level, start) - totals)
 
     def whole_step(values: Array) -> tuple[Array, Array]:
         """Where a whole step would take a quantity, and by how much."""
-        change = jnp.diff(values, axis=0) * per_weight
-        return values[:-1] + change, change
+        gain = jnp.diff(values, axis=0) * per_weight
+        return values[:-1] + gain, gain
 
-    cash, interest = whole_step(discount(book.rate, segment.interest))
-    share, income = whole_step(discount(book.carry, segment.interest - segment.growth))
+    cash, share = (
+        discount(rate, segment.interest),
+        discount(carry, segment.interest - segment.growth),
+    )
+    surplus = None
+    if _is_uneven(contract):
+        surplus = whole_step(jnp.log(cash / share))[1] - segment.growth / count
+    (cash, interest), (share, income) = whole_step(cash), whole_step(share)
     if contract.may_stand_still:
         lag = jnp.where(strip.follows > 0, 1.0, cash / share)
         share, income = share * lag, income * lag
-    return weight, Level(cash, interest, share, income, whole_step(elapsed)[0])
+    return weight, Level(cash, interest, share, income, whole_step(elapsed)[0], surplus)
+
+
+def _widths(spots: Array) -> Array:
+    """Between each node's two neighbours, as a share of its spot."""
+    return jnp.pad(larger((spots[2:] - spots[:-2]) / spots[1:-1], 1e-6), ((1, 1), (0, 0)), "edge")
 
 
 def _shifts(strip: Strip) -> tuple[Array, Array]:
@@ -65,8 +91,7 @@ def _shifts(strip: Strip) -> tuple[Array, Array]:
     """
     first = strip.first.risky.T
     shift = (1 - strip.follows) * (strip.last.risky.T / first - 1)
-    widths = jnp.pad(larger((first[2:] - first[:-2]) / first[1:-1], 1e-6), ((1, 1), (0, 0)), "edge")
-    tilt = shift**2 / (1 + shift) / (strip.steps * widths)
+    tilt = shift**2 / (1 + shift) / (strip.steps * _widths(first))
     return shift, smaller(tilt, larger(smaller(*strip.odds).T, 0.0))
 
 
@@ -82,7 +107,12 @@ def roll(
     step_length = (segment.end - segment.start) / strip.steps
     lost = None if spreads is None else jnp.expm1(-spreads * step_length)[:, None]
     down, up = (odds.T for odds in strip.odds)
-    down, up, tilt, lost, *by_node = stored((down, up, tilt, lost, drift, first.T, shift))
+    lean = (
+        (1 - strip.follows) * (down + up > 0) / _widths(first.T) if _is_uneven(contract) else None
+    )
+    down, up, tilt, lean, lost, *by_node = stored(
+        (down, up, tilt, lean, lost, drift, first.T, shift)
+    )
     rolling = Rolling(segment, strip.steps, strip.first.escrow, *by_node)
 
     def run(chooses: bool) -> Array:
@@ -91,7 +121,8 @@ def roll(
         def levels(numbers: Array) -> Array:
             weight, level = _levels(contract, segment, strip, numbers)
             lateness = [] if tilt is None else [level.elapsed + 0.5 / strip.steps - 0.5]
-            return interleaved([weight, *lateness, *rule.shared(level)])
+            surplus = [] if lean is None else [level.surplus]
+            return interleaved([weight, *lateness, *surplus, *rule.shared(level)])
 
         def step(later: Array, level: Array) -> Array:
             here, shared = later[:, 1:-1], level[1:]
@@ -100,6 +131,9 @@ def roll(
                 diffusion += shared[0] * tilt * (later[:, 2:] - later[:, :-2])
                 shared = shared[1:]
             held = here + diffusion
+            if lean is not None:
+                held += shared[0] * lean * (later[:, 2:] - later[:, :-2])
+                shared = shared[1:]
             held = held if lost is None else held + lost * held
             return here + level[0] * (rule.apply(held, diffusion, shared) - here)
 

@@ -23,6 +23,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, root
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._segment import Segment, least_spread, risky_spot
+from jaxtree.methods.dated._time_change import TimeChange, change_of
 
 _LEAST_FORWARD = 0.05  # dividends leave the nodes' centre at least this share of the forward
 _MOST_STRETCH = 1.0  # of the deviation of log spot, by dividends that take nearly everything
@@ -31,12 +32,19 @@ _CROWDED_RUN = 1.5  # steps after which the usual nodes see under 1e-4 of a kink
 _STEEPEST, _STAGES = 6.0, 3  # the most that a segment's end may be of its start, and how often
 
 
+def _events_to_stop_at(contract: DatedContract) -> TimeChange | None:
+    change = change_of(contract.book)
+    return change if change and len(change.events) and contract.stops_at_events else None
+
+
 def dates(contract: DatedContract) -> Array:
     """Every date that ends a segment, in any order, with 0 for those that do not count."""
     book = contract.book
     found = [book.dividends_due().times, book.tree.vol_knots(book.expiry), contract.dates()]
     if contract.may_stand_still:  # the drift is then in the odds
         found += [knot_times(book.rate), knot_times(book.dividend_yield)]
+    if change := _events_to_stop_at(contract):
+        found.append(change.edges())
     times = jnp.concatenate(found)
     return jnp.where((times > 0) & (times < book.expiry - book.instant), times, 0.0)
 
@@ -112,12 +120,15 @@ class Timeline(NamedTuple):
         """The segment that ends at `end`. `step` is the years in a usual step near expiry."""
         book = contract.book
         start, crowding = self.last_before(book, end), jnp.zeros_like(end)
+        change = _events_to_stop_at(contract)
+        is_event = change.is_event(start, end) if change else None
         if contract.crowds:
             start, crowding = self._crowded(book, start, end, step)
         if _draws_together(contract):
             # Gamma jumps at an exercise boundary, which far finer nodes could not read from these.
             steep = (start > 0) & (start < end / _STEEPEST)
             steep &= (end > book.expiry / _STEEPEST**_STAGES) & contract.has_boundary()
+            steep = steep if is_event is None else steep & ~is_event
             start = jnp.where(steep, end / _STEEPEST, start)
 
         times, amounts, fractions, _ = book.dividends_due()
@@ -137,4 +148,5 @@ class Timeline(NamedTuple):
             centre=centre,
             spread=spread * factor,
             crowding=crowding,
+            is_event=is_event,
         )

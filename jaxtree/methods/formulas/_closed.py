@@ -11,7 +11,6 @@ from jax import lax
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import VolCurve, total_variance
 from jaxtree.contracts._option import CashOrNothing
 from jaxtree.core._functions import Function
 from jaxtree.core._pytree import Array
@@ -37,10 +36,10 @@ _SWAMPED, _ROUNDINGS = 1000, 64
 
 
 def spread_of(book: Book) -> Array:
-    """vol * sqrt(expiry), or 0 on a tree that has no vol."""
+    """The deviation of log spot at expiry, or 0 on a tree that has no vol."""
+    if book.features & {has.VOL_CURVE, *has.CLOCKS}:
+        return root(book.tree.variance_until(book.expiry))
     vol = 0.0 if book.tree.single_vol is None else book.tree.single_vol
-    if isinstance(vol, VolCurve):
-        return root(total_variance(vol, book.expiry))
     return vol * root(book.expiry)
 
 
@@ -103,13 +102,14 @@ class Formula(Method):
 class BlackScholes(Formula):
     """For Europeans, and for Americans that are never exercised early."""
 
-    supports = has.CURVES | {has.EARLY_EXERCISE, has.DIGITAL, has.ESCROW, has.PROPORTIONAL}
+    supports = has.CURVES | has.CLOCKS | {has.EARLY_EXERCISE, has.DIGITAL}
+    supports |= {has.ESCROW, has.PROPORTIONAL}
 
     def takes_every(self, book: Book) -> bool:
         return not book.may_be_american
 
     def share(self, book: Book) -> Array:
-        return (book.american == 0) | is_never_early(book)
+        return (book.american == 0) | is_never_early(book, has.CLOCKS)
 
     def price(self, book: Book) -> Array:
         floor = lax.stop_gradient(book.american) * book.pays(book.spot)
