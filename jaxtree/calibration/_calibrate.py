@@ -15,8 +15,7 @@ from jaxtree.calibration._small import fit_small
 from jaxtree.calibration._svi import fit_svi
 from jaxtree.calibration._vol_surface import fit_vol_surface, trace_vol_surface
 from jaxtree.calibration._weights import WAYS
-from jaxtree.contracts._forwards import namespace
-from jaxtree.contracts._market import Market
+from jaxtree.contracts._market import Market, namespace
 from jaxtree.contracts._option import Option
 from jaxtree.core._alignment import require_aligned
 from jaxtree.core._promotion import usual_promotion
@@ -80,7 +79,8 @@ def calibrate(
             the `vols` of a `VolCurve` or a `LocalVol`, and all of `Heston`'s. An `SVI` has each
             expiry's five fitted, free of arbitrage. A `VolSurface` is made anew from the quotes.
             The market's are `"market.spot"`, `"market.rate"`, `"market.dividend_yield"` and
-            `"market.dividends"`; `Fit.market` then holds them.
+            `"market.dividends"`; `Fit.market` then holds them. A clock's are `"moves"` and
+            `"closed"`; a surface finds, unasked, the moves that its clock lacks.
         bounds: The lowest and highest value, by name.
         weights: `"plain"`; `"vol"`, which fits implied vols; `"vega"`, which divides each error in
             price by its quote's vega, taken as 1% of the largest at least; `"spread"`, which

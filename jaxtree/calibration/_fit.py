@@ -50,7 +50,7 @@ class Fit(_Found[Fitted]):
         converged: Whether it reached an optimum.
         message: If not, why. If so, it names any numbers that the quotes leave open.
         standard_errors: By the name of each fitted number, in its own units; None for a model of
-            more than 20 numbers.
+            more than 20 numbers. A surface has those of any `moves` that it found.
         market: The market, with any of its numbers that were fitted.
 
     It is a pytree. From a traced call its numbers and `converged` are arrays, and `message` is

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._forwards import namespace
-from jaxtree.contracts._market import Curve, Market
+from jaxtree.contracts._market import Curve, Market, namespace
 from jaxtree.core._pytree import Array, Leaf
 from jaxtree.methods._routing import for_tracing
 from jaxtree.runtime._chain_rule import differentiable
@@ -32,17 +32,21 @@ _BOUNDS = dict.fromkeys(("market.spot", "market.dividends"), (0.0, np.inf))
 
 
 def _name_of(leaf: Leaf) -> str | None:
+    if "clock" in leaf.path and leaf.name not in ("moves", "closed"):
+        return None
     return leaf.name if leaf.path[0] == "tree" else _MARKETS.get(leaf.path)
 
 
 class Pricer:
     """Each contract's own partial derivatives, from the engine, laid out as a Jacobian.
 
-    It works in NumPy, unless the vector is traced. To fit dividends it needs the user's `market`,
-    as the book pads them.
+    It works in NumPy, unless the vector is traced. To fit dividends or moves it needs the user's
+    `market` or `clock`, as the book pads them.
     """
 
-    def __init__(self, book: Book, names: Sequence[str], market: Market | None = None):
+    def __init__(
+        self, book: Book, names: Sequence[str], market: Market | None = None, clock: Any = None
+    ):
         self.book, self.market, self.plan = book, market, price_plan(book)
         self.shaped, self.leaves = take_apart(book)
         about = self.shaped.about
@@ -58,6 +62,7 @@ class Pricer:
             for place in self.places
         ]
         paid = {"market.dividends": market.dividends.amounts} if market and market.dividends else {}
+        paid |= {"moves": clock.moves} if clock else {}
         starts: list[Array] = [paid.get(own[place], self.leaves[place]) for place in self.places]
         self.shapes = [np.shape(x) for x in starts]
         self.sizes = [math.prod(shape) for shape in self.shapes]

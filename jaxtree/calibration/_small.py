@@ -25,7 +25,7 @@ _SAMPLE = 300  # quotes on which a large fit finds its way first
 
 def pricer_of(request: Request) -> Pricer:
     names = request.controls.names or request.tree.fitted_fields()
-    return Pricer(request.book, names, request.market)
+    return Pricer(request.book, names, request.market, getattr(request.tree, "clock", None))
 
 
 def bounds_of(request: Request, pricer: Pricer) -> tuple[np.ndarray, np.ndarray]:

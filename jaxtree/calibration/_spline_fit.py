@@ -91,8 +91,18 @@ def _median(values: Array, counts: Array) -> Array:
     return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
 
 
-def fit_splines(quotes: Quotes, times: Array, settings: Settings) -> Found:
-    """Expiries with no quotes come last, and repeat the coefficients of the one before."""
+def _constant(knots: Knots) -> Array:
+    """The coefficients of a total variance of 1 at every strike, to the fourth order."""
+    samples = 1 / jnp.sqrt(1 + knots.log_strike(np.arange(-1, POINTS + 1)) ** 2)
+    return samples[1:-1] - jnp.diff(samples, 2) / 6
+
+
+def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) -> Found:
+    """Expiries with no quotes come last, and repeat the coefficients of the one before.
+
+    The quotes hold the `jumps`, the variance of the events up to each expiry, but the result does
+    not. So it is the whole smile that is kept free of butterflies.
+    """
     counts = jnp.sum(quotes.weight > 0, axis=1)
     has_quotes = counts > 0
 
@@ -108,7 +118,8 @@ def fit_splines(quotes: Quotes, times: Array, settings: Settings) -> Found:
     first, is_quoted = for_each(functools.partial(_first_look, knots), nothing, quotes, levels)
     vols = lax.stop_gradient(jnp.log(levels / times) / 2)
     doubt = jnp.tanh(jnp.abs(vols - _median(vols, has_quotes))) / 2 + 1 / (2 + counts)
-    ceilings, is_bad = _ceilings(first, is_quoted, doubt)
+    events = jumps[:, None] * _constant(knots)
+    ceilings, is_bad = _ceilings(jnp.maximum(first - events, first / 100), is_quoted, doubt)
     probes, fine = cells.probes(knots, PROBES), cells.probes(knots, FINE_PROBES)
 
     def fitted(
@@ -128,10 +139,11 @@ def fit_splines(quotes: Quotes, times: Array, settings: Settings) -> Found:
         return earlier, jnp.ones(()), jnp.zeros(())
 
     def next_expiry(earlier: Array, given: tuple) -> tuple:
-        found = lax.cond(given[0], fitted, skipped, earlier, *given[1:])
-        return found[0], found
+        x, *rest = lax.cond(given[0], fitted, skipped, earlier + given[1], *given[2:])
+        x = jnp.where(given[0], x - given[1], earlier)
+        return x, (x, *rest)
 
-    given = has_quotes, quotes, levels, first, ceilings, is_bad
+    given = has_quotes, events, quotes, levels, first, ceilings + events, is_bad
     found: tuple[Array, ...] = lax.scan(next_expiry, jnp.zeros(POINTS), given)[1]
     coefficients, kept, rounds = found
     return Found(coefficients, knots.scale, knots.reach, rounds, is_bad, kept)

@@ -21,25 +21,27 @@ AT_ONCE = 64  # names on an accelerator. On a CPU, `vmap` would make each wait f
 _compiling = threading.Lock()
 
 
-def fit_batch(looping: Looping, quotes: Quotes, times: Any, settings: Settings) -> Found:
+def fit_batch(
+    looping: Looping, quotes: Quotes, times: Any, jumps: Any, settings: Settings
+) -> Found:
     """The first axis runs over names."""
     with traced_as(looping):
         if len(times) > 1:
-            return jax.vmap(fit_splines, (0, 0, None))(quotes, times, settings)
-        found = fit_splines(Quotes(*(x[0] for x in quotes)), times[0], settings)
+            return jax.vmap(fit_splines, (0, 0, 0, None))(quotes, times, jumps, settings)
+        found = fit_splines(Quotes(*(x[0] for x in quotes)), times[0], jumps[0], settings)
         return Found(*(x[None] for x in found))
 
 
 def inputs_of(shape: tuple[int, ...]) -> tuple[Any, ...]:
     """What `fit_batch` takes, for [name, expiry, quote]."""
     quotes, times, one = (jax.ShapeDtypeStruct(x, np.float64) for x in (shape, shape[:2], ()))
-    return Quotes(*[quotes] * 5), times, Settings(one, one, one)
+    return Quotes(*[quotes] * 5), times, times, Settings(one, one, one)
 
 
 @functools.lru_cache(maxsize=32)
 def program(shape: tuple[int, ...], placement: Placement) -> Any:
     def lower() -> Any:
-        device = jax.sharding.SingleDeviceSharding(placement.devices[0])
+        device = jax.sharding.NamedSharding(placement.mesh, jax.sharding.PartitionSpec())
         function = functools.partial(fit_batch, placement.looping)
         return jax.jit(function, in_shardings=device).lower(*inputs_of(shape))
 
@@ -48,13 +50,13 @@ def program(shape: tuple[int, ...], placement: Placement) -> Any:
     return compiled((fit_batch, shape), lower, placement, True)
 
 
-def fit_all(problems: Sequence[tuple[Quotes, np.ndarray]], settings: Settings) -> list[Found]:
-    """For the laid-out quotes and the times of each name."""
+def fit_all(problems: Sequence[tuple[Quotes, Any, Any]], settings: Settings) -> list[Found]:
+    """For the laid-out quotes, the times and the jumps of each name."""
     devices, is_accelerator = place((), staging=False)
     placement, numbers = Placement(devices[:1], is_accelerator), Settings(*map(float, settings))
     size = AT_ONCE if is_accelerator and len(problems) > 1 else 1
     alike: dict[tuple[int, ...], list[int]] = {}
-    for name, (quotes, _) in enumerate(problems):
+    for name, (quotes, *_) in enumerate(problems):
         alike.setdefault(quotes.k.shape, []).append(name)
 
     def run(shape: tuple[int, ...], names: list[int]) -> dict[int, Found]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ import numpy as np
 
 from jaxtree.calibration._fit import Fit, fit_of, traced_fit
 from jaxtree.calibration._layout import Layout, as_variances
+from jaxtree.calibration._moves import found_moves
 from jaxtree.calibration._one_expiry import Settings
 from jaxtree.calibration._quick_vols import quick_vols
 from jaxtree.calibration._request import Request
@@ -18,9 +20,10 @@ from jaxtree.calibration._spline_fit import Found, fit_splines
 from jaxtree.calibration._spline_runs import fit_all
 from jaxtree.calibration._weights import weights_of
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._forwards import accrued_to, log_forward, namespace, on_padded_curves
+from jaxtree.contracts._forwards import accrued_to, log_forward, on_padded_curves
+from jaxtree.contracts._market import namespace
 from jaxtree.core._pytree import Array
-from jaxtree.runtime._devices import place
+from jaxtree.runtime._devices import is_traced, place
 from jaxtree.runtime._loops import traced_as
 from jaxtree.runtime._precision import Constants, in_float64
 from jaxtree.trees._auto import Auto
@@ -70,18 +73,24 @@ def _fitted(request: Request, vols: Array) -> tuple[VolSurface, Found, Layout]:
     is_used, gaps = (vols > 0) & (says > 0), xp.stack(sides) - quotes
     k, years = xp.log(xp.where(is_used, strike, 1.0)) - log, xp.where(is_used, expiry, 1.0)
     gaps = xp.where(xp.isnan(gaps).any(axis=0), 0.0, gaps) * xp.exp(accrued - log)
-    flat = as_variances(k, xp.where(is_used, vols, 0.2), years, gaps, says)
+    vols, jumps = xp.where(is_used, vols, 0.2), 0 * years
+    if (clock := request.tree.clock) is not None:
+        times = years.reshape(np.shape(request.quotes))
+        parts = clock.years(times), clock._jumps(times)  # noqa: SLF001
+        own, jumps = (request.for_each(x).ravel() for x in parts)
+        vols = xp.sqrt((vols**2 * own + jumps) / years)
+    flat = as_variances(k, vols, years, gaps, says)
     controls = request.controls
     settings = settings_of(controls.smoothness, controls.tolerance, controls.most)
     if xp is np:
         layout = Layout.of(np.flatnonzero(is_used), expiry)
         times, count = layout.by_expiry(expiry), layout.count
-        (found,) = fit_all([(layout.quotes(flat), times)], settings)
+        (found,) = fit_all([(layout.quotes(flat), times, layout.by_expiry(jumps))], settings)
     else:
         layout = Layout.traced(is_used, expiry)
         times, count = layout.by_expiry(expiry), len(layout.places)
         with traced_as(place((), staging=True).looping):
-            found = fit_splines(layout.quotes(flat), times, settings)
+            found = fit_splines(layout.quotes(flat), times, layout.by_expiry(jumps), settings)
     numbers = {"forwards": xp.exp(layout.by_expiry(log)), "spot": xp.median(xp.asarray(book.spot))}
     return surface_of(request.tree, found, count, times=times, **numbers), found, layout
 
@@ -110,7 +119,11 @@ class SplineOptimum(NamedTuple):
             held[2]
         )
         option, market = self.request.option, self.request.market
-        own = np.asarray(greeks(option, market, Auto(self.vols), errors="nan").vega)
+        own = np.asarray(
+            greeks(
+                option, market, Auto(self.vols, clock=self.request.tree.clock), errors="nan"
+            ).vega
+        )
         by_vol = np.asarray(_pulled_back(Constants(self.request), np.nan_to_num(self.vols), slopes))
         return np.where(by_vol != 0, by_vol / own, 0.0)
 
@@ -128,36 +141,86 @@ def remarks_on(found: Found, times: np.ndarray) -> list[str]:
     return [f"the quotes at {listed(x)} days {words}" for words, x in doubts.items() if x.any()]
 
 
+def _vols(request: Request) -> Array:
+    market, tree = on_padded_curves(request.market), Auto(0.2, clock=request.tree.clock)
+    return implied_vol(request.quotes, request.option, market, tree).vol
+
+
+def _vols_on_host(request: Request) -> np.ndarray:
+    option, market, clock = request.option, request.market, request.tree.clock
+    if clock is None:
+        book = Book.of(option, market, None)
+        logs = log_forward(book, book.expiry), -accrued_to(book.rate, book.expiry)
+        levels = on_padded_curves(market), np.exp(logs[0]), np.exp(logs[1])
+        vols = quick_vols(request.quotes, option, *levels, error=_VOL_ERROR)[0]
+    else:
+        vols = np.asarray(_vols(request))
+    if not np.any((vols.ravel() > 0) & (_says(request) > 0)):
+        price(option, market, Auto(0.2, clock=clock))  # raises, if a contract is the cause
+        raise ValueError(
+            "no quote has an implied vol" + ", once the events' moves are taken out" * bool(clock)
+        )
+    return vols
+
+
+def _with_moves(request: Request, vols_of: Callable[[Request], Array]) -> tuple[Request, Any]:
+    """With any moves that its clock lacks, and their standard errors.
+
+    An American's vol depends a little on the moves, so a second round starts from the first's.
+    """
+    if (clock := request.tree.clock) is None or not (is_open := clock._unknown()).any():  # noqa: SLF001
+        return request, None
+    if np.ndim(clock.events) > 1 or is_open.ndim > 1:
+        raise ValueError("to find the moves, give one list of events for all the quotes")
+
+    def at(moves: Array) -> Request:
+        return request._replace(tree=request.tree._with(clock=clock._with(moves=moves)))
+
+    def improved(moves: Array, _: None = None) -> tuple[Array, Array]:
+        surface, _found, layout = _fitted(at(moves), vols_of(at(moves)))
+        xp, times = namespace(surface), surface.times
+        if xp is np and len(times) < 2:
+            raise ValueError("one expiry cannot tell a move from the vol: give the moves")
+        money = surface.variance_at(0 * times, times) * clock.years(times)
+        money += surface.clock._jumps(times)  # type: ignore[union-attr]  # noqa: SLF001
+        return found_moves(clock, times, money, xp.arange(len(times)) < layout.count)
+
+    # These start so low that no quote is under the price of the events alone.
+    start = namespace(clock).where(is_open, 1e-4, clock.moves)
+    if is_traced(jax.tree.leaves(request)):
+        moves, errors = jax.lax.scan(improved, jnp.asarray(start), length=2)
+        return at(moves), {"moves": errors[-1]}
+    moves, errors = improved(improved(start)[0])
+    return at(moves), {"moves": errors}
+
+
 def fit_vol_surface(request: Request) -> Fit:
     request.refuse_choices("a VolSurface is fitted whole")
     quotes, option, market = request.quotes, request.option, request.market
-    book, has_say = Book.of(option, market, None), _says(request) > 0
-    logs = log_forward(book, book.expiry), -accrued_to(book.rate, book.expiry)
-    levels = on_padded_curves(market), np.exp(logs[0]), np.exp(logs[1])
-    vols = quick_vols(quotes, option, *levels, error=_VOL_ERROR)[0]
-    if not np.any((vols.ravel() > 0) & has_say):
-        price(option, market, Auto(0.2))  # raises, if a contract is the cause
-        raise ValueError("no quote has an implied vol")
-    surface, found, _ = _fitted(request, vols)
+    request, errors = _with_moves(request, _vols_on_host)
+    surface, found, _ = _fitted(request, vols := _vols_on_host(request))
     remarks = remarks_on(found, surface.times)
-    if lacking := np.sum(~(vols.ravel() > 0) & has_say):
+    if errors and (is_open := errors["moves"] > 0.5 * surface.clock.moves).any():  # type: ignore[union-attr]
+        days = ", ".join(f"{365 * x:.4g}" for x in surface.clock.events[is_open])  # type: ignore[union-attr]
+        remarks.append(f"the quotes say little of the moves at {days} days")
+    if lacking := np.sum(~(vols.ravel() > 0) & (_says(request) > 0)):
         remarks.append(f"{lacking:,} of the quotes have no implied vol, and had no say")
     residuals, optimum = np.asarray(price(option, market, surface)), SplineOptimum(request, vols)
-    return fit_of(surface, market, residuals - quotes, found.rounds.max(), optimum, None, remarks)
+    terms = residuals - quotes, found.rounds.max(), optimum, None, remarks, errors
+    return fit_of(surface, market, *terms)
 
 
-def _traced(constants: Constants, *traced: Array) -> tuple[VolSurface, Array, Array]:
-    request = constants.whole(traced)
-    vols = implied_vol(request.quotes, request.option, on_padded_curves(request.market)).vol
-    surface, found, layout = _fitted(request, vols)
+def _traced(constants: Constants, *traced: Array) -> tuple[VolSurface, Array, Array, Any]:
+    request, errors = _with_moves(constants.whole(traced), _vols)
+    surface, found, layout = _fitted(request, _vols(request))
     is_good = (layout.count > 0) & (layout.count <= len(layout.places))
     is_good &= jnp.isfinite(request.quotes).all() & jnp.all(_says(request) >= 0)
     coefficients = surface.coefficients * jnp.where(is_good, 1.0, np.nan)
-    return surface._with(coefficients=coefficients), found.rounds.max().astype(int), is_good
+    return surface._with(coefficients=coefficients), found.rounds.max().astype(int), is_good, errors
 
 
 def trace_vol_surface(request: Request) -> Fit:
     request.refuse_choices("a VolSurface is fitted whole")
-    surface, rounds, is_good = in_float64(_traced, request)
+    surface, rounds, is_good, errors = in_float64(_traced, request)
     residuals = price(request.option, request.market, surface) - request.quotes
-    return traced_fit(surface, request.market, residuals, rounds, is_good)
+    return traced_fit(surface, request.market, residuals, rounds, is_good, errors)

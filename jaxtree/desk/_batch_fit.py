@@ -65,9 +65,11 @@ def _surfaces(
         except ValueError as error:
             names[owner].problem = str(error)
     settings = settings_of(*(controls[x] for x in ("smoothness", "tolerance", "max_iterations")))
-    problems = [(x.quotes(flat), x.by_expiry(expiry)) for x in layouts.values()]
+    problems = [
+        (x.quotes(flat), x.by_expiry(expiry), np.zeros(len(x.places))) for x in layouts.values()
+    ]
     fits, surfaces = fit_all(problems, settings), {}
-    for (owner, layout), (_, times), found in zip(layouts.items(), problems, fits, strict=True):
+    for (owner, layout), (_, times, _), found in zip(layouts.items(), problems, fits, strict=True):
         numbers = {"forwards": layout.by_expiry(levels.forward), "spot": names[owner].spot}
         surface = surface_of(VolSurface(), found, layout.count, times=times, **numbers)
         surfaces[owner] = surface, remarks_on(found, surface.times), int(found.rounds.max())

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.core._pickles import public
 from jaxtree.core._pytree import Frozen
@@ -21,9 +22,10 @@ from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._svi import SVI
 from jaxtree.trees._vol_surface import VolSurface
 
-_FORMAT, _VERSION = "jaxtree-model", 5  # which holds many models, by underlying
+_FORMAT, _VERSION = "jaxtree-model", 6
+_MANY = 5  # from which a file may hold many models, by underlying
 # What later versions add. A model is written as the earliest that can hold it.
-_NEW_FIELDS = ("fractions", "tolerance")
+_NEW_FIELDS = {"fractions": 2, "tolerance": 2, "clock": 6}
 _NEW_VALUES = {"proportional": 2, "heston": 3, "svi": 3, "vol-surface": 4}
 _LIMIT = 2**29
 # These names, and the classes' field names, are the format: later releases must keep reading them.
@@ -36,6 +38,7 @@ _TYPES: dict[str, type[Frozen]] = {
     "curve": Curve,
     "vol-curve": VolCurve,
     "dividends": Dividends,
+    "clock": Clock,
 }
 
 
@@ -79,7 +82,7 @@ def _encoded(value: Any) -> Any:
 def _version(value: Any) -> int:
     if not isinstance(value, dict):
         return _NEW_VALUES.get(value, 1) if isinstance(value, str) else 1
-    return max(2 if name in _NEW_FIELDS else _version(part) for name, part in value.items())
+    return max(_NEW_FIELDS.get(name) or _version(part) for name, part in value.items())
 
 
 def _decoded(value: Any) -> Any:
@@ -122,7 +125,8 @@ def save_model(
         if not (tree and are_models) or any(x is not None for x in (market, quote_date, fit)):
             raise ValueError("for many models, give only a mapping from names to jt.Model")
         models = {name: _content(model) for name, model in tree.items()}
-        text = json.dumps({"format": _FORMAT, "version": 5, "models": models})
+        version = max(_MANY, *(_version(model["tree"]) for model in models.values()))
+        text = json.dumps({"format": _FORMAT, "version": version, "models": models})
     elif market is None:
         raise TypeError("save_model needs the tree's market too")
     else:
@@ -154,7 +158,7 @@ def load_model(path: FilePath) -> Any:
             raise ValueError(f'it has no "format": "{_FORMAT}"')
         if content["version"] not in range(1, _VERSION + 1):
             raise ValueError(f"it has format version {content['version']!r}; upgrade jaxtree")
-        if content["version"] < 5 or "models" not in content:
+        if content["version"] < _MANY or "models" not in content:
             return _model(content)
         if not (isinstance(content["models"], dict) and content["models"]):
             raise ValueError("it holds no models")
