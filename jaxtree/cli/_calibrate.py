@@ -57,7 +57,11 @@ def describe(parser: argparse.ArgumentParser) -> None:
         help="write every quote with its model price or status",
     )
     add = parser.add_argument_group("the model").add_argument
-    add("--model", choices=MODELS, help="(default local-vol, or surface for each underlying)")
+    add(
+        "--model",
+        choices=MODELS,
+        help="(default local-vol, or surface for each underlying or a clock)",
+    )
     about = "(default: spread, but plain for bs and brogi)"
     add("--weights", choices=["plain", "vol", "vega", "spread"], help=about)
     add("--steps", type=int, metavar="N", help="time steps (default 100 for brogi)")
@@ -119,6 +123,14 @@ def _summary(found: ChainFit) -> list[str]:
         money = tree.vol_at(tree.forwards, tree.times)
         for time, forward, *vols in zip(tree.times, tree.forwards, put, money, call, strict=True):
             lines.append(f"{365 * time:20.4g}{forward:12.6g}" + "".join(f"{x:11.2%}" for x in vols))
+    if isinstance(tree, VolSurface) and tree.clock is not None and tree.clock.events.size:
+        lines.append("events          days        move  standard error")
+        errors = record["standard_errors"].get("moves", 0 * tree.clock.moves)
+        for time, move, error in zip(tree.clock.events, tree.clock.moves, errors, strict=True):
+            lines.append(
+                f"{365 * time:20.4g}{move:12.2%}"
+                + (f"{error:16.2%}" if error else "given".rjust(16))
+            )
     if isinstance(tree, LocalVol):
         grid = " by ".join(map(str, tree.vols.shape))
         lines.append(f"local vols  {grid}, from {tree.vols.min():.1%} to {tree.vols.max():.1%}")
@@ -148,6 +160,7 @@ def run(options: _options.Options) -> int:
     names = (*_CONTROLS, "probability", "smoothness", "max_iterations", "start", "underlying")
     controls = {name: getattr(options, name) for name in names}
     controls |= {"dividends": recipe.dividends, "curve": recipe.curve}
+    controls |= {"events": recipe.events, "clock": recipe.clock}
     if options.each_underlying:
         return _each.run(options, recipe, controls | {"kind": options.only})
     for name in ("summary", "workers", "scheduler"):
@@ -157,7 +170,8 @@ def run(options: _options.Options) -> int:
         raise ValueError(f"{options.chain} is a folder: add --each-underlying to fit all of it")
     chain = chain_in(options.chain, recipe)
     with _terminal.progress("fitting", measured=False):
-        found = calibrate_chain(chain, options.model or "local-vol", kind=options.only, **controls)
+        usual = "local-vol" if recipe.events is None and recipe.clock is None else "surface"
+        found = calibrate_chain(chain, options.model or usual, kind=options.only, **controls)
     _terminal.say_notes(found.notes)
     print("\n".join(_summary(found)))
     if options.output and found.fit.converged:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._products import PRODUCTS, product_named
-from jaxtree.desk._recipe import TREE_SETTINGS, Recipe, check_settings, recipe_of
+from jaxtree.desk._recipe import CLOCK_SETTINGS, TREE_SETTINGS, Recipe, check_settings, recipe_of
 from jaxtree.io._cells import Conventions
 from jaxtree.io._definitions import BOOK, flag
 from jaxtree.io._request import Reading
@@ -139,6 +139,7 @@ def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: b
         "--compounding", choices=["continuous", "simple"], help="for the binomial tree"
     )
     add_schedules(group)
+    add_settlement(group)
 
 
 def add_product(parser: argparse.ArgumentParser) -> None:
@@ -157,6 +158,15 @@ def add_schedules(group: Any) -> None:
     )
     about = "time or date, any of rate, dividend_yield and vol[, underlying]"
     group.add_argument("--curve", type=Path, metavar="FILE", help=about)
+    about = "earnings and the like: date, move[, underlying][, when: before or after]"
+    group.add_argument("--events", type=Path, metavar="FILE", help=about)
+    about = "count time in this exchange's trading days, as XNYS; a closed day weighs 0.3"
+    group.add_argument("--clock", metavar="EXCHANGE", help=about)
+
+
+def add_settlement(group: Any) -> None:
+    about = "trading days from a trade or an exercise to its cash"
+    group.add_argument("--settlement", type=int, metavar="DAYS", help=about)
 
 
 def given(options: Options) -> dict[str, Any]:
@@ -165,7 +175,9 @@ def given(options: Options) -> dict[str, Any]:
 
 def recipe(options: Options, **overrides: Any) -> Recipe:
     chosen = vars(options) | overrides
-    settings = {name: chosen.get(name) for name in (*TREE_SETTINGS, *Reading._fields)}
+    settings = {
+        name: chosen.get(name) for name in (*TREE_SETTINGS, *CLOCK_SETTINGS, *Reading._fields)
+    }
     settings |= {name: dict(settings[name] or ()) for name in ("columns", "units")}
     words = settings["words"] or ()
     settings["words"] = {n: ",".join(word for label, word in words if label == n) for n, _ in words}

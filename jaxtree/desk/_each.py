@@ -13,7 +13,7 @@ from jaxtree.calibration._weights import WAYS
 from jaxtree.core._pickles import public
 from jaxtree.desk._batch_fit import FAILED, RESULTS, Outcome, fit_surfaces
 from jaxtree.desk._cluster import shared_out
-from jaxtree.desk._fitting import MODELS, calibrate_chain, dated, prepared
+from jaxtree.desk._fitting import MODELS, calibrate_chain, dated, prepared, refuse_clock
 from jaxtree.desk._market import OWNER, Given, Schedules, statuses
 from jaxtree.desk._quotes import owners_of
 from jaxtree.desk._recipe import Recipe, recipe_of
@@ -58,6 +58,7 @@ class _Job(NamedTuple):
     recipe: Recipe
     implies_yield: bool
     controls: dict[str, Any]
+    is_batched: bool
 
 
 def _unfitted(part: pd.DataFrame) -> pd.DataFrame:
@@ -70,6 +71,7 @@ def _unfitted(part: pd.DataFrame) -> pd.DataFrame:
 def _one_name(job: _Job, part: pd.DataFrame, name: str) -> tuple[list[Outcome], pd.DataFrame]:
     market: dict[str, Any] = {"dividends": job.recipe.dividends, "curve": job.recipe.curve}
     market |= {"dividend_yield": "implied" if job.implies_yield else None, "underlying": name}
+    market |= {"events": job.recipe.events, "clock": job.recipe.clock}
     start = job.recipe.all_models[0] if job.recipe.model else None
     found = calibrate_chain(part, job.model, start=start, **market, **job.controls)
     if not found.fit.converged:
@@ -85,7 +87,7 @@ def _fit_part(
     """An error is put down to the one name that causes it."""
     try:
         with jax.enable_x64(True):
-            if job.model == "surface":
+            if job.is_batched:
                 outcomes, results = fit_surfaces(part, given, job.implies_yield, job.controls)
             else:
                 outcomes, results = _one_name(job, part.drop(columns=OWNER), names[0])
@@ -143,9 +145,14 @@ def fit_each(
     if controls["weights"] not in (None, *WAYS):
         raise ValueError(f"weights is {controls['weights']!r}: choose from {', '.join(WAYS)}")
     tables = controls.pop("dividends"), controls.pop("curve")
-    recipe = recipe_of("auto", *tables, controls.pop("start"), {})
+    timing = {name: controls.pop(name) for name in ("events", "clock")}
+    refuse_clock(model, *timing.values())
+    recipe = recipe_of("auto", *tables, controls.pop("start"), timing)
+    is_batched = model == "surface" and recipe.events is None and recipe.clock is None
     chain, _, implied, clock = prepared(chain, *tables, controls.pop("dividend_yield", None))
-    names, slim = _names_of(chain), chain[[name for name in _USED if name in chain]]
+    listed = [name for name in ("event_times", "event_moves") if name in chain]
+    names, slim = _names_of(chain), chain[[name for name in _USED if name in chain] + listed]
+    is_batched &= not listed
     places, expiry = names.groupby(names, sort=False).indices, chain["expiry"].to_numpy()
     places = dict(sorted(places.items(), key=lambda item: item[1][0]))
     dates = chain["quote_date"] if "quote_date" in chain else pd.Series(pd.NaT, chain.index)
@@ -163,14 +170,21 @@ def fit_each(
             outcomes[name] = Outcome((), str(error))
     most = min(_NAMES, -(-len(given) // (cluster[0] or (8 if cluster[1] else 1))))
     starts, tasks = dict(zip(given, recipe.model_numbers(list(given)), strict=True)), []
-    for batch in _batches({x: len(places[x]) for x in given}, most if model == "surface" else 1):
+    for batch in _batches({x: len(places[x]) for x in given}, most if is_batched else 1):
         owners = np.repeat(np.arange(len(batch)), [len(places[name]) for name in batch])
         part = slim.iloc[np.concatenate([places[name] for name in batch])].assign(**{OWNER: owners})
         has_start = recipe.model and starts[batch[0]] >= 0
         own = recipe._replace(
             model=recipe.all_models[starts[batch[0]]] if has_start else None, models={}
         )
-        tasks.append((_Job(model, own, implied, controls), part, batch, [given[x] for x in batch]))
+        tasks.append(
+            (
+                _Job(model, own, implied, controls, is_batched),
+                part,
+                batch,
+                [given[x] for x in batch],
+            )
+        )
     parts = [_unfitted(slim.iloc[places[name]]) for name in outcomes]
     for found, results in shared_out(_fit_part, tasks, *cluster):
         outcomes |= found
@@ -218,11 +232,13 @@ def calibrate_market(
     start: Mapping[str, Model] | FilePath | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    events: Source | None = None,
+    clock: str | None = None,
 ) -> MarketFit:
     """Fit a model to each underlying of a chain from `read_chain`. One that fails stops no other.
 
-    The keywords are those of `calibrate_chain`, with `dividends` and `curve` by underlying.
-    Surfaces are fitted many names at a time, and the other models one by one.
+    The keywords are those of `calibrate_chain`, with `dividends`, `curve` and `events` by
+    underlying. Surfaces with no clock are fitted many names at a time, and the rest one by one.
 
     Args:
         workers: Share the names among this many local Dask workers,

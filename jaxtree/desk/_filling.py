@@ -179,6 +179,11 @@ def fill_market(columns: Columns, recipe: Recipe, *, implies: bool) -> None:
         _in_need(columns, listings, implies),
     )
     needed = ~columns.linear & (apart | lacking | implies_yield | (implies and not has_rate))
+    if needed.any() and recipe.settlement is not None and (implies_yield or not has_rate):
+        raise ValueError(
+            "the forwards from put-call parity already allow for settlement: leave out "
+            "--settlement, or give the rate and the yield"
+        )
     if needed.any() and (has_rate or implies):
         columns.require(["kind", "strike", "expiry", "exercise"])
         chain = _quotes(columns)[needed]

@@ -13,10 +13,12 @@ import pandas as pd
 
 from jaxtree.calibration._calibrate import calibrate
 from jaxtree.calibration._fit import LEAVES_OPEN, Fit
+from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.core._pickles import public
 from jaxtree.core._pytree import Numbers
+from jaxtree.desk._clocks import clock_for_a_fit
 from jaxtree.desk._filling import contradiction
 from jaxtree.desk._market import OWNER, Schedules, markets_of, statuses
 from jaxtree.desk._quotes import Filters, Levels, chosen, flat_market, nothing_left, one_underlying
@@ -119,7 +121,8 @@ def record_of(
 def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[str, Any]:
     """The fit in plain numbers, as the summary and the saved model show it."""
     used = quotes[quotes["status"] == "ok"][["model", "price", "bid", "ask"]].to_numpy(float)
-    errors = {n: float(e) for n, e in (fit.standard_errors or {}).items() if np.isfinite(e)}
+    errors = fit.standard_errors or {}
+    errors = {name: np.asarray(x).tolist() for name, x in errors.items() if np.isfinite(x).all()}
     return {
         "model": name,
         "converged": fit.converged,
@@ -169,6 +172,12 @@ def prepared(
     if dividend_yield is not None and not implied:
         chain = chain.assign(dividend_yield=float(dividend_yield))
     return chain, notes, implied, clock
+
+
+def refuse_clock(model: str, events: Any, clock: Any) -> None:
+    if model != "surface" and not (events is None and clock is None):
+        flag = "--clock" if events is None else "--events"
+        raise ValueError(f"the model {model} cannot honour {flag}: fit a surface")
 
 
 def _market(
@@ -241,6 +250,8 @@ def calibrate_chain(
     dividend_yield: float | str | None = None,
     underlying: str | None = None,
     start: Model | FilePath | None = None,
+    events: Source | None = None,
+    clock: str | Clock | None = None,
 ) -> ChainFit:
     """Fit a model to a chain from `read_chain`, as the command does.
 
@@ -257,6 +268,8 @@ def calibrate_chain(
         dividend_yield: In place of the chain's; `"implied"` fits each expiry's by parity.
         underlying: Which to fit, of a chain that has several.
         start: An earlier fit of the same kind, to set out from. A smile sets out from the quotes.
+        events: For a surface, as in `price_table`. The fit finds the moves that are left blank.
+        clock: Likewise.
 
     >>> import jaxtree as jt
     >>> chain = jt.read_chain("examples/chain.csv")
@@ -266,8 +279,9 @@ def calibrate_chain(
     if model not in MODELS:
         raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")
     given, has_smile = chain, MODELS[model].is_fitted_on_curves
-    chain, notes, implied, clock = prepared(chain, dividends, curve, dividend_yield)
-    recipe = recipe_of("auto", dividends, curve, start, {})
+    refuse_clock(model, events, clock)
+    chain, notes, implied, hours = prepared(chain, dividends, curve, dividend_yield)
+    recipe = recipe_of("auto", dividends, curve, start, {"events": events, "clock": clock})
     own, name = one_underlying(chain, underlying)
     if recipe.models:
         if (number := recipe.model_numbers([name])[0]) < 0:
@@ -318,7 +332,8 @@ def calibrate_chain(
                 "smoothness": smoothness,
                 "tolerance": tolerance,
             }
-            fit = fitted(earlier or VolSurface(), market=market, **terms)
+            own_clock = clock_for_a_fit(recipe, used, name, today, notes)
+            fit = fitted((earlier or VolSurface())._with(clock=own_clock), market=market, **terms)
         elif model == "local-vol":
             tolerance = tolerance or (earlier and _REFIT_TOLERANCE)
             surface = first_surface(used.assign(iv=vols), market.spot, typical, steps, earlier)
@@ -328,13 +343,15 @@ def calibrate_chain(
             )
         quotes = _with_results(chain, status, vols, fit, market)
 
+    if model != "surface" and "event_times" in chain:
+        notes.append(f"warning: {model} has no clock, so event_times is not used; surface has one")
     if LEAVES_OPEN in fit.message:
         notes.append(f"the fit has {fit.message}: other values fit them as well")
     if model == "surface":
         prices = used["price"] + fit.residuals
         notes += [f"warning: {remark}" for remark in fit.message.split(", but ")[1:]]
         notes += doubts_of(used["expiry"], (prices < used["bid"]) | (prices > used["ask"]))
-    record = _record(model, fit, baseline, quotes) | clock
+    record = _record(model, fit, baseline, quotes) | hours
     if isinstance(fit.tree, LocalVol):
         record["surface"] = summary_of(fit.tree, used.assign(iv=vols), market.spot, notes)
     return ChainFit(

@@ -18,6 +18,7 @@ from jaxtree.contracts._option import (
     Option,
 )
 from jaxtree.core._pytree import MOST_ENTRIES
+from jaxtree.desk._clocks import ClockRows, Settlement
 from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
 from jaxtree.desk._products import ProductRows
 from jaxtree.desk._recipe import Recipe, check_settings
@@ -40,7 +41,7 @@ class Group(NamedTuple):
     tree: Tree
 
 
-class _Rows:
+class Rows:
     """Every number and label that the rows give, and the structure that each row needs."""
 
     def __init__(self, columns: Columns, recipe: Recipe, without_vol: bool):
@@ -89,6 +90,9 @@ class _Rows:
         else:
             self._read_terms()
         self._read_dividends()
+        self.clocks = ClockRows(columns, recipe, self._by_underlying, self._on_expiry)
+        self.keys += [self.clocks.has_events] * bool(self.clocks.has_events.any())
+        self.settlement = None if recipe.settlement is None else Settlement(columns, recipe)
         self.curve_of = np.zeros(columns.count, int)
         if curve is not None:
             self._read_curves(curve, needed)
@@ -277,23 +281,35 @@ class _Rows:
                 fractions if self.proportional[first] else None,
             )
         levels = [self._level(name, rows) for name in ("spot", "rate", "dividend_yield")]
+        if self.settlement:
+            levels[1:] = (self.settlement.level(level, rows) for level in levels[1:])
         return Market(*levels, dividends=dividends, futures=bool(self.futures[first]))  # type: ignore[misc]
 
     def tree(self, rows: np.ndarray) -> Tree:
-        if isinstance(self.fixed_tree, Tree):
-            return model.tree if (model := self._model(rows)) else self.fixed_tree
-        kind: Any = tree_class(self.fixed_tree)
-        return kind(
-            **{n: self._level(n, rows) for n in needed_numbers(kind)}, **self.recipe.settings
-        )
+        if isinstance(tree := self.fixed_tree, Tree):
+            return model.tree if (model := self._model(rows)) else self.clocks.attached(tree, rows)
+        kind: Any = tree_class(tree)
+        numbers = {name: self._level(name, rows) for name in needed_numbers(kind)}
+        return self.clocks.attached(kind(**numbers, **self.recipe.settings), rows)
+
+    def group(self, rows: np.ndarray) -> Group:
+        """Of any rows that have one structure."""
+        return Group(rows, self.option(rows), self.market(rows), self.tree(rows))
 
 
 def groups(columns: Columns, recipe: Recipe, *, without_vol: bool = False) -> list[Group]:
     """The good rows, in groups that one call can price. The others get a problem in `columns`."""
+    return table_and_groups(columns, recipe, without_vol)[1]
+
+
+def table_and_groups(
+    columns: Columns, recipe: Recipe, without_vol: bool
+) -> tuple[Any, list[Group]]:
+    """With the `Rows` that they are made from, if there are any options."""
     check_settings(recipe)
     if columns.count and (columns.linear | columns.bad).all():
-        return []
-    table, found = _Rows(columns, recipe, without_vol), []
+        return None, []
+    table, found = Rows(columns, recipe, without_vol), []
     structure = np.zeros(columns.count, int)
     for key in table.keys:
         codes, kinds = pd.factorize(key)
@@ -302,11 +318,11 @@ def groups(columns: Columns, recipe: Recipe, *, without_vol: bool = False) -> li
     for places in pd.Series(good).groupby(pd.factorize(structure[good])[0]).indices.values():
         rows = good[places]
         try:
-            group = Group(rows, table.option(rows), table.market(rows), table.tree(rows))
+            group = table.group(rows)
             book_of(*group[1:])
         except ValueError as error:
             chosen = np.isin(np.arange(columns.count), rows)
             columns.complain(chosen, str(error).replace("use jt.Auto", "use jt.Auto (--tree auto)"))
         else:
             found.append(group)
-    return found
+    return table, found

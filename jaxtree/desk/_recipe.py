@@ -6,11 +6,15 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from jaxtree.contracts._calendar import calendar
+from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._product import Product
 from jaxtree.desk._products import PRODUCTS, terms_of
 from jaxtree.io._book import PARTS_SETTLEMENTS, request_of
+from jaxtree.io._definitions import EVENTS
 from jaxtree.io._model import Model, load_model
 from jaxtree.io._request import Reading, Request
 from jaxtree.io._schedules import Source, loaded
@@ -23,6 +27,7 @@ TREE_SETTINGS = (
     *("steps", "tolerance", "smooth", "extrapolate", "control_variate"),
     *("probability", "compounding"),
 )
+CLOCK_SETTINGS = ("events", "clock", "settlement")
 
 
 class Recipe(NamedTuple):
@@ -35,6 +40,9 @@ class Recipe(NamedTuple):
     reading: Reading = Reading()
     models: Mapping[str, Model] = {}  # by underlying, if there are many
     product: Any = None  # the class of `Product` that every row is
+    events: pd.DataFrame | None = None
+    clock: str | Clock | None = None  # or the exchange whose trading days count
+    settlement: int | None = None  # in trading days
 
     @property
     def all_models(self) -> list[Model]:
@@ -76,6 +84,7 @@ def recipe_of(
     product = PRODUCTS.get(product, product) if isinstance(product, str) else product
     if not (product is None or (isinstance(product, type) and issubclass(product, Product))):
         raise ValueError(f"product is {product!r}: use {', '.join(PRODUCTS)}, or your own class")
+    events, clock, settlement = (chosen.pop(name, None) for name in CLOCK_SETTINGS)
     settings = {n: v for n, v in chosen.items() if n in TREE_SETTINGS and v is not False}
     reading = Reading(**{name: chosen.get(name) for name in Reading._fields})
     given = {n: v for n, v in chosen.items() if n not in TREE_SETTINGS + Reading._fields}
@@ -86,11 +95,26 @@ def recipe_of(
             raise ValueError("model must be a jt.Model, a mapping of names to them, or a file")
         model = next(iter(models.values()))
     paid, levels = (loaded(source, reading.encoding) for source in (dividends, curve))
-    return Recipe(tree, settings, given, paid, levels, model, reading, models, product)
+    events = loaded(events, reading.encoding, EVENTS)
+    if not isinstance(clock, str | Clock | None):
+        raise ValueError(f"clock is {clock!r}: give an exchange's code, as XNYS, or a jt.Clock")
+    if isinstance(clock, str):
+        calendar(clock := clock.upper())
+    if not (
+        settlement is None or (isinstance(settlement, int | np.integer) and 0 <= settlement <= 30)
+    ):
+        raise ValueError(f"settlement is {settlement!r}: give whole trading days, from 0 to 30")
+    terms: tuple[Any, ...] = product, events, clock, settlement
+    return Recipe(tree, settings, given, paid, levels, model, reading, models, *terms)
 
 
 def check_settings(recipe: Recipe) -> None:
     """Refuse settings that the tree does not take, before any row is read."""
+    asked = [f"--{name}" for name in CLOCK_SETTINGS if getattr(recipe, name) is not None]
+    if asked and recipe.model:
+        raise ValueError(
+            f"{asked[0]} cannot be set on a model, which has its own clock and forwards"
+        )
     if recipe.model or isinstance(recipe.tree, Tree):
         if recipe.settings:
             raise ValueError(
@@ -98,6 +122,8 @@ def check_settings(recipe: Recipe) -> None:
             )
         return
     kind: Any = tree_class(recipe.tree)
+    if asked and kind is not Auto and asked != ["--settlement"]:
+        raise ValueError(f"{kind.__name__} cannot honour {asked[0]}: use --tree auto")
     for name in recipe.settings.keys() - {field.name for field in dataclasses.fields(kind)}:
         hint = "; name a tree, such as --tree crr" if kind is Auto else ""
         raise ValueError(f"{kind.__name__} takes no {name}{hint}")

@@ -68,7 +68,7 @@ def prices_in(
                 spots = book.spot * (1 + scenarios.returns[places])
                 if own_tree.slides_with_spot:
                     slid = book_of(option, market._with(spot=spots), own_tree).tree
-                    aged = aged._with(tree=jax.device_get(slid))
+                    aged = aged._with(tree=jax.device_get(slid).later(years))
                 for tree, some, active in _shocked(aged, scenarios.vols[places]):
                     moved = jax.device_get(book.after_move(spots[some], years))._with(tree=tree)
                     values, failed = outcomes(price_plan(moved), moved, active)

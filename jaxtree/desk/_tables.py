@@ -182,6 +182,9 @@ def price_table(
         **given: The tree's settings, such as `steps=200`; values for whole columns, such as
             `rate=0.04`; and `columns`, `units` and the like, as in `read_book`. With
             `product`, a subclass of `Product`, every row is one, with a column for each field.
+            `events` is a table or file of `date`, `move`, and optionally `underlying` and `when`;
+            `clock` an exchange, such as `"XNYS"`, or a `Clock`; and `settlement` the trading days
+            from a trade or an exercise to its cash.
 
     >>> import jaxtree as jt
     >>> import pandas as pd
@@ -244,7 +247,7 @@ def implied_frame(
     names = () if extras is None else USUAL[1:] + extras
     results = {name: np.full(columns.count, np.nan) for name in ("iv", *names)}
     vols, units = results["iv"], DESK_UNITS if desk_units else {}
-    for rows, option, market, tree in groups(columns, recipe, without_vol=True):
+    for rows, option, market, tree in (made := groups(columns, recipe, without_vol=True)):
         if extras is None:
             vol, status = implied_vol(quote[rows], option, market, tree)
         else:
@@ -256,7 +259,8 @@ def implied_frame(
         lost = (vols > 0) & np.isnan(results[name])
         columns.complain(lost, f"its {name} is not finite at its implied vol")
     check_vols(columns, vols)
-    check_against_vendor(columns, vols)
+    if not any(getattr(group.tree, "clock", None) for group in made):  # a vendor's have no clock
+        check_against_vendor(columns, vols)
     if assumes_yield and columns.is_whole and not columns.refusal:
         check_parity(columns, vols)
     return with_results(frame, results, columns)

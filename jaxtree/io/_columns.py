@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.contracts._calendar import years_to_events
 from jaxtree.io import _definitions as names
 from jaxtree.io._cells import (
     NO_DATE,
@@ -359,8 +360,9 @@ class Columns(Record):
             }
             if any(not np.isnat(found).all() for found in dates.values()):
                 today = self.today(name, dated[codes])
+                count: Any = years_to_events if name == "event_times" else years_between
                 for row in np.flatnonzero(dated[codes]):
-                    rows[row] = years_between(today[row], dates[codes[row]])
+                    rows[row] = count(today[row], dates[codes[row]])
                     unread[row] = np.isnan(rows[row]).any()
         self.fault(name, unread, f"is '{{}}', which is not {self.known[name].holds}")
         return rows

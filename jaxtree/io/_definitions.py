@@ -227,6 +227,8 @@ BOOK = {
         "dividendproportions proportionaldividends",
         "proportional dividends on those dates, as '0;2%'",
     ),
+    "event_times": Column(TIMES, "", "of earnings and the like, as '0.1;0.35'"),
+    "event_moves": Column(NUMBERS, "", "the deviation of spot's jump at each, as '6%;5%'"),
     "dividend_model": _label(
         "",
         "spot_drop (default), escrowed or proportional",
@@ -268,6 +270,12 @@ SCHEDULE = {
     "amount": Column(NUMBER, "amounts dividend dividends cash cashamount"),
     "fraction": Column(NUMBER, "fractions proportion proportional"),
     **{name: BOOK[name] for name in ("underlying", "rate", "dividend_yield", "vol")},
+}
+EVENTS = {
+    "date": Column(TIME, "dates eventdate earningsdate reportdate eventtime times years time t"),
+    "when": Column(TEXT, "timing session hour timeofday reporttime earningscalltime time"),
+    "move": Column(NUMBER, "moves eventmove impliedmove expectedmove", percent=_AS_RATE),
+    "underlying": BOOK["underlying"],
 }
 Known = Mapping[str, Column]
 QUOTES = ("price", "mark", "last", "bid", "ask")
