@@ -13,34 +13,27 @@ from jaxtree.core._pickles import public
 from jaxtree.desk._context import Context, context_of
 from jaxtree.desk._filling import fill_market
 from jaxtree.desk._groups import Group, groups
+from jaxtree.desk._positions import sizes_of, vols_from_marks, with_positions
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._scenarios import LEAST_VOL, prices_in, tail_of, worst_of
-from jaxtree.desk._tables import DESK_UNITS, priced, with_results, with_terms
+from jaxtree.desk._tables import DESK_UNITS, priced
 from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._columns import Columns
-from jaxtree.io._definitions import QUOTES, SCHEDULE, match
-from jaxtree.io._holdings import marks
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._scenarios import Scenarios, scenarios_for
 from jaxtree.io._schedules import Source
 from jaxtree.io._wording import naming_arguments, told, worded
-from jaxtree.reading._listing import some
 from jaxtree.reading._read import FOR_RISK, read
-from jaxtree.reading._sense import check_vols
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
-from jaxtree.trees._catalogue import needed_numbers, tree_class
 from jaxtree.verbs._greeks import USUAL
-from jaxtree.verbs._implied_greeks import implied_greeks
 from jaxtree.verbs._ladder import spot_ladder
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
-from jaxtree.verbs._roots import Status
 
 SPOT_SHOCKS = tuple(np.round(np.linspace(-0.2, 0.2, 21), 10).tolist())
 VOL_SHOCKS = (-0.1, -0.05, 0.0, 0.05, 0.1)
 MOST_PRICES = 250_000_000  # under the shocks, and again in the scenarios: each takes 8 bytes
-_TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
 
 
 class _Sums(NamedTuple):
@@ -145,82 +138,6 @@ def _profits(
     return shocked
 
 
-def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np.ndarray:
-    """Imply each lacking vol, with its `greeks`. It gives those rows' marks, and else NaN."""
-    found, quoted = (
-        np.full(columns.count, np.nan),
-        [n for n in (*QUOTES, "market_value") if n in columns],
-    )
-    if recipe.model or isinstance(recipe.tree, Tree) or not quoted:
-        return found
-    wanted = (
-        columns.blank("vol") & ~columns.linear & ("vol" in needed_numbers(tree_class(recipe.tree)))
-    )
-    if not wanted.any() or (recipe.curve is not None and "vol" in match(recipe.curve, SCHEDULE)):
-        return found
-    part, places = columns.take(wanted), np.flatnonzero(wanted)
-    for name in quoted:
-        part.get(name, np.nan)
-    with np.errstate(all="ignore"):
-        stated = np.abs(part["market_value"] / (part["quantity"] * part["multiplier"]))
-    mark, vols = np.where(np.isnan(marks(part)), stated, marks(part)), np.full(part.count, np.nan)
-    part.complain(~(mark >= 0), "it has no vol, and no mark of 0 or more to imply one from")
-    floored = np.zeros(part.count, bool)
-    for rows, option, market, tree in groups(part, recipe, without_vol=True):
-        implied, at_vol = implied_greeks(mark[rows], option, market, tree)
-        vols[rows], status = map(np.asarray, implied)
-        greeks[places[rows]] = np.transpose([np.asarray(x) for x in at_vol[: len(USUAL)]])
-        floored[rows] = np.isin(status, (Status.BELOW_INTRINSIC, Status.NOT_IDENTIFIABLE))
-        # For invalid input, pricing will name the cause.
-        vols[rows[status == Status.INVALID_INPUT]] = LEAST_VOL
-    part.complain(np.isnan(vols) & ~floored, "no vol gives a price as high as its mark")
-    check_vols(part, vols)
-    columns.problems[places], columns.bad[places] = part.problems, part.bad
-    columns.refusal, everyone = columns.refusal or part.refusal, np.full(columns.count, np.nan)
-    everyone[places], found[places] = np.where(floored, LEAST_VOL, vols), mark
-    columns.put("vol", everyone, wanted)
-    columns.credit("vol", "a column", "each vol from its position's mark (--vol)")
-    if floored.any():
-        columns.note(
-            f"{floored.sum():,} of the marks are at or below intrinsic value, and have no vol: "
-            f"they count at their marks, with the Greeks and profits of a vol of {LEAST_VOL:.0%}"
-        )
-    return found
-
-
-def _sizes(columns: Columns) -> np.ndarray:
-    columns.require(["quantity"])
-    unknown = columns.blank("multiplier") & (
-        np.isin(columns["venue"], ("futures", "abroad")) | columns.linear
-    )
-    message = (
-        "the multiplier of a future, or of an option on one or abroad, is never guessed: give "
-    )
-    columns.complain(unknown, message + "--multiplier {}=SIZE", columns["underlying"])
-    size = columns.get("quantity") * columns.get("multiplier")
-    columns.complain(~np.isfinite(size), "quantity and multiplier must be finite")
-    if "," in (currencies := some(pd.unique(columns["currency"]))):
-        columns.note(f"warning: the totals add up amounts in {currencies}, unconverted")
-    return size
-
-
-def _positions(columns: Columns, results: dict[str, np.ndarray]) -> pd.DataFrame:
-    frame = with_terms(
-        columns,
-        [*_TERMS, *(n for n in ("spot", "vol") if n not in columns.sources and n in columns)],
-    )
-    for name in (name for name in _TERMS if name in columns.frame and name != "expiry"):
-        # The file's own cell stays only where we could read nothing from it.
-        values = columns[name]
-        known = values != "" if values.dtype.kind in "OU" else ~np.isnan(values)
-        frame[name] = (
-            values
-            if (known | columns.linear).all()
-            else frame[name].astype(object).mask(known, values)
-        )
-    return with_results(frame, results, columns)
-
-
 def _in_scenarios(
     source: Source,
     columns: Columns,
@@ -270,10 +187,10 @@ def risk_of(
     spots, vols = _shocks("spot shocks", spot_shocks, -1), _shocks("vol shocks", vol_shocks, -4)
     columns = read(source, FOR_RISK, recipe.request).draft()
     _check_size("pairs of shocks", columns.count, len(spots) * len(vols))
-    size = _sizes(columns)
+    size = sizes_of(columns)
     fill_market(columns, recipe, implies=False)
     greeks = np.full((columns.count, len(USUAL)), np.nan)
-    marked = _vols_from_marks(columns, recipe, greeks)
+    marked = vols_from_marks(columns, recipe, greeks)
     found = groups(columns, recipe)
     if columns.refusal and not isinstance(source, pd.DataFrame):
         raise ValueError(columns.refusal)
@@ -315,7 +232,7 @@ def risk_of(
     pnl = pnl.rename_axis(index="spot_shock", columns="vol_shock") * (1 if good.any() else np.nan)
     pnl.attrs["failed"] = int(columns.bad.sum())
     total = sums[["positions", "failed", *held]].sum(min_count=1)
-    positions = _positions(columns, {"price": np.where(good, price, np.nan)} | held)
+    positions = with_positions(columns, {"price": np.where(good, price, np.nan)} | held)
     positions.attrs["notes"] += columns.last_notes()
     made = Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
     context = context_of(columns, recipe)

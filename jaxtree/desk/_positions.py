@@ -1,0 +1,99 @@
+"""A book's positions, sized and ready to price: what every report on them starts from."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxtree.desk._groups import groups
+from jaxtree.desk._recipe import Recipe
+from jaxtree.desk._scenarios import LEAST_VOL
+from jaxtree.desk._tables import with_results, with_terms
+from jaxtree.io._columns import Columns
+from jaxtree.io._definitions import QUOTES, SCHEDULE, match
+from jaxtree.io._holdings import marks
+from jaxtree.reading._listing import some
+from jaxtree.reading._sense import check_vols
+from jaxtree.trees._base import Tree
+from jaxtree.trees._catalogue import needed_numbers, tree_class
+from jaxtree.verbs._greeks import USUAL
+from jaxtree.verbs._implied_greeks import implied_greeks
+from jaxtree.verbs._roots import Status
+
+_TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
+
+
+def vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np.ndarray:
+    """Imply each lacking vol, with its `greeks`. It gives those rows' marks, and else NaN."""
+    found, quoted = (
+        np.full(columns.count, np.nan),
+        [n for n in (*QUOTES, "market_value") if n in columns],
+    )
+    if recipe.model or isinstance(recipe.tree, Tree) or not quoted:
+        return found
+    wanted = (
+        columns.blank("vol") & ~columns.linear & ("vol" in needed_numbers(tree_class(recipe.tree)))
+    )
+    if not wanted.any() or (recipe.curve is not None and "vol" in match(recipe.curve, SCHEDULE)):
+        return found
+    part, places = columns.take(wanted), np.flatnonzero(wanted)
+    for name in quoted:
+        part.get(name, np.nan)
+    with np.errstate(all="ignore"):
+        stated = np.abs(part["market_value"] / (part["quantity"] * part["multiplier"]))
+    mark, vols = np.where(np.isnan(marks(part)), stated, marks(part)), np.full(part.count, np.nan)
+    part.complain(~(mark >= 0), "it has no vol, and no mark of 0 or more to imply one from")
+    floored = np.zeros(part.count, bool)
+    for rows, option, market, tree in groups(part, recipe, without_vol=True):
+        implied, at_vol = implied_greeks(mark[rows], option, market, tree)
+        vols[rows], status = map(np.asarray, implied)
+        greeks[places[rows]] = np.transpose([np.asarray(x) for x in at_vol[: len(USUAL)]])
+        floored[rows] = np.isin(status, (Status.BELOW_INTRINSIC, Status.NOT_IDENTIFIABLE))
+        # For invalid input, pricing will name the cause.
+        vols[rows[status == Status.INVALID_INPUT]] = LEAST_VOL
+    part.complain(np.isnan(vols) & ~floored, "no vol gives a price as high as its mark")
+    check_vols(part, vols)
+    columns.problems[places], columns.bad[places] = part.problems, part.bad
+    columns.refusal, everyone = columns.refusal or part.refusal, np.full(columns.count, np.nan)
+    everyone[places], found[places] = np.where(floored, LEAST_VOL, vols), mark
+    columns.put("vol", everyone, wanted)
+    columns.credit("vol", "a column", "each vol from its position's mark (--vol)")
+    if floored.any():
+        columns.note(
+            f"{floored.sum():,} of the marks are at or below intrinsic value, and have no vol: "
+            f"they count at their marks, with the Greeks and profits of a vol of {LEAST_VOL:.0%}"
+        )
+    return found
+
+
+def sizes_of(columns: Columns) -> np.ndarray:
+    columns.require(["quantity"])
+    unknown = columns.blank("multiplier") & (
+        np.isin(columns["venue"], ("futures", "abroad")) | columns.linear
+    )
+    message = (
+        "the multiplier of a future, or of an option on one or abroad, is never guessed: give "
+    )
+    columns.complain(unknown, message + "--multiplier {}=SIZE", columns["underlying"])
+    size = columns.get("quantity") * columns.get("multiplier")
+    columns.complain(~np.isfinite(size), "quantity and multiplier must be finite")
+    if "," in (currencies := some(pd.unique(columns["currency"]))):
+        columns.note(f"warning: the totals add up amounts in {currencies}, unconverted")
+    return size
+
+
+def with_positions(columns: Columns, results: dict[str, np.ndarray]) -> pd.DataFrame:
+    frame = with_terms(
+        columns,
+        [*_TERMS, *(n for n in ("spot", "vol") if n not in columns.sources and n in columns)],
+    )
+    for name in (name for name in _TERMS if name in columns.frame and name != "expiry"):
+        # The file's own cell stays only where we could read nothing from it.
+        values = columns[name]
+        known = values != "" if values.dtype.kind in "OU" else ~np.isnan(values)
+        frame[name] = (
+            values
+            if (known | columns.linear).all()
+            else frame[name].astype(object).mask(known, values)
+        )
+    return with_results(frame, results, columns)
