@@ -27,6 +27,7 @@ Options = argparse.Namespace
 
 COLUMNS = [name for name, column in BOOK.items() if column.about]
 CONTRACT = [name for name in COLUMNS if not BOOK[name].positional]
+WHOLE_COLUMNS = "values for whole columns, in place of the book's"
 
 
 class Parser(argparse.ArgumentParser):
@@ -83,7 +84,7 @@ def add_columns(parser: argparse.ArgumentParser, names: Sequence[str], title: st
         group.add_argument(flag(name), metavar="X", help=str(BOOK[name].about).replace("%", "%%"))
 
 
-def _pair(text: str) -> tuple[str, str]:
+def pair(text: str) -> tuple[str, str]:
     name, is_pair, value = text.partition("=")
     if not is_pair:
         raise argparse.ArgumentTypeError(f"{text!r} has no '=', as in strike=Basispreis")
@@ -96,7 +97,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1251 or shift-jis")
     group.add_argument("--sheet", metavar="NAME", help="of a workbook; or the file in a zip")
-    pairs: dict[str, Any] = {"type": _pair, "action": "append"}
+    pairs: dict[str, Any] = {"type": pair, "action": "append"}
     about = "take a column from this heading, or position as #3, or with none ignore it; repeatable"
     group.add_argument("--column", dest="columns", metavar="NAME=HEADING", help=about, **pairs)
     about = "expiry=days, strike=thousandths, price=coins or vol=percent; repeatable"
@@ -119,15 +120,23 @@ def add_accelerations(group: Any) -> None:
     )
 
 
+def add_book(parser: argparse.ArgumentParser, written: str) -> None:
+    about = "a CSV, xlsx, Parquet or JSON file"
+    parser.add_argument("book", type=Path, metavar="BOOK", help=about)
+    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=written)
+
+
+def add_model(group: Any) -> None:
+    group.add_argument("--model", type=Path, metavar="FILE", help="a model that calibrate saved")
+
+
 def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: bool = True) -> None:
     group = parser.add_argument_group("the tree")
     choice = group.add_mutually_exclusive_group()
     about = f"one of {', '.join(TREES)} (default {default})"
     choice.add_argument("--tree", choices=TREES, default=default, metavar="NAME", help=about)
     if model:
-        choice.add_argument(
-            "--model", type=Path, metavar="FILE", help="a model that calibrate saved"
-        )
+        add_model(choice)
     group.add_argument("--steps", type=int, metavar="N", help="time steps")
     about = "for auto: more digits, as a share of the strike, down to 1e-8"
     group.add_argument("--tolerance", type=float, metavar="X", help=about)

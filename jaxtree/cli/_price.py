@@ -18,9 +18,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--error", action="store_true", help=about)
     _options.add_product(parser)
     _options.add_tree(parser)
-    _options.add_columns(
-        parser, _options.CONTRACT, "values for whole columns, in place of the book's"
-    )
+    _options.add_columns(parser, _options.CONTRACT, _options.WHOLE_COLUMNS)
     _options.add_reading(parser)
     _books.add_scale(parser)
     add_runtime(parser)

@@ -15,6 +15,7 @@ import pandas as pd
 from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
+from jaxtree.desk._buckets import WAYS
 from jaxtree.desk._context import Context
 from jaxtree.desk._report import failures_of, money_in, page, tables_of, with_units
 from jaxtree.desk._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
@@ -26,14 +27,7 @@ _NAMED = 8  # positions, of those that fail for one cause; the report names all
 
 def describe(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("book", type=Path, metavar="BOOK", help="a CSV, xlsx, Parquet or JSON file")
-    add(
-        "-o",
-        "--output",
-        type=Path,
-        metavar="FILE",
-        help="write the totals and the grid as one table",
-    )
+    _options.add_book(parser, "write the totals and the grid as one table")
     add(
         "--positions",
         type=Path,
@@ -49,11 +43,12 @@ def describe(parser: argparse.ArgumentParser) -> None:
     about = "a row for each: every underlying's return, and any NAME_vol or vol, and days"
     add("--scenarios", type=Path, metavar="FILE", help=about)
     add("--desk-units", action="store_true", help="theta a day; vega and rho a point")
+    add("--buckets", action="store_true", help="add vega by expiry and delta, and rho by tenor")
+    add("--bucket-by", choices=WAYS, help="what vega is split by, beside expiry (default delta)")
+    add("--vega-map", type=Path, metavar="FILE", help="draw those buckets: .png, .svg or .pdf")
     _options.add_product(parser)
     _options.add_tree(parser)
-    _options.add_columns(
-        parser, _options.COLUMNS, "values for whole columns, in place of the book's"
-    )
+    _options.add_columns(parser, _options.COLUMNS, _options.WHOLE_COLUMNS)
     _options.add_reading(parser)
     add_runtime(parser)
 
@@ -73,6 +68,10 @@ def _one_table(found: Risk, context: Context) -> pd.DataFrame:
         sections["scenario"] = found.scenarios.reset_index().assign(**counts)
         sections["tail"] = found.tail.reset_index().assign(**counts)
         sections["worst"] = found.worst
+    if found.vega_buckets is not None:
+        vegas = found.vega_buckets.rename_axis(index=["underlying", "tenor"], columns="bucket")
+        sections["vega"] = vegas.stack().rename("vega").reset_index().assign(**counts)
+        sections["rho"] = found.rho_buckets.stack().rename("rho").reset_index().assign(**counts)
     table = pd.concat(
         [part.assign(section=name) for name, part in sections.items()], ignore_index=True
     )
@@ -88,15 +87,16 @@ def _one_table(found: Risk, context: Context) -> pd.DataFrame:
 def run(options: _options.Options) -> int:
     for target in filter(None, (options.output, options.positions)):
         check_target(target)
-    if options.heatmap:
-        check_picture(options.heatmap)
+    for target in filter(None, (options.heatmap, options.vega_map)):
+        check_picture(target)
+    buckets = options.bucket_by or options.buckets or bool(options.vega_map)
     if options.report:
         check_target(options.report, (".html", ".htm"))
     recipe = _options.recipe(options)
     shocks = (options.spot_shocks, options.vol_shocks)
     with _terminal.progress("repricing") as report:
         found, context = risk_of(
-            options.book, recipe, *shocks, options.desk_units, options.scenarios, report
+            options.book, recipe, *shocks, options.desk_units, options.scenarios, report, buckets
         )
     if options.output:
         write_frames([_one_table(found, context)], options.output)
@@ -105,8 +105,10 @@ def run(options: _options.Options) -> int:
         for title, frame in tables_of(found, context).items():
             frame, keys = (
                 with_units(frame, options.desk_units),
-                2 if title == "By expiry" else int(title != "Total"),
+                2 if title in ("By expiry", "Vega") else int(title != "Total"),
             )
+            if title in ("Vega", "Rho by tenor"):
+                title += ", for a point" if options.desk_units else ", for 100 points"
             _terminal.show(frame, title, keys, money=money_in(frame))
     else:
         write_text([_one_table(found, context)], sys.stdout)
@@ -122,6 +124,8 @@ def run(options: _options.Options) -> int:
         )
     if options.heatmap:
         save(plot.pnl(found, figure(8, 7).add_subplot()).figure, options.heatmap)
+    if options.vega_map:
+        save(plot.vega(found, figure(7, 4.5).add_subplot()).figure, options.vega_map)
     if options.report:
         with whole_or_nothing(options.report) as scratch:
             text = page(found, context, options.book.name, options.desk_units)

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 
-from jaxtree.desk._groups import groups
+from jaxtree.desk._filling import fill_market
+from jaxtree.desk._groups import Group, groups, table_and_groups
 from jaxtree.desk._recipe import Recipe
 from jaxtree.desk._scenarios import LEAST_VOL
 from jaxtree.desk._tables import with_results, with_terms
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES, SCHEDULE, match
 from jaxtree.io._holdings import marks
+from jaxtree.io._reader import FilePath
 from jaxtree.reading._listing import some
+from jaxtree.reading._read import FOR_RISK, read
 from jaxtree.reading._sense import check_vols
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
@@ -23,7 +29,7 @@ from jaxtree.verbs._roots import Status
 _TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
 
 
-def vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np.ndarray:
+def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np.ndarray:
     """Imply each lacking vol, with its `greeks`. It gives those rows' marks, and else NaN."""
     found, quoted = (
         np.full(columns.count, np.nan),
@@ -66,7 +72,7 @@ def vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np.
     return found
 
 
-def sizes_of(columns: Columns) -> np.ndarray:
+def _sizes(columns: Columns) -> np.ndarray:
     columns.require(["quantity"])
     unknown = columns.blank("multiplier") & (
         np.isin(columns["venue"], ("futures", "abroad")) | columns.linear
@@ -80,6 +86,36 @@ def sizes_of(columns: Columns) -> np.ndarray:
     if "," in (currencies := some(pd.unique(columns["currency"]))):
         columns.note(f"warning: the totals add up amounts in {currencies}, unconverted")
     return size
+
+
+class Positions(NamedTuple):
+    columns: Columns
+    sizes: np.ndarray  # quantity times multiplier
+    marks: np.ndarray  # of the rows whose vols they gave; else NaN
+    greeks: np.ndarray  # [row, Greek] for those rows
+    table: Any  # the `Rows` behind the groups
+    groups: list[Group]
+
+    @classmethod
+    def of(
+        cls,
+        source: FilePath | pd.DataFrame,
+        recipe: Recipe,
+        check: Callable[[int], None] = lambda count: None,
+        needs_quantity: bool = True,
+    ) -> Positions:
+        """`check` sees the count of rows before any is priced."""
+        columns = read(source, FOR_RISK, recipe.request).draft()
+        check(columns.count)
+        is_sized = needs_quantity or "quantity" in columns
+        sizes = _sizes(columns) if is_sized else np.ones(columns.count)
+        fill_market(columns, recipe, implies=False)
+        greeks = np.full((columns.count, len(USUAL)), np.nan)
+        marked = _vols_from_marks(columns, recipe, greeks)
+        table, found = table_and_groups(columns, recipe, without_vol=False)
+        if columns.refusal and not isinstance(source, pd.DataFrame):
+            raise ValueError(columns.refusal)
+        return cls(columns, sizes, marked, greeks, table, found)
 
 
 def with_positions(columns: Columns, results: dict[str, np.ndarray]) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.desk._buckets import TENORS, WAYS
 from jaxtree.desk._context import Context
 from jaxtree.desk._failures import Failure, by_cause
 from jaxtree.desk._risk import Risk
@@ -47,7 +48,8 @@ def with_units(frame: pd.DataFrame, desk_units: bool) -> pd.DataFrame:
 def money_in(frame: pd.DataFrame) -> set[str]:
     """The columns of a table of risk that are in money."""
     starts = ("value", "cash_", "theta", "vega", "rho", "vol ", "pnl", "scenario_pnl", "expected")
-    return {name for name in frame if name.startswith(starts)}
+    buckets = {"other", *TENORS, *WAYS["delta"], *WAYS["moneyness"]}
+    return {name for name in frame if name.startswith(starts) or name in buckets}
 
 
 def tables_of(risk: Risk, context: Context) -> dict[str, pd.DataFrame]:
@@ -65,6 +67,9 @@ def tables_of(risk: Risk, context: Context) -> dict[str, pd.DataFrame]:
     if risk.scenarios is not None:
         found["Value at risk"] = risk.tail.rename(index="{:.0%}".format).reset_index()
         found["The worst scenarios"] = risk.worst.drop(columns=["row", "underlying"])
+    if risk.vega_buckets is not None:
+        found["Vega"] = risk.vega_buckets.rename_axis(columns=None).reset_index()
+        found["Rho by tenor"] = risk.rho_buckets.rename_axis(columns=None).reset_index()
     unused = [] if len(risk.failed) else ["failed"]
     return {title: x.drop(columns=unused, errors="ignore") for title, x in found.items()}
 
@@ -149,6 +154,10 @@ def page(risk: Risk, context: Context, title: str, desk_units: bool) -> str:
             f"{table(tables['Value at risk'])}{_histogram(risk)}"
             f"<h2>The worst scenarios</h2>{table(tables['The worst scenarios'])}"
         )
+    buckets = ""
+    for name in ("Vega", "Rho by tenor") if risk.vega_buckets is not None else ():
+        numbers = tables[name].select_dtypes("number") * (1 if desk_units else DESK_UNITS["vega"])
+        buckets += f"<h2>{name}</h2><p>For a point.</p>{_table(tables[name].assign(**numbers))}"
     positions = risk.positions[_POSITION.split()].assign(expiry=context.expiries)
     parts = [
         '<!doctype html>\n<html lang="en"><meta charset="utf-8">',
@@ -164,7 +173,7 @@ def page(risk: Risk, context: Context, title: str, desk_units: bool) -> str:
         f"<h2>By underlying</h2>{table(tables['By underlying'])}",
         "<h2>Profit and loss</h2><p>All underlyings move together.</p>",
         _table(tables["Profit and loss"], profits / (np.abs(profits).max() or 1.0)),
-        f"<h2>By expiry</h2>{table(tables['By expiry'])}",
+        f"<h2>By expiry</h2>{table(tables['By expiry'])}{buckets}",
         f"<h2>Positions</h2>{table(positions)}</html>\n",
     ]
     return "\n".join(parts)

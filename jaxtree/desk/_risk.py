@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.core._pickles import public
+from jaxtree.desk._buckets import rho_buckets, vega_buckets, way_of
 from jaxtree.desk._context import Context, context_of
-from jaxtree.desk._filling import fill_market
-from jaxtree.desk._groups import Group, groups
-from jaxtree.desk._positions import sizes_of, vols_from_marks, with_positions
+from jaxtree.desk._groups import Group
+from jaxtree.desk._positions import Positions, with_positions
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._scenarios import LEAST_VOL, prices_in, tail_of, worst_of
 from jaxtree.desk._tables import DESK_UNITS, priced
@@ -24,10 +24,8 @@ from jaxtree.io._reader import FilePath
 from jaxtree.io._scenarios import Scenarios, scenarios_for
 from jaxtree.io._schedules import Source
 from jaxtree.io._wording import naming_arguments, told, worded
-from jaxtree.reading._read import FOR_RISK, read
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
-from jaxtree.verbs._greeks import USUAL
 from jaxtree.verbs._ladder import spot_ladder
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
 
@@ -62,6 +60,9 @@ class Risk(_Sums):
         tail: `value_at_risk` and `expected_shortfall`, as losses, at 95% and 99% confidence. Of the
             worst 5% or 1% of the scenarios, rounded up, they are the least loss and the mean.
         worst: The five worst scenarios, each with the five positions that lose most in it.
+        vega_buckets: A row for each underlying and range of expiries, named by its end, and a
+            column for each range of delta or moneyness. It is None without `buckets`, as is:
+        rho_buckets: For each underlying, the rho to the zero rate at each tenor.
 
     >>> import jaxtree as jt
     >>> book = jt.read_book("examples/book.csv")
@@ -72,6 +73,8 @@ class Risk(_Sums):
     scenarios: Any = None
     tail: Any = None
     worst: Any = None
+    vega_buckets: Any = None
+    rho_buckets: Any = None
 
     @property
     def failed(self) -> Frame:
@@ -183,17 +186,12 @@ def risk_of(
     desk_units: bool,
     scenarios: Source | None = None,
     report: Callable[[float], None] = lambda share: None,
+    buckets: bool | str = False,
 ) -> tuple[Risk, Context]:
     spots, vols = _shocks("spot shocks", spot_shocks, -1), _shocks("vol shocks", vol_shocks, -4)
-    columns = read(source, FOR_RISK, recipe.request).draft()
-    _check_size("pairs of shocks", columns.count, len(spots) * len(vols))
-    size = sizes_of(columns)
-    fill_market(columns, recipe, implies=False)
-    greeks = np.full((columns.count, len(USUAL)), np.nan)
-    marked = vols_from_marks(columns, recipe, greeks)
-    found = groups(columns, recipe)
-    if columns.refusal and not isinstance(source, pd.DataFrame):
-        raise ValueError(columns.refusal)
+    check = functools.partial(_check_size, "pairs of shocks", count=len(spots) * len(vols))
+    way, book = way_of(buckets), Positions.of(source, recipe, check)
+    columns, size, marked, greeks, _, found = book
     cases = None
     if scenarios is not None and not columns.bad.all():
         cases, moved = _in_scenarios(scenarios, columns, found, report)
@@ -232,10 +230,15 @@ def risk_of(
     pnl = pnl.rename_axis(index="spot_shock", columns="vol_shock") * (1 if good.any() else np.nan)
     pnl.attrs["failed"] = int(columns.bad.sum())
     total = sums[["positions", "failed", *held]].sum(min_count=1)
+    more = {}
+    if way:
+        more["vega_buckets"] = vega_buckets(book, way, spot, results["delta"], held["vega"])
+        more["rho_buckets"] = rho_buckets(book, results["rho"], units.get("rho", 1))
     positions = with_positions(columns, {"price": np.where(good, price, np.nan)} | held)
     positions.attrs["notes"] += columns.last_notes()
     made = Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
     context = context_of(columns, recipe)
+    vars(made).update(more)
     if cases is not None:
         moved *= size
         vars(made).update(_tails(cases, moved, columns, context))
@@ -256,6 +259,7 @@ def risk(
     decimal: str | None = None,
     date_order: str | None = None,
     scenarios: Source | None = None,
+    buckets: bool | str = False,
     **given: Any,
 ) -> Risk:
     """The risk of a book with a `quantity`, and optionally a `multiplier` and an `underlying`.
@@ -268,6 +272,8 @@ def risk(
     `scenarios` is a table or a file with a row for each scenario. Under each underlying's name it
     has a return; and optionally, as `ZZX_vol` or `vol`, a change in vol, and the `days` that pass.
 
+    `buckets` is `"delta"` (or True) or `"moneyness"`, for `Risk.vega_buckets` and `rho_buckets`.
+
     >>> import jaxtree as jt
     >>> book = jt.read_book("examples/book.csv")
     >>> print(f"{jt.risk(book).total['value']:.0f}")
@@ -275,7 +281,8 @@ def risk(
     """
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
-    found, _ = risk_of(as_pandas(frame), recipe, spot_shocks, vol_shocks, desk_units, scenarios)
+    terms = spot_shocks, vol_shocks, desk_units, scenarios
+    found, _ = risk_of(as_pandas(frame), recipe, *terms, buckets=buckets)
     found.positions["status"] = worded(found.positions["status"])
     found.positions.attrs["notes"] = told(found.positions.attrs["notes"])
     made = Risk(*(like(frame, part) for part in found))

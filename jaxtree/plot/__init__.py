@@ -2,6 +2,7 @@
 
 from jaxtree.plot._curves import convergence, greeks, pnl
 from jaxtree.plot._fit import local_vol, report, residuals, smile
+from jaxtree.plot._reports import vega, waterfall
 from jaxtree.plot._tree import boundary, lattice
 
 __all__ = [
@@ -14,4 +15,6 @@ __all__ = [
     "report",
     "residuals",
     "smile",
+    "vega",
+    "waterfall",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.core._pytree import Numbers
-from jaxtree.plot._figures import Axes, axis
+from jaxtree.plot._figures import Axes, axis, heat_map
 from jaxtree.trees._base import Tree
 from jaxtree.verbs import _greeks, _timing
 
@@ -104,18 +104,8 @@ def pnl(risk: Any, ax: Axes | None = None) -> Axes:
     ax, grid = axis(ax), as_pandas(risk.pnl)
     if "spot_shock" in grid:  # it came from a frame with no index
         grid = grid.set_index("spot_shock").rename(columns=float)
-    values = grid.to_numpy()
-    most = np.abs(np.nan_to_num(values)).max() or 1.0
-    image = ax.imshow(values, cmap="RdBu", vmin=-most, vmax=most, aspect="auto", origin="lower")
-    ax.set_xticks(range(grid.shape[1]), [f"{100 * shock:+g}" for shock in grid.columns])
-    ax.set_yticks(range(grid.shape[0]), [f"{100 * shock:+g}%" for shock in grid.index])
-    for (row, column), value in (
-        np.ndenumerate(values) if grid.shape[0] <= 31 and grid.shape[1] <= 9 else ()
-    ):
-        color = "white" if abs(value) > 0.6 * most else "black"
-        text = f"{value:,.{0 if most > 200 else 2}f}"
-        ax.text(column, row, text, ha="center", va="center", fontsize=8, color=color)
+    rows, columns = [f"{100 * x:+g}%" for x in grid.index], [f"{100 * x:+g}" for x in grid.columns]
+    heat_map(ax, grid.to_numpy(), rows, columns)
     missing = f", WITHOUT {len(risk.failed)} positions that failed" if len(risk.failed) else ""
     ax.set(xlabel="vol shock, points", ylabel="spot shock", title=f"Profit and loss{missing}")
-    ax.figure.colorbar(image, ax=ax)
     return ax

@@ -5,6 +5,8 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from jaxtree.io._reader import FilePath, extra
 from jaxtree.io._writer import check_target, whole_or_nothing
 
@@ -22,6 +24,22 @@ def axis(ax: Axes | None) -> Axes:
 def figure(width: float, height: float) -> Any:
     """A figure that needs no screen."""
     return extra("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+
+
+def heat_map(ax: Axes, values: np.ndarray, rows: list[str], columns: list[str]) -> Axes:
+    """Blue above 0 and red below, with the numbers written in if they fit."""
+    most = np.abs(np.nan_to_num(values)).max(initial=0.0) or 1.0
+    image = ax.imshow(values, cmap="RdBu", vmin=-most, vmax=most, aspect="auto", origin="lower")
+    ax.set_xticks(range(len(columns)), columns)
+    ax.set_yticks(range(len(rows)), rows)
+    for (row, column), value in (
+        np.ndenumerate(values) if len(rows) <= 31 and len(columns) <= 9 else ()
+    ):
+        color = "white" if abs(value) > 0.6 * most else "black"
+        text = f"{value:z,.{0 if most > 200 else 2}f}"
+        ax.text(column, row, text, ha="center", va="center", fontsize=8, color=color)
+    ax.figure.colorbar(image, ax=ax)
+    return ax
 
 
 def check_picture(path: FilePath) -> None:
