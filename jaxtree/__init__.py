@@ -62,6 +62,8 @@ from jaxtree.verbs._roots import Status
 if TYPE_CHECKING:
     from jaxtree import plot
     from jaxtree.desk._each import MarketFit, calibrate_market
+    from jaxtree.desk._exercise import early_exercise
+    from jaxtree.desk._explain import Explanation, explain
     from jaxtree.desk._fitting import ChainFit, calibrate_chain
     from jaxtree.desk._risk import Risk, risk
     from jaxtree.desk._tables import price_table
@@ -77,6 +79,8 @@ _ON_DEMAND = {
     "desk._each": ["MarketFit", "calibrate_market"],
     "io._model": ["Model", "load_model", "save_model"],
     "desk._risk": ["Risk", "risk"],
+    "desk._exercise": ["early_exercise"],
+    "desk._explain": ["Explanation", "explain"],
     "desk._tables": ["price_table"],
     "reading._years": ["years_to"],
     "reading._frames": ["read_book", "read_chain"],
@@ -123,6 +127,7 @@ __all__ = [
     "Dividends",
     "EmployeeOption",
     "EqualProbability",
+    "Explanation",
     "Fit",
     "Greeks",
     "Heston",
@@ -159,7 +164,9 @@ __all__ = [
     "calibrate",
     "calibrate_chain",
     "calibrate_market",
+    "early_exercise",
     "enable_cache",
+    "explain",
     "greeks",
     "implied_greeks",
     "implied_vol",

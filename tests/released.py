@@ -9,7 +9,18 @@ import re
 import jaxtree as jt
 from jaxtree.cli import main
 
-COMMANDS = ["price", "iv", "calibrate", "risk", "read", "show", "converge", "bench"]
+COMMANDS = [
+    "price",
+    "iv",
+    "calibrate",
+    "risk",
+    "exercise",
+    "explain",
+    "read",
+    "show",
+    "converge",
+    "bench",
+]
 RESULTS = (jt.Lattice, jt.Risk)  # whose properties the manual lists
 
 

@@ -14,13 +14,35 @@ import jaxtree
 
 
 def _parser() -> argparse.ArgumentParser:
-    from jaxtree.cli import _bench, _calibrate, _converge, _iv, _price, _read, _risk, _show
+    from jaxtree.cli import (
+        _bench,
+        _calibrate,
+        _converge,
+        _exercise,
+        _explain,
+        _iv,
+        _price,
+        _read,
+        _risk,
+        _show,
+    )
     from jaxtree.cli._options import Parser
 
     parser = Parser(prog="jaxtree", description="Price options on binomial and trinomial lattices.")
     parser.add_argument("--version", action="version", version=f"jaxtree {jaxtree.__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (_price, _iv, _calibrate, _risk, _read, _show, _converge, _bench):
+    for module in (
+        _price,
+        _iv,
+        _calibrate,
+        _risk,
+        _exercise,
+        _explain,
+        _read,
+        _show,
+        _converge,
+        _bench,
+    ):
         about = module.__doc__ or ""
         name = module.__name__.rpartition("._")[2]
         command = commands.add_parser(name, help=about.splitlines()[0], description=about)

@@ -1,0 +1,106 @@
+"""Which positions of two snapshots are the same contract, and how much time lies between them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from jaxtree.contracts._clock import DAY
+from jaxtree.io._cells import mapped, text_of
+from jaxtree.io._columns import Columns
+from jaxtree.reading._exchanges import family, is_index
+
+NEAR = 0.1 * DAY  # two expiries in years are one if they are this near, as files round them
+# The terms that make a contract what it is, besides its expiry. Blank ones count as their default.
+_LABELS = {"kind": "", "exercise": "", "payoff": "vanilla", "knock": "", "average": ""}
+_LABELS |= {"strike_type": "", "inner_kind": ""}
+_NUMBERS = {"strike": 0.0, "multiplier": 1.0, "lower": 0.0, "upper": np.inf, "rebate": 0.0}
+_NUMBERS |= dict.fromkeys(("cash", "inner_strike", "face", "conversion_ratio"), 0.0)
+_NOT_TERMS = ("expiry", "dates", "state", "knocked_in", "missed", "vesting")  # a product's may age
+
+
+def _terms(columns: Columns, with_root: bool) -> pd.DataFrame:
+    """An index's roots share a name. Those that settle differently still differ by their root."""
+    names = mapped(lambda name: family(name) if is_index(name) else name, columns["underlying"])
+    found = {"underlying": names}
+    for name, blank in _LABELS.items():
+        found[name] = np.where(columns[name] == "", blank, columns[name])
+    for name, usual in _NUMBERS.items():
+        found[name] = np.where(np.isnan(columns[name]), usual, columns[name]).round(8)
+    for name, heading in columns.layout.terms.items():
+        if name not in _NOT_TERMS:
+            numbers = pd.to_numeric(cells := columns.frame[heading], errors="coerce")
+            found[f"own {name}"] = mapped(text_of, numbers.astype(object).fillna(cells))
+    found["exercise"] = np.where(columns.linear, "", found["exercise"])
+    return pd.DataFrame(found | ({"root": columns["root"]} if with_root else {}))
+
+
+def _today(columns: Columns) -> np.ndarray:
+    """In years from 1970; NaN where it is not known."""
+    return (columns["quote_date"] - np.datetime64(0, "D")) / np.timedelta64(365, "D")
+
+
+def _guessed_years(codes: np.ndarray, expiries: np.ndarray, is_after: np.ndarray) -> float:
+    """The fall in the years to expiry that most contracts agree on. Of equals, the least."""
+    rows = pd.DataFrame({"code": codes, "expiry": expiries}).dropna()
+    sides = (rows[is_after[rows.index] == x].drop_duplicates()[:2000] for x in (False, True))
+    pairs = next(sides).merge(next(sides), on="code")
+    falls = np.sort((pairs["expiry_x"] - pairs["expiry_y"]).to_numpy())
+    if not len(falls := falls[falls > -NEAR]):
+        return 0.0
+    support = np.searchsorted(falls, falls + NEAR) - np.arange(len(falls))
+    return max(float(np.median(falls[(best := support.argmax()) : best + support[best]])), 0.0)
+
+
+def matched(
+    before: Columns, after: Columns, days: float | None
+) -> tuple[np.ndarray, float, list[str]]:
+    """A contract's number for each row of the two; the years between them; and any notes."""
+    sides, notes = (before, after), []
+    with_root = all((x["root"] != "")[~x.linear].all() for x in sides)
+    terms = pd.concat([_terms(x, with_root) for x in sides], ignore_index=True)
+    is_after, linear = np.arange(len(terms)) >= before.count, np.append(before.linear, after.linear)
+    if with_root:
+        terms["root"] = terms["root"].mask(linear, "")
+    codes = terms.groupby(list(terms), dropna=False, sort=False).ngroup().to_numpy()
+    expiries, todays = np.append(before["expiry"], after["expiry"]), [_today(x) for x in sides]
+    is_dated = all(np.isfinite(x).any() for x in todays)
+    years = float(np.nanmedian(todays[1]) - np.nanmedian(todays[0])) if is_dated else 0.0
+    if years < -NEAR:
+        raise ValueError(
+            f"the second snapshot is {-years / DAY:.4g} days before the first: swap them"
+        )
+    if days is not None:
+        if not 0 <= days <= 36_500:
+            raise ValueError(f"days is {days:g}: give from 0 to 36,500")
+        if years > NEAR and abs(days * DAY - years) > DAY:
+            raise ValueError(f"the quote dates are {years / DAY:.4g} days apart: leave out --days")
+        years, is_dated = days * DAY, False
+    elif not is_dated:
+        years = _guessed_years(codes, expiries, is_after)
+        notes.append(f"took the days that passed from the expiries: {years / DAY:.4g} (--days)")
+    if is_dated:  # by the day, which is the same whether or not a file has times of day
+        ends = np.floor((np.concatenate(todays) + expiries + NEAR) / DAY) * DAY
+    else:
+        ends = expiries + years * is_after
+    ends = np.where(np.isfinite(ends) & (terms["kind"] != "stock"), ends, -1e9)
+    order = np.lexsort((ends, codes))
+    is_new = (np.diff(codes[order], prepend=-1) != 0) | (np.diff(ends[order], prepend=0) > NEAR)
+    numbers = np.empty(len(order), int)
+    numbers[order] = np.cumsum(is_new)
+    return pd.factorize(numbers)[0], years, notes
+
+
+def partners(before: pd.DataFrame, after: pd.DataFrame) -> np.ndarray:
+    """For each row `before`, its row `after`, or -1. Each has `contract`, `vol` and `size`.
+
+    Lots of one contract are paired in the order of their vols, and any spare ones take the last.
+    """
+    before, after = (x.sort_values(["contract", "vol", "size"]) for x in (before, after))
+    first, last = (
+        np.searchsorted(after["contract"], before["contract"], x) for x in ("left", "right")
+    )  # type: ignore[call-overload]
+    places = np.minimum(first + before.groupby("contract").cumcount().to_numpy(), last - 1)
+    found = np.full(len(before), -1)
+    found[before.index[last > first]] = after.index[places[last > first]]
+    return found
