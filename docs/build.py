@@ -31,7 +31,7 @@ LINKS = {
 }
 # What is promised of a class, besides its fields.
 MEMBERS = ["moves", "flat", "to_frame", "quote_vega", "failed", "boundary", "terminal", "shape"]
-MEMBERS += ["at_expiry", "on_date", "at_any_time", "flow", "levels"]
+MEMBERS += ["at_expiry", "on_date", "at_any_time", "flow", "levels", "trading", "years"]
 
 
 def api() -> str:

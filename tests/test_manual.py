@@ -23,6 +23,7 @@ SLOW = {
     "bayesian_brogi",
     "calibration",
     "convergence",
+    "earnings_week",
     "convertible",
     "hedge_a_barrier",
     "hedging_backtest",
@@ -37,6 +38,7 @@ SLOW = {
     "trees",
     "greeks",
     "contracts",
+    "desk",
     "exotics",
     "chooser",
     "fair_coupon",
@@ -54,6 +56,7 @@ EXAMPLES = {
     "chooser": r"lattice 6\.107\nformula 6\.107",
     "fair_coupon": r"smile: 12\.\d% a year\nflat: 11\.\d%",
     "swing": r"4 left: 22\.6.*\n.*\n.*\n.*1 left: 6\.04",
+    "earnings_week": r"(?s)move of 7\.0%.*Thu .*? theta -1,\d{3}.*exercise +dividend",
     "compound": r"for 50 costs 18\.71",
     "convertible": r"price 124\.0, floor 103\.6\n.*spread: -1\.1",
     "lookback": r"low of 100: price 23\.79",
@@ -135,7 +138,8 @@ def test_help_on_a_tree_leaves_out_the_engines_members():
 
 
 @pytest.mark.parametrize(
-    "command", ["price", "iv", "calibrate", "risk", "show", "converge", "bench"]
+    "command",
+    ["price", "iv", "calibrate", "risk", "exercise", "explain", "show", "converge", "bench"],
 )
 def test_help(cli, command):
     code, out, _ = cli(command, "--help")
