@@ -136,10 +136,10 @@ def single() -> Rows:
     return rows
 
 
-def _judged(found: object, truth: object, doubt: object) -> list[float]:
+def _judged(found: object, truth: object, own_error: object) -> list[float]:
     """The share of errors under three estimates, and the median estimate over the RMS error."""
     errors = np.abs(np.asarray(found[0]) - np.asarray(truth))
-    inside = errors - np.asarray(doubt) < 3 * np.asarray(found[1])
+    inside = errors - np.asarray(own_error) < 3 * np.asarray(found[1])
     return [inside.mean(), np.median(found[1]) / _sizes(errors)[0]]
 
 

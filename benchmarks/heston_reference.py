@@ -96,21 +96,21 @@ def stencils(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def solved(row: dict[str, Any], fineness: int, middle: float) -> np.ndarray:
     """The price, delta and gamma at each spot, on nodes that crowd at `middle`."""
-    now, pace, later, doubt, correlation = (row[name] for name in NAMES)
+    now, pace, later, vol_of_vol, correlation = (row[name] for name in NAMES)
     life, deviation = row["expiry"], np.sqrt(total_variance(row))
-    highest = (np.sqrt(max(now, later)) + 2.5 * doubt * np.sqrt(memory(row)) + 0.05) ** 2
-    near = max(min(deviation, (now + pace * later * life) / doubt), 0.005)
+    highest = (np.sqrt(max(now, later)) + 2.5 * vol_of_vol * np.sqrt(memory(row)) + 0.05) ** 2
+    near = max(min(deviation, (now + pace * later * life) / vol_of_vol), 0.005)
     near = near if middle == 100 else near / 4
     reach = np.arcsinh(min(3 * np.sqrt(highest * life) + 6 * deviation, 8) / near)
     s = middle * np.exp(near * np.sinh(np.linspace(-reach, reach, 600 * fineness + 1)))
-    low = 0.25 * min(now, doubt * near)
+    low = 0.25 * min(now, vol_of_vol * near)
     place = round(100 * np.arcsinh(now / low) / np.arcsinh(highest / low)) * fineness
     v = low * np.sinh(np.arange(100 * fineness + 1) / place * np.arcsinh(now / low))
     (s1, s2), (v1, v2) = stencils(s), stencils(v)
-    across = (pace * (later - v))[:, None] * v1 + (doubt**2 * v / 2)[:, None] * v2
+    across = (pace * (later - v))[:, None] * v1 + (vol_of_vol**2 * v / 2)[:, None] * v2
     v1[-1] = 0
     arrays = s, v, s1 * s[:, None], s2 * s[:, None] ** 2, v1.T.copy(), across.T.copy()
-    numbers = row["rate"], row["rate"] - row["dividend_yield"], correlation * doubt
+    numbers = row["rate"], row["rate"] - row["dividend_yield"], correlation * vol_of_vol
     grid = Grid(len(s), len(v), *(x.ctypes.data for x in arrays), *numbers)
     sign = 1 if row["kind"] == "call" else -1
     pays = np.maximum(sign * (s - 100), 0)

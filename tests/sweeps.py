@@ -269,8 +269,10 @@ BOOKS = {
     "listed": Swept("CallOrPut", listed, LATTICE, is_hard=True),
     "bermudan": Swept("CallOrPut", bermudan, LATTICE, is_quick=False),
     "local vol": Swept("CallOrPut", local_vol, LATTICE, is_quick=False),
-    "american barrier": Swept("WithTerms", american_barrier, EARLY),
-    "watched digital": Swept("WithTerms", watched_digital, LATTICE, is_quick=False, is_hard=True),
+    "american barrier": Swept("BarrierOrPayoff", american_barrier, EARLY),
+    "watched digital": Swept(
+        "BarrierOrPayoff", watched_digital, LATTICE, is_quick=False, is_hard=True
+    ),
     "european compound": Swept("Geske", compound("european")),
     "compound": Swept("OptionOnOption", compound("american"), LATTICE),
     "convertible": Swept("ConvertibleBond", convertible, BOND),

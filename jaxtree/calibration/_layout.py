@@ -17,7 +17,7 @@ from jaxtree.contracts._market import namespace
 from jaxtree.core._pytree import Array, known
 
 _HEIGHTS, _WIDTHS = (64, 256), (128, 512, 8192)  # expiries, and quotes to an expiry
-# The doubt in a quote with no spread: in vol, and as a share of the forward.
+# The half-spread of a quote that has none: in vol, and as a share of the forward.
 _LONE_VOL, _LONE_PRICE = 0.002, 1e-5
 _TIGHTEST = 2e-4  # a half-spread, as a share of its total variance
 _PADDING = Quotes(k=0.0, variance=0.04, low=0.03, high=0.05, weight=0.0)
@@ -28,8 +28,8 @@ def as_variances(k: Array, vol: Array, expiry: Array, gaps: Array, weight: Array
     xp = namespace(k, vol, expiry, gaps)
     spread = vol * xp.sqrt(expiry)
     value, vega = time_value(k, spread)
-    doubt = vega * _LONE_VOL * xp.sqrt(expiry) + _LONE_PRICE
-    gaps = xp.where(gaps[1] > gaps[0], gaps, xp.stack([-doubt, doubt]))
+    half_spread = vega * _LONE_VOL * xp.sqrt(expiry) + _LONE_PRICE
+    gaps = xp.where(gaps[1] > gaps[0], gaps, xp.stack([-half_spread, half_spread]))
     low, high = spread_near(k, xp.maximum(value + gaps, value / 50), spread, 5) ** 2
     lacking = xp.maximum(_TIGHTEST * spread**2 - (high - low) / 2, 0.0)
     return Quotes(k, spread**2, low - lacking, high + lacking, weight)

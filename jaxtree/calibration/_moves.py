@@ -21,7 +21,7 @@ _WANDERS, _NOISES, _ERRORS = (
     for x in np.meshgrid(*np.geomspace([0.01, 0.002, 0.001], [1.0, 0.3, 0.05], 5).T)
 )
 _MEMORY, _WEEK = 3.0, 7 / 365  # the first in log time
-# In years of that variance: the doubt in what all the events add each, and in how they differ.
+# In years of that variance: the deviation of what each event adds, and of how they differ.
 _COMMON, _OWN = 1.0, 0.03
 
 
@@ -57,9 +57,9 @@ def found_moves(clock: Clock, times: Array, variances: Array, counts: Array) -> 
     weights = xp.exp(likelihood - likelihood.max())[:, None]
     weights, gain = weights / weights.sum(), prior @ loads.T @ inverse
     means = gain @ paces
-    doubts = np.diag(prior) - xp.sum(gain * (prior @ loads.T), axis=-1)
+    squares = np.diag(prior) - xp.sum(gain * (prior @ loads.T), axis=-1)
     mean = xp.sum(weights * means, axis=0)
-    error = usual * xp.sqrt(xp.sum(weights * (xp.abs(doubts) + (means - mean) ** 2), axis=0))
+    error = usual * xp.sqrt(xp.sum(weights * (xp.abs(squares) + (means - mean) ** 2), axis=0))
 
     # No event can take more than the variance that the quotes leave for it.
     room = xp.where(counts, 0.98 * gains / xp.maximum(falls @ (1.0 * is_open), 1), np.inf)

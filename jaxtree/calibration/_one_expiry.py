@@ -71,12 +71,12 @@ class Expiry(NamedTuple):
         return sum(self.basis[i] * padded[self.cells + i] for i in range(4))
 
     @property
-    def doubt(self) -> Array:
+    def tolerance(self) -> Array:
         return (self.quotes.high - self.quotes.low) / 2 + 0.01 * self.quotes.variance
 
     def strays(self, x: Array) -> Array:
-        """Each quote's error, in units of its `doubt`."""
-        return (self.at_quotes(x) - self.quotes.variance) / self.doubt
+        """Each quote's error, in units of its `tolerance`."""
+        return (self.at_quotes(x) - self.quotes.variance) / self.tolerance
 
     def by_cell(self, errors: Array, weights: Array) -> Array:
         """The normal equations of these errors in each quote's variance."""
@@ -101,7 +101,7 @@ def _on_the_way(times: np.ndarray, before: Array, now: Array) -> list[Array]:
 
 def smoothed(one: Expiry) -> Array:
     """One expiry alone, with no thought of arbitrage. Stray quotes lose their say by degrees."""
-    quotes, doubt, flat = one.quotes, one.doubt, one.level / one.sizes
+    quotes, tolerance, flat = one.quotes, one.tolerance, one.level / one.sizes
     usual = one.level * jnp.cosh(one.places / 2)[OWN]
     measures = jnp.stack([3 * _ROUGH * one.rough, 3 * _TILT * one.tilt], axis=1) / usual
     anchor = 1e-4 * cells.coefficient() / usual
@@ -109,7 +109,7 @@ def smoothed(one: Expiry) -> Array:
     def again(x: Array, say: Array) -> tuple[Array, None]:
         errors = one.strays(x)
         trust = quotes.weight / (1 + say * errors**2)
-        sums = one.by_cell(errors * doubt, trust / doubt**2)
+        sums = one.by_cell(errors * tolerance, trust / tolerance**2)
         sums += products(measures, measured(measures, x)).sum(axis=1)
         return x - cells.newton_step(sums + products(anchor, measured(anchor, x - flat))), None
 

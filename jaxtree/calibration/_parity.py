@@ -21,7 +21,7 @@ from jaxtree.calibration._stacks import rows_of
 from jaxtree.contracts._market import Dividends, Market
 from jaxtree.contracts._option import Option
 
-_RATE_DOUBT = 0.003  # how far an expiry's rate is expected to lie from the chain's
+_RATE_SCATTER = 0.003  # how far an expiry's rate is expected to lie from the chain's
 _STALE = 0.003  # of spot: a gap to parity's spot that no ordinary dividend explains
 _USUAL_YIELDS, _POSSIBLE_YIELDS = (-0.01, 0.04), (-0.02, 0.1)
 _LEAST_BALANCE = {False: 0.03, True: 0.2}  # of the cheaper side over the dearer, by early exercise
@@ -37,7 +37,7 @@ class Pairs(NamedTuple):
     expiry: np.ndarray
     call: np.ndarray
     put: np.ndarray
-    doubt: np.ndarray  # of call less put
+    half_spread: np.ndarray  # of call less put
     american: np.ndarray
 
     def take(self, rows: np.ndarray) -> Pairs:
@@ -125,8 +125,8 @@ def black_call(forward: Any, strike: Any, spread: Any) -> np.ndarray:
 
 def _lines(pairs: Pairs, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each expiry's discount in gap = discount * (forward - strike), its error, and the weights."""
-    (date, starts), strike, doubt = pairs.dates, pairs.strike, pairs.doubt
-    weights, counts = doubt**-2, np.bincount(date)
+    (date, starts), strike, half_spread = pairs.dates, pairs.strike, pairs.half_spread
+    weights, counts = half_spread**-2, np.bincount(date)
     middles = starts + (counts - 1) // 2, starts + counts // 2
 
     def centred(values: np.ndarray) -> np.ndarray:
@@ -137,10 +137,12 @@ def _lines(pairs: Pairs, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
     for _ in range(8):  # reweighted, so that stale quotes fall out
         apart = centred(strike)
         discount = -np.bincount(date, weights * apart * gap) / np.bincount(date, weights * apart**2)
-        misses = np.abs(centred(gap + discount[date] * strike)) / doubt
+        misses = np.abs(centred(gap + discount[date] * strike)) / half_spread
         ordered = misses[np.lexsort((misses, date))]
         scatter = np.maximum(0.75 * (ordered[middles[0]] + ordered[middles[1]]), 0.05)
-        weights = doubt**-2 / (1 + np.where(has_three[date], misses / (2 * scatter[date]), 0) ** 2)
+        weights = half_spread**-2 / (
+            1 + np.where(has_three[date], misses / (2 * scatter[date]), 0) ** 2
+        )
     error = 2 * scatter / np.sqrt(np.bincount(date, weights * apart**2))
     return np.where(has_three, discount, 1.0), np.where(has_three, error, np.inf), weights
 
@@ -151,7 +153,7 @@ def _regress(pairs: Pairs, gaps: np.ndarray, given: np.ndarray) -> Forwards:
     own, precision = -np.log(np.maximum(discounts, 1e-3)) / expiries, (expiries / errors) ** 2
     # A near expiry says little about the rate, so each is drawn towards the chain's.
     pooled = (np.bincount(owner, own * precision) / np.bincount(owner, precision))[owner]
-    rates = pooled + (own - pooled) * precision / (precision + _RATE_DOUBT**-2)
+    rates = pooled + (own - pooled) * precision / (precision + _RATE_SCATTER**-2)
     rates = np.where(np.isnan(given), rates, given)
     each = pairs.strike + gaps * np.exp(rates * expiries)[date]
     forwards = np.bincount(date, weights * each) / np.bincount(date, weights)
@@ -192,7 +194,11 @@ def forwards_from(
     """
     near = near_the_money(pairs)
     pairs, rates = pairs.take(near), rates[near]
-    (date, starts), gaps, doubt = pairs.dates, pairs.call - pairs.put, pairs.doubt.copy()
+    (date, starts), gaps, half_spread = (
+        pairs.dates,
+        pairs.call - pairs.put,
+        pairs.half_spread.copy(),
+    )
     found = _regress(pairs, gaps, given := rates[starts])
     owner, first, ratios = found.owner, found.first, np.ones((2, len(date)))
     is_open = (np.bincount(pairs.owner, pairs.american) > 0) & np.isfinite(found.rates[first])
@@ -210,8 +216,11 @@ def forwards_from(
         terms = found.forwards[at], ratios[:, rows], error
         better, ratios[:, rows] = _as_europeans(own, market, *terms)
         gaps[rows] = np.where(np.isnan(better), own.call - own.put, better)
-        doubt[rows] = own.doubt * np.where(np.isnan(better), 1e3, 1.0)
-        now, before = np.stack(_regress(pairs._replace(doubt=doubt), gaps, given)[2:]), found[2:]
+        half_spread[rows] = own.half_spread * np.where(np.isnan(better), 1e3, 1.0)
+        now, before = (
+            np.stack(_regress(pairs._replace(half_spread=half_spread), gaps, given)[2:]),
+            found[2:],
+        )
         change = np.where(is_open[owner], now - before, 0.0)
         is_moving = (np.abs(change[0]) >= _SETTLED[0]) | (np.abs(change[1] / now[1]) >= _SETTLED[1])
         is_open &= np.bincount(owner, is_moving) > 0

@@ -2,7 +2,7 @@
 
 Let y(price) be Black's implied vol, on a spot and strike that are adjusted for cash dividends as
 Bos and Vandermark (2002) do. The true vol over y hardly changes with the price. So a guess is
-priced, and scaled by y(quote) / y(its price). Those that are still in doubt take secant steps in
+priced, and scaled by y(quote) / y(its price). Those that are not yet close take secant steps in
 the same terms, and the last few go to `implied_vol`.
 """
 
@@ -68,9 +68,9 @@ def quick_vols(
         seen = black(prices, rows, wanted[rows])
         slope = (vol - last[0]) / (seen - last[1])
         step = (wanted[rows] - seen) * slope
-        doubt = np.abs(slope / last[2] - 1) if number else 4 * np.abs(slope - 1) + 0.01
+        slope_error = np.abs(slope / last[2] - 1) if number else 4 * np.abs(slope - 1) + 0.01
         is_sane = (slope > 0.2) & (slope < 5) & (np.abs(step) < vol / 2)
-        is_done = is_sane & (np.abs(step) * doubt < error)
+        is_done = is_sane & (np.abs(step) * slope_error < error)
         found[rows[is_done]], goes_on = (vol + step)[is_done], is_sane & ~is_done
         last = np.stack([vol, seen, slope])[:, goes_on]
         rows, vol = rows[goes_on], (vol + step)[goes_on]

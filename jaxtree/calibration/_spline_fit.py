@@ -44,18 +44,18 @@ class Found(NamedTuple):
     kept: Array  # of the fitted smile, against the safe one
 
 
-def _ceilings(first: Array, is_quoted: Array, doubt: Array) -> tuple[Array, Array]:
+def _ceilings(first: Array, is_quoted: Array, suspicion: Array) -> tuple[Array, Array]:
     """How high each expiry may go, so as to leave room for later ones; and which are out of line.
 
     Of two expiries that are in the wrong order, that is the one that clashes with more, or else the
-    one with more `doubt`, which is under 1.
+    one with more `suspicion`, which is under 1.
     """
     is_later = np.arange(len(first))[:, None] < np.arange(len(first))
     both = is_quoted[:, None] & is_quoted
     above = jnp.sum(both & (first[:, None] > 1.03 * first), axis=-1)
     clashes = is_later & (4 * above > jnp.sum(both, axis=-1))
     clashes |= clashes.T
-    blame = clashes.sum(axis=1) + doubt - 1e-9 * np.arange(len(first))
+    blame = clashes.sum(axis=1) + suspicion - 1e-9 * np.arange(len(first))
     is_bad = jnp.any(clashes & (blame[:, None] > blame), axis=1)
     limits = jnp.where(is_later[..., None] & is_quoted & ~is_bad[:, None], first, 1e6).min(axis=1)
     return jnp.where(is_quoted & ~is_bad[:, None], 1e6, limits), is_bad
@@ -117,9 +117,9 @@ def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) 
     nothing = jnp.ones(POINTS), jnp.zeros(POINTS, bool)
     first, is_quoted = for_each(functools.partial(_first_look, knots), nothing, quotes, levels)
     vols = lax.stop_gradient(jnp.log(levels / times) / 2)
-    doubt = jnp.tanh(jnp.abs(vols - _median(vols, has_quotes))) / 2 + 1 / (2 + counts)
+    suspicion = jnp.tanh(jnp.abs(vols - _median(vols, has_quotes))) / 2 + 1 / (2 + counts)
     events = jumps[:, None] * _constant(knots)
-    ceilings, is_bad = _ceilings(jnp.maximum(first - events, first / 100), is_quoted, doubt)
+    ceilings, is_bad = _ceilings(jnp.maximum(first - events, first / 100), is_quoted, suspicion)
     probes, fine = cells.probes(knots, PROBES), cells.probes(knots, FINE_PROBES)
 
     def fitted(

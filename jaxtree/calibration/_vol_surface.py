@@ -134,11 +134,11 @@ def remarks_on(found: Found, times: np.ndarray) -> list[str]:
     def listed(chosen: np.ndarray) -> str:
         return ", ".join(f"{365 * time:.4g}" for time in times[chosen[: len(times)]])
 
-    doubts = {
+    faults = {
         "are out of order with other expiries, and were given little say": found.is_out_of_line,
         "hold an arbitrage, so the smile is flatter than they are": found.kept < 0.97,
     }
-    return [f"the quotes at {listed(x)} days {words}" for words, x in doubts.items() if x.any()]
+    return [f"the quotes at {listed(x)} days {words}" for words, x in faults.items() if x.any()]
 
 
 def _vols(request: Request) -> Array:

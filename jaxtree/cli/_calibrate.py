@@ -109,8 +109,8 @@ def _summary(found: ChainFit) -> list[str]:
     lines.append(f"left out    {left_out or 'none'}")
     for name in () if isinstance(tree, LocalVol | SVI | VolSurface) else tree.fitted_fields():
         error = record["standard_errors"].get(name)
-        doubt = "" if error is None else f" (standard error {error:.2g})"
-        lines.append(f"{name:<11} {vars(tree)[name]:.5f}{doubt}")
+        aside = "" if error is None else f" (standard error {error:.2g})"
+        lines.append(f"{name:<11} {vars(tree)[name]:.5f}{aside}")
     if isinstance(tree, SVI):
         names = ("times", "forwards", *PARAMETERS)
         lines.append("smiles    " + "".join(f"{name.removesuffix('s'):>12}" for name in names))

@@ -16,7 +16,7 @@ from jaxtree.calibration._vol_surface import remarks_on, settings_of, surface_of
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.desk._filling import contradiction
-from jaxtree.desk._fitting import doubts_of, record_of
+from jaxtree.desk._fitting import record_of, warnings_on
 from jaxtree.desk._market import OWNER, Given, Implied, markets_of, statuses
 from jaxtree.desk._quotes import Filters, Levels, chosen, nothing_left
 from jaxtree.trees._auto import Auto
@@ -89,8 +89,8 @@ def _contradictions(chain: pd.DataFrame, names: list[Implied], markets: list[Mar
     contracts = _contracts(good, markets, levels.owner)
     vols = quick_vols(good["price"].to_numpy(), *contracts, levels.forward, levels.discount)[0]
     for owner, own in good.assign(iv=vols).groupby(OWNER):
-        if doubt := contradiction(own, markets[owner].spot):
-            names[owner].notes.append(f"warning: {doubt}")
+        if warning := contradiction(own, markets[owner].spot):
+            names[owner].notes.append(f"warning: {warning}")
 
 
 def fit_surfaces(
@@ -152,6 +152,6 @@ def fit_surfaces(
             }
             record |= record_of(status[places[owner]], model, quote, bid, ask)
             notes = [*name.notes, *(f"warning: {remark}" for remark in remarks)]
-            notes += doubts_of(expiry, (model < bid) | (model > ask))
+            notes += warnings_on(expiry, (model < bid) | (model > ask))
             outcomes.append(Outcome(notes, "", surface, markets[owner], record))
     return outcomes, pd.DataFrame(numbers.T, chain.index, RESULTS).assign(status=status)

@@ -215,9 +215,11 @@ def contradiction(chain: pd.DataFrame, spot: float) -> str | None:
         return None
     pairs = pairs_of(good, "iv").take(near_the_money(prices))
     call, put = black_call(spot, pairs.strike, np.stack(pairs[3:5]) * np.sqrt(pairs.expiry))
-    gaps = pd.DataFrame({"gap": call - put, "doubt": pairs.doubt, "vols": pairs.call - pairs.put})
+    gaps = pd.DataFrame(
+        {"gap": call - put, "half_spread": pairs.half_spread, "vols": pairs.call - pairs.put}
+    )
     gaps = gaps.groupby(pairs.expiry).median()
-    wrong = gaps[gaps["gap"].abs() > gaps["doubt"]]
+    wrong = gaps[gaps["gap"].abs() > gaps["half_spread"]]
     if len(wrong) < len(gaps) / 3:
         return None
     points = 100 * wrong["vols"].abs().median()

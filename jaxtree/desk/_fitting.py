@@ -135,17 +135,17 @@ def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[st
     }
 
 
-def doubts_of(expiry: np.ndarray, is_missed: np.ndarray) -> list[str]:
+def warnings_on(expiry: np.ndarray, is_missed: np.ndarray) -> list[str]:
     """Where a surface says more than its quotes do, or less."""
     times, dates, counts = np.unique(expiry, return_inverse=True, return_counts=True)
-    doubts = {
+    faults = {
         "there are under three quotes, so the smile's shape is borrowed": counts < 3,
         "over a fifth of the quotes are missed, and may be stale": np.bincount(dates, is_missed)
         > counts / 5,
     }
     return [
         f"warning: at {', '.join(f'{365 * time:.4g}' for time in times[x])} days {words}"
-        for words, x in doubts.items()
+        for words, x in faults.items()
         if x.any()
     ]
 
@@ -191,8 +191,8 @@ def _market(
     good = quotes[statuses(quotes) == "ok"]
     if ("rate" in quotes or "rate" in curves) and not implied and not good.empty:
         vols = _vols(good["price"], good, market)
-        if doubt := contradiction(good.assign(iv=vols), market.spot):
-            notes.append(f"warning: {doubt}")
+        if warning := contradiction(good.assign(iv=vols), market.spot):
+            notes.append(f"warning: {warning}")
     return market
 
 
@@ -350,7 +350,7 @@ def calibrate_chain(
     if model == "surface":
         prices = used["price"] + fit.residuals
         notes += [f"warning: {remark}" for remark in fit.message.split(", but ")[1:]]
-        notes += doubts_of(used["expiry"], (prices < used["bid"]) | (prices > used["ask"]))
+        notes += warnings_on(used["expiry"], (prices < used["bid"]) | (prices > used["ask"]))
     record = _record(model, fit, baseline, quotes) | hours
     if isinstance(fit.tree, LocalVol):
         record["surface"] = summary_of(fit.tree, used.assign(iv=vols), market.spot, notes)

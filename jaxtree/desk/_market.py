@@ -97,19 +97,19 @@ def pairs_of(good: pd.DataFrame, values: str = "price") -> Pairs:
     size, keys = good.groupby(OWNER)["strike"].transform("median"), [OWNER, "expiry", "strike"]
     keys += ["root"] * ("root" in good)
     good = good[[*keys, values]].assign(
-        doubt=((good["ask"] - good["bid"]) / 2).fillna(1e-4 * size) + 1e-5 * size,
+        half_spread=((good["ask"] - good["bid"]) / 2).fillna(1e-4 * size) + 1e-5 * size,
         kind=good["kind"],
         american=good["exercise"] == "american",
     )
     calls, puts = (
-        good[good["kind"] == kind].sort_values("doubt", kind="stable").drop_duplicates(keys)
+        good[good["kind"] == kind].sort_values("half_spread", kind="stable").drop_duplicates(keys)
         for kind in ("call", "put")
     )
     both = calls.merge(puts, on=keys, suffixes=("", "_put")).sort_values(keys[:3])
     columns = (both[name].to_numpy(float) for name in ("strike", "expiry", values, f"{values}_put"))
-    doubt = np.hypot(both["doubt"], both["doubt_put"]).to_numpy(float)
+    half_spread = np.hypot(both["half_spread"], both["half_spread_put"]).to_numpy(float)
     return Pairs._make(
-        [both[OWNER].to_numpy(int), *columns, doubt, both["american"].to_numpy(bool)]
+        [both[OWNER].to_numpy(int), *columns, half_spread, both["american"].to_numpy(bool)]
     )
 
 

@@ -127,7 +127,7 @@ def present_values(book: Book) -> tuple[Array, Array]:
     return spot * jnp.exp(-carried), jnp.exp(-discounted)
 
 
-def with_some_doubt(book: Book) -> Book:
+def with_least_vol(book: Book) -> Book:
     """With a least vol and life, for a method that has no formula in front of it for those."""
     life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
     tree = book.tree._with(vol=larger(1e-6, book.tree.vol))

@@ -23,7 +23,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods._method import Method, step_of
 from jaxtree.methods.american._boundary import schemes_for
 from jaxtree.methods.american._premium import PremiumLattice
-from jaxtree.methods.dated._barriers import WithTerms
+from jaxtree.methods.dated._barriers import BarrierOrPayoff
 from jaxtree.methods.dated._calls import CallOrPut
 from jaxtree.methods.dated._compound import OptionOnOption
 from jaxtree.methods.dated._convertible import ConvertibleBond
@@ -35,14 +35,14 @@ from jaxtree.methods.formulas._closed import BlackScholes, Limits
 from jaxtree.methods.named._plain import PlainLattice, grid_of
 from jaxtree.methods.named._termed import TermedLattice
 from jaxtree.methods.named._tuned import EvenLattice, SummedLattice, UnevenLattice, step_counts
-from jaxtree.runtime._devices import current_wish
+from jaxtree.runtime._devices import current_choice
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
 from jaxtree.trees._heston import Heston
 
-DATED_CONTRACTS = (CallOrPut, WithTerms, OptionOnOption, ConvertibleBond, OwnRules)
+DATED_CONTRACTS = (CallOrPut, BarrierOrPayoff, OptionOnOption, ConvertibleBond, OwnRules)
 _USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
 _PREMIUM_STEPS = 160
 _PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
@@ -212,7 +212,7 @@ def for_tracing(plan: Plan, book: Book) -> Plan:
         nothing = Route(Bound(_unreachable, (plan.outputs,)), 1, rare=True)
         pairs = zip(methods(book), routes, strict=True)
         routes = tuple(nothing if method.is_ruled_out(book) else route for method, route in pairs)
-    return dataclasses.replace(plan, routes=routes, wish=current_wish())
+    return dataclasses.replace(plan, routes=routes, device_choice=current_choice())
 
 
 def checks(book: Book) -> list[Check]:

@@ -122,4 +122,4 @@ def with_partials(plan: Plan, places: tuple[int, ...], numbers: int) -> Plan:
                 footprint=route.footprint * (64 if reverse else 1 + numbers),
             )
         )
-    return Plan(plan.router, tuple(routes), plan.outputs * (1 + numbers), plan.wish)
+    return Plan(plan.router, tuple(routes), plan.outputs * (1 + numbers), plan.device_choice)

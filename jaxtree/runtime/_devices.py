@@ -16,14 +16,14 @@ from jax.sharding import Mesh
 
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._loops import Looping
-from jaxtree.runtime._plan import Route, Wish
+from jaxtree.runtime._plan import DeviceChoice, Route
 
 AXIS = "rows"
 _TILES = (16, 128, 1024, 8192, 65_536)  # an accelerator's: few, as each is a compilation
 _NO_FLOAT64 = ("tpu", "metal", "mps", "neuron")
 _TILE_BYTES = 2**31  # an accelerator tile's scratch, when its memory is not known
 
-_wish = contextvars.ContextVar("jaxtree devices", default=Wish())  # noqa: B039
+_choice = contextvars.ContextVar("jaxtree devices", default=DeviceChoice())  # noqa: B039
 _sharers = 1
 
 
@@ -90,11 +90,11 @@ def use_devices(devices: Sequence[Any] | None = None, *, plan: str | None = None
         raise ValueError(f"plan is {plan!r}: use 'cpu', 'accelerator' or 'host'")
     if devices is not None and len(devices) == 0:
         raise ValueError("devices is empty: give at least one, or None for the default")
-    token = _wish.set(Wish(None if devices is None else tuple(devices), plan))
+    token = _choice.set(DeviceChoice(None if devices is None else tuple(devices), plan))
     try:
         yield
     finally:
-        _wish.reset(token)
+        _choice.reset(token)
 
 
 def devices_named(name: str) -> list[Any]:
@@ -134,12 +134,12 @@ def share_memory_among(processes: int) -> None:
 def on_devices(devices: Sequence[Any] | None) -> Iterator[None]:
     """`use_devices`, with the first as JAX's default too."""
     default = jax.default_device(devices[0]) if devices else contextlib.nullcontext()
-    with default, use_devices(devices, plan=_wish.get().plan):
+    with default, use_devices(devices, plan=_choice.get().plan):
         yield
 
 
-def current_wish() -> Wish:
-    return _wish.get()
+def current_choice() -> DeviceChoice:
+    return _choice.get()
 
 
 @jax.jit
@@ -154,10 +154,10 @@ def is_traced(leaves: Sequence[Array]) -> bool:
     )
 
 
-def runner_for(leaves: Sequence[Array], wish: Wish | None) -> tuple[Runner, Placement]:
-    wish, traced = wish or _wish.get(), is_traced(leaves)
-    placement = place(leaves, traced, wish)
-    if wish.plan == "host":
+def runner_for(leaves: Sequence[Array], choice: DeviceChoice | None) -> tuple[Runner, Placement]:
+    choice, traced = choice or _choice.get(), is_traced(leaves)
+    placement = place(leaves, traced, choice)
+    if choice.plan == "host":
         return Runner.CALLBACK if traced else Runner.HOST, placement
     if traced:
         return Runner.STAGED, placement
@@ -166,9 +166,9 @@ def runner_for(leaves: Sequence[Array], wish: Wish | None) -> tuple[Runner, Plac
     return Runner.DEVICE if stays else Runner.HOST, placement
 
 
-def place(leaves: Sequence[Array], staging: bool, wish: Wish | None = None) -> Placement:
+def place(leaves: Sequence[Array], staging: bool, choice: DeviceChoice | None = None) -> Placement:
     """Choose the devices for a book with these leaves."""
-    devices, plan = wish or _wish.get()
+    devices, plan = choice or _choice.get()
     if plan == "host":
         return Placement((first_cpu(),), False)
     if devices is None and not staging:

@@ -32,7 +32,7 @@ def run(
     if math.prod(shape) == 0:
         dtype = jnp.result_type(float)
         return np.zeros((*shape, plan.outputs), dtype), np.zeros((*shape, NOTES), dtype)
-    runner, placement = runner_for([*leaves, active], plan.wish)
+    runner, placement = runner_for([*leaves, active], plan.device_choice)
     if runner is Runner.HOST:
         results = run_on_host(plan, shaped, leaves, active, placement, whole)
     elif runner is Runner.DEVICE:  # constants go there by name, so that a transfer guard allows it

@@ -20,7 +20,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import Runner, home_of, is_traced, runner_for
 from jaxtree.runtime._evaluate import run, sound
 from jaxtree.runtime._meshes import on_each_shard
-from jaxtree.runtime._plan import Bound, Kernel, Plan, Shaped, Wish, flattened, take_apart
+from jaxtree.runtime._plan import Bound, DeviceChoice, Kernel, Plan, Shaped, flattened, take_apart
 
 State = TypeVar("State")
 
@@ -94,7 +94,7 @@ _staged = jax.jit(functools.partial(_apply, jnp), static_argnums=(0, 1))
 
 def solve(function: Kernel, plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> Any:
     """What `function(plan, rows)` finds for each row, as JAX arrays of the batch's shape."""
-    runner, placement = runner_for(leaves, plan.wish)
+    runner, placement = runner_for(leaves, plan.device_choice)
     if runner is Runner.HOST:
         with np.errstate(all="ignore"):
             found = _apply(np, Bound(function, (plan,)), shaped, leaves)
@@ -104,5 +104,5 @@ def solve(function: Kernel, plan: Plan, shaped: Shaped, leaves: Sequence[Array])
     kind = (
         "host" if runner is Runner.CALLBACK else "accelerator" if placement.accelerator else "cpu"
     )
-    plan = dataclasses.replace(plan, wish=Wish(placement.devices, kind))
+    plan = dataclasses.replace(plan, device_choice=DeviceChoice(placement.devices, kind))
     return on_each_shard(lambda *xs: _staged(Bound(function, (plan,)), shaped, xs), *leaves)

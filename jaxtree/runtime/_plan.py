@@ -44,7 +44,7 @@ class Route(NamedTuple):
     shortcut: bool = False  # whether the next route would give its rows the same, only more slowly
 
 
-class Wish(NamedTuple):
+class DeviceChoice(NamedTuple):
     """What the user has said with `use_devices`."""
 
     devices: tuple[Any, ...] | None = None
@@ -62,7 +62,9 @@ class Plan:
     router: Kernel
     routes: tuple[Route | None, ...]  # None for one whose rows are to be left at 0
     outputs: int
-    wish: Wish | None = None  # kept when it is traced, as its derivative may be taken later
+    device_choice: DeviceChoice | None = (
+        None  # kept when it is traced, as its derivative may be taken later
+    )
 
     def __hash__(self) -> int:
         return self._hash
@@ -70,11 +72,11 @@ class Plan:
     @functools.cached_property
     def _hash(self) -> int:
         """Kept, as it is asked for in every call."""
-        return hash((self.router, self.routes, self.outputs, self.wish))
+        return hash((self.router, self.routes, self.outputs, self.device_choice))
 
     @property
     def checks_alone(self) -> Plan:
-        return Plan(self.router, (None,) * len(self.routes), self.outputs, self.wish)
+        return Plan(self.router, (None,) * len(self.routes), self.outputs, self.device_choice)
 
     @property
     def routing(self) -> Route:

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._derivatives import replaced
-from jaxtree.runtime._devices import current_wish, is_double
+from jaxtree.runtime._devices import current_choice, is_double
 
 
 class Constants:
@@ -33,7 +33,7 @@ class Constants:
         values = (
             (x.shape, x.dtype, x.tobytes()) if isinstance(x, np.ndarray) else x for x in self.leaves
         )
-        self._key = self.structure, tuple(values), current_wish()
+        self._key = self.structure, tuple(values), current_choice()
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -67,7 +67,7 @@ def _widened(function: Callable[..., Any]) -> Callable[..., Any]:
     def double(*arrays: Any) -> Any:
         specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
         with jax.enable_x64(True):
-            if current_wish().plan == "host":
+            if current_choice().plan == "host":
                 return cast(*arrays)
             lowered = jax.export.export(jax.jit(cast))(*specs)
         return lowered.call(*arrays)

@@ -136,7 +136,7 @@ def _estimates(book: Book) -> Array:
             vega=vega,
             intrinsic=now,
             certain=_without_vol(book) if book.is_plain else now,
-            doubtful=fixed
+            near_floor=fixed
             | has_events
             | (book.quotes <= _most_without_vol(book, jnp.sum(amounts + book.spot * fractions))),
             error=_error_near_floor(book) * early,
@@ -209,15 +209,17 @@ def run_phase(plan: Plan, rows: Rows, phase: int, step: Any, search: roots.Searc
 
 def bracketed(plan: Plan, rows: Rows) -> roots.Search:
     """The search, with each quote either settled or ready for `roots.search_step`."""
-    found, notes = rows.evaluate(dataclasses.replace(_ESTIMATES, wish=plan.wish), rows.batch)
+    found, notes = rows.evaluate(
+        dataclasses.replace(_ESTIMATES, device_choice=plan.device_choice), rows.batch
+    )
     estimates = roots.Estimates(*found.T)
     xp, valid = namespace(notes), notes[:, 0] == 0
     # Only a quote that may be near it needs the price at no vol.
-    doubtful = valid & (estimates.rises > 0) & (estimates.doubtful > 0)
+    near_floor = valid & (estimates.rises > 0) & (estimates.near_floor > 0)
     without_vol = estimates.certain
     if not rows.batch.is_plain:
-        without_vol = _price(plan, rows, xp.zeros_like(estimates.vol), doubtful)
-    floor = xp.where(doubtful, without_vol, estimates.intrinsic)
+        without_vol = _price(plan, rows, xp.zeros_like(estimates.vol), near_floor)
+    floor = xp.where(near_floor, without_vol, estimates.intrinsic)
     search = roots.start(rows.batch.quotes.astype(floor.dtype), floor, estimates, valid)
     if rows.batch.features <= _RISING:
         return search

@@ -67,7 +67,7 @@ class Estimates(NamedTuple):
     vega: Array
     intrinsic: Array  # what exercise pays today
     certain: Array  # the price at no vol, if the contracts are plain
-    doubtful: Array  # whether the quote may be at or below the price at no vol
+    near_floor: Array  # whether the quote may be at or below the price at no vol
     error: Array  # of a price just above it, as a share of `scale`
     inexact: Array  # whether that price comes from a lattice
     ceiling: Array  # the price at an endless vol

@@ -48,7 +48,7 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
         "PremiumLattice": (american, market, Auto(0.2, 32)),
         "BarrierFormula": (barred, market, auto),
         "CallOrPut": (american, paying, auto),
-        "WithTerms": (put("american", barrier=Barrier(lower=80.0)), market, auto),
+        "BarrierOrPayoff": (put("american", barrier=Barrier(lower=80.0)), market, auto),
         "HestonFormula": (put(), market, heston),
         "HestonGrid": (american, paying, heston),
         "SummedLattice": (put(), market, CRR(0.2, 64)),

@@ -57,7 +57,7 @@ def test_each_method_compiles_within_its_footprint(method, plan, double):
 
 def test_a_barrier_on_local_vol_compiles():
     book = book_of(BARRED, QUARTERLY, jt.LocalVol([0.5, 1], [90, 110], np.full((2, 2), 0.2)))
-    route = gpu.route_of(book, "WithTerms")
+    route = gpu.route_of(book, "BarrierOrPayoff")
     assert gpu.one_tile(book, route, 1024)[1] <= 8 * route.footprint * 1024
 
 

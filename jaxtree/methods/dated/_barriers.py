@@ -49,7 +49,7 @@ _LATE = 0.08
 _ROUGH = 4.0
 
 
-class WithTerms(CallOrPut):
+class BarrierOrPayoff(CallOrPut):
     levels: Array = dataclasses.field(default=None)  # the anchors, once it is `ready`
 
     supports = has.ONE_FACTOR

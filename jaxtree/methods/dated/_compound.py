@@ -17,7 +17,7 @@ from jaxtree.contracts._compound import COMPOUND
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import black, larger, root
 from jaxtree.methods._exercise import exercised_step
-from jaxtree.methods._method import with_some_doubt
+from jaxtree.methods._method import with_least_vol
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._segment import Level, Rolling
@@ -39,7 +39,7 @@ class OptionOnOption(DatedContract):
 
     @classmethod
     def of(cls, book: Book) -> Self:
-        book = with_some_doubt(book)
+        book = with_least_vol(book)
         inner: Any = book.payoff
         last = jnp.where(inner.american > 0, larger(inner.expiry, book.expiry), book.expiry)
         return cls(book._with(expiry=last), book.expiry)

@@ -24,7 +24,7 @@ from jaxtree.contracts._convertible import CONVERTIBLE
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods._exercise import gain_and_survival
-from jaxtree.methods._method import with_some_doubt
+from jaxtree.methods._method import with_least_vol
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
@@ -68,7 +68,7 @@ class ConvertibleBond(DatedContract):
 
     @classmethod
     def of(cls, book: Book) -> Self:
-        return cls(with_some_doubt(book))
+        return cls(with_least_vol(book))
 
     @property
     def _terms(self) -> Any:

@@ -92,7 +92,7 @@ class Timeline(NamedTuple):
         """The share of the forward that is left just before `end`; the deviation of log spot then;
         and by what factor the dividends widen that.
 
-        A drop leaves the same doubt in cash about a smaller spot, which is more in log spot.
+        A drop leaves the same deviation in cash about a smaller spot, which is more in log spot.
         """
         paid = book.dividends_due().times < end - book.instant
         kept = 1 + jnp.sum(jnp.where(paid, jnp.diff(self.kept), 0.0))

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
 from jaxtree.core._pytree import Array
-from jaxtree.methods._method import Method, error_by_steps, flat_theta, with_some_doubt
+from jaxtree.methods._method import Method, error_by_steps, flat_theta, with_least_vol
 from jaxtree.runtime._derivatives import taylor_terms
 
 WIDEST = 2.5  # the most vol * sqrt(expiry) that the grids are tested for
@@ -55,7 +55,7 @@ class Exotic(Method):
         return found if self.needs_grid(book) else []
 
     def _ready(self, book: Book) -> Book:
-        return with_some_doubt(book)._with(spot=lax.stop_gradient(book.spot))
+        return with_least_vol(book)._with(spot=lax.stop_gradient(book.spot))
 
     def price(self, book: Book) -> Array:
         return jax.vmap(lambda one: self.valuer(self._ready(one))(one.spot, one.spot).price)(book)

@@ -119,7 +119,7 @@ class BlackScholes(Formula):
 
 @dataclasses.dataclass(frozen=True)
 class Limits(Formula):
-    """For contracts that have ended, and plain ones with no doubt left or no end in sight."""
+    """For contracts that have ended, and plain ones with no variance left or no end in sight."""
 
     supports = has.ONE_FACTOR
 

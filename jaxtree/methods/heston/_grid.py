@@ -250,8 +250,8 @@ class HestonGrid(Method):
         terms = jnp.where(allowed & ((pays[0] > value) | (ends & (excess < rounding))), pays, terms)
         if not self.for_hard or self.steps < USUAL_STEPS:
             return terms
-        doubt = unit * jnp.abs(by_coarse[0] - controls_by_coarse[0])
-        return terms * jnp.where(doubt < _TRUSTED * larger(book.spot, book.strike), 1.0, jnp.nan)
+        error = unit * jnp.abs(by_coarse[0] - controls_by_coarse[0])
+        return terms * jnp.where(error < _TRUSTED * larger(book.spot, book.strike), 1.0, jnp.nan)
 
     def price(self, book: Book) -> Array:
         return self.with_spot_greeks(book)[0]
