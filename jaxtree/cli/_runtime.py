@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import contextlib
-import os
 from collections.abc import Iterator
 
 import jax
@@ -31,9 +30,8 @@ def add_runtime(parser: argparse.ArgumentParser, *, precision: bool = True) -> N
 
 @contextlib.contextmanager
 def _cache(wanted: bool | None) -> Iterator[None]:
-    before = cache.current_folder()
-    cache.use_folder(None)
-    if wanted or (wanted is None and os.environ.get("JAXTREE_CACHE") != "0"):
+    before = cache.use_folder(None)
+    if wanted or (wanted is None and cache.is_wanted()):
         try:
             cache.keep_own_code()
         except ValueError as error:

@@ -38,7 +38,9 @@ def _take_device(name: str | None, turn: Turn) -> list[Any]:
 
 
 def _run_on_worker(setting: Setting, turns: dict[str, Turn], function: Any, *task: Any) -> Any:
-    if setting.cached and cache.current_folder() is None:
+    if not setting.cached:
+        cache.use_folder(None)
+    elif cache.current_folder() is None:
         with contextlib.suppress(ValueError):
             cache.enable_cache()
     turn = turns.get(extra("distributed", "dask").get_worker().address, Turn())

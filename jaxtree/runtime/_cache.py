@@ -38,7 +38,8 @@ _SETTINGS = ("jax_default_matmul_precision", "jax_disable_most_optimizations", "
 _JAX_FOLDER, _JAX_LEAST = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _LEAST_SECONDS = 0.3  # of compiling, for JAX to keep the result: any pricing takes longer
 
-_folder: Path | None = None
+UNCHOSEN: Any = object()  # until the first compilation, so that importing touches no disk
+_folder: Path | None = UNCHOSEN
 _lent: str | None = None  # the folder that we have given JAX
 _lock, _compiling, _least = threading.Lock(), 0, 0.0
 
@@ -48,27 +49,29 @@ def default_folder() -> Path:
 
 
 def enable_cache(path: str | os.PathLike[str] | None = None) -> None:
-    """Keep compiled code on disk, so that later processes start quickly.
+    """Keep the functions that you `jax.jit` on disk too, or choose the folder.
+
+    Our own compiled code is kept without this call, unless `JAXTREE_CACHE` is 0. The call also puts
+    JAX's own cache in that folder, unless you have given it another.
 
     The default folder is `~/.cache/jaxtree`, or under `XDG_CACHE_HOME`. It must be private to you,
-    and holds about 512 MiB at most. If it cannot be made or written, you lose only time. JAX's own
-    cache is put there too, for the functions that you `jax.jit`, unless you have given it a folder.
+    and holds about 512 MiB at most. If it cannot be made or written, you lose only time.
 
     >>> import jaxtree as jt
     >>> jt.enable_cache()
     """
     global _lent
     keep_own_code(path)
-    if _folder is None or jax.config.values[_JAX_FOLDER] not in (None, _lent):
+    if (folder := current_folder()) is None or jax.config.values[_JAX_FOLDER] not in (None, _lent):
         return
     if _lent is None and jax.config.values[_JAX_LEAST] == 1.0:  # its default
         jax.config.update(_JAX_LEAST, _LEAST_SECONDS)
-    jax.config.update(_JAX_FOLDER, _lent := str(_folder))
+    jax.config.update(_JAX_FOLDER, _lent := str(folder))
     with contextlib.suppress(ImportError):  # JAX looks for its folder only once
         importlib.import_module(
             "jax.experimental.compilation_cache.compilation_cache"
         ).reset_cache()
-    _trim(_folder)
+    _trim(folder)
 
 
 @contextlib.contextmanager
@@ -109,13 +112,26 @@ def keep_own_code(path: str | os.PathLike[str] | None = None) -> None:
 
 
 def current_folder() -> Path | None:
-    return _folder
-
-
-def use_folder(folder: Path | None) -> None:
-    """Go back to what `current_folder` gave."""
+    """Unless told otherwise it is the default one, if that is private and can be made."""
     global _folder
-    _folder = folder
+    with _lock:
+        if _folder is UNCHOSEN:
+            _folder = None
+            if is_wanted():
+                with contextlib.suppress(ValueError):
+                    keep_own_code()
+        return _folder
+
+
+def is_wanted() -> bool:
+    return os.environ.get("JAXTREE_CACHE") != "0"
+
+
+def use_folder(folder: Path | None) -> Path | None:
+    """It gives what to pass in order to go back."""
+    global _folder
+    before, _folder = _folder, folder
+    return before
 
 
 def _digest_on_disk() -> str | None:
@@ -175,7 +191,7 @@ def _described(thing: Any) -> Any:
 
 def key_for(identity: Any, placement: Placement) -> Path | None:
     """The entry's path, or None if there is no cache or this is not to be kept."""
-    if _folder is None or SOURCE is None or jax.process_count() > 1:
+    if SOURCE is None or jax.process_count() > 1 or (folder := current_folder()) is None:
         return None
     try:
         ours = _described(identity), SOURCE, placement.accelerator
@@ -185,7 +201,7 @@ def key_for(identity: Any, placement: Placement) -> Path | None:
     versions = jax.__version__, jaxlib.__version__, np.__version__, sys.version_info[:2]
     settings = os.environ.get("XLA_FLAGS"), [jax.config.values.get(name) for name in _SETTINGS]
     text = repr((ours, devices, versions, settings, platform.machine(), _processor()))
-    return _folder / (hashlib.sha256(text.encode()).hexdigest()[:40] + _ENDING)
+    return folder / (hashlib.sha256(text.encode()).hexdigest()[:40] + _ENDING)
 
 
 def _seal(path: Path, content: bytes) -> bytes:

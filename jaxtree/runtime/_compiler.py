@@ -12,6 +12,7 @@ import jax
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import Placement
+from jaxtree.runtime._notice import if_slow
 
 _OPTIMISATION = 1  # LLVM's higher levels take a fifth longer, for code that is no faster
 
@@ -48,7 +49,8 @@ def _watched() -> Iterator[None]:
     for watcher in watchers:
         watcher(1)
     try:
-        yield
+        with contextlib.nullcontext() if watchers else if_slow():
+            yield
     finally:
         for watcher in watchers:
             watcher(-1)

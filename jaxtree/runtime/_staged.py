@@ -15,6 +15,7 @@ from jax.sharding import PartitionSpec
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement
 from jaxtree.runtime._loops import stored, traced_as
+from jaxtree.runtime._notice import expect_a_wait
 from jaxtree.runtime._plan import NOTES, Layout, Plan, Route
 
 _FEW = 64  # a batch over this is what a rare route, or the end of a costly one, is tiled for
@@ -90,6 +91,7 @@ def staged(plan: Plan, layout: Layout, placement: Placement) -> Callable[..., Ar
 
     @jax.jit
     def run(matrix: Array, active: Array) -> Array:
+        expect_a_wait()
         local = functools.partial(_run, plan, layout, placement)
         if shards == 1:
             return local(matrix, active)

@@ -158,6 +158,47 @@ def test_a_users_jit_is_not_compiled_again(tmp_path, monkeypatch):
     assert step(tmp_path / "ours", tmp_path / "theirs") == ["0", str(tmp_path / "theirs")]
 
 
+FIRST_CALL = """
+import os, sys, jax, jax.numpy as jnp
+settings = dict(jax.config.values)
+import jaxtree as jt
+from jaxtree.runtime import _compiler, _notice
+assert not os.listdir(os.environ["XDG_CACHE_HOME"]) or sys.argv[1] == "again"
+_notice.PATIENCE, seen = 0.02, []
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: seen.append(event))
+price = lambda vol: jt.price(jt.Option("put", [90, 100], 1), jt.Market(100, 0.05), jt.Auto(vol))
+(jax.jit(price) if sys.argv[1] == "jit" else price)(0.2)
+assert settings == dict(jax.config.values)
+print(sum("backend_compile" in event for event in seen))
+"""
+
+
+def first_call(folder, how, on_a_terminal=True, **settings):
+    """In a new process: the count of compilations, and what it said on standard error."""
+    screen, terminal = pty.openpty()
+    done = subprocess.run(
+        [sys.executable, "-c", FIRST_CALL, how],
+        env=os.environ | {"XDG_CACHE_HOME": str(folder)} | settings,
+        stdout=subprocess.PIPE,
+        stderr=terminal if on_a_terminal else subprocess.PIPE,
+    )
+    os.write(terminal, b".")
+    said = os.read(screen, 4096) + (done.stderr or b"")
+    assert done.returncode == 0, said
+    return int(done.stdout), said.count(b"is compiling")
+
+
+@pytest.mark.slow
+def test_python_keeps_its_code_and_says_once_what_the_wait_is(tmp_path):
+    assert first_call(tmp_path, "jit", JAXTREE_CACHE="0")[1] == 1
+    assert first_call(tmp_path, "first", JAXTREE_CACHE="0", JAXTREE_QUIET="1")[1] == 0
+    count, said = first_call(tmp_path, "first")
+    assert said == 1 and entries(tmp_path)
+    assert first_call(tmp_path, "again")[0] < count
+    (tmp_path / "jaxtree").chmod(0o777)
+    assert first_call(tmp_path, "again", on_a_terminal=False) == (count, 0)
+
+
 def test_two_commands_at_once_and_a_word_on_a_terminal(tmp_path):
     (tmp_path / "book.csv").write_text(BOOK)
     command = [sys.executable, "-m", "jaxtree", "price", tmp_path / "book.csv"]
