@@ -62,12 +62,8 @@ def stored(arrays: Any) -> Any:
     if _form.get() is not Looping.AS_NEEDED:
         return lax.optimization_barrier(arrays)
     never = lax.optimization_barrier(False)
-    state = lax.while_loop(lambda x: x[0], lambda x: jax.tree.map(_changed, x), (never, arrays))
-    return state[1]
-
-
-def _changed(array: Array) -> Array:
-    return ~array if array.dtype == bool else -array
+    # Its body is empty, and so has nothing to compile. The barrier keeps XLA from seeing that.
+    return lax.while_loop(lambda x: x[0], lax.optimization_barrier, (never, arrays))[1]
 
 
 def interleaved(arrays: Sequence[Array]) -> Array:
