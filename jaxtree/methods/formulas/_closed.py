@@ -65,17 +65,31 @@ def is_never_early(book: Book, model: Set[has.Feature] = frozenset()) -> Array:
     return never_early & book.uses_only({has.EARLY_EXERCISE, *model})
 
 
+def _without_variance(book: Book) -> Array:
+    """What a call, a put or a digital pays at its forward, discounted."""
+    asset, discount = present_values(book)
+    gain = book.sign * (asset - book.strike * discount)
+    if isinstance(book.payoff, CashOrNothing):
+        return jnp.where(gain > 0, book.payoff.cash * discount, 0.0)
+    return jnp.where(gain > 0, gain if book.payoff is None else asset, 0.0)
+
+
 def _value(book: Book) -> Array:
     book = book.after_knock_in()
-    now = book.pays(book.spot)
-    value = now if isinstance(book.payoff, Function) else european(book)
-    if book.payoff is None and not book.has_curves:
-        # With next to no vol, the best time to exercise is known today.
-        plain = book.stripped()
+    now, is_plain = book.pays(book.spot), book.payoff is None and not book.has_curves
+    # On a named tree, only a contract with no variance at all comes here.
+    has_variance = isinstance(book.tree, Diffusion) and not book.features - has.OPTIONAL
+    held = european if has_variance else _without_variance
+    if isinstance(book.payoff, Function):
+        value = now
+    elif not (is_plain and book.may_be_american):
+        value = held(book)
+    else:  # with next to no vol, the best time to exercise is known today
         time = best_certain_time(book.spot, book.strike, book.rate, book.carry, book.expiry)
-        early = european(plain._with(expiry=time))
+        times = jnp.stack([book.expiry, time])
+        value, early = jax.vmap(lambda time: held(book._with(expiry=time)))(times)
         best = larger(larger(early, now), value)
-        if book.tree.single_vol is not None:
+        if has_variance:
             terms = (book.rate, book.carry, book.tree.vol)
             endless = as_good_as_perpetual(book.sign, book.expiry, *terms) & (book.spot > 0)
             best = jnp.where(

@@ -174,6 +174,10 @@ class EvenLattice(_Tuned):
     def is_rare(self) -> bool:
         return self.drift > 1
 
+    @property
+    def is_shortcut(self) -> bool:
+        return self.is_rare and not self.takes_all
+
     def share(self, book: Book) -> Array:
         """Whether one contract's walk stays in the band, and its tables within range."""
         ok, book = jnp.array(True), book.stripped()
