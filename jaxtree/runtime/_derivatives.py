@@ -7,6 +7,7 @@ never has to store a lattice.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -80,6 +81,28 @@ def derivatives_from(function: Callable[..., Any], twin: Callable[..., Any]) -> 
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
+
+
+@jax.custom_jvp
+def parabola_in(place: Array, value: Array, slope: Array, bend: Array) -> Array:
+    """`value`, with these derivatives in `place`, so that autodiff finds a true gamma.
+
+    A first derivative reads neither `bend` nor the tangent of `slope`, so they are not compiled;
+    nor is `slope`, unless `place` moves.
+    """
+    return value
+
+
+@functools.partial(parabola_in.defjvp, symbolic_zeros=True)
+def _parabola_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    place, _, slope, bend = primals
+    moves = moving(tangents)
+    # The tangents move with the place too, which a mixed derivative needs.
+    others = (tangents[i] if i in moves else jnp.zeros_like(bend) for i in (1, 2, 3))
+    change = parabola_in(place, *others)
+    if 0 in moves:
+        change += parabola_in(place, slope, bend, jnp.zeros_like(bend)) * tangents[0]
+    return parabola_in(*primals), change
 
 
 def taylor_terms(function: Callable[[Array], Array], spot: Array) -> Array:

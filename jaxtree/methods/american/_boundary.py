@@ -34,8 +34,8 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import dot, fade_out, larger, root, smaller, within
 from jaxtree.methods._method import Method
 from jaxtree.methods._special import log, log1p, normal_cdf, normal_pdf
-from jaxtree.methods.american._unit_put import UnitPut, parabola_in, spot_slopes
-from jaxtree.runtime._derivatives import derivatives_from, few_tangents
+from jaxtree.methods.american._unit_put import UnitPut, spot_slopes
+from jaxtree.runtime._derivatives import derivatives_from, few_tangents, parabola_in
 from jaxtree.runtime._loops import stored
 
 START = (0.07, 1.48, 0.53, 1.26, 1.21)  # the constants of `first_depth`

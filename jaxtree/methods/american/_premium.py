@@ -26,8 +26,8 @@ from jaxtree.methods._elementary import dot, fade_out, larger
 from jaxtree.methods._exercise import beside_boundary, corrected
 from jaxtree.methods._method import Method, error_by_steps
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, powers, rollback
-from jaxtree.methods.american._unit_put import UnitPut, parabola_in
-from jaxtree.runtime._derivatives import derivatives_from, few_tangents, taylor_terms
+from jaxtree.methods.american._unit_put import UnitPut
+from jaxtree.runtime._derivatives import derivatives_from, few_tangents, parabola_in, taylor_terms
 from jaxtree.runtime._loops import walk
 
 _DEVIATIONS = 4.8  # of the band: beyond them lies 2e-6 of the chance, and far less of the premium

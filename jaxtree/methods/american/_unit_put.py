@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxtree.contracts._book import Book
 from jaxtree.core._pytree import Array
 from jaxtree.methods._special import log, normal_cdf, normal_pdf
-from jaxtree.runtime._derivatives import moving
 
 
 class UnitPut(NamedTuple):
@@ -46,28 +43,6 @@ class UnitPut(NamedTuple):
             slope,
             slope + discount * normal_pdf(score) / self.spread,
         )
-
-
-@jax.custom_jvp
-def parabola_in(moneyness: Array, value: Array, slope: Array, bend: Array) -> Array:
-    """`value`, with these derivatives in moneyness, so that autodiff finds a true gamma.
-
-    A first derivative reads neither `bend` nor the tangent of `slope`, so they are not compiled;
-    nor is `slope`, unless moneyness moves.
-    """
-    return value
-
-
-@functools.partial(parabola_in.defjvp, symbolic_zeros=True)
-def _parabola_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    moneyness, _, slope, bend = primals
-    moves = moving(tangents)
-    # The tangents move with moneyness too, which a mixed derivative needs.
-    others = (tangents[i] if i in moves else jnp.zeros_like(bend) for i in (1, 2, 3))
-    change = parabola_in(moneyness, *others)
-    if 0 in moves:
-        change += parabola_in(moneyness, slope, bend, jnp.zeros_like(bend)) * tangents[0]
-    return parabola_in(*primals), change
 
 
 def spot_slopes(book: Book, value: Array, slope: Array, bend: Array) -> tuple[Array, Array]:

@@ -34,7 +34,7 @@ from jaxtree.methods.dated._segment import Segment
 from jaxtree.methods.dated._steps import roll
 from jaxtree.methods.dated._timeline import Timeline, most_segments
 from jaxtree.methods.dated._today import Window
-from jaxtree.runtime._derivatives import derivatives_from
+from jaxtree.runtime._derivatives import derivatives_from, parabola_in
 from jaxtree.runtime._loops import over_tile, repeat_while, stored
 from jaxtree.trees._base import MAX_STEPS, Tree
 
@@ -146,7 +146,8 @@ class DatedLattice(Method):
             return contract.today(window, with_slopes=False).terms[0]
 
         def curved(contract: DatedContract, window: Window) -> Array:
-            return _near_spot(contract, window)[0]
+            slopes = contract.today(window, with_slopes=True).terms[1:3]
+            return parabola_in(contract.book.spot, value(contract, window), *slopes)
 
         return derivatives_from(jax.vmap(value), jax.vmap(curved))(*self._today(book))
 
