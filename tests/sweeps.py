@@ -92,6 +92,11 @@ def two_boundaries(draw):
     return option(t, "american"), jt.Market(t.market.spot, *rates), jt.Auto(t.vol)
 
 
+def on_steps(draw):
+    t = draw.terms(longest=2, highest=0.5)
+    return option(t, "american"), t.market, jt.Auto(t.vol, steps=160)
+
+
 def barriers(draw, t, **terms):
     near = t.vol * t.expiry**0.5
     lower, upper = (100 * np.exp(side * near * draw.between(0.3, 2.5)) for side in (-1, 1))
@@ -264,7 +269,8 @@ BOOKS = {
     "european": Swept("BlackScholes", european),
     "ended or certain": Swept("Limits", ended_or_certain),
     "american": Swept("ExerciseBoundary", american, is_hard=True),
-    "two boundaries": Swept("PremiumLattice", two_boundaries, LATTICE, is_hard=True),
+    "two boundaries": Swept("TwoBoundaries", two_boundaries, is_hard=True),
+    "on steps": Swept("PremiumLattice", on_steps, LATTICE),
     "barrier": Swept("BarrierFormula", barrier),
     "listed": Swept("CallOrPut", listed, LATTICE, is_hard=True),
     "bermudan": Swept("CallOrPut", bermudan, LATTICE, is_quick=False),
@@ -296,7 +302,13 @@ BOOKS = {
 
 def method_names():
     """Of every method that any tree has."""
-    trees = jt.Auto(0.2), jt.CRR(0.2, 64), _brogi(0.2, 64), jt.Heston(0.04, 1, 0.04, 0.5, 0)
+    trees = (
+        jt.Auto(0.2),
+        jt.Auto(0.2, 64),
+        jt.CRR(0.2, 64),
+        _brogi(0.2, 64),
+        jt.Heston(0.04, 1, 0.04, 0.5, 0),
+    )
     return {method.name for tree in trees for method in routing._candidates(tree)}
 
 
@@ -347,8 +359,8 @@ def in_single(inputs):
 def against_finer(inputs, method, verb=greeks):
     contract, market, tree = inputs
     tree = book_of(*inputs).tree if isinstance(tree, jt.SVI) else tree
-    steps = 4 * (tree.steps or {"PremiumLattice": 160, "HestonGrid": 64}.get(method, 192))
-    more = {"tolerance": 1e-7} if method == "ExerciseBoundary" else {"steps": steps}
+    steps = 4 * (tree.steps or {"HestonGrid": 64}.get(method, 192))
+    more = {"tolerance": 1e-7} if "Boundar" in method else {"steps": steps}
     return scaled(inputs, verb(inputs) - verb((contract, market, tree._with(**more))))
 
 

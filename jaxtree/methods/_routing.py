@@ -23,6 +23,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods._method import Method, step_of
 from jaxtree.methods.american._boundary import schemes_for
 from jaxtree.methods.american._premium import PremiumLattice
+from jaxtree.methods.american._two_boundaries import TwoBoundaries
 from jaxtree.methods.dated._barriers import BarrierOrPayoff
 from jaxtree.methods.dated._calls import CallOrPut
 from jaxtree.methods.dated._compound import OptionOnOption
@@ -44,9 +45,7 @@ from jaxtree.trees._heston import Heston
 
 DATED_CONTRACTS = (CallOrPut, BarrierOrPayoff, OptionOnOption, ConvertibleBond, OwnRules)
 _USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
-_PREMIUM_STEPS = 160
 _PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
-_BEHIND_BOUNDARY = ((12.0, math.inf, 1),)
 _USUAL_ERROR = 1e-5  # of the strike
 _BANDS = ((0.9, 6), (8.0, 2))  # drift in deviations, stages
 
@@ -58,13 +57,11 @@ def _for_diffusions(tree: Diffusion) -> Iterator[Method]:
     scale = min(max(_USUAL_ERROR / tolerance, 1) ** 0.75, 16)  # the error falls as steps**-1.35
     yield from (BlackScholes(), Limits(), BarrierFormula())
     if steps is None:
-        yield from schemes_for(tolerance)
-    for factor, hardest, stages in _PREMIUM_TIERS if steps else _BEHIND_BOUNDARY:
-        count = min(
-            max(math.ceil((steps or _PREMIUM_STEPS) * factor * scale / 4), 2) * 4, MAX_STEPS
-        )
-        behind, stages = steps is None, stages if count >= 64 else 1
-        yield PremiumLattice(count, hardest, stages, behind or factor > 1, behind)
+        yield from (*schemes_for(tolerance), TwoBoundaries.within(tolerance))
+    else:
+        for factor, hardest, stages in _PREMIUM_TIERS:
+            count = min(max(math.ceil(steps * factor / 4), 2) * 4, MAX_STEPS)
+            yield PremiumLattice(count, hardest, stages if count >= 64 else 1, factor > 1)
     scale *= (steps or _USUAL_STEPS) / _USUAL_STEPS
     yield from (method(scale) for method in EXOTIC_METHODS)
     for contract in DATED_CONTRACTS:

@@ -61,10 +61,12 @@ def _listen() -> None:
         if event == _COMPILING and vars(_thread).get("is_staged"):
             _thread.timer = _timer()
 
-    def ended(event: str, seconds: float, **_: Any) -> None:
+    def ended(event: str, duration_secs: float, **_: Any) -> None:
         if event == _COMPILING and (timer := vars(_thread).pop("timer", None)):
             timer.cancel()
-            _thread.is_staged = seconds < PATIENCE / 4  # a small one, on the way to the real one
+            _thread.is_staged = (
+                duration_secs < PATIENCE / 4
+            )  # a small one, on the way to the real one
 
     jax.monitoring.register_scalar_listener(started)
     jax.monitoring.register_event_duration_secs_listener(ended)

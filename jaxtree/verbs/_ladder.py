@@ -28,7 +28,7 @@ def spot_ladder(book: Book, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray
     shaped, leaves = take_apart(book)
     routes = [
         choice.route(_ladder, tuple(factors.tolist()))
-        if isinstance(choice.method, ExerciseBoundary)
+        if type(choice.method) is ExerciseBoundary
         else None
         for choice in routing.choices(book)
     ]

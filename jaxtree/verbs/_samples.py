@@ -45,6 +45,7 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
         "BlackScholes": (put(), market, auto),
         "Limits": (american, market, Auto(0.0)),
         "ExerciseBoundary": (american, market, auto),
+        "TwoBoundaries": (american, Market(_SPOTS, -0.01, -0.02), auto),
         "PremiumLattice": (american, market, Auto(0.2, 32)),
         "BarrierFormula": (barred, market, auto),
         "CallOrPut": (american, paying, auto),

@@ -28,6 +28,7 @@ LONG_TO_COMPILE = {  # and so left to `test_large`
     "american heston",
     "asian",
     "two boundaries",
+    "on steps",
     "employee",
 }
 
@@ -38,7 +39,7 @@ LONG_TO_COMPILE = {  # and so left to `test_large`
 def test_small(name):
     book = BOOKS[name]
     inputs = book.make(Draw(24, seed=0))
-    check(book, inputs if book.method == "PremiumLattice" else usual(inputs), sweeps.in_brief)
+    check(book, usual(inputs), sweeps.in_brief)
 
 
 @pytest.mark.slow

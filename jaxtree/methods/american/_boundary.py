@@ -20,7 +20,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -126,8 +126,13 @@ def first_depth(put: UnitPut, limit: Array, roots: Array, fitted: Sequence[float
     return deepest * (1 - jnp.exp(-early / deepest))
 
 
-def depths(scheme: Scheme, put: UnitPut) -> Array:
-    """The boundary's depth at each node; NaN if it did not settle."""
+def iteration(
+    scheme: Scheme, put: UnitPut, limit: Array, has_strike: Array = 1.0
+) -> Callable[[Array], Array]:
+    """One pass, from the depths at the nodes to better ones.
+
+    Unless it `has_strike`, the payoff at expiry is a straight line, and gives no European term.
+    """
     roots, to_series = _chebyshev(scheme.nodes)
     shares, weights = _quadrature(scheme.points)
     # Each node's European term is one more point, at expiry, where the boundary is the strike.
@@ -140,22 +145,20 @@ def depths(scheme: Scheme, put: UnitPut) -> Array:
         @ to_series
     )
     side, dtype = np.arange(2.0)[:, None, None, None], put.rate.dtype  # 0 for cash, 1 for shares
-    time, spans, roots, side = (
+    time, spans, side = (
         x.astype(dtype)
         for x in (
             ahead[..., None],
             (roots[:, None] ** 2 * np.append(weights, 0))[..., None],
-            roots[:, None],
             side,
         )
     )
-    limit, inverse, drift = stored((_log_limit(put), 1 / put.spread, put.drift))
+    inverse, drift = stored((1 / put.spread, put.drift))
     blend = stored(_BLEND * larger(put.rate - put.carry, 0.0) * inverse**2)
     earned = jnp.where(side > 0, put.carry, put.rate)
-    worth = stored(jnp.where(european, 1.0, earned * spans) * jnp.exp(-earned * time))
+    worth = stored(jnp.where(european, has_strike, earned * spans) * jnp.exp(-earned * time))
 
-    def improve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        depth = state[0]
+    def improved(depth: Array) -> Array:
         later = jnp.where(european, limit, root(_times(reading, stored(depth * depth))))
         score = stored((later - depth[:, None]) * inverse * time**-0.5 + drift * time**0.5)
         score += side * time**0.5 * put.spread
@@ -163,12 +166,31 @@ def depths(scheme: Scheme, put: UnitPut) -> Array:
             score, scheme.degree
         )
         cash, share = _total(stored(worth * terms))
-        return (larger(0.0, limit - log(stored(cash / share))), depth), None
+        return larger(0.0, limit - log(stored(cash / share)))
 
-    first = first_depth(put, limit, roots)
-    depth, before = lax.scan(improve, (first, first), length=scheme.passes)[0]
-    settled = jnp.abs(depth[-1] - before[-1]) < _UNSETTLED * (depth[-1] + put.spread)
-    return jnp.where(settled, depth, jnp.nan)
+    return improved
+
+
+def node_roots(scheme: Scheme, like: Array) -> np.ndarray:
+    """A column of the roots of the time left."""
+    return _chebyshev(scheme.nodes)[0][:, None].astype(like.dtype)
+
+
+def is_settled(put: UnitPut, depth: Array, before: Array) -> Array:
+    return jnp.abs(depth[-1] - before[-1]) < _UNSETTLED * (depth[-1] + put.spread)
+
+
+def depths(scheme: Scheme, put: UnitPut) -> Array:
+    """The boundary's depth at each node; NaN if it did not settle."""
+    limit = stored(_log_limit(put))
+    improved, first = (
+        iteration(scheme, put, limit),
+        first_depth(put, limit, node_roots(scheme, limit)),
+    )
+    depth, before = lax.scan(
+        lambda last, _: ((improved(last[0]), last[0]), None), (first, first), length=scheme.passes
+    )[0]
+    return jnp.where(is_settled(put, depth, before), depth, jnp.nan)
 
 
 def _series(coefficients: Array, x: Array) -> Array:
@@ -235,33 +257,43 @@ def _turning(
     )
 
 
-def held_value(scheme: Scheme, put: UnitPut, depth: Array) -> tuple[Array, Array, Array, Array]:
-    """The deviations by which spot lies above today's boundary; and if it does, the `Terms`."""
-    series, limit = stored(_times(_chebyshev(scheme.nodes)[1], depth * depth)), _log_limit(put)
+def premium(
+    scheme: Scheme, put: UnitPut, limit: Array, depth: Array, horizon: Array = None
+) -> tuple[Array, Terms]:
+    """The deviations by which spot lies above today's boundary; and if it does, the premium.
+
+    With a `horizon` below 1, the boundary is there for only that last share of the life.
+    """
+    series = stored(_times(_chebyshev(scheme.nodes)[1], depth * depth))
     height, today = smaller(put.moneyness, _FARTHEST) - limit, depth[-1]
-    distance, height = (height + today) / put.spread, larger(height, -today)
+    distance, is_there = (height + today) / put.spread, True if horizon is None else horizon >= 1
+    height = larger(height, jnp.where(is_there, -today, -_FARTHEST))
     spot, cdf = jnp.exp(height + limit), functools.partial(normal_cdf, degree=scheme.degree)
 
     time, weight = _pricing_times(scheme, put, distance)
     xp = jnp if scheme.splits else np
     roots, left = xp.sqrt(time), 2 * xp.sqrt(xp.maximum(1 - time, 0.0)) - 1
+    if horizon is not None:
+        time, weight = 1 - horizon + horizon * time, horizon * weight
+        roots = jnp.sqrt(time)
     earned = _earnings(put, cdf, spot, height + root(_series(series, left)), time, roots)
 
     # Today's slope of the boundary is below its depth, unless that is so small as to be noise.
     steepness = sum(k * k * c for k, c in enumerate(series)) / larger(2 * today, 1e-15)
     lost = put.carry * smaller(spot, 2 * jnp.exp(limit - today))  # farther up it is not needed
-    near = smaller(larger(distance, 0.0), _NEAR)
+    near = jnp.where(is_there, smaller(larger(distance, 0.0), _NEAR), _NEAR)
     turning, exact = _turning(put, cdf, near, lost, within(steepness, 2 * today), roots)
 
     parts = zip(earned, turning, exact, strict=True)
-    premium, slope, bend = (_total(stored(weight * (a - b))) + c for a, b, c in parts)
+    value, slope, bend = (_total(stored(weight * (a - b))) + c for a, b, c in parts)
+    return distance, (value, slope, bend)
+
+
+def held_value(scheme: Scheme, put: UnitPut, depth: Array) -> tuple[Array, Array, Array, Array]:
+    """That distance, and the `Terms` of the put."""
+    distance, (gain, slope, bend) = premium(scheme, put, _log_limit(put), depth)
     european = put.european()
-    return distance, european[0] + larger(0.0, premium), european[1] + slope, european[2] + bend
-
-
-def _unit_terms(scheme: Scheme, moneyness: Array, *others: Array) -> tuple[Array, ...]:
-    put = UnitPut(moneyness, *others)
-    return held_value(scheme, put, depths(scheme, put))
+    return distance, european[0] + larger(0.0, gain), european[1] + slope, european[2] + bend
 
 
 def _in_money(book: Book, spot: Array, distance: Array, value: Array) -> Array:
@@ -303,13 +335,16 @@ class ExerciseBoundary(Method):
         clear = (apart + smaller(put.moneyness, 0.0)) / put.spread - put.spread / 2
         return share * jnp.where(two, 1 - fade_out(clear - _SECOND_BOUNDARY), 1.0)
 
+    def unit_terms(self, *numbers: Array) -> tuple[Array, ...]:
+        put = UnitPut(*numbers)
+        return held_value(self.scheme, put, depths(self.scheme, put))
+
     def price(self, book: Book) -> Array:
         def value(*numbers: Array) -> tuple[Array, ...]:
-            return _unit_terms(self.scheme, *numbers)[:2]
+            return self.unit_terms(*numbers)[:2]
 
         def with_slopes(moneyness: Array, *others: Array) -> tuple[Array, Array]:
-            terms = functools.partial(_unit_terms, self.scheme)
-            distance, *found = few_tangents(terms)(lax.stop_gradient(moneyness), *others)
+            distance, *found = few_tangents(self.unit_terms)(lax.stop_gradient(moneyness), *others)
             return distance, parabola_in(moneyness, *found)
 
         return _in_money(book, book.spot, *derivatives_from(value, with_slopes)(*UnitPut.of(book)))
@@ -319,11 +354,11 @@ class ExerciseBoundary(Method):
         counts = (math.ceil(1.45 * count) for count in self.scheme[:4])
         finer = Scheme._make([*counts, self.scheme.degree + 4, self.scheme.splits])
         gap = jnp.abs(price - dataclasses.replace(self, scheme=finer).price(book))
-        return 1.5 * gap + _USUAL_ERRORS[self.scheme] * book.strike
+        return 1.5 * gap + _USUAL_ERRORS.get(self.scheme, 3e-9) * book.strike
 
     def with_spot_greeks(self, book: Book) -> Array:
         moneyness, *others = UnitPut.of(book)
-        distance, *found = _unit_terms(self.scheme, moneyness, *others)
+        distance, *found = self.unit_terms(moneyness, *others)
         delta, gamma = spot_slopes(book, *found)
         slopes = jnp.where(distance <= 0, book.sign, delta), jnp.where(distance <= 0, 0.0, gamma)
         return jnp.stack([_in_money(book, book.spot, distance, found[0]), *slopes])

@@ -1,4 +1,4 @@
-"""`Auto` for American calls and puts: Black-Scholes plus a lattice's early-exercise premium.
+"""`Auto(steps=...)` for Americans: Black-Scholes plus a lattice's early-exercise premium.
 
 The lattice is trinomial with odds 1/6, 2/3, 1/6, which match the normal law to its fifth moment, on
 nodes that follow the forward. With premium(n) the American less the European on n steps,
@@ -21,7 +21,7 @@ from jax import lax
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.core._pytree import Array, known
+from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import dot, fade_out, larger
 from jaxtree.methods._exercise import beside_boundary, corrected
 from jaxtree.methods._method import Method, error_by_steps
@@ -129,7 +129,7 @@ def _tuned(put: UnitPut, band: Band) -> tuple[Array, Array]:
 def _sturdy(put: UnitPut, counts: tuple[int, int]) -> list[tuple[Array, Array]]:
     """The same on each of two counts of steps, for contracts that could overflow tables.
 
-    Every `jit` must compile it, though few contracts come here. So it is one plain loop, whose
+    A `jit` must compile it, though few contracts come here. So it is one plain loop, whose
     count is data.
     """
     offsets = Band(3, counts[0], _DEVIATIONS, margin=_MARGIN).offsets(counts[0] - 1)
@@ -161,7 +161,6 @@ class PremiumLattice(Method):
     hardest: float
     stages: int
     rare: bool
-    behind_boundary: bool = False  # which leaves it only negative rates and yields
 
     needs = frozenset({has.EARLY_EXERCISE})
     fades = True
@@ -177,11 +176,6 @@ class PremiumLattice(Method):
     @property
     def takes_all(self) -> bool:
         return math.isinf(self.hardest)
-
-    def is_ruled_out(self, book: Book) -> bool:
-        levels = [known(level) for level in (book.rate, book.carry)]
-        is_needless = self.behind_boundary and all(x is not None and np.all(x >= 0) for x in levels)
-        return is_needless or super().is_ruled_out(book)
 
     def share(self, book: Book) -> Array:
         if self.takes_all:
