@@ -71,7 +71,7 @@ if TYPE_CHECKING:
     from jaxtree.reading._frames import read_book, read_chain
     from jaxtree.reading._years import years_to
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # These need pandas or matplotlib, which are slow to import.
 _ON_DEMAND = {

@@ -28,6 +28,7 @@ _sharers = 1
 
 
 class Runner(enum.Enum):
+    LONE = enum.auto()  # one row of plain numbers is routed and valued in one call
     HOST = enum.auto()  # concrete numbers go through NumPy, in pieces, on a thread pool
     DEVICE = enum.auto()  # concrete device arrays stay where they are, in one XLA program
     STAGED = enum.auto()  # under the caller's `jit` or `vmap`, that program becomes part of theirs
@@ -154,7 +155,13 @@ def is_traced(leaves: Sequence[Array]) -> bool:
     )
 
 
-def runner_for(leaves: Sequence[Array], choice: DeviceChoice | None) -> tuple[Runner, Placement]:
+def runner_for(
+    leaves: Sequence[Array], choice: DeviceChoice | None, is_one_row: bool = False
+) -> tuple[Runner, Placement]:
+    if is_one_row and not any(isinstance(leaf, jax.Array) for leaf in leaves):
+        placement = place((), False, choice)
+        if placement == (tuple(jax.local_devices()[:1]), False):
+            return Runner.LONE, placement
     choice, traced = choice or _choice.get(), is_traced(leaves)
     placement = place(leaves, traced, choice)
     if choice.plan == "host":

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import Placement, Runner, home_of, runner_for
-from jaxtree.runtime._host import called_back, run_on_host
+from jaxtree.runtime._host import called_back, run_lone, run_on_host
 from jaxtree.runtime._meshes import on_each_shard
 from jaxtree.runtime._plan import NOTES, Layout, Plan, Shaped
 from jaxtree.runtime._staged import run_on_device, staged
@@ -43,6 +43,14 @@ def run(
         function = _traced(program, plan, layout, placement)
         results = on_each_shard(function, *_packed(layout, shape, active, *leaves))
     return tuple(x.reshape(*shape, x.shape[-1]) for x in results)
+
+
+def run_if_lone(plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> list[jax.Array] | None:
+    """Each output, if the batch is one sound row that `Runner.LONE` can take."""
+    if math.prod(shaped.shape) != 1:
+        return None
+    runner, placement = runner_for(leaves, plan.device_choice, is_one_row=True)
+    return run_lone(plan, shaped, leaves, placement) if runner is Runner.LONE else None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -24,7 +24,7 @@ from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._devices import Placement, cores, is_double
 from jaxtree.runtime._loops import stored
 from jaxtree.runtime._plan import NOTES, Bound, Kernel, Layout, Plan, Route, Shaped, flat
-from jaxtree.runtime._program import Program, as_slice, program
+from jaxtree.runtime._program import Program, as_slice, lone_program, program
 
 _BLOCK = 2**18  # rows that are routed and sorted at once
 _CHEAP = 64  # the footprint up to which a piece's own cost outweighs its rows'
@@ -120,6 +120,18 @@ def run_on_host(
     active = np.ones(math.prod(shape), bool) if active is True else flat(active, shape, ())
     with meshes.unset():
         return _in_blocks(plan, active, dtype, (rows, layout, placement, whole or len(active)))
+
+
+def run_lone(plan: Plan, shaped: Shaped, leaves: Sequence[Array], placement: Placement) -> Any:
+    """Each output for one usual row; or None, if it needs `run_on_host` after all."""
+    double = is_double()
+    if (code := lone_program(plan, shaped, placement, double)) is None:
+        return None
+    are_floats = all(type(leaf) is float for leaf in leaves)
+    numbers = leaves if are_floats else np.hstack([np.ravel(leaf) for leaf in leaves])
+    with np.errstate(over="ignore"), jax.transfer_guard_host_to_device("allow"):
+        is_done, outputs = code(np.array(numbers, np.float64 if double else np.float32))
+    return outputs if np.asarray(is_done) else None
 
 
 @functools.cache

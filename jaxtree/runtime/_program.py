@@ -17,8 +17,8 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._compiler import compiled
 from jaxtree.runtime._devices import AXIS, Placement
-from jaxtree.runtime._loops import traced_as
-from jaxtree.runtime._plan import Kernel, Layout
+from jaxtree.runtime._plan import NOTES, Bound, Kernel, Layout, Plan, Shaped
+from jaxtree.runtime._tiles import on_a_tile, over_tiles
 
 _TILES = 32  # in a piece, at most
 _ALIGNMENT = 64
@@ -74,23 +74,19 @@ class Program:
         """The piece's last column holds its count of rows."""
         (kernel, layout, placement, _), tile = self.terms, self.tile
 
-        @functools.partial(jax.jit, inline=True)  # so that it is traced once
-        def apply(rows: Array) -> Array:
-            with traced_as(placement.looping):
-                return kernel(layout.batch(layout.split_columns(rows))).T
+        def read(start: Array) -> Array:
+            return lax.dynamic_slice_in_dim(piece, start, tile, 1)
 
+        def write(out: Array, start: Array, results: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(out, results.T, start, 1)
+
+        def blank(outputs: int) -> Array:
+            return jnp.zeros((outputs, self.capacity), piece.dtype)
+
+        apply, first = on_a_tile(kernel, layout, placement.looping, read), np.uint32(0)
         if self.capacity == tile:
-            return apply(piece[:, :-1])
-
-        def one_tile(index: Array, out: Array) -> Array:
-            rows = lax.dynamic_slice_in_dim(piece, index * tile, tile, 1)
-            return lax.dynamic_update_slice_in_dim(out, apply(rows), index * tile, 1)
-
-        outputs = apply.eval_shape(piece[:, :tile]).shape[0]
-        tiles = (piece[0, -1].astype(jnp.uint32) + tile - 1) // tile
-        return lax.fori_loop(
-            jnp.uint32(0), tiles, one_tile, jnp.zeros((outputs, self.capacity), piece.dtype)
-        )
+            return apply(first).T
+        return over_tiles(apply, write, blank, first, piece[0, -1].astype(jnp.uint32))[1]
 
     def _lower(self) -> Any:
         _, layout, placement, _ = self.terms
@@ -143,3 +139,30 @@ class Program:
 
 
 program = functools.lru_cache(maxsize=128)(Program)
+
+
+def _all_at_once(plan: Plan, shape: tuple[int, ...], batch: Any) -> tuple[Array, list[Array]]:
+    """For a tile of one row: whether it is sound and takes only usual routes; and its outputs."""
+    costs, nothing = plan.router(batch)[0], jnp.zeros(plan.outputs, jnp.result_type(float))
+    is_done, values = costs[0] == 0, nothing
+    for route, cost in zip(plan.routes, costs[NOTES:], strict=True):
+        if route is None or route.rare:
+            is_done &= cost == 0
+        else:
+            values += lax.cond(cost > 0, lambda x=route: x.kernel(batch)[0], lambda: nothing)
+    return is_done & jnp.isfinite(values).all(), [x.reshape(shape) for x in values]
+
+
+@functools.lru_cache(maxsize=64)
+def lone_program(plan: Plan, shaped: Shaped, placement: Placement, x64: bool) -> Any:
+    """From one row's numbers to `_all_at_once`, as its calls would cost more than its arithmetic.
+
+    None if the usual routes are many or costly, so that each is best compiled once a row takes it.
+    """
+    usual = [route for route in plan.routes if route and not route.rare]
+    if len(usual) > 3 or any(route.is_sorted for route in usual):
+        return None
+    kernel, layout = Bound(_all_at_once, (plan, shaped.shape)), shaped.layout
+    apply = on_a_tile(kernel, layout, placement.looping, lambda row: row[:, None])
+    row = jax.ShapeDtypeStruct((layout.columns,), np.float64 if x64 else np.float32)
+    return compiled((kernel, layout), lambda: apply.lower(row), placement, x64)  # type: ignore[attr-defined]

@@ -9,14 +9,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.sharding import PartitionSpec
 
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement
-from jaxtree.runtime._loops import stored, traced_as
+from jaxtree.runtime._loops import stored
 from jaxtree.runtime._notice import expect_a_wait
 from jaxtree.runtime._plan import NOTES, Layout, Plan, Route
+from jaxtree.runtime._tiles import on_a_tile, over_tiles
 
 _FEW = 64  # a batch over this is what a rare route, or the end of a costly one, is tiled for
 _COSTLY = 4096  # the footprint from which a half-empty tile matters
@@ -42,22 +42,20 @@ def _over_rows(
     size = len(matrix)
 
     def run(tile: int, start: Array, stop: Array, out: Array) -> tuple[Array, Array]:
-        def apply(places: Array) -> Array:
-            with traced_as(placement.looping):
-                columns = stored(matrix[order[jnp.minimum(places, count - 1)]].T)
-                return route.kernel(layout.batch(layout.split_columns(columns)))
+        lanes = np.arange(tile, dtype=np.int32)
 
-        # Traced once: it gives the output's shape here, and is inlined in the loop below.
-        apply, lanes = jax.jit(apply, inline=True), jnp.arange(tile, dtype=jnp.int32)
-        if out is None:
-            out = jnp.zeros((size, apply.eval_shape(lanes).shape[1]), matrix.dtype)  # type: ignore[attr-defined]
+        def read(start: Array) -> Array:
+            return stored(matrix[order[jnp.minimum(start + lanes, count - 1)]].T)
 
-        def one_tile(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            places = state[0] + lanes
-            rows = jnp.where(places < count, order[places], size)
-            return state[0] + tile, state[1].at[rows].set(apply(places), mode="drop")
+        def write(out: Array, start: Array, results: Array) -> Array:
+            rows = jnp.where(start + lanes < count, order[start + lanes], size)
+            return out.at[rows].set(results, mode="drop")
 
-        return lax.while_loop(lambda state: state[0] < stop, one_tile, (start, out))
+        def blank(outputs: int) -> Array:
+            return jnp.zeros((size, outputs), matrix.dtype) if out is None else out
+
+        apply = on_a_tile(route.kernel, layout, placement.looping, read)
+        return over_tiles(apply, write, blank, start, stop)
 
     # How many rows take the route is not known until the program runs.
     large, small = (placement.tile(route, expected, size) for expected in (size, size // _FEW))

@@ -18,8 +18,7 @@ from jaxtree.methods import _routing as routing
 from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._chain_rule import differentiable
 from jaxtree.runtime._devices import is_traced
-from jaxtree.runtime._evaluate import columns, run, sound
-from jaxtree.runtime._lone import run_alone
+from jaxtree.runtime._evaluate import columns, run, run_if_lone, sound
 from jaxtree.runtime._plan import Bound, Plan, Shaped, take_apart
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._errors import Checks, raise_for_bad, reasons, wants_errors
@@ -82,7 +81,7 @@ def results(
         if is_traced(leaves):
             return meshes.on_traced(traced(), shaped.shape, leaves)
         return meshes.on_concrete(concrete, shaped.shape, leaves)
-    if (found := run_alone(plan, shaped, leaves)) is not None:
+    if (found := run_if_lone(plan, shaped, leaves)) is not None:
         return found
     return traced()(leaves) if is_traced(leaves) else concrete(leaves)
 
