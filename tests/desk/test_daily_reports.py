@@ -53,6 +53,8 @@ def test_columns_of_events_and_the_vol_without_them(run):
     assert_allclose(priced.price, black(0.09 * YEARS + np.array([0.06, 0.05, 0]) ** 2))
     quoted = priced.drop(columns=["vol", "status"]).to_csv(index=False)
     assert_allclose(run("iv", quoted, MONDAY)[0].iv, 0.3, atol=1e-7)
+    flagged, _ = run("price", CALLS, f"{MONDAY} --event-times 2026-03-23 --event-moves 6%")
+    assert_allclose(flagged.price, black(0.09 * YEARS + np.array([0, 0.06, 0]) ** 2))
     on_crr, _ = run("price", book.to_csv(index=False), f"{MONDAY} --tree crr --steps 8", code=1)
     assert "CRR cannot honour events" in on_crr.status[0] and on_crr.status[2] == "ok"
     _, err = run("price", book.drop(columns="event_moves").to_csv(index=False), MONDAY)

@@ -225,6 +225,23 @@ def test_named_trees_with_terms_give_the_plain_induction(name):
 
 
 @pytest.mark.slow
+def test_two_boundaries_against_a_grid():
+    """Below, between and above them; before they meet, and after; and one that sinks without end."""
+    spots = np.array([25.0, 38, 47, 60, 75, 90, 110])
+    for expiry, rate, carry, vol in (
+        (2, -0.02, -0.05, 0.1),
+        (6, -0.02, -0.04, 0.15),
+        (5, 0, -0.02, 0.6),
+    ):
+        found = jt.price(
+            jt.Option("put", 100, expiry, "american"), jt.Market(spots, rate, carry), jt.Auto(vol)
+        )
+        terms = (lambda s: np.maximum(100 - s, 0)), spots, expiry, rate, vol, carry
+        assert_allclose(found, finite_differences(*terms, american=True, nodes=3000), atol=1.5e-3)
+        mirror = jt.Option("call", spots, expiry, "american"), jt.Market(100, carry, rate)
+        assert_allclose(jt.price(*mirror, jt.Auto(vol)), found, rtol=1e-12)
+
+
 def test_a_call_under_a_negative_rate_at_any_vol():
     rates, vols = -np.geomspace(1e-9, 0.08, 12)[:, None], np.linspace(0.02, 1.5, 150)
     inputs = jt.Option("call", 100, 9, "american"), jt.Market(100, rates)
