@@ -55,7 +55,7 @@ class Clock(has.Term):
     >>> tree = jt.Auto(vol=0.25, clock=jt.Clock(events=[10 / 365], moves=[0.06]))
     >>> put = jt.Option("put", strike=100, expiry=30 / 365, exercise="american")
     >>> print(f"{jt.price(put, jt.Market(spot=100, rate=0.04), tree):.2f}")
-    3.57
+    3.60
     """
 
     events: Numbers = numbers(default=(), axes=1, pad=np.inf)

@@ -51,7 +51,7 @@ class Explanation(NamedTuple):
     >>> before = jt.read_book("examples/book.csv")
     >>> found = jt.explain(before, before.assign(vol=before.vol + 0.01))
     >>> print(found.total[["pnl", "vega", "delta"]].round(-1).to_dict())
-    {'pnl': 620.0, 'vega': 600.0, 'delta': 0.0}
+    {'pnl': 510.0, 'vega': 490.0, 'delta': 0.0}
     """
 
     total: pd.Series

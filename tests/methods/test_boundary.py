@@ -226,7 +226,7 @@ def test_named_trees_with_terms_give_the_plain_induction(name):
 
 @pytest.mark.slow
 def test_two_boundaries_against_a_grid():
-    """Below, between and above them; before they meet, and after; and one that sinks without end."""
+    """Below, between and above them; before they meet and after; and one that sinks to zero."""
     spots = np.array([25.0, 38, 47, 60, 75, 90, 110])
     for expiry, rate, carry, vol in (
         (2, -0.02, -0.05, 0.1),
@@ -236,8 +236,9 @@ def test_two_boundaries_against_a_grid():
         found = jt.price(
             jt.Option("put", 100, expiry, "american"), jt.Market(spots, rate, carry), jt.Auto(vol)
         )
-        terms = (lambda s: np.maximum(100 - s, 0)), spots, expiry, rate, vol, carry
-        assert_allclose(found, finite_differences(*terms, american=True, nodes=3000), atol=1.5e-3)
+        put, terms = (lambda s: np.maximum(100 - s, 0)), (expiry, rate, vol, carry)
+        grid = [finite_differences(put, s, *terms, american=True, nodes=3000) for s in spots]
+        assert_allclose(found, grid, atol=1.5e-3)
         mirror = jt.Option("call", spots, expiry, "american"), jt.Market(100, carry, rate)
         assert_allclose(jt.price(*mirror, jt.Auto(vol)), found, rtol=1e-12)
 
