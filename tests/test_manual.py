@@ -39,6 +39,7 @@ SLOW = {
     "greeks",
     "contracts",
     "desk",
+    "tutorial",
     "exotics",
     "chooser",
     "fair_coupon",
