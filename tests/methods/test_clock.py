@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from conftest import ROOT
 from numpy.testing import assert_allclose
 from oracles import black_scholes, finite_differences
 
@@ -241,3 +242,10 @@ def test_a_surface_finds_the_moves_and_interpolates_on_the_clock(tmp_path):
     errors = rough.standard_errors["moves"]
     assert np.all(errors > 2 * fit.standard_errors["moves"])
     assert np.all(np.abs(rough.tree.clock.moves - moves) < 3 * errors)
+
+
+def test_version_6_opens():
+    tree = jt.load_model(ROOT / "tests" / "data" / "model_v6_clock.json").tree
+    assert_allclose(tree.clock.events, np.array([14, 105]) * DAY)
+    assert_allclose(tree.clock.moves, [0.08, 0.06], atol=5e-4)
+    assert_allclose(tree.vol_at(100.0, 39 * DAY), 0.27 + 0.05 * np.exp(-4 * 39 * DAY), atol=1e-3)
