@@ -19,6 +19,7 @@ from jaxtree.contracts._market import (
     knots_after,
     later,
     namespace,
+    refuse_unpaired,
 )
 from jaxtree.core._pytree import Array, Numbers, as_numbers, known, numbers, static
 
@@ -67,13 +68,7 @@ class Clock(has.Term):
 
     def __post_init__(self) -> None:
         vars(self)["events"] = () if self.events is None else self.events
-        if isinstance(self.events, list | tuple) and isinstance(self.moves, list | tuple):
-            for row, pair in enumerate(zip(self.events, self.moves, strict=False)):
-                if np.ndim(pair[0]) == np.ndim(pair[1]) == 1 and len(pair[0]) != len(pair[1]):
-                    raise ValueError(
-                        f"Clock at index {row} has {len(pair[0])} events but {len(pair[1])} "
-                        "moves: give one for each event"
-                    )
+        refuse_unpaired("Clock", "event", self.events, "move", self.moves)
         vars(self)["moves"] = np.nan if self.moves is None else self.moves
         super().__post_init__()
         count, given = (np.shape(x)[-1] for x in (self.events, self.moves))

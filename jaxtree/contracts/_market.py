@@ -124,6 +124,17 @@ class VolCurve(_TermStructure):
         return self.vols**2
 
 
+def refuse_unpaired(owner: str, date: str, dates: Any, size: str, sizes: Any) -> None:
+    """Ragged lists must pair off in each row, which their padding would hide."""
+    if isinstance(dates, list | tuple) and isinstance(sizes, list | tuple):
+        for row, pair in enumerate(zip(dates, sizes, strict=False)):
+            if np.ndim(pair[0]) == np.ndim(pair[1]) == 1 and len(pair[0]) != len(pair[1]):
+                raise ValueError(
+                    f"{owner} at index {row} has {len(pair[0])} {date}s but {len(pair[1])} "
+                    f"{size}s: give one for each {date}"
+                )
+
+
 class Dividends(Term):
     """Dividends on dates. Those with a time in (0, expiry] and a size above 0 count.
 
@@ -151,13 +162,7 @@ class Dividends(Term):
     fractions: Numbers = numbers(default=None, axes=1, pad=0.0)
 
     def __post_init__(self) -> None:
-        if isinstance(self.times, list | tuple) and isinstance(self.amounts, list | tuple):
-            for row, pair in enumerate(zip(self.times, self.amounts, strict=False)):
-                if np.ndim(pair[0]) == np.ndim(pair[1]) == 1 and len(pair[0]) != len(pair[1]):
-                    raise ValueError(
-                        f"Dividends at index {row} has {len(pair[0])} times but {len(pair[1])} "
-                        "amounts: give one for each time"
-                    )
+        refuse_unpaired("Dividends", "time", self.times, "amount", self.amounts)
         super().__post_init__()
         _require_pairs(self, "amounts", may_be_empty=True)
         if self.model not in ("spot_drop", "escrowed", "proportional"):

@@ -93,13 +93,12 @@ class ClockRows:
         """The tree with the clock of these rows, which all have events or have none."""
         clock = self.clock if isinstance(self.clock, Clock) else None
         if self.has_events[rows[0]]:
-            if (clock or getattr(tree, "clock", None) or Clock()).events.size:
+            bare = clock or getattr(tree, "clock", None) or Clock()
+            if bare.events.size:
                 raise ValueError("there are events in both the table and the clock: give one")
             times = stacked(self.times[rows], np.inf)
             moves = stacked(self.moves[rows], 0.0, times.shape[1])
-            clock = (clock or getattr(tree, "clock", None) or Clock())._with(
-                events=times, moves=moves
-            )
+            clock = bare._with(events=times, moves=moves)
         if isinstance(self.clock, str):
             own = clock or getattr(tree, "clock", None)
             clock = Clock.trading(self.today[rows], self.clock, events=own)
