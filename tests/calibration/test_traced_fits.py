@@ -31,13 +31,17 @@ def numbers(fit):
     return jnp.hstack(jax.tree.leaves((fit.tree, fit.market)))
 
 
-def assert_slopes(function, slopes, step=1e-4):
-    """Against bumps and plain refits, in the quotes and in the rate."""
+def assert_slopes(function, slopes, steps=(3e-3, 1e-4)):
+    """Against bumps and plain refits, in the quotes and in the rate.
+
+    A search stops about 1e-7 from its optimum, and a bump must move the optimum far more than that.
+    """
     bumped = [
-        (function(QUOTES + x * NUDGE, 0.04 + y) - function(QUOTES - x * NUDGE, 0.04 - y)) / 2 / step
-        for x, y in ((step, 0), (0, step))
+        (function(QUOTES + x * NUDGE, 0.04 + y) - function(QUOTES - x * NUDGE, 0.04 - y)) / 2
+        for x, y in np.diag(steps)
     ]
-    assert_allclose([slopes[0] @ NUDGE, slopes[1]], bumped, rtol=2e-3, atol=1e-7)
+    found = [slopes[0] @ NUDGE, slopes[1]]
+    assert_allclose(found, np.divide(bumped, steps), rtol=2e-3, atol=1e-7)
 
 
 def test_the_markets_numbers_are_fitted():
@@ -141,4 +145,4 @@ def test_a_surface_under_jit_vmap_and_grad():
     assert fits.converged.tolist() == [True, True, False] and np.isnan(prices[2])
     assert_allclose(prices[:2], [value(quotes, 0.04)[0] for quotes in batch[:2]], rtol=5e-6)
     assert_allclose(fits.residuals[0], value(QUOTES, 0.04)[1].residuals, atol=3e-5)
-    assert_slopes(lambda *x: value(*x)[0], [x[0] for x in slopes], 1e-6)
+    assert_slopes(lambda *x: value(*x)[0], [x[0] for x in slopes], (1e-6, 1e-6))
