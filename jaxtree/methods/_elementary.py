@@ -5,7 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 
 from jaxtree.core._pytree import Array
-from jaxtree.methods._special import log, normal_cdf
+from jaxtree.methods._special import inverse_of, log, normal_cdf
 from jaxtree.runtime._loops import stored
 
 
@@ -46,7 +46,7 @@ def black_odds(sign: Array, asset: Array, cash: Array, spread: Array) -> tuple[A
     """
     certain = (spread < 1e-12) | (asset <= 0) | (cash <= 0)
     safe_asset, safe_cash, spread = (jnp.where(certain, 1.0, x) for x in (asset, cash, spread))
-    middle = log(safe_asset / safe_cash) / spread
+    middle = log(safe_asset / safe_cash) * inverse_of(spread)
     in_the_money = sign * (asset - cash) > 0
     scores = [sign * (middle + side * spread) for side in (0.5, -0.5)]
     odds = [normal_cdf(score) for score in stored(scores)]
@@ -62,8 +62,10 @@ def black(sign: Array, asset: Array, cash: Array, spread: Array) -> Array:
 def best_certain_time(spot: Array, strike: Array, rate: Array, carry: Array, last: Array) -> Array:
     """Where, in [0, last], the present value of exercise with no vol is stationary."""
     exists = (rate * carry * spot * strike > 0) & (rate != carry)
-    ratio = jnp.where(exists, rate * strike, 1.0) / jnp.where(exists, carry * spot, 1.0)
-    time = jnp.log(ratio) / jnp.where(exists, rate - carry, 1.0)
+    earned, lost, gap = (
+        jnp.where(exists, x, 1.0) for x in (rate * strike, carry * spot, rate - carry)
+    )
+    time = jnp.log(earned * inverse_of(lost)) * inverse_of(gap)
     return jnp.where(exists & (time > 0) & (time < last), time, 0.0)
 
 
@@ -89,11 +91,12 @@ def perpetual_value(
     # The value falls as spot**-power. Each form is free of cancellation on its own side.
     falling = drift < 0
     above = jnp.where(falling, 2 * rate, drift + radical)
-    power = above / jnp.where(falling, radical - drift, larger(vol**2, 1e-24))
+    power = above * inverse_of(jnp.where(falling, radical - drift, larger(vol**2, 1e-24)))
     never = power <= 0  # waiting costs nothing, and spot gets as low as one likes
     power = jnp.where(never, 1.0, power)
-    boundary = strike * power / (1 + power)
+    gain = strike * inverse_of(1 + power)  # of exercise at the boundary
+    boundary = power * gain
     waits = (spot > boundary) & (strike > 0)
     ratio = jnp.where(waits, boundary, 1.0) / jnp.where(waits, spot, 1.0)
-    value = jnp.where(waits, strike / (1 + power) * ratio**power, larger(strike - spot, 0.0))
+    value = jnp.where(waits, gain * jnp.exp(power * jnp.log(ratio)), larger(strike - spot, 0.0))
     return jnp.where(never, jnp.where(vol > 0, strike, value), value)

@@ -1,7 +1,7 @@
 """The logarithm and the normal law, as polynomials that XLA vectorises.
 
 On a CPU its own take several times as long, and the quickest methods spend most of their time
-there.
+there. Its logarithm in float32 is the exception.
 """
 
 from __future__ import annotations
@@ -35,8 +35,7 @@ def horner(coefficients: list[float], x: Array) -> Array:
 @jax.jit
 def _log_of(x: Array, near_one: Array, excess: Array) -> Array:
     """log(2**k * m) = k log(2) + 2 artanh((m - 1) / (m + 1)), for m within a root of 2 of 1."""
-    info = jnp.finfo(x.dtype)
-    whole = jnp.int64 if info.bits == 64 else jnp.int32
+    info, whole = jnp.finfo(x.dtype), jnp.int64
     bits = lax.bitcast_convert_type(x, whole)
     # The bits of k, added to those of a large power of two, read as that power plus k.
     offset = bits - np.array(0.5**0.5, x.dtype).view(whole) + (info.maxexp << info.nmant)
@@ -55,16 +54,24 @@ def _log_of(x: Array, near_one: Array, excess: Array) -> Array:
 
 @jax.custom_jvp
 def log(x: Array) -> Array:
-    return _log_of(x, False, 0.0)
+    return _log_of(x, False, 0.0) if jnp.result_type(x) == jnp.float64 else jnp.log(x)
 
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
-    return _log_of(1 + x, jnp.abs(x) < 0.25, x)
+    is_double = jnp.result_type(x) == jnp.float64
+    return _log_of(1 + x, jnp.abs(x) < 0.25, x) if is_double else jnp.log1p(x)
+
+
+@jax.custom_jvp
+def inverse_of(x: Array) -> Array:
+    """1 / x. XLA compiles a loop for each division, and a quotient's derivative has two more."""
+    return 1 / x
 
 
 log.defjvps(lambda change, _, x: change / x)
 log1p.defjvps(lambda change, _, x: change / (1 + x))
+inverse_of.defjvps(lambda change, inverse, _: -(change * inverse) * inverse)
 
 
 @functools.cache
@@ -91,13 +98,23 @@ def normal_pdf(x: Array) -> Array:
     return jnp.exp(-0.5 * x * x) * (2 * math.pi) ** -0.5
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _chance(x: Array, degree: int, is_below: bool) -> Array:
+    tail = normal_pdf(x) * mills_ratio(jnp.abs(x), degree)
+    return jnp.where(x > 0 if is_below else x < 0, 1 - tail, tail)
+
+
+@_chance.defjvp
+def _chance_jvp(degree: int, is_below: bool, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    density = normal_pdf(primals[0])
+    return _chance(primals[0], degree, is_below), (density if is_below else -density) * tangents[0]
+
+
 def normal_cdf(x: Array, degree: int = 99) -> Array:
     """A lower `degree` is quicker: 10 leaves a relative error of 1e-7, and 14 of 1e-10."""
-    tail = normal_pdf(x) * mills_ratio(jnp.abs(x), degree)
-    return jnp.where(x > 0, 1 - tail, tail)
+    return _chance(x, degree, True)
 
 
-@normal_cdf.defjvp
-def _normal_cdf_jvp(degree: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return normal_cdf(primals[0], degree), normal_pdf(primals[0]) * tangents[0]
+def normal_tail(x: Array, degree: int = 99) -> Array:
+    """N(-x), which shares its exponential with `normal_pdf(x)`."""
+    return _chance(x, degree, False)

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr
 
-from jaxtree.methods._special import log, log1p, normal_cdf
+from jaxtree.methods._special import inverse_of, log, log1p, normal_cdf, normal_tail
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -17,5 +17,16 @@ def test_to_rounding(dtype):
     assert_allclose(jax.jit(log1p)(excess), np.log1p(excess.astype(float)), rtol=4 * eps)
     scores = np.linspace(-12, 8, 2001).astype(dtype)
     assert_allclose(jax.jit(normal_cdf)(scores), ndtr(scores.astype(float)), rtol=200 * eps)
+    assert_allclose(jax.jit(normal_tail)(-scores), ndtr(scores.astype(float)), rtol=200 * eps)
     edges = np.array([0, -1, np.inf, np.nan], dtype)
     assert_array_equal(jax.jit(log)(edges), [-np.inf, np.nan, np.inf, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("ours", "jaxs"), [(inverse_of, lambda x: 1 / x), (normal_tail, jax.scipy.stats.norm.sf)]
+)
+def test_two_derivatives(ours, jaxs):
+    points = np.linspace(-5, 5, 20)
+    for _ in range(2):
+        ours, jaxs = jax.grad(ours), jax.grad(jaxs)
+        assert_allclose(jax.vmap(ours)(points), jax.vmap(jaxs)(points), rtol=1e-12)

@@ -33,7 +33,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import dot, fade_out, larger, root, smaller, within
 from jaxtree.methods._method import Method
-from jaxtree.methods._special import log, log1p, normal_cdf, normal_pdf
+from jaxtree.methods._special import inverse_of, log, log1p, normal_cdf, normal_pdf, normal_tail
 from jaxtree.methods.american._unit_put import UnitPut, spot_slopes
 from jaxtree.runtime._derivatives import derivatives_from, few_tangents, parabola_in
 from jaxtree.runtime._loops import stored
@@ -102,7 +102,7 @@ def _total(terms: Array) -> Array:
 def _log_limit(put: UnitPut) -> Array:
     """The boundary at expiry is the strike, or rate / yield if that is lower."""
     lower = (put.carry > put.rate) & (put.rate > 0)
-    return log(jnp.where(lower, put.rate, 1.0) / jnp.where(lower, put.carry, 1.0))
+    return log(jnp.where(lower, put.rate * inverse_of(jnp.where(lower, put.carry, 1.0)), 1.0))
 
 
 def first_depth(put: UnitPut, limit: Array, roots: Array, fitted: Sequence[float] = START) -> Array:
@@ -113,17 +113,18 @@ def first_depth(put: UnitPut, limit: Array, roots: Array, fitted: Sequence[float
     by_yield, least, by_log, when_free, by_limit = fitted
     pace, variance = put.rate - put.carry - put.spread**2 / 2, put.spread**2
     radical = root(pace**2 + 2 * put.rate * variance)
-    inverse_power = jnp.where(pace > 0, variance, radical - pace) / larger(
-        jnp.where(pace > 0, pace + radical, 2 * put.rate), 1e-15
+    inverse_power = jnp.where(pace > 0, variance, radical - pace) * inverse_of(
+        larger(jnp.where(pace > 0, pace + radical, 2 * put.rate), 1e-15)
     )
     deepest = stored(larger(limit + log1p(inverse_power), 1e-15))
     width = put.spread * roots
     cost = (larger(put.rate - put.carry, 0.0) + by_yield * jnp.abs(put.carry) * width) * roots**2
-    deviations = jnp.sqrt(least + by_log * log1p(smaller(width / cost, 1e15) ** 2 / (8 * math.pi)))
+    ratio = width * inverse_of(larger(cost, 1e-15 * width))
+    deviations = jnp.sqrt(least + by_log * log1p(ratio**2 / (8 * math.pi)))
     early = jnp.sqrt(
         (when_free * width) ** 2 + larger(deviations * width + by_limit * limit, 0.0) ** 2
     )
-    return deepest * (1 - jnp.exp(-early / deepest))
+    return deepest * (1 - jnp.exp(-early * inverse_of(deepest)))
 
 
 def iteration(
@@ -153,7 +154,7 @@ def iteration(
             side,
         )
     )
-    inverse, drift = stored((1 / put.spread, put.drift))
+    inverse, drift = stored((put.per_spread, put.drift))
     blend = stored(_BLEND * larger(put.rate - put.carry, 0.0) * inverse**2)
     earned = jnp.where(side > 0, put.carry, put.rate)
     worth = stored(jnp.where(european, has_strike, earned * spans) * jnp.exp(-earned * time))
@@ -166,7 +167,7 @@ def iteration(
             score, scheme.degree
         )
         cash, share = _total(stored(worth * terms))
-        return larger(0.0, limit - log(stored(cash / share)))
+        return larger(0.0, limit - log(stored(cash * inverse_of(share))))
 
     return improved
 
@@ -212,25 +213,25 @@ def _pricing_times(scheme: Scheme, put: UnitPut, distance: Array) -> tuple[Array
 
 
 def _earnings(
-    put: UnitPut, cdf: Any, spot: Array, height: Array, time: Array, roots: Array
+    put: UnitPut, tail: Any, spot: Array, height: Array, time: Array, roots: Array
 ) -> Terms:
     """The premium's integrand, for a spot that lies `height` above the boundary at each time."""
-    pace = (1 / put.spread) * (1 / roots)
+    pace = put.per_spread * inverse_of(roots)
     score = stored(height * pace + put.drift * roots)
     above = score + put.spread * roots
     cash = put.rate * jnp.exp(-put.rate * time)
     share = put.carry * spot * jnp.exp(-put.carry * time)
-    forgone = share * cdf(-above)
+    forgone = share * tail(above)
     by_cash, by_share = cash * normal_pdf(score), share * normal_pdf(above)
     return (
-        cash * cdf(-score) - forgone,
+        cash * tail(score) - forgone,
         (by_share - by_cash) * pace - forgone,
         (by_cash * score - by_share * above) * pace**2 + 2 * by_share * pace - forgone,
     )
 
 
 def _turning(
-    put: UnitPut, cdf: Any, near: Array, lost: Array, steepness: Array, roots: Array
+    put: UnitPut, tail: Any, near: Array, lost: Array, steepness: Array, roots: Array
 ) -> tuple[Terms, Terms]:
     """The integrand's first two terms in time, and their exact integrals.
 
@@ -238,22 +239,22 @@ def _turning(
     gamma comes from just there. With the cost of waiting the rate less the yield that is `lost`,
     the terms are cost * N(-near / root) - tilt * root * n(near / root).
     """
-    inverse, per_root, cost = 1 / put.spread, 1 / roots, put.rate - lost
+    inverse, per_root, cost = put.per_spread, inverse_of(roots), put.rate - lost
     tilt = cost * (put.drift - steepness * inverse) - lost * put.spread
     scaled = near * per_root
-    density, tail, here = normal_pdf(scaled), cdf(-near), normal_pdf(near)
+    density, beyond, here = normal_pdf(scaled), tail(near), normal_pdf(near)
     steep = (cost * scaled * per_root + tilt * (1 - scaled**2)) * inverse + 2 * lost
     terms = (
-        cost * cdf(-scaled) - tilt * roots * density,
+        cost * tail(scaled) - tilt * roots * density,
         (tilt * scaled - cost * per_root) * density * inverse,
         steep * density * per_root * inverse,
     )
-    by_cost, by_tilt = (1 + near**2) * tail - near * here, (1 - near**2) * here + near**3 * tail
-    bend = 2 * (cost * tail + tilt * (here - 2 * near * tail)) * inverse**2
+    by_cost, by_tilt = (1 + near**2) * beyond - near * here, (1 - near**2) * here + near**3 * beyond
+    bend = 2 * (cost * beyond + tilt * (here - 2 * near * beyond)) * inverse**2
     return terms, (
         cost * by_cost - tilt * by_tilt * 2 / 3,
-        2 * (near * tail - here) * (cost - tilt * near) * inverse,
-        bend + 4 * lost * (here - near * tail) * inverse,
+        2 * (near * beyond - here) * (cost - tilt * near) * inverse,
+        bend + 4 * lost * (here - near * beyond) * inverse,
     )
 
 
@@ -266,9 +267,9 @@ def premium(
     """
     series = stored(_times(_chebyshev(scheme.nodes)[1], depth * depth))
     height, today = smaller(put.moneyness, _FARTHEST) - limit, depth[-1]
-    distance, is_there = (height + today) / put.spread, True if horizon is None else horizon >= 1
+    distance, is_there = (height + today) * put.per_spread, horizon is None or horizon >= 1
     height = larger(height, jnp.where(is_there, -today, -_FARTHEST))
-    spot, cdf = jnp.exp(height + limit), functools.partial(normal_cdf, degree=scheme.degree)
+    spot, tail = jnp.exp(height + limit), functools.partial(normal_tail, degree=scheme.degree)
 
     time, weight = _pricing_times(scheme, put, distance)
     xp = jnp if scheme.splits else np
@@ -276,13 +277,13 @@ def premium(
     if horizon is not None:
         time, weight = 1 - horizon + horizon * time, horizon * weight
         roots = jnp.sqrt(time)
-    earned = _earnings(put, cdf, spot, height + root(_series(series, left)), time, roots)
+    earned = _earnings(put, tail, spot, height + root(_series(series, left)), time, roots)
 
     # Today's slope of the boundary is below its depth, unless that is so small as to be noise.
-    steepness = sum(k * k * c for k, c in enumerate(series)) / larger(2 * today, 1e-15)
+    steepness = sum(k * k * c for k, c in enumerate(series)) * inverse_of(larger(2 * today, 1e-15))
     lost = put.carry * smaller(spot, 2 * jnp.exp(limit - today))  # farther up it is not needed
     near = jnp.where(is_there, smaller(larger(distance, 0.0), _NEAR), _NEAR)
-    turning, exact = _turning(put, cdf, near, lost, within(steepness, 2 * today), roots)
+    turning, exact = _turning(put, tail, near, lost, within(steepness, 2 * today), roots)
 
     parts = zip(earned, turning, exact, strict=True)
     value, slope, bend = (_total(stored(weight * (a - b))) + c for a, b, c in parts)
@@ -330,9 +331,11 @@ class ExerciseBoundary(Method):
     def share(self, book: Book) -> Array:
         put = UnitPut.of(book)
         share = fade_out((_difficulty(self.scheme, put) - 1) / _FADE)
+        # There the methods agree so closely that the slope of their shares would only be rounding.
+        put = lax.stop_gradient(put)
         two = (put.rate < 0) & (put.carry < 0)
         apart = log(jnp.where(two, put.carry, 1.0) / jnp.where(two, put.rate, 1.0))
-        clear = (apart + smaller(put.moneyness, 0.0)) / put.spread - put.spread / 2
+        clear = (apart + smaller(put.moneyness, 0.0)) * put.per_spread - put.spread / 2
         return share * jnp.where(two, 1 - fade_out(clear - _SECOND_BOUNDARY), 1.0)
 
     def unit_terms(self, *numbers: Array) -> tuple[Array, ...]:
@@ -379,7 +382,10 @@ def _difficulty(scheme: Scheme, put: UnitPut) -> Array:
     # With a negative yield and next to no rate, the boundary sinks without end and settles slowly.
     excess = -put.carry - 4 * larger(put.rate, 0.0)
     widest = _SINKING + 3 * larger(put.drift, 0.0)  # an upward drift holds it up
-    sinking = smaller(larger(-put.carry, 0.0) / larger(4 * put.rate, 1e-15), put.spread / widest)
+    sinking = smaller(
+        larger(-put.carry, 0.0) * inverse_of(larger(4 * put.rate, 1e-15)),
+        put.spread * inverse_of(widest),
+    )
     if scheme != QUICK:
         return sinking
     interest = larger(larger(put.rate, jnp.abs(put.carry)) / 0.55, larger(excess / 0.015, sinking))

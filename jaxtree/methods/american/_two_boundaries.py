@@ -22,7 +22,7 @@ from jax import lax
 from jaxtree.contracts._book import Book
 from jaxtree.core._pytree import Array, known
 from jaxtree.methods._elementary import larger, smaller
-from jaxtree.methods._special import log
+from jaxtree.methods._special import inverse_of, log
 from jaxtree.methods.american._boundary import (
     ExerciseBoundary,
     Scheme,
@@ -60,9 +60,11 @@ def _boundaries(scheme: Scheme, both: UnitPut, limits: Array) -> tuple[Array, Ar
 
     def towards_meeting(horizon: Array, depth: Array) -> tuple[Array, Array]:
         """The depths grow about as the root of the time left."""
-        stretch = smaller(gap / larger(depth[-1, :count] + depth[-1, count:], 1e-15), 2.0)
+        stretch = smaller(
+            gap * inverse_of(larger(depth[-1, :count] + depth[-1, count:], 1e-15)), 2.0
+        )
         later = larger(smaller(horizon * stretch**2, 1.0), 1e-12)
-        stretch = jnp.sqrt(later / horizon)
+        stretch = jnp.sqrt(later * inverse_of(horizon))
         return later, depth * _pair(stretch, stretch)
 
     def one_pass(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
@@ -105,7 +107,7 @@ class TwoBoundaries(ExerciseBoundary):
         put, count = UnitPut(*numbers), len(numbers[0])
         negative = smaller(put.rate, _LOWEST * put.carry)
         both = UnitPut(*map(_pair, put, (-put.moneyness, put.spread, put.carry, negative)))
-        limits = _pair(0 * put.rate, log(put.carry / negative))
+        limits = _pair(0 * put.rate, log(put.carry * inverse_of(negative)))
         horizon, depth = _boundaries(self.scheme, both, limits)
         found = premium(self.scheme, both, limits, depth, _pair(horizon, horizon))
         (above, upper), (below, mirrored) = (
@@ -114,12 +116,16 @@ class TwoBoundaries(ExerciseBoundary):
         )
         # What is earned above the lower boundary, back in cash; and what is earned at every spot.
         spot, (value, slope, bend) = jnp.exp(smaller(put.moneyness, 60.0)), mirrored
-        lower = -spot * jnp.stack([value, value - slope, value - 2 * slope + bend])
+        lower = -spot * value, -spot * (value - slope), -spot * (value - 2 * slope + bend)
         cash, share = (jnp.exp(-x) * jnp.expm1(x * horizon) for x in (put.rate, put.carry))
-        everywhere = jnp.stack([cash - spot * share, -spot * share, -spot * share])
-        european, gain = jnp.stack(put.european()), jnp.stack(upper)
-        gain = jnp.where(horizon < 1, gain + lower - everywhere, gain)
-        terms = european + gain.at[0].set(larger(0.0, gain[0]))
-        forward = jnp.stack([1 - spot, -spot, -spot]) - everywhere
-        terms = jnp.where((horizon >= 1) & (below > 0), forward + lower, terms)
-        return jnp.where(horizon < 1, 1.0, larger(above, below)), *terms
+        everywhere = cash - spot * share, -spot * share, -spot * share
+        european, pays = put.european(), (1 - spot, -spot, -spot)
+
+        def term(order: int) -> Array:
+            """Each on its own, so that a gradient compiles only those that it needs."""
+            beneath = lower[order] - everywhere[order]
+            gain = upper[order] + jnp.where(horizon < 1, beneath, 0.0)
+            held = european[order] + (gain if order else larger(0.0, gain))
+            return jnp.where((horizon >= 1) & (below > 0), pays[order] + beneath, held)
+
+        return jnp.where(horizon < 1, 1.0, larger(above, below)), *map(term, range(3))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxtree.contracts._book import Book
 from jaxtree.core._pytree import Array
-from jaxtree.methods._special import log, normal_cdf, normal_pdf
+from jaxtree.methods._special import inverse_of, log, normal_pdf, normal_tail
 
 
 class UnitPut(NamedTuple):
@@ -29,19 +29,23 @@ class UnitPut(NamedTuple):
         return cls(moneyness, vol * jnp.sqrt(book.expiry), rate * book.expiry, carry * book.expiry)
 
     @property
+    def per_spread(self) -> Array:
+        return inverse_of(self.spread)
+
+    @property
     def drift(self) -> Array:
         """Of log spot, in deviations."""
-        return (self.rate - self.carry) / self.spread - self.spread / 2
+        return (self.rate - self.carry) * self.per_spread - self.spread / 2
 
     def european(self) -> tuple[Array, Array, Array]:
         """Black-Scholes, and its first two derivatives in moneyness."""
-        score = self.moneyness / self.spread + self.drift
-        slope = -jnp.exp(self.moneyness - self.carry) * normal_cdf(-score - self.spread)
+        score = self.moneyness * self.per_spread + self.drift
+        slope = -jnp.exp(self.moneyness - self.carry) * normal_tail(score + self.spread)
         discount = jnp.exp(-self.rate)
         return (
-            discount * normal_cdf(-score) + slope,
+            discount * normal_tail(score) + slope,
             slope,
-            slope + discount * normal_pdf(score) / self.spread,
+            slope + discount * normal_pdf(score) * self.per_spread,
         )
 
 
