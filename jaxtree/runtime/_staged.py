@@ -22,13 +22,16 @@ _FEW = 64  # a batch over this is what a rare route, or the end of a costly one,
 _COSTLY = 4096  # the footprint from which a half-empty tile matters
 
 
-def _queues(costs: Array) -> tuple[Array, Array]:
-    """For each line of `costs`, the rows whose cost is above 0, in order, and their count."""
-    lines, size = costs.shape
-    ranks = jnp.cumsum(costs > 0, axis=1, dtype=jnp.int32)
-    places = np.arange(lines, dtype=np.int32)[:, None], jnp.where(costs > 0, ranks - 1, size)
-    rows = jnp.arange(size, dtype=jnp.int32)
-    return jnp.zeros_like(ranks).at[places].set(rows, mode="drop"), ranks[:, -1]
+@jax.jit
+def _queue(costs: Array) -> tuple[Array, Array]:
+    """The rows whose cost is above 0, in order, and their count.
+
+    Every route's queue is made by the same code, which XLA compiles only once.
+    """
+    is_taken, size = costs > 0, len(costs)
+    ranks = jnp.cumsum(is_taken, dtype=jnp.int32)
+    places, rows = jnp.where(is_taken, ranks - 1, size), jnp.arange(size, dtype=jnp.int32)
+    return jnp.zeros_like(ranks).at[places].set(rows, mode="drop"), ranks[-1]
 
 
 def _over_rows(
@@ -66,19 +69,16 @@ def _over_rows(
 
 
 def _run(plan: Plan, layout: Layout, placement: Placement, matrix: Array, active: Array) -> Array:
-    (order,), (count,) = _queues(active[None])
-    costs = _over_rows(plan.routing, layout, placement, matrix, order, count)
-    routes, keys, handed_on = [], [], 0.0
+    costs = _over_rows(plan.routing, layout, placement, matrix, *_queue(active))
+    values, handed_on = jnp.zeros((len(matrix), plan.outputs), matrix.dtype), 0.0
     for route, key in zip(plan.routes, costs[:, NOTES:].T, strict=True):
-        if route is not None and not route.shortcut:  # each would be compiled, taken or not
-            routes.append(route)
-            keys.append(key + handed_on)
-        handed_on = key if route is not None and route.shortcut else 0.0
-    values = jnp.zeros((len(matrix), plan.outputs), matrix.dtype)
-    queues = _queues(jnp.array(keys).reshape(-1, len(matrix)))
-    for route, key, order, count in zip(routes, keys, *queues, strict=True):
-        order = jnp.argsort(-key) if route.is_sorted else order
-        values += _over_rows(route, layout, placement, matrix, order, count)
+        key, handed_on = key + handed_on, 0.0
+        if route is not None and route.shortcut:  # it would be compiled, taken or not
+            handed_on = key
+        elif route is not None:
+            order, count = _queue(key)
+            order = jnp.argsort(-key) if route.is_sorted else order
+            values += _over_rows(route, layout, placement, matrix, order, count)
     return values, costs[:, :NOTES]
 
 
