@@ -31,7 +31,7 @@ def unit_puts(option: jt.Option, market: jt.Market, vols: np.ndarray) -> UnitPut
 
 
 def values(scheme: boundary.Scheme, put: UnitPut) -> jax.Array:
-    distance, value = boundary._unit_terms(scheme, *put)[:2]
+    distance, value = boundary.ExerciseBoundary(scheme, rare=False).unit_terms(*put)[:2]
     return jnp.where(distance <= 0, -jnp.expm1(put.moneyness), value)
 
 
