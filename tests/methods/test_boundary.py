@@ -75,6 +75,27 @@ def test_greeks_where_the_drift_swamps_the_vol():
     assert_allclose(found.gamma, -delta * carry / (carry - rate) / spot, rtol=0.01)
 
 
+@pytest.mark.parametrize("double", [True, False])
+def test_rates_of_next_to_nothing(double):
+    """As rounding leaves them, or a fit that rests on a bound."""
+    draw, count = np.random.default_rng(0), 8000
+    spot, expiry, vol = draw.uniform([70, 0.05, 0.1], [140, 3, 1.2], (count, 3)).T
+    sizes = 10 ** draw.uniform([[-16], [-10]], -2, (2, count))
+    rate, carry = sizes * draw.choice([-1, 0, 1], (2, count), p=[0.4, 0.1, 0.5])
+    put, tree = jt.Option("put", 100, expiry, "american"), jt.Auto(vol)
+    with jax.enable_x64(double):
+        found = jax.device_get(jt.greeks(put, jt.Market(spot, rate, carry), tree))
+    premium = found.price - black_scholes(-1, spot, 100, expiry, rate, carry, vol)
+    most = 100 * expiry * np.maximum(np.maximum(rate, rate - carry), 0)
+    assert (
+        np.isfinite(found[:6]).all() and (premium > -1e-4).all() and (premium < most + 1e-4).all()
+    )
+    # The price is convex in the rate, so rho lies between the slopes on its two sides.
+    rates = rate + np.array([[-1e-3], [0], [1e-3]])
+    below, above = np.diff(jt.price(put, jt.Market(spot, rates, carry), tree), axis=0) / 1e-3
+    assert (np.maximum(below - found.rho, found.rho - above) < 0.03 * 100 * expiry).all()
+
+
 @pytest.mark.slow
 def test_known_rates_spare_jit_the_lattices():
     frame = far_book(2000, seed=2)

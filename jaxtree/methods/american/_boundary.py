@@ -41,6 +41,7 @@ from jaxtree.runtime._loops import stored
 START = (0.07, 1.48, 0.53, 1.26, 1.21)  # the constants of `first_depth`
 _BLEND = 0.55  # the value's equation weighs this times (rate - yield) / vol**2
 _UNSETTLED = 0.05  # of the depth plus a deviation: a last pass that moves it more has failed
+_SLIGHT = 3e-6  # of the strike: where exercise could earn no more, a rough boundary will do
 _FARTHEST = 60.0  # log moneyness; float32 overflows at 88
 _NEAR = 12.0  # deviations, beyond which nothing is left of the terms that turn beside the boundary
 _SINKING = 0.7  # the most spread for a boundary that sinks without end; from 1 it can fail
@@ -113,10 +114,11 @@ def first_depth(put: UnitPut, limit: Array, roots: Array, fitted: Sequence[float
     by_yield, least, by_log, when_free, by_limit = fitted
     pace, variance = put.rate - put.carry - put.spread**2 / 2, put.spread**2
     radical = root(pace**2 + 2 * put.rate * variance)
-    inverse_power = jnp.where(pace > 0, variance, radical - pace) * inverse_of(
-        larger(jnp.where(pace > 0, pace + radical, 2 * put.rate), 1e-15)
-    )
-    deepest = stored(larger(limit + log1p(inverse_power), 1e-15))
+    divisor = larger(jnp.where(pace > 0, pace + radical, 2 * put.rate), 1e-15)
+    inverse_power = jnp.where(pace > 0, variance, radical - pace) * inverse_of(divisor)
+    deepest = larger(limit + log1p(inverse_power), 1e-15)
+    # Under a negative yield the divisor can vanish. No pass could undo so steep a slope.
+    deepest = stored(jnp.where(10 * divisor < -put.carry, lax.stop_gradient(deepest), deepest))
     width = put.spread * roots
     cost = (larger(put.rate - put.carry, 0.0) + by_yield * jnp.abs(put.carry) * width) * roots**2
     ratio = width * inverse_of(larger(cost, 1e-15 * width))
@@ -178,7 +180,8 @@ def node_roots(scheme: Scheme, like: Array) -> np.ndarray:
 
 
 def is_settled(put: UnitPut, depth: Array, before: Array) -> Array:
-    return jnp.abs(depth[-1] - before[-1]) < _UNSETTLED * (depth[-1] + put.spread)
+    is_slight = jnp.abs(put.rate) + larger(-put.carry, 0.0) < _SLIGHT
+    return is_slight | (jnp.abs(depth[-1] - before[-1]) < _UNSETTLED * (depth[-1] + put.spread))
 
 
 def depths(scheme: Scheme, put: UnitPut) -> Array:
@@ -331,8 +334,7 @@ class ExerciseBoundary(Method):
     def share(self, book: Book) -> Array:
         put = UnitPut.of(book)
         share = fade_out((_difficulty(self.scheme, put) - 1) / _FADE)
-        # There the methods agree so closely that the slope of their shares would only be rounding.
-        put = lax.stop_gradient(put)
+        put = lax.stop_gradient(put)  # as for `sinking`
         two = (put.rate < 0) & (put.carry < 0)
         apart = log(jnp.where(two, put.carry, 1.0) / jnp.where(two, put.rate, 1.0))
         clear = (apart + smaller(put.moneyness, 0.0)) * put.per_spread - put.spread / 2
@@ -382,10 +384,9 @@ def _difficulty(scheme: Scheme, put: UnitPut) -> Array:
     # With a negative yield and next to no rate, the boundary sinks without end and settles slowly.
     excess = -put.carry - 4 * larger(put.rate, 0.0)
     widest = _SINKING + 3 * larger(put.drift, 0.0)  # an upward drift holds it up
-    sinking = smaller(
-        larger(-put.carry, 0.0) * inverse_of(larger(4 * put.rate, 1e-15)),
-        put.spread * inverse_of(widest),
-    )
+    sinking = smaller(larger(-put.carry, 0.0) / larger(4 * put.rate, 1e-15), put.spread / widest)
+    # Its slope goes as 1 / rate, and would magnify the gap between two methods into their Greeks.
+    sinking = lax.stop_gradient(sinking)
     if scheme != QUICK:
         return sinking
     interest = larger(larger(put.rate, jnp.abs(put.carry)) / 0.55, larger(excess / 0.015, sinking))

@@ -41,6 +41,7 @@ _SCHEMES = {
     0.0: Scheme(32, 40, 24, 96, 20, True),
 }
 _LOWEST = 1e-12  # of the strike: where the lower boundary is put, if there is none
+_FAR = 1e-3  # likewise: below it, its slope of 1 / rate would only magnify our error into rho
 _LOWER_DEPTH = 0.64  # in deviations: the lower boundary's, near expiry
 
 
@@ -106,9 +107,11 @@ class TwoBoundaries(ExerciseBoundary):
     def unit_terms(self, *numbers: Array) -> tuple[Array, ...]:
         put, count = UnitPut(*numbers), len(numbers[0])
         negative = smaller(put.rate, _LOWEST * put.carry)
-        both = UnitPut(*map(_pair, put, (-put.moneyness, put.spread, put.carry, negative)))
+        negative = jnp.where(negative > _FAR * put.carry, lax.stop_gradient(negative), negative)
+        both = UnitPut(*map(_pair, put, (-put.moneyness, put.spread, put.carry, put.rate)))
         limits = _pair(0 * put.rate, log(put.carry * inverse_of(negative)))
-        horizon, depth = _boundaries(self.scheme, both, limits)
+        apart = both._replace(carry=_pair(put.carry, negative))
+        horizon, depth = _boundaries(self.scheme, apart, limits)
         found = premium(self.scheme, both, limits, depth, _pair(horizon, horizon))
         (above, upper), (below, mirrored) = (
             jax.tree.map(lambda x, part=part: x[part], found)

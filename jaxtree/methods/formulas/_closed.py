@@ -33,6 +33,8 @@ _CERTAIN = {"float64": 2e-5, "float32": 1e-4}
 # Under a drift into the money, vol moves the exercise boundary by spread**2 / (2 drift), and the
 # price by under 0.37 of that. It is ignored beyond so many deviations, or within so many roundings.
 _SWAMPED, _ROUNDINGS = 1000, 64
+# Of the strike: early exercise that could earn no more is ignored, as when a rate is only rounding.
+_NO_INTEREST = 1e-9
 
 
 def spread_of(book: Book) -> Array:
@@ -61,7 +63,8 @@ def is_never_early(book: Book, model: Set[has.Feature] = frozenset()) -> Array:
         return False
     # Exercising a put early earns the rate and gives up the yield; a call, the reverse.
     earned = jnp.where(book.call > 0, book.carry, book.rate)
-    never_early = (earned <= 0) & (book.sign * (book.rate - book.carry) >= 0)
+    most = larger(earned, book.sign * (book.carry - book.rate))
+    never_early = most * larger(book.expiry, 1.0) <= _NO_INTEREST
     return never_early & book.uses_only({has.EARLY_EXERCISE, *model})
 
 
