@@ -15,6 +15,7 @@ from jaxtree.runtime import _host, _program
 from jaxtree.verbs._timing import race, random_book
 
 jax.config.update("jax_enable_x64", True)
+os.environ["JAXTREE_CACHE"] = "0"  # the cache knows nothing of the patches
 OPTION, MARKET, VOLS = random_book(4096)
 
 
