@@ -35,13 +35,15 @@ def horner(coefficients: list[float], x: Array) -> Array:
 @jax.jit
 def _log_of(x: Array, near_one: Array, excess: Array) -> Array:
     """log(2**k * m) = k log(2) + 2 artanh((m - 1) / (m + 1)), for m within a root of 2 of 1."""
-    info, whole = jnp.finfo(x.dtype), jnp.int64
-    bits = lax.bitcast_convert_type(x, whole)
+    info = jnp.finfo(np.float64)
+    bits = lax.bitcast_convert_type(x, np.int64)
     # The bits of k, added to those of a large power of two, read as that power plus k.
-    offset = bits - np.array(0.5**0.5, x.dtype).view(whole) + (info.maxexp << info.nmant)
-    shifted = lax.shift_right_logical(offset, whole(info.nmant))
+    offset = bits - np.array(0.5**0.5, x.dtype).view(np.int64) + (info.maxexp << info.nmant)
+    shifted = lax.shift_right_logical(offset, np.int64(info.nmant))
     large = np.array(2.0**info.nmant, x.dtype)
-    power = lax.bitcast_convert_type(shifted | large.view(whole), x.dtype) - (large + info.maxexp)
+    power = lax.bitcast_convert_type(shifted | large.view(np.int64), x.dtype) - (
+        large + info.maxexp
+    )
     mantissa = lax.bitcast_convert_type(bits - ((shifted - info.maxexp) << info.nmant), x.dtype)
     excess = jnp.where(near_one, excess, mantissa - 1)
     ratio = excess / (excess + 2)
