@@ -87,9 +87,8 @@ def test_rates_of_next_to_nothing(double):
         found = jax.device_get(jt.greeks(put, jt.Market(spot, rate, carry), tree))
     premium = found.price - black_scholes(-1, spot, 100, expiry, rate, carry, vol)
     most = 100 * expiry * np.maximum(np.maximum(rate, rate - carry), 0)
-    assert (
-        np.isfinite(found[:6]).all() and (premium > -1e-4).all() and (premium < most + 1e-4).all()
-    )
+    assert np.isfinite(found[:6]).all()
+    assert (premium > -1e-4).all() and (premium < most + 1e-4).all()
     # The price is convex in the rate, so rho lies between the slopes on its two sides.
     rates = rate + np.array([[-1e-3], [0], [1e-3]])
     below, above = np.diff(jt.price(put, jt.Market(spot, rates, carry), tree), axis=0) / 1e-3
