@@ -51,6 +51,14 @@ def inputs():
             "svi": jt.SVI([0.5, 1], [101, 102], [0.01, 0.02], 0.1, -0.5, 0.0, 0.2, shift=0.01),
             "lean": jt.Auto(0.2, fallback=False),
         }
+    if hasattr(jt, "Clock"):
+        clock = jt.Clock.trading("2026-01-05", events={"2026-01-20 16:05": 0.06})
+        found |= {
+            "clock": jt.Auto(0.25, clock=clock),
+            "events": jt.Auto(0.25, clock=jt.Clock(events=[0.1, 0.35], moves=[0.08, 0.05])),
+            "autocallable": jt.Autocallable(100, 1, [0.5, 1], 105, 4, 80, 70),
+            "employee": jt.EmployeeOption(100, 5, 1, 0.05, 2),
+        }
     return found
 
 
@@ -69,6 +77,10 @@ def results():
         "risk": jt.risk(held, spot_shocks=[0], vol_shocks=[0]),
         "scenarios": jt.risk(held, spot_shocks=[0], vol_shocks=[0], scenarios=moves),
         "smile fit": jt.calibrate_chain(chain, "svi"),
+        "surface fit": jt.calibrate_chain(chain, "surface"),
+        "market fit": jt.calibrate_market(chain.assign(underlying="ACME")),
+        "buckets": jt.risk(held, spot_shocks=[0], vol_shocks=[0], buckets=True),
+        "explanation": jt.explain(held, held.assign(spot=1.01 * held.spot)),
     }
 
 
@@ -76,7 +88,7 @@ def models():
     """A tree and its market for each version of the saved model, by name."""
     found = inputs()
     paying = jt.Market(100, 0.04, 0.01, jt.Dividends([0.3, 0.8], [1, 1], fractions=[0, 0.01]))
-    trees = ("CRR", "brogi", "vol curve", "local vol", "heston", "svi")
+    trees = ("CRR", "brogi", "vol curve", "local vol", "heston", "svi", "clock", "events")
     return {name.replace(" ", "_"): (found[name], found["market"]) for name in trees} | {
         "tolerance": (jt.Auto(0.2, tolerance=1e-7), paying)
     }

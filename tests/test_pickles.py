@@ -44,6 +44,12 @@ def test_a_release_opens(path):
         smile = found["smile fit"]
         used = smile.quotes.query("status == 'ok'")
         assert_allclose(smile.model.tree.vol_at(used.strike, used.expiry), used.model_iv, atol=1e-6)
+    if "explanation" in found:
+        for fit in (found["surface fit"].model, found["market fit"].models["ACME"]):
+            assert_allclose(fit.tree.vol_at(100, 0.5), 0.2, atol=0.01)
+        report, explained = found["buckets"], found["explanation"]
+        assert_allclose(report.vega_buckets.to_numpy().sum(), report.total.vega)
+        assert_allclose(explained.by_underlying.pnl, explained.by_underlying.step_spot)
 
     again = pickletools.genops(pickle.dumps(found))
     assert not [word for _, word, _ in again if str(word).startswith("jaxtree.")]
