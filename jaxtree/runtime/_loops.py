@@ -62,8 +62,12 @@ def stored(arrays: Any) -> Any:
     if _form.get() is not Looping.AS_NEEDED:
         return lax.optimization_barrier(arrays)
     never = lax.optimization_barrier(False)
+    # XLA would write a result over an operand of the same shape, and LLVM, seeing the overlap,
+    # would then take the loop one number at a time. A further axis keeps them apart.
+    raised = jax.tree.map(lambda x: lax.expand_dims(x, (0,)), arrays)
     # Its body is empty, and so has nothing to compile. The barrier keeps XLA from seeing that.
-    return lax.while_loop(lambda x: x[0], lax.optimization_barrier, (never, arrays))[1]
+    kept = lax.while_loop(lambda x: x[0], lax.optimization_barrier, (never, raised))[1]
+    return jax.tree.map(lambda x: lax.squeeze(x, (0,)), kept)
 
 
 def interleaved(arrays: Sequence[Array]) -> Array:
