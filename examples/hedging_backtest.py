@@ -13,7 +13,7 @@ def value_and_delta(spot, day):
     """Once the dividend's time is 0 or less it no longer counts. At expiry this is the payoff."""
     call = jt.Option("call", STRIKE, (DAYS - day) * DT)
     market = jt.Market(spot, RATE, dividends=jt.Dividends((EX_DAY - day) * DT, DIVIDEND))
-    found = jt.greeks(call, market, jt.Auto(VOL, fallback=False))
+    found = jt.greeks(call, market, jt.Auto(VOL))
     return found.price, found.delta
 
 

@@ -13,7 +13,7 @@ market = jt.Market(spot=100.0, rate=0.04)
 
 
 def prices(function, parameters):
-    tree = jt.ParametricVol(function, parameters, steps=64, periods=2, fallback=False)
+    tree = jt.ParametricVol(function, parameters, steps=64, periods=2)
     return jt.price(puts, market, tree)
 
 

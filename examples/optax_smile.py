@@ -16,8 +16,7 @@ def prices(numbers):
     moneyness = np.log(strikes / 100)
     vols = numbers["level"] + numbers["skew"] * moneyness + numbers["bend"] * moneyness**2
     market = jt.Market(100.0, numbers["rate"], numbers["borrow"], dividends)
-    # These contracts are ordinary ones, so the methods for hard cases need not be compiled.
-    return jt.price(options, market, jt.Auto(vols, fallback=False))
+    return jt.price(options, market, jt.Auto(vols))
 
 
 quotes = prices({"level": 0.25, "skew": -0.2, "bend": 0.5, "rate": 0.045, "borrow": 0.01})

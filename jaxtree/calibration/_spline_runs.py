@@ -52,7 +52,7 @@ def program(shape: tuple[int, ...], placement: Placement) -> Any:
 
 def fit_all(problems: Sequence[tuple[Quotes, Any, Any]], settings: Settings) -> list[Found]:
     """For the laid-out quotes, the times and the jumps of each name."""
-    devices, is_accelerator = place((), staging=False)
+    devices, is_accelerator, _ = place((), staging=False)
     placement, numbers = Placement(devices[:1], is_accelerator), Settings(*map(float, settings))
     size = AT_ONCE if is_accelerator and len(problems) > 1 else 1
     alike: dict[tuple[int, ...], list[int]] = {}

@@ -15,7 +15,7 @@ from jaxtree.contracts._checks import Check, every, positive
 from jaxtree.contracts._features import Feature, from_today
 from jaxtree.contracts._market import namespace
 from jaxtree.contracts._option import Payoff
-from jaxtree.core._functions import digest_of
+from jaxtree.core._functions import Digest
 from jaxtree.core._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 from jaxtree.core._switches import Reading
 
@@ -150,7 +150,7 @@ class Rules(Payoff):
     def _tried(self) -> Self:
         """With what tracing its rules shows. Compiled code is found again by the `digest`."""
         name, dtype = type(self.product).__name__, jnp.result_type(float)
-        leaves, structure = jax.tree.flatten(self)
+        (leaves, structure), used = jax.tree.flatten(self), self.used
         shapes = (
             np.shape(x)[np.ndim(x) - y.axes :] for x, y in zip(leaves, described(self), strict=True)
         )
@@ -167,25 +167,26 @@ class Rules(Payoff):
                 )
             found["shape"], rules = values.shape, rules._with(shape=values.shape)
             results, inputs = {"": values}, (time, spot, values.ravel() + 1)
-            for method in self.used:
+            for method in used:
                 given = (index,) if method == "levels" else (index, *inputs)
                 results[method] = _named(name, method, getattr(rules, method), *given)
-            found["used"] = self.used
-            if "at_any_time" in self.used:
+            found["used"] = used
+            if "at_any_time" in used:
                 reading = Reading(lambda *x: rules.at_any_time(index, *x), *inputs)
                 found["levels_move"] = reading.levels_move
-                found["used"] = tuple(
-                    x for x in self.used if x != "at_any_time" or not reading.is_idle
-                )
+                found["used"] = tuple(x for x in used if x != "at_any_time" or not reading.is_idle)
             return results
 
-        traced = jax.make_jaxpr(every_rule)(numbers, np.int32(0), one, one)
+        def trace() -> Any:  # anew, as JAX remembers a trace by the function's identity
+            return jax.make_jaxpr(lambda *x: every_rule(*x))(numbers, np.int32(0), one, one)
+
+        traced = trace()
         if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
             raise ValueError(f"{name}'s rules read a traced number from outside: make it a field")
         if (count := len(found["levels_move"])) > MOST_LEVELS:
             words = f"compares spot with {count} levels, past the limit of {MOST_LEVELS}"
             raise ValueError(f"{name}.at_any_time {words}")
-        return self._with(**found, digest=digest_of(traced))
+        return self._with(**found, digest=Digest.of(traced, trace))
 
     def _checks(self, book: Book) -> Iterator[Check]:
         yield positive("spot", book.spot)

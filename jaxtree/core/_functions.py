@@ -27,7 +27,7 @@ def _constants(thing: Any) -> Iterator[Array]:
         yield from (x.val for x in getattr(thing, "jaxpr", thing).outvars if hasattr(x, "val"))
 
 
-def digest_of(traced: Any) -> bytes:
+def _digest_of(traced: Any) -> bytes:
     """Of a traced program, with every constant that it reads."""
     digest = hashlib.sha256(str(traced.jaxpr).encode())
     for constant in _constants(traced):
@@ -35,6 +35,38 @@ def digest_of(traced: Any) -> bytes:
             constant = jax.random.key_data(constant)
         digest.update(np.asarray(constant).tobytes())
     return digest.digest()
+
+
+class Digest(bytes):
+    """Of the user's code, as `trace()` found it. It can tell if that has changed since."""
+
+    trace: Callable[[], Any]
+    is_double: bool
+
+    @classmethod
+    def of(cls, traced: Any, trace: Callable[[], Any]) -> Digest:
+        digest = cls(_digest_of(traced))
+        digest.trace, digest.is_double = trace, jax.enable_x64.value
+        return digest
+
+    def is_current(self) -> bool:
+        with jax.enable_x64(self.is_double):
+            return self == _digest_of(self.trace())
+
+    def __reduce__(self) -> Any:
+        return bytes, (bytes(self),)
+
+
+def require_unchanged(structure: Any) -> None:
+    """A kernel may be compiled long after the caller's `jit` traced the code in this pytree."""
+    for part in jax.tree.leaves(structure.node_data() and structure.node_data()[1]):
+        if isinstance(part, Digest) and not part.is_current():
+            raise ValueError(
+                "a variable that your function or product reads has changed since jit traced it: "
+                "pass it as an argument, or jit the function again"
+            )
+    for child in structure.children():
+        require_unchanged(child)
 
 
 class Function(Frozen):
@@ -57,14 +89,19 @@ class Function(Frozen):
         if isinstance(function, Function):
             return function
         example = np.ones((), jnp.result_type(float))
-        # JAX remembers a trace by the function's identity, hence the new lambdas.
-        traced = jax.make_jaxpr(lambda *inputs: function(*inputs))(example, example, *others)
+        types = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), example.dtype), others)
+
+        def trace() -> Any:
+            # JAX remembers a trace by the function's identity, hence the new lambdas.
+            return jax.make_jaxpr(lambda *inputs: function(*inputs))(example, example, *types)
+
+        traced = trace()
         if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
             converted, captured = jax.closure_convert(
                 lambda *inputs: function(*inputs), example, example, *others
             )
             return cls(converted, captured=tuple(captured))
-        return cls(function, digest_of(traced))
+        return cls(function, Digest.of(traced, trace))
 
     def __call__(self, first: Array, second: Array, *others: Any) -> Array:
         def scalar(a: Array, b: Array) -> Array:

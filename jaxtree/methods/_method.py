@@ -28,6 +28,7 @@ class Method:
     fades: ClassVar[bool] = False  # whether `share` can lie between 0 and 1
     is_sorted: ClassVar[bool] = False  # whether its contracts go by their `sort_key`
     reversible: ClassVar[bool] = False  # whether reverse mode beats many tangents
+    is_brief: ClassVar[bool] = False  # whether it compiles in a moment
     failure: ClassVar[str] = ""  # what it means if the last of a book's methods gives NaN
 
     @property

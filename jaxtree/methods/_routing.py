@@ -168,7 +168,7 @@ class Choice(NamedTuple):
         method, bound = self.method, Bound(kernel, (self, *arguments))
         footprint = method.footprint * (1 + tangents)
         traits = method.is_sorted, method.reversible, method.is_rare, method.is_shortcut
-        return Route(bound, method.tile, footprint, *traits)
+        return Route(bound, method.tile, footprint, *traits, method.is_brief)
 
 
 def choices(book: Book) -> list[Choice]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,6 +19,7 @@ _OPTIMISATION = 1  # LLVM's higher levels take a fifth longer, for code that is 
 
 # Called with 1 when a compilation starts and -1 when it ends, so that a terminal can say so.
 watchers: list[Callable[[int], None]] = []
+_is_lowering = contextvars.ContextVar("jaxtree is lowering a kernel", default=False)
 
 
 @functools.cache
@@ -56,6 +58,18 @@ def _watched() -> Iterator[None]:
             watcher(-1)
 
 
+def is_lowering_a_kernel() -> bool:
+    return _is_lowering.get()
+
+
+def _lowered(lower: Callable[[], Any]) -> Any:
+    token = _is_lowering.set(True)
+    try:
+        return lower()
+    finally:
+        _is_lowering.reset(token)
+
+
 @usual_promotion
 def compiled(identity: Any, lower: Callable[[], Any], placement: Placement, x64: bool) -> Any:
     """What `lower()` compiles to. `identity` must hold all that it depends on."""
@@ -63,7 +77,7 @@ def compiled(identity: Any, lower: Callable[[], Any], placement: Placement, x64:
     if key and (found := cache.load(key, placement)):
         return found
     with _watched(), cache.apart_from_jax(), jax.enable_x64(x64), jax.disable_jit(False):
-        code = lower().compile(_compiler_options(placement))
+        code = _lowered(lower).compile(_compiler_options(placement))
     if key:
         cache.store(key, code)
     return code

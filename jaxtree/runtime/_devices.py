@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import dataclasses
 import enum
 import functools
 import os
@@ -16,7 +17,7 @@ from jax.sharding import Mesh
 
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._loops import Looping
-from jaxtree.runtime._plan import DeviceChoice, Route
+from jaxtree.runtime._plan import DeviceChoice, Plan, Route
 
 AXIS = "rows"
 _TILES = (16, 128, 1024, 8192, 65_536)  # an accelerator's: few, as each is a compilation
@@ -31,8 +32,7 @@ class Runner(enum.Enum):
     LONE = enum.auto()  # one row of plain numbers is routed and valued in one call
     HOST = enum.auto()  # concrete numbers go through NumPy, in pieces, on a thread pool
     DEVICE = enum.auto()  # concrete device arrays stay where they are, in one XLA program
-    STAGED = enum.auto()  # under the caller's `jit` or `vmap`, that program becomes part of theirs
-    CALLBACK = enum.auto()  # or theirs calls the host's runner
+    TRACED = enum.auto()  # under the caller's `jit` or `vmap`, the choice waits until it is lowered
 
 
 class Placement(NamedTuple):
@@ -40,6 +40,11 @@ class Placement(NamedTuple):
 
     devices: tuple[Any, ...]
     accelerator: bool
+    is_called_back: bool = False  # from a program of the caller's, which was traced some time ago
+
+    @property
+    def as_choice(self) -> DeviceChoice:
+        return DeviceChoice(self.devices, "accelerator" if self.accelerator else "cpu")
 
     @property
     def mesh(self) -> Mesh:
@@ -72,19 +77,17 @@ def use_devices(devices: Sequence[Any] | None = None, *, plan: str | None = None
     """Within the block, share each book among `devices`.
 
     The default is the devices that hold the inputs, or else all of this process's. Under
-    `jax.distributed`, pass `jax.devices()` and make the same call in every process. `plan` forces
-    the `"cpu"` or the `"accelerator"` tiling, which otherwise follows the platform.
+    `jax.distributed`, pass `jax.devices()` and make the same call in every process.
 
-    With `plan="host"`, a function that is traced within the block calls back to the host for its
-    prices. That compiles in a second, and uses all the CPU's cores and the cache on disk. But it
-    adds about a millisecond to each call, and rules out `jax.export`.
+    By default a function that you `jit` for one CPU calls back to the host for its prices, and any
+    other holds the whole engine. With `plan="cpu"` or `"accelerator"` it always holds the engine,
+    tiled for that kind of device. With `"host"` it always calls back, even from a GPU.
 
     >>> import jaxtree as jt
     >>> import jax
     >>> put, market = jt.Option("put", 100, 1, "american"), jt.Market(100, 0.05)
-    >>> value = jax.jit(lambda vol: jt.price(put, market, jt.Auto(vol)))
-    >>> with jt.use_devices(plan="host"):
-    ...     print(f"{value(0.2):.2f}")
+    >>> with jt.use_devices(jax.devices("cpu")):
+    ...     print(f"{jt.price(put, market, jt.Auto(0.2)):.2f}")
     6.09
     """
     if plan not in (None, "cpu", "accelerator", "host"):
@@ -143,6 +146,11 @@ def current_choice() -> DeviceChoice:
     return _choice.get()
 
 
+def with_choice(plan: Plan, choice: DeviceChoice | None = None) -> Plan:
+    """The plan with this choice; or else with its own, or the one that is in force."""
+    return dataclasses.replace(plan, device_choice=choice or plan.device_choice or _choice.get())
+
+
 @jax.jit
 def _probe() -> Array:
     return jax.numpy.zeros(())
@@ -160,14 +168,12 @@ def runner_for(
 ) -> tuple[Runner, Placement]:
     if is_one_row and not any(isinstance(leaf, jax.Array) for leaf in leaves):
         placement = place((), False, choice)
-        if placement == (tuple(jax.local_devices()[:1]), False):
+        if placement == Placement(tuple(jax.local_devices()[:1]), False):
             return Runner.LONE, placement
     choice, traced = choice or _choice.get(), is_traced(leaves)
     placement = place(leaves, traced, choice)
-    if choice.plan == "host":
-        return Runner.CALLBACK if traced else Runner.HOST, placement
-    if traced:
-        return Runner.STAGED, placement
+    if traced or choice.plan == "host":
+        return Runner.TRACED if traced else Runner.HOST, placement
     arrays = (leaf for leaf in leaves if isinstance(leaf, jax.Array))
     stays = any(placement.accelerator or len(array.devices()) > 1 for array in arrays)
     return Runner.DEVICE if stays else Runner.HOST, placement

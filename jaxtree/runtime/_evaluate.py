@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -13,11 +12,11 @@ import numpy as np
 
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array
-from jaxtree.runtime._devices import Placement, Runner, home_of, runner_for
-from jaxtree.runtime._host import called_back, run_lone, run_on_host
-from jaxtree.runtime._meshes import on_each_shard
-from jaxtree.runtime._plan import NOTES, Layout, Plan, Shaped
-from jaxtree.runtime._staged import run_on_device, staged
+from jaxtree.runtime._devices import Placement, Runner, home_of, runner_for, with_choice
+from jaxtree.runtime._host import run_lone, run_on_host
+from jaxtree.runtime._plan import NOTES, Plan, Shaped, unflattened
+from jaxtree.runtime._primitive import Job, traced
+from jaxtree.runtime._staged import among_devices, packed, run_on_device, run_staged
 
 
 @usual_promotion
@@ -28,21 +27,40 @@ def run(
 
     `whole` is the size of the batch that these rows were taken from, if they were.
     """
-    layout, shape, _ = shaped
-    if math.prod(shape) == 0:
+    if math.prod(shaped.shape) == 0:
         dtype = jnp.result_type(float)
-        return np.zeros((*shape, plan.outputs), dtype), np.zeros((*shape, NOTES), dtype)
+        return tuple(np.zeros((*shaped.shape, width), dtype) for width in (plan.outputs, NOTES))
     runner, placement = runner_for([*leaves, active], plan.device_choice)
     if runner is Runner.HOST:
-        results = run_on_host(plan, shaped, leaves, active, placement, whole)
-    elif runner is Runner.DEVICE:  # constants go there by name, so that a transfer guard allows it
-        inputs = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in (active, *leaves)]
-        results = run_on_device(plan, layout, placement, *_packed(layout, shape, *inputs))
-    else:
-        program = staged if runner is Runner.STAGED else called_back
-        function = _traced(program, plan, layout, placement)
-        results = on_each_shard(function, *_packed(layout, shape, active, *leaves))
-    return tuple(x.reshape(*shape, x.shape[-1]) for x in results)
+        return run_on_host(plan, shaped, placement, active, leaves, whole)
+    if runner is Runner.DEVICE:
+        return run_on_device(plan, shaped, placement, active, leaves)
+    if len(placement.devices) > 1:
+        return _shared_out(plan, shaped, placement, active, leaves)
+    return _in_trace(plan, shaped, active, leaves)
+
+
+def _anywhere(plan: Plan, shaped: Shaped, active: Array, leaves: Sequence[Array]) -> Any:
+    return run(plan, shaped, leaves, active)
+
+
+def _in_trace(plan: Plan, shaped: Shaped, active: Array, leaves: Sequence[Array]) -> Any:
+    job = Job(run_on_host, run_staged, _anywhere, with_choice(plan), (plan.outputs, NOTES))
+    return traced(job, shaped, active, leaves)
+
+
+def _shared_out(
+    plan: Plan, shaped: Shaped, placement: Placement, active: Array, leaves: Sequence[Array]
+) -> Any:
+    """The caller's `jit` learns of the devices from the trace, so this cannot wait for lowering."""
+    own = with_choice(plan, placement._replace(devices=placement.devices[:1]).as_choice)
+
+    def one_share(matrix: Array, active: Array) -> Any:
+        rows = Shaped(shaped.layout, active.shape, ())
+        return _in_trace(own, rows, active, shaped.layout.split(matrix))
+
+    found = among_devices(one_share, placement, *packed(*shaped[:2], active, *leaves))
+    return unflattened(shaped, found)
 
 
 def run_if_lone(plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> list[jax.Array] | None:
@@ -51,32 +69,6 @@ def run_if_lone(plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> list[jax
         return None
     runner, placement = runner_for(leaves, plan.device_choice, is_one_row=True)
     return run_lone(plan, shaped, leaves, placement) if runner is Runner.LONE else None
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _packed(layout: Layout, shape: tuple[int, ...], active: Array, *leaves: Array) -> Any:
-    count, dtype = math.prod(shape), jnp.result_type(float)
-    columns = [
-        jnp.broadcast_to(leaf, shape + own).reshape(count, -1).astype(dtype)
-        for leaf, own in zip(leaves, layout.shapes, strict=True)
-    ]
-    return jnp.concatenate(columns, axis=1), jnp.broadcast_to(active, shape).ravel() > 0
-
-
-_unpacked = jax.jit(Layout.split, static_argnums=0)
-
-
-def _traced(program: Any, plan: Plan, layout: Layout, placement: Placement) -> Any:
-    """`vmap` would turn our loops over tiles into masks, so its axis becomes more rows instead."""
-    function = jax.custom_batching.custom_vmap(program(plan, layout, placement))
-
-    @function.def_vmap
-    def as_more_rows(size: int, _: Any, matrix: Array, active: Array) -> Any:
-        shaped = Shaped(layout, (size, active.shape[-1]), ())
-        results = run(plan, shaped, _unpacked(layout, matrix), active)
-        return tuple(map(jnp.asarray, results)), (True, True)
-
-    return function
 
 
 def sound(values: Array, notes: Array) -> Array:

@@ -7,7 +7,6 @@ some row takes are ever compiled.
 from __future__ import annotations
 
 import functools
-import importlib
 import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,13 +16,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxtree.core._functions import require_unchanged
 from jaxtree.core._pytree import Array
 from jaxtree.runtime import _meshes as meshes
+from jaxtree.runtime import _unlisted as unlisted
 from jaxtree.runtime._devices import Placement, cores, is_double
 from jaxtree.runtime._loops import stored
-from jaxtree.runtime._plan import NOTES, Bound, Kernel, Layout, Plan, Route, Shaped, flat
+from jaxtree.runtime._plan import (
+    NOTES,
+    Bound,
+    Kernel,
+    Layout,
+    Plan,
+    Route,
+    Shaped,
+    flat,
+    unflattened,
+)
 from jaxtree.runtime._program import Program, as_slice, lone_program, program
 
 _BLOCK = 2**18  # rows that are routed and sorted at once
@@ -31,13 +41,26 @@ _CHEAP = 64  # the footprint up to which a piece's own cost outweighs its rows'
 
 
 @functools.cache
-def _pool(process: int, workers: int, client: Any) -> ThreadPoolExecutor:
-    """Threads do not survive a fork; and one client's work must not queue behind another's."""
+def _apart(placement: Placement, process: int) -> Placement:
+    """One CPU's work goes to our own client, whether or not it comes from the caller's `jit`."""
+    (first, *others), own = placement.devices, unlisted.second_cpu(process)
+    is_one_cpu = first.platform == "cpu" and not others and own is not None
+    return Placement((own,) if is_one_cpu else placement.devices, placement.accelerator)
+
+
+@functools.cache
+def _pool(process: int, workers: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork."""
     return ThreadPoolExecutor(workers, thread_name_prefix="jaxtree")
 
 
-def _each(function: Callable[[Any], Any], items: Sequence[Any], workers: int, client: Any) -> list:
-    """`map` on several threads. The caller's is one, since to wake another takes time."""
+def _each(function: Callable[[Any], Any], items: Sequence[Any], workers: int) -> list:
+    """`map` on several threads. The caller's is one, since to wake another takes time.
+
+    So it never waits for a thread that has not started, however busy the pool is.
+    """
+    if len(items) == 1:
+        return [function(items[0])]
     results, queue = [None] * len(items), iter(list(enumerate(items)))
 
     def work() -> None:
@@ -48,7 +71,7 @@ def _each(function: Callable[[Any], Any], items: Sequence[Any], workers: int, cl
             list(queue)  # after an error or an interrupt, the others stop too
 
     spare = min(workers, len(items)) - 1
-    helpers = [_pool(os.getpid(), workers, client).submit(work) for _ in range(spare)]
+    helpers = [_pool(os.getpid(), workers).submit(work) for _ in range(spare)]
     work()
     for helper in helpers:
         if not helper.cancel():
@@ -59,7 +82,9 @@ def _each(function: Callable[[Any], Any], items: Sequence[Any], workers: int, cl
 def _shares(rows: np.ndarray, route: Route, program: Program, workers: int) -> Iterator[np.ndarray]:
     """Pieces of whole tiles, such that the workers finish together."""
     tile, most = program.tile, program.capacity * program.shards
-    if workers == 1 or route.footprint <= _CHEAP:
+    if len(rows) <= tile:
+        yield rows
+    elif workers == 1 or route.footprint <= _CHEAP:
         yield from (rows[start : start + most] for start in range(0, len(rows), most))
     elif len(rows) <= workers * most:
         # Each piece costs a call. Dealt out to and fro, sorted tiles make one even share for each.
@@ -82,18 +107,20 @@ def _run_routes(
     whole: int,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Rows, and what a route gives for them, piece by piece."""
-    shards = len(placement.devices)
+    shards, where, double = len(placement.devices), _apart(placement, os.getpid()), is_double()
     workers = cores() if whole > 1 and shards == 1 and not placement.accelerator else 1
     pieces = []
     for route, rows in routes:
-        tile = placement.tile(route, -(-len(rows) // shards), whole)
-        compiled = program(route.kernel, layout, tile, placement, is_double())
+        tile = where.tile(route, -(-len(rows) // shards), whole)
+        compiled = program(route.kernel, layout, tile, where, double)
         pieces += [(compiled, share) for share in _shares(rows, route, compiled, workers)]
+    if lacking := list({compiled: None for compiled, _ in pieces if not compiled.is_ready}):
+        if placement.is_called_back:
+            require_unchanged(layout.structure)
+        # Side by side, and first, so that no worker is held up waiting for another's.
+        _each(Program.ready, lacking, cores() if jax.process_count() == 1 else 1)
     pieces.sort(key=lambda piece: -len(piece[1]) / piece[0].tile)
-    each = functools.partial(_each, workers=workers, client=placement.devices[0].client)
-    # They compile side by side, and first, so that no worker is held up waiting for another's.
-    each(Program.ready, list({compiled for compiled, _ in pieces if not compiled.is_ready}))
-    results = each(lambda piece: piece[0](leaves, piece[1]), pieces)
+    results = _each(lambda piece: piece[0](leaves, piece[1]), pieces, workers)
     return zip((rows for _, rows in pieces), results, strict=True)
 
 
@@ -105,21 +132,30 @@ def _in_one_pass(router: Kernel, kernel: Kernel, batch: Any) -> Array:
     )
 
 
+def _by_row(leaf: np.ndarray, shape: tuple[int, ...], own: tuple[int, ...]) -> np.ndarray:
+    """With one axis of rows, or none if they all share it."""
+    return leaf if leaf.ndim == len(own) else flat(leaf, shape, own)
+
+
 def run_on_host(
     plan: Plan,
     shaped: Shaped,
-    leaves: Sequence[Array],
-    active: Array,
     placement: Placement,
+    active: Array,
+    leaves: Sequence[Array],
     whole: int = 0,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, ...]:
     """Values and notes for the `active` rows, and zeros for the others."""
     (layout, shape, _), dtype = shaped, np.float64 if is_double() else np.float32
-    pairs = zip(leaves, layout.shapes, strict=True)
-    rows = [x if isinstance(x, float) else flat(x, shape, own) for x, own in pairs]
-    active = np.ones(math.prod(shape), bool) if active is True else flat(active, shape, ())
+    rows = [
+        x if isinstance(x, float) else _by_row(np.asarray(x), shape, own)
+        for x, own in zip(leaves, layout.shapes, strict=True)
+    ]
+    count = math.prod(shape)
+    active = flat(active, shape, ()) if np.ndim(active) else np.full(count, bool(active))
     with meshes.unset():
-        return _in_blocks(plan, active, dtype, (rows, layout, placement, whole or len(active)))
+        found = _in_blocks(plan, active, dtype, (rows, layout, placement, whole or count))
+    return unflattened(shaped, found)
 
 
 def run_lone(plan: Plan, shaped: Shaped, leaves: Sequence[Array], placement: Placement) -> Any:
@@ -132,42 +168,6 @@ def run_lone(plan: Plan, shaped: Shaped, leaves: Sequence[Array], placement: Pla
     with np.errstate(over="ignore"), jax.transfer_guard_host_to_device("allow"):
         is_done, outputs = code(np.array(numbers, np.float64 if double else np.float32))
     return outputs if np.asarray(is_done) else None
-
-
-@functools.cache
-def _apart(process: int) -> Placement:
-    """The CPU, through a second client of XLA's, which has threads of its own.
-
-    The caller's program may hold every thread of the first, each in a callback that waits for us.
-    JAX offers no public way to avoid that deadlock, so this one name is taken from jaxlib.
-    """
-    try:
-        client = importlib.import_module("jaxlib.xla_client").make_cpu_client()
-    except (ImportError, AttributeError, TypeError) as error:
-        raise ValueError(f"this release of JAX cannot serve plan='host': {error}") from None
-    return Placement((client.local_devices()[0],), False)
-
-
-def called_back(plan: Plan, layout: Layout, _: Placement) -> Callable[..., Any]:
-    """`run_on_host` as a function that can be traced, from a matrix of rows and which are active.
-
-    Numbers cross as integers, since XLA's thread may not share the caller's choice of precision.
-    """
-    double, dtype, placement = is_double(), jnp.result_type(float), _apart(os.getpid())
-
-    def on_host(matrix: Array, active: Array) -> np.ndarray:
-        leaves = layout.split(np.asarray(matrix).view(dtype)[..., 0])
-        with jax.enable_x64(double):
-            found = run_on_host(plan, Shaped(layout, active.shape, ()), leaves, active, placement)
-        return np.concatenate([x.T for x in found])[..., None].view(np.uint32)
-
-    def call(matrix: Array, active: Array) -> Any:
-        words = lax.bitcast_convert_type(matrix, np.uint32).reshape(*matrix.shape, -1)
-        shape = jax.ShapeDtypeStruct((plan.outputs + NOTES, len(matrix), 1 + double), np.uint32)
-        found = jax.pure_callback(on_host, shape, words, active).reshape(len(shape), -1).view(dtype)
-        return found[:-NOTES].T, found[-NOTES:].T
-
-    return call
 
 
 def _in_blocks(

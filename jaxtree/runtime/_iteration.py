@@ -6,8 +6,7 @@ hard row costs only its own extra evaluations.
 
 from __future__ import annotations
 
-import dataclasses
-import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -17,10 +16,11 @@ import numpy as np
 from jax import lax
 
 from jaxtree.core._pytree import Array
-from jaxtree.runtime._devices import Runner, home_of, is_traced, runner_for
+from jaxtree.runtime._devices import Placement, Runner, home_of, is_traced, runner_for, with_choice
 from jaxtree.runtime._evaluate import run, sound
-from jaxtree.runtime._meshes import on_each_shard
-from jaxtree.runtime._plan import Bound, DeviceChoice, Kernel, Plan, Shaped, flattened, take_apart
+from jaxtree.runtime._host import run_on_host
+from jaxtree.runtime._plan import Bound, Kernel, Plan, Shaped, flattened, take_apart
+from jaxtree.runtime._primitive import Job, traced
 
 State = TypeVar("State")
 
@@ -50,10 +50,15 @@ class Rows(NamedTuple):
     batch: Any  # its leaves have one leading axis
     whole: int  # rows at the start
     active: Array = True
+    host: Placement | None = None  # where they run, if that is known to be the host
 
     def evaluate(self, plan: Plan, batch: Any, where: Array = True) -> tuple[Array, Array]:
         """Values, NaN for bad rows, and notes, for a variation on `self.batch`."""
-        values, notes = run(plan, *take_apart(batch), where & self.active, self.whole)
+        (shaped, leaves), active = take_apart(batch), where & self.active
+        if self.host is None:
+            values, notes = run(plan, shaped, leaves, active, self.whole)
+        else:
+            values, notes = run_on_host(plan, shaped, self.host, active, leaves, self.whole)
         return sound(values, notes), notes
 
     def repeat(
@@ -83,26 +88,53 @@ class Rows(NamedTuple):
         return lax.while_loop(lambda carry: jnp.any(pending(carry[0])), once, (state, 0))[0]
 
 
-def _apply(xp: Any, function: Kernel, shaped: Shaped, leaves: Sequence[Array]) -> Any:
-    flat = flattened(shaped, leaves, xp)
-    found = function(Rows(shaped.layout.batch(flat), len(flat[0])))
-    return jax.tree.map(lambda x: x.reshape(shaped.shape), found)
+def _apply(
+    search: Kernel, shaped: Shaped, host: Placement | None, leaves: Sequence[Array]
+) -> list[Array]:
+    flat = flattened(shaped, leaves, jnp if host is None else np)
+    found = search(Rows(shaped.layout.batch(flat), len(flat[0]), host=host))
+    return [x.reshape(shaped.shape) for x in found]
 
 
-_staged = jax.jit(functools.partial(_apply, jnp), static_argnums=(0, 1))
+_in_one_program = jax.jit(_apply, static_argnums=(0, 1, 2))
 
 
-def solve(function: Kernel, plan: Plan, shaped: Shaped, leaves: Sequence[Array]) -> Any:
-    """What `function(plan, rows)` finds for each row, as JAX arrays of the batch's shape."""
+def _on_host(
+    function: Kernel, plan: Plan, shaped: Shaped, placement: Placement, _: Array, leaves: Any
+) -> list[Array]:
+    with np.errstate(all="ignore"):
+        return [x[..., None] for x in _apply(Bound(function, (plan,)), shaped, placement, leaves)]
+
+
+def _staged(
+    function: Kernel, plan: Plan, shaped: Shaped, placement: Placement, _: Array, leaves: Any
+) -> list[Array]:
+    search = Bound(function, (with_choice(plan, placement.as_choice),))
+    return [x[..., None] for x in _in_one_program(search, shaped, None, leaves)]
+
+
+def _anywhere(
+    function: Kernel, count: int, plan: Plan, shaped: Shaped, _: Array, leaves: Any
+) -> Any:
+    return [x[..., None] for x in solve(function, count, plan, shaped, leaves)]
+
+
+def solve(
+    function: Kernel, count: int, plan: Plan, shaped: Shaped, leaves: Sequence[Array]
+) -> tuple[Array, ...]:
+    """The `count` numbers that `function(plan, rows)` finds for each row, as JAX arrays."""
     runner, placement = runner_for(leaves, plan.device_choice)
+    if math.prod(shaped.shape) == 0:
+        return (jnp.zeros(shaped.shape),) * count
     if runner is Runner.HOST:
-        with np.errstate(all="ignore"):
-            found = _apply(np, Bound(function, (plan,)), shaped, leaves)
-        return jax.device_put(found, home_of(leaves))
+        found = _on_host(function, plan, shaped, placement, True, leaves)
+        return jax.device_put(tuple(x[..., 0] for x in found), home_of(leaves))
+    if runner is Runner.TRACED and len(placement.devices) == 1:
+        on_host, staged = Bound(_on_host, (function,)), Bound(_staged, (function,))
+        anywhere = Bound(_anywhere, (function, count))
+        job = Job(on_host, staged, anywhere, with_choice(plan), (1,) * count)
+        return tuple(x[..., 0] for x in traced(job, shaped, True, leaves))
     if runner is Runner.DEVICE:
         leaves = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]
-    kind = (
-        "host" if runner is Runner.CALLBACK else "accelerator" if placement.accelerator else "cpu"
-    )
-    plan = dataclasses.replace(plan, device_choice=DeviceChoice(placement.devices, kind))
-    return on_each_shard(lambda *xs: _staged(Bound(function, (plan,)), shaped, xs), *leaves)
+    search = Bound(function, (with_choice(plan, placement.as_choice),))
+    return tuple(_in_one_program(search, shaped, None, leaves))

@@ -19,7 +19,7 @@ from jaxtree.core._pytree import Array, Leaf, described
 Kernel: TypeAlias = Any  # a hashable function from a batch of leaves [tile, ...] to [tile, outputs]
 
 NOTES = 2  # the number of the first check that failed, counted from 1, and the value at fault
-_ROUTER_TILE = 512
+_ROUTER_TILE = 128
 
 
 class Bound(NamedTuple):
@@ -42,6 +42,7 @@ class Route(NamedTuple):
     reversible: bool = False  # whether reverse mode needs little memory
     rare: bool = False  # whether few rows of a usual batch take it
     shortcut: bool = False  # whether the next route would give its rows the same, only more slowly
+    is_brief: bool = False  # whether it compiles in a moment, as Black-Scholes does
 
 
 class DeviceChoice(NamedTuple):
@@ -73,6 +74,10 @@ class Plan:
     def _hash(self) -> int:
         """Kept, as it is asked for in every call."""
         return hash((self.router, self.routes, self.outputs, self.device_choice))
+
+    @property
+    def compiles_at_once(self) -> bool:
+        return all(route is not None and route.is_brief for route in self.routes)
 
     @property
     def checks_alone(self) -> Plan:
@@ -164,3 +169,8 @@ def flattened(shaped: Shaped, leaves: Sequence[Array], xp: Any = np) -> list[Arr
     """The leaves, each with one leading axis that runs over all rows."""
     pairs = zip(leaves, shaped.layout.shapes, strict=True)
     return [flat(leaf, shaped.shape, own, xp) for leaf, own in pairs]
+
+
+def unflattened(shaped: Shaped, results: Sequence[Array]) -> tuple[Array, ...]:
+    """From [row, output] to [*batch, output]."""
+    return tuple(x.reshape(*shaped.shape, x.shape[-1]) for x in results)

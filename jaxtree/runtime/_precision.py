@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array
@@ -53,10 +55,30 @@ def _cast(arrays: Any, real: type, whole: type) -> Any:
     return jax.tree.map(one, arrays)
 
 
+# A traced function that is lowered with float64 on, whatever the program around it has.
+_with_x64 = Primitive("with_x64")
+_with_x64.multiple_results = True
+_with_x64.def_abstract_eval(lambda *_, function, results: results)
+
+
+@_with_x64.def_impl
+def _now(*arrays: Array, **terms: Any) -> Any:
+    return jax.jit(functools.partial(_with_x64.bind, **terms))(*arrays)
+
+
+@usual_promotion
+def _lowered(context: Any, *arrays: Any, function: Callable[..., Any], results: Any) -> Any:
+    with jax.enable_x64(True):
+        return mlir.lower_fun(function)(context, *arrays)
+
+
+mlir.register_lowering(_with_x64, _lowered, cacheable=False)
+
+
 def _widened(function: Callable[..., Any]) -> Callable[..., Any]:
     """JAX batches and lowers a function after it is traced, when float64 is off again.
 
-    So this does both itself. A call back to the host cannot be exported, but lowers as it is.
+    So this does both itself.
     """
 
     def cast(*arrays: Any) -> Any:
@@ -65,12 +87,11 @@ def _widened(function: Callable[..., Any]) -> Callable[..., Any]:
     @jax.custom_batching.custom_vmap
     @usual_promotion
     def double(*arrays: Any) -> Any:
-        specs = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arrays)
         with jax.enable_x64(True):
-            if current_choice().plan == "host":
-                return cast(*arrays)
-            lowered = jax.export.export(jax.jit(cast))(*specs)
-        return lowered.call(*arrays)
+            traced, shapes = jax.make_jaxpr(cast, return_shape=True)(*arrays)
+        terms = {"function": jaxpr_as_fun(traced), "results": tuple(traced.out_avals)}
+        found = _with_x64.bind(*jax.tree.leaves(arrays), **terms)
+        return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
     @double.def_vmap
     def batched(_: int, are_batched: Any, *arrays: Any) -> Any:

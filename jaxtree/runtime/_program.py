@@ -49,9 +49,12 @@ def _fill(columns: np.ndarray, layout: Layout, leaves: Sequence[Any], rows: Any)
     start = 0
     with np.errstate(over="ignore"):  # too large for float32: the caller's checks report it
         for leaf, shape in zip(leaves, layout.shapes, strict=True):
-            width, part = math.prod(shape), leaf[rows] if np.ndim(leaf) > len(shape) else leaf
-            columns[start : start + width] = np.reshape(part, (-1, width)).T if shape else part
-            start += width
+            part = leaf if isinstance(leaf, float) or leaf.ndim == len(shape) else leaf[rows]
+            if shape:
+                width = math.prod(shape)
+                columns[start : start + width], start = part.reshape(-1, width).T, start + width
+            else:
+                columns[start], start = part, start + 1
 
 
 class Program:

@@ -1,8 +1,9 @@
-"""Run a plan as one XLA program: under the caller's `jit` or `vmap`, or on device arrays."""
+"""Run a plan as one XLA program: for an accelerator, for several devices, or for `jax.export`."""
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import AXIS, Placement
 from jaxtree.runtime._loops import stored
 from jaxtree.runtime._notice import expect_a_wait
-from jaxtree.runtime._plan import NOTES, Layout, Plan, Route
+from jaxtree.runtime._plan import NOTES, Layout, Plan, Route, Shaped, unflattened
 from jaxtree.runtime._tiles import on_a_tile, over_tiles
 
 _FEW = 64  # a batch over this is what a rare route, or the end of a costly one, is tiled for
@@ -69,6 +70,7 @@ def _over_rows(
 
 
 def _run(plan: Plan, layout: Layout, placement: Placement, matrix: Array, active: Array) -> Array:
+    expect_a_wait()
     costs = _over_rows(plan.routing, layout, placement, matrix, *_queue(active))
     values, handed_on = jnp.zeros((len(matrix), plan.outputs), matrix.dtype), 0.0
     for route, key in zip(plan.routes, costs[:, NOTES:].T, strict=True):
@@ -82,32 +84,56 @@ def _run(plan: Plan, layout: Layout, placement: Placement, matrix: Array, active
     return values, costs[:, :NOTES]
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def packed(layout: Layout, shape: tuple[int, ...], active: Array, *leaves: Array) -> Any:
+    """A matrix of the batch's rows, and which are active."""
+    count, dtype = math.prod(shape), jnp.result_type(float)
+    columns = [
+        jnp.broadcast_to(leaf, shape + own).reshape(count, -1).astype(dtype)
+        for leaf, own in zip(leaves, layout.shapes, strict=True)
+    ]
+    return jnp.concatenate(columns, axis=1), jnp.broadcast_to(active, shape).ravel() > 0
+
+
+def among_devices(
+    function: Callable[..., Any], placement: Placement, matrix: Array, active: Array
+) -> Any:
+    """`function(matrix, active)`, with a share of the rows on each device."""
+    if (shards := len(placement.devices)) == 1:
+        return function(matrix, active)
+    count, spec = len(matrix), PartitionSpec(AXIS)
+    spare = -count % shards
+    results = jax.shard_map(
+        function, mesh=placement.mesh, in_specs=spec, out_specs=spec, check_vma=False
+    )(jnp.pad(matrix, ((0, spare), (0, 0))), jnp.pad(active, (0, spare)))
+    return tuple(result[:count] for result in results)
+
+
 @functools.lru_cache(maxsize=64)
-def staged(plan: Plan, layout: Layout, placement: Placement) -> Callable[..., Array]:
-    """A function from a matrix of rows, and which are active, to values and notes."""
-    shards = len(placement.devices)
-
-    @jax.jit
-    def run(matrix: Array, active: Array) -> Array:
-        expect_a_wait()
-        local = functools.partial(_run, plan, layout, placement)
-        if shards == 1:
-            return local(matrix, active)
-        count, spec = len(matrix), PartitionSpec(AXIS)
-        spare = -count % shards
-        results = jax.shard_map(
-            local, mesh=placement.mesh, in_specs=spec, out_specs=spec, check_vma=False
-        )(jnp.pad(matrix, ((0, spare), (0, 0))), jnp.pad(active, (0, spare)))
-        return tuple(result[:count] for result in results)
-
-    return run
+def _program(plan: Plan, layout: Layout, placement: Placement) -> Callable[..., Array]:
+    """From a matrix of rows, and which are active, to values and notes."""
+    local = functools.partial(_run, plan, layout, placement)
+    return jax.jit(functools.partial(among_devices, local, placement))
 
 
-def run_on_device(plan: Plan, layout: Layout, placement: Placement, *inputs: Array) -> Any:
+def run_staged(
+    plan: Plan, shaped: Shaped, placement: Placement, active: Array, leaves: Sequence[Array]
+) -> Any:
+    """Values and notes, within a trace."""
+    inputs = packed(*shaped[:2], active, *leaves)
+    return unflattened(shaped, _program(plan, shaped.layout, placement)(*inputs))
+
+
+def run_on_device(
+    plan: Plan, shaped: Shaped, placement: Placement, active: Array, leaves: Sequence[Array]
+) -> Any:
     """For concrete arrays. Sizes go up in powers of two, so that few are ever compiled."""
-    count = len(inputs[0])
-    padded = _resized(max(1 << (count - 1).bit_length(), 256), inputs)
-    return _resized(count, staged(plan, layout, placement)(*padded))
+    # Constants go there by name, so that a transfer guard allows it.
+    given = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in (active, *leaves)]
+    count = math.prod(shaped.shape)
+    padded = _resized(max(1 << (count - 1).bit_length(), 256), packed(*shaped[:2], *given))
+    found = _program(plan, shaped.layout, placement)(*padded)
+    return unflattened(shaped, _resized(count, found))
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -89,10 +89,12 @@ def implied_greeks(
     """
     book, chosen = quoted_book(quotes, option, market, tree), chosen_extras(extras)
     (shaped, leaves), book = take_apart(book), book._with(quotes=None)
-    if runner_for(leaves, None)[0] is Runner.HOST and not meshes.are_in_play(leaves):
+    is_on_host = runner_for(leaves, None)[0] is Runner.HOST and not meshes.are_in_play(leaves)
+    if is_on_host and 0 not in shaped.shape:
         search = Bound(_solve, (greeks_plan(book, chosen),))
-        vol, status, *columns = solve(search, price_plan(book), shaped, leaves)
-        return ImpliedVol(vol, status), Greeks(**dict(zip(USUAL + chosen, columns, strict=True)))
+        names = USUAL + chosen
+        vol, status, *columns = solve(search, 2 + len(names), price_plan(book), shaped, leaves)
+        return ImpliedVol(vol, status), Greeks(**dict(zip(names, columns, strict=True)))
     implied = implied_vol(quotes, option, market, tree)
     solved, tree = implied.status == Status.OK, Auto(0.2) if tree is None else tree
     # A NaN here would spoil the gradient of an input that all the quotes share.

@@ -30,7 +30,7 @@ from jaxtree.runtime._chain_rule import differentiable, spoilt
 from jaxtree.runtime._derivatives import moving, replaced
 from jaxtree.runtime._devices import is_traced
 from jaxtree.runtime._iteration import Rows, namespace, solve
-from jaxtree.runtime._loops import side_by_side
+from jaxtree.runtime._loops import side_by_side, stored
 from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import Tree
@@ -95,7 +95,7 @@ def _black_spread(time_value: Array, asset: Array, cash: Array) -> tuple[Array, 
         return jnp.clip(spread * jnp.exp(jnp.clip(jnp.nan_to_num(step, nan=1.0), -1, 1)), 1e-6, 10)
 
     first = jnp.abs(distance) / 2 + 2.5 * time_value / jnp.minimum(asset, cash)
-    spread = lax.fori_loop(0, 8, improve, jnp.clip(first, 1e-6, 3))
+    spread = lax.fori_loop(0, 8, lambda *x: stored(improve(*x)), jnp.clip(first, 1e-6, 3))
     return spread, slope(spread)
 
 
@@ -185,7 +185,7 @@ def _most_without_vol(book: Book, dividends: Array) -> Array:
 
 _ESTIMATES = Plan(
     Bound(routing.one_route, (_quote_checks,)),
-    (Route(_estimates, 64),),
+    (Route(_estimates, 256),),
     len(roots.Estimates._fields),
 )
 
@@ -234,7 +234,7 @@ def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _implied(plan: Plan, shaped: Shaped, *leaves: Array) -> tuple[Array, Array]:
-    return solve(_solve, plan, shaped, leaves)
+    return solve(_solve, 2, plan, shaped, leaves)
 
 
 @usual_promotion

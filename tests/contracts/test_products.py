@@ -77,7 +77,6 @@ def test_the_reference_book(kind):
 def test_the_slope_in_a_level_under_jit_in_float32():
     note, market, tree = contracts(rows := BOOK[BOOK["product"] == "autocallable"])
     with jax.enable_x64(False):
-        tree = dataclasses.replace(tree, fallback=False)
         slope = jax.grad(lambda x: jt.price(note._with(protection=x), market, tree).sum())
         found = jax.jit(slope)(note.protection)
     assert_allclose(found, rows.ref_by_protection, atol=2e-3)

@@ -96,7 +96,7 @@ def test_rates_of_next_to_nothing(double):
 
 
 @pytest.mark.slow
-def test_known_rates_spare_jit_the_lattices():
+def test_known_rates_spare_the_staged_program_the_lattices():
     frame = far_book(2000, seed=2)
     option, given = contracts(frame)
 
@@ -108,7 +108,8 @@ def test_known_rates_spare_jit_the_lattices():
         pricer(np.maximum(given.rate, 0), np.maximum(given.dividend_yield, 0)),
         pricer(given.rate, given.dividend_yield),
     ):
-        lowered = jax.jit(price).lower(vols)
+        with jt.use_devices(plan="cpu"):
+            lowered = jax.jit(price).lower(vols)
         sizes.append(len(lowered.as_text().splitlines()))
         assert_allclose(lowered.compile()(vols), price(vols), rtol=1e-9, atol=1e-9, equal_nan=False)
     assert sizes[0] < 0.9 * sizes[1]

@@ -56,7 +56,8 @@ def test_every_method_traces_under_strict_promotion(strict):
     for book in sweeps.BOOKS.values():
         if book.is_quick:
             inputs = book.make(sweeps.Draw(3, seed=0))
-            assert jax.eval_shape(jt.price, *inputs).shape == (3,)
+            with jt.use_devices(plan="cpu"):
+                assert jax.jit(jt.price).lower(*inputs).out_info.shape == (3,)
 
 
 SHARDED = """

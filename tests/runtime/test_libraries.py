@@ -33,9 +33,7 @@ class Named(NamedTuple):
 
 def test_an_equinox_module_prices_differentiates_and_is_fitted():
     def tree(module):
-        return jt.ParametricVol(
-            lambda spot, time, level: level(), module, periods=1, fallback=False
-        )
+        return jt.ParametricVol(lambda spot, time, level: level(), module, periods=1)
 
     layer = eqx.nn.Linear(1, 1, use_bias=False, key=jax.random.key(0))
     module = Level(eqx.tree_at(lambda x: x.weight, layer, jnp.full((1, 1), 0.2)), jnp.tanh)

@@ -323,7 +323,7 @@ class ExerciseBoundary(Method):
 
     @property
     def tile(self) -> int:
-        return 64 if self.scheme == QUICK else 16
+        return 32 if self.scheme == QUICK else 16
 
     @property
     def footprint(self) -> int:

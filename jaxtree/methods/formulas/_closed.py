@@ -119,6 +119,8 @@ class Formula(Method):
 class BlackScholes(Formula):
     """For Europeans, and for Americans that are never exercised early."""
 
+    is_brief = True
+
     supports = has.CURVES | has.CLOCKS | {has.EARLY_EXERCISE, has.DIGITAL}
     supports |= {has.ESCROW, has.PROPORTIONAL}
 
