@@ -5,7 +5,6 @@ import os
 import re
 import shutil
 import tempfile
-import time
 from pathlib import Path
 
 import books
@@ -47,12 +46,6 @@ def _compile_quickly(request, monkeypatch):
     marks = {mark.name for mark in request.node.iter_markers()}
     if "slow" in marks and "long_running" not in marks:
         monkeypatch.setattr(_compiler, "_OPTIMISATION", 0)
-
-
-def pytest_runtest_setup(item):
-    """`.ci/run` has an hour. On a slow machine it lists the slow tests that it had no time for."""
-    if item.get_closest_marker("slow") and time.time() > float(os.environ.get("LAST_START", "inf")):
-        pytest.skip("the hour has no room for it: run pytest -m slow")
 
 
 @pytest.fixture

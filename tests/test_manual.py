@@ -90,8 +90,7 @@ def scratch(tmp_path, monkeypatch):
 def cases(paths):
     def marks(name):
         trains = name in ("network_local_vol", "optax_smile")
-        last = [pytest.mark.long_running, pytest.mark.if_time] * trains
-        return [pytest.mark.slow] * (name in SLOW) + last
+        return [pytest.mark.slow] * (name in SLOW) + [pytest.mark.long_running] * trains
 
     return [pytest.param(path, id=path.name, marks=marks(path.stem)) for path in paths]
 

@@ -199,8 +199,8 @@ def test_vega_to_the_quotes_equals_a_bump_and_a_refit(start, exercise):
     ("name", "least", "held_out"),
     [
         ("spx_cboe_2011", 0.98, 0.95),
-        ("aapl", 0.97, 0),
-        ("spy", 0.9, 0),
+        ("aapl", 0.97, 0.93),
+        ("spy", 0.9, 0.9),
     ],
 )
 @pytest.mark.long_running
@@ -214,7 +214,7 @@ def test_real_chains(shared, monkeypatch, name, least, held_out):
     found = jt.calibrate_chain(chain, **controls)
     model, quotes = found.model, fits.counted(chain, found.model.market.spot)
     assert fits.inside(model, quotes) >= least and "local vol reaches" not in str(found.notes)
-    assert not held_out or fits.held_out(chain, **controls) >= held_out
+    assert fits.held_out(chain, **controls) >= held_out
     assert fits.lattice_error(model, quotes.sample(96, random_state=0)) < 2e-5
 
 

@@ -14,7 +14,7 @@ ROWS = re.findall(
     r"^\| (.+?) \| ([\d.e| -]+) \|$", (ROOT / "docs" / "accuracy.md").read_text(), re.M
 )
 STATED = {label: np.array(cells.split("|"), float) for label, cells in ROWS}
-LAST = [pytest.mark.long_running, pytest.mark.if_time]
+LAST = pytest.mark.long_running
 # What the product promises, whatever the page says.
 TARGETS = {
     "American book, `Auto`": [3e-5, 5e-4],
@@ -44,9 +44,7 @@ def test_the_manuals_figures(section):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "section", ["estimates", pytest.param("other_estimates", marks=pytest.mark.if_time)]
-)
+@pytest.mark.parametrize("section", ["estimates", "other_estimates"])
 def test_the_estimates_of_error(section):
     for label, (inside, size) in SECTIONS[section]().items():
         assert inside >= max(0.95, STATED.get(label, [0])[0] - 0.02) and size <= 10, label

@@ -172,9 +172,7 @@ ON_THE_GRID = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.if_time] * (x == "bermudan")) for x in ON_THE_GRID]
-)
+@pytest.mark.parametrize("name", ON_THE_GRID)
 def test_a_trading_clock_with_events_against_a_grid(name):
     """The rate is high, so that the weekend's interest shows. Two of the events are at one time."""
     contract, terms = ON_THE_GRID[name]

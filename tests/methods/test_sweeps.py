@@ -48,7 +48,5 @@ def test_small(name):
 )
 def test_large(name):
     book = BOOKS[name]
-    count = {"american heston": 40, "convertible": 48}.get(name, 16 if name in FEWER else 128)
-    inputs = book.make(Draw(count, seed=1))
-    sweep = sweeps.in_brief if name == "employee" else sweeps.in_full  # which compiles longest
-    check(book, inputs if book.is_hard else usual(inputs), sweep)
+    inputs = book.make(Draw(40 if name in FEWER else 128, seed=1))
+    check(book, inputs if book.is_hard else usual(inputs), sweeps.in_full)

@@ -40,8 +40,8 @@ def route_by(plan, book, method):
     return plan(book).routes[index]
 
 
-# A gradient takes the same tangents as the Greeks, so only the commonest kernels do both.
-BY_GRADIENT = "ExerciseBoundary CallOrPut"
+# A gradient takes the same tangents as the Greeks, so only common or large kernels do both.
+BY_GRADIENT = "ExerciseBoundary CallOrPut BarrierOrPayoff OptionOnOption ConvertibleBond HestonGrid"
 
 
 @pytest.mark.parametrize(
