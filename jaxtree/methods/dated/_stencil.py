@@ -62,7 +62,12 @@ def repeat_pairs(
         return lax.scan(one_part, values, first + jnp.arange(0, length, part))[0]
 
     def fixed(length: int, values: Array) -> Array:
-        return lax.scan(plain, values, levels(jnp.arange(length)), unroll=_UNROLLED)[0]
+        def run(unroll: int, values: Array, rows: Array) -> Array:
+            return lax.scan(plain, values, rows, unroll=unroll)[0]
+
+        # On a CPU, XLA would fuse the unrolled steps into one expression of 3**8 terms.
+        ways = {"cpu": functools.partial(run, 1), "default": functools.partial(run, _UNROLLED)}
+        return lax.platform_dependent(values, levels(jnp.arange(length)), **ways)
 
     if form() is Looping.FIXED_REVERSIBLE:
         return fixed(most, values)
