@@ -1,16 +1,22 @@
-"""Measure speed and accuracy on this device.
+"""Measure speed on this device, beside the CPU's.
 
-It prints one Markdown table that you can send us. On an accelerator it first checks every method
-against the CPU, which takes some minutes; if one disagrees it times nothing, and exits with 1. The
-timed book is random American calls and puts. An accelerator runs both precisions, unless one is
-chosen.
+It prints a Markdown table that you can send us, and saves each row as soon as it has it. The rows
+are prices, Greeks and jitted gradients of random American calls and puts, and a fit. Each is
+checked against the CPU. With --check it times nothing, and checks every method instead. It exits
+with 1 if a row failed.
 """
 
 from __future__ import annotations
 
 import argparse
+import contextlib
+import functools
 import platform
-from typing import Any
+import statistics
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, TextIO
 
 import jax
 import numpy as np
@@ -18,128 +24,175 @@ import numpy as np
 import jaxtree as jt
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.runtime._devices import cores, first_cpu, has_float64, place
-from jaxtree.verbs._samples import checks, gap_to_cpu
-from jaxtree.verbs._timing import race, random_book
+from jaxtree.cli._workloads import PIECE, Workload, in_rounds
+from jaxtree.io._writer import check_target
+from jaxtree.runtime._devices import cores, current_choice, first_cpu, has_float64, place
+from jaxtree.runtime._together import together
+from jaxtree.verbs._samples import checks
+from jaxtree.verbs._timing import seconds
 
-_SAMPLED = 500  # contracts whose error is measured
+SIZES = (1000, 4096, PIECE, 1_000_000)
+_ENOUGH = 0.25  # seconds of timing, after which a row takes no further round
+# Of an output's largest value. Beyond it, rounding does not explain a difference from the CPU.
+_OF_PRICES = {"float32": 1e-4, "float64": 1e-8}
+_OF_SLOPES = {"float32": 1e-2, "float64": 1e-4}  # rounding can move a node across the boundary
+
+Row = tuple[Sequence[str], bool]  # its cells, and whether all is well
+
+
+def _part(text: str) -> tuple[int, int]:
+    number, _, whole = text.partition("/")
+    if not 1 <= _options.count(number) <= _options.up_to(64)(whole):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a part, such as 2/4")
+    return int(number), int(whole)
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
-    about = "(default 8,000 on a CPU, else 262,144)"
-    parser.add_argument("--contracts", type=_options.up_to(2**24), metavar="N", help=about)
+    about = "add the table to this text file (default jaxtree-bench.md)"
     parser.add_argument(
-        "--rounds", type=_options.up_to(1000), default=5, metavar="N", help="(default 5)"
+        "-o", "--output", type=Path, default=Path("jaxtree-bench.md"), metavar="FILE", help=about
     )
-    about = "check every method against the CPU (the default, unless this is a CPU)"
+    about = "the books' sizes (default 1000,4096,65536, and on an accelerator 1000000)"
+    sizes = _options.each_of(_options.up_to(2**24))
+    parser.add_argument("--contracts", type=sizes, metavar="N,N", help=about)
+    about = "the most times that a row is timed (default 5)"
+    parser.add_argument("--rounds", type=_options.up_to(1000), default=5, metavar="N", help=about)
+    about = "check every method against the CPU, and time nothing"
     parser.add_argument("--check", action=argparse.BooleanOptionalAction, help=about)
+    about = "run only this share of the rows, as 2/4"
+    parser.add_argument("--part", type=_part, default=(1, 1), metavar="K/N", help=about)
+    about = "on a CPU, run the programs that an accelerator would, as --check always does"
+    parser.add_argument("--rehearse", action="store_true", help=about)
     add_runtime(parser)
     parser.set_defaults(precision=None)
 
 
-def _checked(count: int) -> tuple[list[str], bool]:
-    """A row for each check, and whether all agree. A CPU runs the accelerator's plan."""
-    first_cpu()  # says what to set, before minutes are spent
-    jobs, rows, agree = checks(count), [], True
-    devices = place([], staging=False).devices
-    with _terminal.progress("checking") as report, jt.use_devices(devices, plan="accelerator"):
-        for name, job in jobs.items():
-            try:
-                gap, is_small = gap_to_cpu(job)
-                verdict = f"{gap:.1e}" + " **WRONG**" * (not is_small)
-            except (ValueError, jax.errors.JaxRuntimeError) as error:
-                verdict, is_small = "**FAILED**: " + " ".join(str(error).split())[:200], False
-            rows.append(f"| {name} | {verdict.replace('|', '/')} | | | | |")
-            agree &= is_small
-            report(len(rows) / len(jobs))
-    return rows, agree
+@contextlib.contextmanager
+def _setting(precision: str, on_cpu: bool) -> Iterator[None]:
+    with jax.enable_x64(precision == "float64"), contextlib.ExitStack() as stack:
+        if on_cpu:
+            stack.enter_context(jax.default_device(cpu := first_cpu()))
+            stack.enter_context(jt.use_devices([cpu]))
+        yield
 
 
-def _exact(inputs: Any) -> np.ndarray:
-    """On the CPU, if JAX has it."""
-    try:
-        device = first_cpu()
-    except ValueError:
-        device = jax.local_devices()[0]
-    with jax.enable_x64(True), jax.default_device(device), jt.use_devices([device]):
-        return np.asarray(jt.price(*inputs))
+def _compile(jobs: Sequence[tuple[str, bool, Callable[[], Any]]]) -> None:
+    """Run each once, on all cores. One that fails will do so again in its turn, and say why."""
+
+    def attempt(precision: str, on_cpu: bool, job: Callable[[], Any]) -> None:
+        with contextlib.suppress(Exception), _setting(precision, on_cpu):
+            jax.block_until_ready(job())
+
+    together([functools.partial(attempt, *job) for job in jobs])
 
 
-def _timed(count: int, rounds: int) -> tuple[list[str], bool]:
-    """A row for each job, and whether none gave a NaN."""
-    option, market, vols = random_book(count)
-    auto, crr = jt.Auto(vols), jt.CRR(vols, steps=512)
-    quotes, on_device = np.empty(count), jax.device_put((option, market, auto, crr))
-    jitted = jax.jit(jt.price)
+def _verdict(found: Sequence[Any], on_cpu: Sequence[Any], limit: float) -> tuple[str, bool]:
+    """The CPU's outputs may be of the first contracts alone, which then repeat."""
+    ours, theirs = np.array(found, float), np.array(on_cpu, float)
+    if lost := np.isnan(ours).any(axis=0).sum():
+        return f"**NaN** for {lost:,}", False
+    theirs = theirs[:, np.arange(ours.shape[1]) % theirs.shape[1]]
+    gap = np.max(np.abs(ours - theirs).max(axis=1) / (np.abs(theirs).max(axis=1) + 1e-30))
+    return f"{gap:.1e}" + " **WRONG**" * (not gap <= limit), bool(gap <= limit)
 
-    def price() -> jax.Array:
-        quotes[:] = found = jt.price(option, market, auto, errors="nan")
-        return found
 
-    entries = {
-        "price, Auto": price,
-        "price, Auto, device arrays under jit": lambda: jitted(*on_device[:3]),
-        "price, CRR 512": lambda: jt.price(option, market, crr, errors="nan"),
-        "price, CRR 512, device arrays under jit": lambda: jitted(*on_device[:2], on_device[3]),
-        "price and five Greeks, Auto": lambda: jt.greeks(option, market, auto, errors="nan")[:6],
-        "implied vol, Auto": lambda: jt.implied_vol(quotes, option, market).vol,
-    }
-    with _terminal.progress("measuring", measured=False):
-        timings, rows, is_sound = race(entries, rounds), [], True
-        sampled = np.unique(np.linspace(0, count - 1, _SAMPLED).round().astype(int))
-        inputs = option, market, jt.Auto(vols, tolerance=1e-8)
-        exact = _exact(jax.tree.map(lambda x: x[sampled], inputs))
-        # A quote at its exercise value has no vol.
-        pays = np.where(option.kind == "call", 1, -1) * (market.spot - option.strike)
-        has_vol = ~(quotes < np.maximum(pays, 0) + 0.01)
-        for name, work in entries.items():
-            found = np.atleast_2d(np.asarray(work()))
-            counts = has_vol if name.startswith("implied") else np.ones(count, bool)
-            errors = found[0, sampled] - (vols[sampled] if name.startswith("implied") else exact)
-            error = f"{np.sqrt(np.mean(errors[counts[sampled]] ** 2)):.1e}"
-            if lost := np.isnan(found[:, counts]).any(axis=0).sum():
-                error, is_sound = f"**NaN** for {lost:,}", False
-            first, each = timings[name].first, timings[name].median / count
-            rows.append(
-                f"| {name} | | {first:.1f} | {each * 1e6:.3g} | {1 / each:,.0f} | {error} |"
+def _measured(row: Workload, on_cpu: bool, rounds: int) -> tuple[Any, float]:
+    """Its outputs, and the median microseconds for a contract."""
+    count = min(row.count, PIECE) if on_cpu else row.count
+    with _setting(row.precision, on_cpu):
+        work, times = row.prepared(count), []
+        found = jax.device_get(work())
+        while len(times) < rounds and sum(times) < _ENOUGH:
+            times.append(seconds(work))
+    return found, 1e6 * statistics.median(times) / count
+
+
+def _timed(rows: Sequence[Workload], rounds: int, has_peer: bool) -> Iterator[Row]:
+    def once(row: Workload, count: int) -> Callable[[], Any]:
+        return lambda: row.prepared(count)()
+
+    # An accelerator has programs for each size of tile. A CPU's serve any size.
+    own = {row._replace(count=min(row.count, PIECE)): None for row in rows if has_peer}
+    shared = {row._replace(count=0): row.count if row.verb == "fit" else 64 for row in rows}
+    _compile(
+        [(row.precision, False, once(row, row.count)) for row in own]
+        + [(row.precision, True, once(row, count)) for row, count in shared.items()]
+    )
+    beside = functools.cache(functools.partial(_measured, on_cpu=True, rounds=rounds))
+    for row in rows:
+        cells = [row.book, row.verb, f"{row.count:,}", row.precision]
+        try:
+            found, ours = _measured(row, False, rounds)
+            on_cpu, theirs = (
+                beside(row._replace(count=min(row.count, PIECE))) if has_peer else (found, ours)
             )
-    return rows, is_sound
+            limit = (_OF_PRICES if row.verb == "price" else _OF_SLOPES)[row.precision]
+            verdict, is_right = _verdict(found, on_cpu, limit)
+            cells += [f"{x:.3g}" for x in (ours, theirs, theirs / ours)]
+        except Exception as error:
+            cells, verdict, is_right = [*cells, "", "", ""], _failure(error), False
+        yield [*cells, verdict], is_right
+
+
+def _checked(jobs: Sequence[tuple[str, str, Callable[[], Any]]]) -> Iterator[Row]:
+    for start in range(0, len(jobs), cores()):
+        some = jobs[start : start + cores()]
+        _compile([(each, on_cpu, job) for _, each, job in some for on_cpu in (False, True)])
+        for name, precision, job in some:
+            try:
+                found = []
+                for on_cpu in (False, True):
+                    with _setting(precision, on_cpu):
+                        found.append([job()])
+                verdict, is_right = _verdict(found[0], found[1], _OF_PRICES[precision])
+            except Exception as error:
+                verdict, is_right = _failure(error), False
+            yield [name, precision, verdict], is_right
+
+
+def _failure(error: Exception) -> str:
+    return f"**FAILED**: {type(error).__name__}: {' '.join(str(error).split())[:200]}"
+
+
+def _table(options: _options.Options, has_peer: bool) -> Iterator[Row]:
+    device, (part, parts) = place([], staging=False).devices[0], options.part
+    precisions = ["float32", "float64"][: 1 + has_float64(device)]
+    precisions = [options.precision] if options.precision else precisions
+    if options.check:
+        yield ["Check", "Precision", "Most off the CPU's"], True
+        yield ["---", "---", "---:"], True
+        named = checks(max(options.contracts or [PIECE])).items()
+        jobs = [(name, each, job) for name, job in named for each in precisions]
+        yield from _checked(jobs[part - 1 :: parts])
+        return
+    headings = "Book", "Job", "Contracts", "Precision", "µs a contract", "On the CPU"
+    yield [*headings, "Times as fast", "Most off the CPU's"], True
+    yield ["---", "---", "---:", "---", *["---:"] * 4], True
+    for rows in in_rounds(options.contracts or SIZES[: 3 + has_peer], precisions):
+        yield from _timed(rows[part - 1 :: parts], options.rounds, has_peer)
+
+
+def _write(file: TextIO, line: str) -> None:
+    for stream in (file, None):
+        print(line, file=stream, flush=True)
 
 
 def run(options: _options.Options) -> int:
-    placement = place([], staging=False)
-    device, count = placement.devices[0], options.contracts or 8000
-    precisions = ["float64"]
-    if placement.accelerator:
-        precisions = ["float32", "float64"][: 1 + has_float64(device)]
-        count = options.contracts or 2**18
-    is_checked = placement.accelerator if options.check is None else options.check
-    rows, agree, is_sound = [], True, True
-    for precision in [options.precision] if options.precision else precisions:
-        with jax.enable_x64(precision == "float64"):
-            checked, is_right = _checked(count) if is_checked else ([], True)
-            timed, is_finite = _timed(count, options.rounds) if is_right else ([], True)
-        rows += [f"| **{precision}** | | | | | |", *checked, *timed]
-        agree, is_sound = agree and is_right, is_sound and is_finite
-
-    print(f"jaxtree {jt.__version__}, JAX {jax.__version__}, Python {platform.python_version()}")
-    print(
-        f"{len(placement.devices)} x {device.device_kind} ({device.platform}), "
-        f"{cores()} cores, {platform.machine()}"
-    )
-    print(f"{count:,} American contracts, median of {options.rounds} rounds\n")
-    print(
-        "| Job | Most off the CPU's | First call, s | Microseconds a contract | Contracts a second "
-        "| RMS error |\n|---|---:|---:|---:|---:|---:|"
-    )
-    print("\n".join(rows))
-    print(
-        "\nPrices' errors are on a strike of 100, against Auto at a tolerance of 1e-8 in float64, "
-        f"on up to {_SAMPLED} contracts from all through the book. An implied vol's is against the "
-        "vol that made its quote, where that has a cent of time value. Rows that do not say "
-        "otherwise include the copies from and to NumPy."
-    )
-    if not (agree and is_sound):
-        fault = "gave NaN" if agree else "disagrees with the CPU"
-        _terminal.say(f"jaxtree: this device {fault}; please send us the table")
-    return 0 if agree and is_sound else 1
+    first_cpu()  # says what to set, before minutes are spent
+    check_target(options.output, (".md", ".txt"))
+    start, failed, choice = time.perf_counter(), 0, current_choice()
+    plan = "accelerator" if options.rehearse or options.check else choice.plan
+    with (
+        jt.use_devices(choice.devices, plan=plan),
+        options.output.open("a", encoding="utf-8") as file,
+    ):
+        devices, has_peer, _ = place([], staging=False)
+        versions = f"JAX {jax.__version__}, Python {platform.python_version()}"
+        machine = f"{len(devices)} x {devices[0].device_kind}, {cores()} {platform.machine()} cores"
+        _write(file, f"\njaxtree {jt.__version__}, {versions}; {machine}\n")
+        for cells, is_right in _table(options, has_peer):
+            _write(file, f"| {' | '.join(cell.replace('|', '/') for cell in cells)} |")
+            failed += not is_right
+        _write(file, f"\n{failed} failed, in {time.perf_counter() - start:.0f} s.")
+    _terminal.say(f"the table is in {options.output}" + "; please send it to us" * bool(failed))
+    return 1 if failed else 0

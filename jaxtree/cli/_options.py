@@ -63,6 +63,10 @@ def up_to(limit: int) -> Callable[[str], int]:
     return limited
 
 
+def each_of(read: Callable[[str], int]) -> Callable[[str], list[int]]:
+    return lambda text: [read(part) for part in text.split(",", 32)]
+
+
 def numbers(text: str) -> list[float]:
     """A list as 1,2,3 or a range as FIRST:LAST:COUNT."""
     values = [Conventions(".").number(part, "") for part in re.split("[,:]", text)]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import warnings
 from typing import Any, TypeAlias
 
-import narwhals as nw
 import pandas as pd
 
 from jaxtree.io._reader import extra
@@ -16,6 +15,8 @@ Frame: TypeAlias = Any  # a pandas or a polars DataFrame
 def as_pandas(frame: Frame) -> pd.DataFrame:
     if isinstance(frame, pd.DataFrame):
         return frame
+    import narwhals as nw
+
     if not nw.dependencies.is_into_dataframe(frame):
         raise TypeError(f"give a pandas or a polars DataFrame, not a {type(frame).__name__}")
     extra("pyarrow", "parquet")
@@ -30,6 +31,8 @@ def like(given: Frame, found: pd.DataFrame | pd.Series) -> Frame:
     """
     if isinstance(given, pd.DataFrame):
         return found
+    import narwhals as nw
+
     frame = found.to_frame().T if isinstance(found, pd.Series) else found
     for note in frame.attrs.get("notes", ()):
         if note.startswith("warning: "):

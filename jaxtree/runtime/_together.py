@@ -16,7 +16,7 @@ def together(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
     """Each job's result, under the caller's precision and choice of devices."""
     placement = place((), staging=False)
     # Devices that share a book must meet its calls in one order.
-    if min(len(jobs), cores()) < 2 or placement.accelerator or len(placement.devices) > 1:
+    if min(len(jobs), cores()) < 2 or len(placement.devices) > 1:
         return [job() for job in jobs]
     double, device = is_double(), jax.default_device.value
 

@@ -1,4 +1,4 @@
-"""A small book for each method, with which `jaxtree bench` checks a device against the CPU."""
+"""A small book for each method, with which `jaxtree bench --check` holds a device to the CPU."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from jaxtree.contracts._compound import Compound
 from jaxtree.contracts._convertible import Convertible
 from jaxtree.contracts._market import Dividends, Market
 from jaxtree.contracts._option import Barrier, Option
-from jaxtree.runtime._devices import first_cpu, is_double, use_devices
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._binomial import CRR
 from jaxtree.trees._brogi import Brogi
@@ -27,8 +26,6 @@ from jaxtree.verbs._timing import random_book
 
 _SPOTS = np.linspace(85.0, 115.0, 16)
 _RAGGED = 37  # rows beyond the last whole tile
-# Of the strike, in float32 and in float64. Beyond it, rounding does not explain a difference.
-_AGREEMENT = (3e-5, 1e-8)
 
 
 def samples() -> dict[str, tuple[Any, Market, Any]]:
@@ -89,11 +86,3 @@ def checks(count: int) -> dict[str, Callable[[], Any]]:
         "jit(grad)": by_vol,
         "implied_vol": lambda: implied_vol(quotes, put, market).vol,
     }
-
-
-def gap_to_cpu(work: Callable[[], Any]) -> tuple[float, bool]:
-    """The largest difference between its results here and on the CPU; and whether that is small."""
-    here = np.asarray(work())
-    with jax.default_device(cpu := first_cpu()), use_devices([cpu], plan="cpu"):
-        gap = float(np.max(np.abs(here - np.asarray(work()))))
-    return gap, gap <= 100 * _AGREEMENT[is_double()]

@@ -1,0 +1,89 @@
+"""What `jaxtree bench` times, in the order in which it is wanted."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxtree as jt
+from jaxtree.runtime._devices import current_choice
+from jaxtree.verbs._timing import random_book
+
+PIECE = 65_536  # a GPU's largest tile. A larger book goes through `jit(grad)` in pieces of it
+BOOKS = ("Listed, with dividends", "CRR 512", "Plain American")
+_QUOTES = 2000
+
+
+class Workload(NamedTuple):
+    verb: str
+    book: str
+    count: int
+    precision: str
+
+    def prepared(self, count: int) -> Callable[[], Any]:
+        """The call, on the first `count` contracts. It gives arrays with an entry for each."""
+        return _VERBS[self.verb](self.book, count)
+
+
+def _inputs(book: str, count: int) -> tuple[jt.Option, jt.Market, Any]:
+    """Every size is the same random contracts, cut short or repeated."""
+    inputs = jax.tree.map(lambda x: np.resize(x, count), random_book(PIECE))
+    option, market, vols = inputs
+    if book == "Listed, with dividends":
+        paid = jt.Dividends(np.arange(8) / 4 + 0.05, np.full(8, 0.75))
+        option = jt.Option(option.kind, option.strike, np.minimum(option.expiry, 2), "american")
+        market = jt.Market(market.spot, market.rate, 0.0, paid)
+    return option, market, jt.CRR(vols, 512) if book == "CRR 512" else jt.Auto(vols)
+
+
+def _price(book: str, count: int) -> Callable[[], Any]:
+    inputs = _inputs(book, count)
+    return lambda: [jt.price(*inputs, errors="nan")]
+
+
+def _greeks(book: str, count: int) -> Callable[[], Any]:
+    inputs = _inputs(book, count)
+    return lambda: jt.greeks(*inputs, errors="nan")[:6]
+
+
+@functools.cache
+def _slopes(book: str, size: int, *_: Any) -> Callable[[], Any]:
+    """One function for each device and plan, as `jit` does not tell those apart."""
+    option, market, tree = _inputs(book, size)
+    # No contract here is a hard one, and a GPU's program compiles in half the time without those.
+    kind = functools.partial(jt.Auto, fallback=False) if isinstance(tree, jt.Auto) else jt.CRR
+    slopes = jax.jit(jax.grad(lambda vols, *terms: jt.price(*terms, kind(vols)).sum()))
+    return functools.partial(slopes, *jax.device_put((tree.vol, option, market)))
+
+
+def _gradient(book: str, count: int) -> Callable[[], Any]:
+    setting = jax.enable_x64.value, jax.default_device.value, current_choice()
+    slopes = _slopes(book, min(count, PIECE), *setting)
+    return lambda: [np.concatenate([slopes() for _ in range(0, count, PIECE)])[:count]]
+
+
+def _fit(_: str, count: int) -> Callable[[], Any]:
+    expiry = np.resize(np.geomspace(0.05, 2, 20), count)
+    deviations = np.linspace(-2.5, 2, count)
+    strike, market = 100 * np.exp(0.2 * deviations * expiry**0.5), jt.Market(100.0, 0.03)
+    option = jt.Option(np.where(deviations > 0, "call", "put"), strike, expiry)
+    quotes = np.asarray(jt.price(option, market, jt.Auto(0.2 - 0.02 * np.tanh(deviations))))
+    return lambda: [jt.calibrate(jt.VolSurface(), quotes, option, market).residuals + quotes]
+
+
+_VERBS = {"price": _price, "Greeks": _greeks, "jit(grad)": _gradient, "fit": _fit}
+
+
+def in_rounds(sizes: Sequence[int], precisions: Sequence[str]) -> list[list[Workload]]:
+    """The programs of one round compile together, and then its rows are timed in peace."""
+    sizes = sorted(set(sizes), key=lambda size: (size > PIECE, -size))
+    rounds = [
+        [Workload(verb, book, n, each) for n in sizes for each in precisions for book in BOOKS]
+        for verb in ("price", "Greeks", "jit(grad)")
+    ]
+    rounds[1] += [Workload("fit", "Surface", _QUOTES, "float64")] * ("float64" in precisions)
+    return rounds
