@@ -33,6 +33,7 @@ _cache.MOST_BYTES *= 8  # else the slow tests would push out what they share
 jt.enable_cache()
 
 ROOT = Path(__file__).parent.parent
+FLAGS_RUN = Path(os.environ["JAXTREE_TEST_CACHE"], "flags.txt")
 SHARED = ROOT.parent / "shared"
 M, Q = "--rate 4% --exercise european", "--quote-date 2026-03-16"  # the samples' market and day
 
@@ -69,6 +70,10 @@ def cli(capsys):
             code = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             code = stop.code
+        if code in (0, 1):
+            flags = [word.partition("=")[0] for word in map(str, arguments) if word[:1] == "-"]
+            with FLAGS_RUN.open("a") as file:
+                print(*flags, file=file)
         return code, *capsys.readouterr()
 
     return run

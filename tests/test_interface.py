@@ -1,13 +1,10 @@
 """What was released keeps working, and every flag is tried."""
 
-import ast
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 import released
-from conftest import ROOT, table
+from conftest import FLAGS_RUN, ROOT, table
 from numpy.testing import assert_allclose
 from oracles import black_scholes, brogi
 
@@ -23,28 +20,10 @@ def test_released_names_arguments_and_flags_are_all_still_there():
     assert sorted(recorded - now) == []
 
 
-def words_passed(source):
-    """The strings in a test's code, but for docstrings and the messages that it looks for."""
-    nodes = list(ast.walk(ast.parse(source)))
-    idle = [node.value for node in nodes if isinstance(node, ast.Expr)]
-    idle += [node.left for node in nodes if isinstance(node, ast.Compare)]
-    idle += [node.value for node in nodes if isinstance(node, ast.keyword) and node.arg == "match"]
-    constants = (node for node in nodes if isinstance(node, ast.Constant) and node not in idle)
-    return " ".join(node.value for node in constants if isinstance(node.value, str))
-
-
-def test_only_a_flag_that_is_passed_counts():
-    source = '"""--a"""\ncli("--b")  # --c\nassert "--d" in err\nraises(match="--e")'
-    assert words_passed(source) == "--b"
-
-
-def test_every_flag_is_exercised():
-    text = " ".join(words_passed(path.read_text()) for path in (ROOT / "tests").rglob("test_*.py"))
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:  # test_manual.py runs these
-        text += "".join(re.findall(r"```console\n(.*?)```", page.read_text(), re.DOTALL))
+@pytest.mark.last
+def test_every_flag_has_served_a_command_that_ran():
     flags = {flag for command in released.COMMANDS for flag in released.flags(command)}
-    used = set(re.findall(r"(?<![\w-])--?[a-z][\w-]*", text))
-    assert sorted(flags - used - {"-h"}) == []
+    assert sorted(flags - set(FLAGS_RUN.read_text().split()) - {"-h"}) == []
 
 
 PUT, MARKET = jt.Option("put", 100, 1), jt.Market(100, 0.05)

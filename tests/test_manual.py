@@ -95,11 +95,36 @@ def cases(paths):
     return [pytest.param(path, id=path.name, marks=marks(path.stem)) for path in paths]
 
 
+def printer(code):
+    """`print`, which holds its output to the numbers in the comment beside it, in their order."""
+
+    def checked(*values):
+        line = code.splitlines()[sys._getframe(1).f_lineno - 1]
+        shown, comment = " ".join(map(str, values)), line.partition("  # ")[2]
+        printed = iter(map(float, re.findall(r"-?\d+\.\d*(?:e[+-]\d+)?", shown)))
+        stated = re.findall(r"-?\d+\.\d+", comment)
+        for number in stated:
+            near = 0.51 * 10.0 ** -len(number.partition(".")[2])
+            assert any(abs(x - float(number)) <= near for x in printed), f"{line}\n{shown}"
+        assert stated or "\n" in shown, f"say what it prints: {line}\n{shown}"
+        assert ("nan" in shown.lower()) == ("NaN" in comment), f"{line}\n{shown}"
+
+    return checked
+
+
+def test_a_wrong_number_in_a_comment_is_caught():
+    exec(right := "print(0.1234, -2.0)  # 0.12 and -2.0", {"print": printer(right)})
+    for wrong in (right.replace("# 0.12", "# 0.13"), "print(1.0)", "print(1.0, 1e400 * 0)  # 1.0"):
+        with pytest.raises(AssertionError):
+            exec(wrong, {"print": printer(wrong)})
+
+
 @pytest.mark.parametrize("page", cases(PAGES))
 def test_page(page, cli):
     text, names = page.read_text(), {}
     for language, code in re.findall(r"```(python|console)\n(.*?)```", text, re.DOTALL):
         if language == "python":
+            names["print"] = printer(code)
             exec(compile(code, page.name, "exec", dont_inherit=True), names)
         for line in code.splitlines() if language == "console" else ():
             assert cli(*shlex.split(line)[1:])[0] == 0, line
