@@ -23,6 +23,7 @@ from jaxtree.contracts._product import Product
 from jaxtree.contracts._rules import ByDate
 from jaxtree.core import _pickles
 from jaxtree.core._labels import Labels
+from jaxtree.core._notes import JaxtreeWarning
 from jaxtree.runtime._cache import enable_cache
 from jaxtree.runtime._devices import use_devices
 from jaxtree.trees._auto import Auto
@@ -134,6 +135,7 @@ __all__ = [
     "ImpliedTrinomial",
     "ImpliedVol",
     "JarrowRudd",
+    "JaxtreeWarning",
     "Joshi4",
     "Lattice",
     "LeisenReimer",

@@ -12,13 +12,13 @@ from jaxtree.calibration._request import on_host
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._notes import Note
 from jaxtree.core._pytree import Array, Numbers, as_numbers
 from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._pricing import book_of
 
 _TRACED = "it was traced: see `converged`, and call it outside jit for the reason"
-LEAVES_OPEN = "the quotes leave open"
 
 
 Fitted = TypeVar("Fitted", bound=Tree)
@@ -65,6 +65,7 @@ class Fit(_Found[Fitted]):
 
     market: Market = None  # type: ignore[assignment]  # an attribute, so that the tuple stays as it was
     _optimum: Optimum | None = None
+    _remarks: Sequence[Note] = ()  # which its message has in words
     _per_quote: Any = 1.0  # how what was fitted moves with each quote
 
     def __reduce__(self) -> Any:
@@ -113,6 +114,14 @@ def _unflatten(message: str, children: Any) -> Fit:
 jax.tree_util.register_pytree_with_keys(Fit, _flatten, _unflatten)
 
 
+def message_of(remarks: Sequence[Note]) -> str:
+    return "converged" + f", but {'; '.join(each.words for each in remarks)}" * bool(remarks)
+
+
+def remarks_of(fit: Fit) -> Sequence[Note]:
+    return fit._remarks  # noqa: SLF001
+
+
 def fit_of(
     tree: Tree,
     market: Market,
@@ -120,13 +129,13 @@ def fit_of(
     steps: Array,
     optimum: Optimum | None,
     failure: str | None = None,
-    remarks: Sequence[str] = (),
+    remarks: Sequence[Note] = (),
     errors: dict[str, Any] | None = None,
 ) -> Fit:
-    message = failure or "converged" + f", but {'; '.join(remarks)}" * bool(remarks)
+    message = failure or message_of(remarks)
     mse = float(np.mean(residuals**2))
     fit = Fit(tree, residuals, mse, int(steps), failure is None, message, errors)
-    vars(fit)["_optimum"] = optimum
+    vars(fit).update(_optimum=optimum, _remarks=tuple(remarks))
     return _in_market(fit, market)
 
 

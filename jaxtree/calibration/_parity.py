@@ -71,6 +71,8 @@ class Forwards(NamedTuple):
     expiries: np.ndarray
     rates: np.ndarray
     forwards: np.ndarray
+    rate_errors: np.ndarray  # the standard error of the name's rate; 0 if that was given
+    forward_errors: np.ndarray  # as a share of the forward
 
     @property
     def first(self) -> np.ndarray:
@@ -93,7 +95,7 @@ class Forwards(NamedTuple):
 
     def spot(self, dividends: Dividends | None = None, carry: Any = 0.0) -> np.ndarray:
         """By name, the spot that has the first forward, if its other yield is `carry`."""
-        _, expiry, rate, forward = (x[self.first] for x in self)
+        _, expiry, rate, forward = (x[self.first] for x in self[:4])
         grown, kept = paid_by(dividends, expiry, rate - carry)
         return (forward + grown) / kept * np.exp((carry - rate) * expiry)
 
@@ -104,8 +106,9 @@ class Forwards(NamedTuple):
         yields, first, later = self.yields(spot, dividends) - carry, self.first, self.later
         soonest = self.expiries[first]
         gap, apart = -yields[first] * soonest, np.abs(yields[first] - yields[later]) * soonest
-        is_usual = gap > -_STALE - _USUAL_YIELDS[1] * soonest
-        is_usual &= gap < _STALE - _USUAL_YIELDS[0] * soonest
+        slack = _STALE + 2 * self.forward_errors[first]
+        is_usual = gap > -slack - _USUAL_YIELDS[1] * soonest
+        is_usual &= gap < slack - _USUAL_YIELDS[0] * soonest
         return ~is_usual & ((later == first) | (apart > np.minimum(_STALE, np.abs(gap) / 4)))
 
     def early_yield(self, dividends: Dividends | None) -> np.ndarray:
@@ -143,7 +146,8 @@ def _lines(pairs: Pairs, gap: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nd
         weights = half_spread**-2 / (
             1 + np.where(has_three[date], misses / (2 * scatter[date]), 0) ** 2
         )
-    error = 2 * scatter / np.sqrt(np.bincount(date, weights * apart**2))
+    # A few strikes may lie on a line by chance, so their spreads are the guide.
+    error = 2 * np.maximum(scatter, 1 / counts) / np.sqrt(np.bincount(date, weights * apart**2))
     return np.where(has_three, discount, 1.0), np.where(has_three, error, np.inf), weights
 
 
@@ -157,7 +161,9 @@ def _regress(pairs: Pairs, gaps: np.ndarray, given: np.ndarray) -> Forwards:
     rates = np.where(np.isnan(given), rates, given)
     each = pairs.strike + gaps * np.exp(rates * expiries)[date]
     forwards = np.bincount(date, weights * each) / np.bincount(date, weights)
-    return Forwards(owner, expiries, rates, forwards)
+    rate_errors = np.where(np.isnan(given), np.bincount(owner, precision)[owner] ** -0.5, 0.0)
+    forward_errors = np.bincount(date, pairs.half_spread**-2) ** -0.5 / forwards
+    return Forwards(owner, expiries, rates, forwards, rate_errors, forward_errors)
 
 
 def near_the_money(pairs: Pairs) -> np.ndarray:
@@ -218,8 +224,8 @@ def forwards_from(
         gaps[rows] = np.where(np.isnan(better), own.call - own.put, better)
         half_spread[rows] = own.half_spread * np.where(np.isnan(better), 1e3, 1.0)
         now, before = (
-            np.stack(_regress(pairs._replace(half_spread=half_spread), gaps, given)[2:]),
-            found[2:],
+            np.stack(_regress(pairs._replace(half_spread=half_spread), gaps, given)[2:4]),
+            found[2:4],
         )
         change = np.where(is_open[owner], now - before, 0.0)
         is_moving = (np.abs(change[0]) >= _SETTLED[0]) | (np.abs(change[1] / now[1]) >= _SETTLED[1])
@@ -227,6 +233,7 @@ def forwards_from(
         # Each round leaves about the same share of the error, so the rest can be summed (Aitken).
         share = np.bincount(owner, change[0] * last) / np.bincount(owner, last**2)
         leaps = (is_open & (share > 0.3) & (share < 0.9))[owner]
-        found = Forwards(*found[:2], *(before + change / np.where(leaps, 1 - share[owner], 1.0)))
+        moved = before + change / np.where(leaps, 1 - share[owner], 1.0)
+        found = found._replace(rates=moved[0], forwards=moved[1])
         last = np.where(leaps, 0.0, change[0])
     return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.calibration._fit import LEAVES_OPEN, Fit, fit_of
+from jaxtree.calibration._fit import Fit, fit_of
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._premiums import in_rounds, needs_the_grid
 from jaxtree.calibration._request import Request
@@ -14,6 +14,7 @@ from jaxtree.calibration._verdict import Verdict, standard_errors
 from jaxtree.calibration._vols import fit_vols
 from jaxtree.calibration._weights import weights_of
 from jaxtree.contracts._market import VOL_BOUNDS
+from jaxtree.core._notes import note
 from jaxtree.core._pytree import Array
 from jaxtree.verbs._pricing import price
 
@@ -95,7 +96,8 @@ def fit_small(request: Request) -> Fit:
         errors = dict(zip(pricer.names, found, strict=True))
     verdict = verdict_on(result, request, problem, pricer)
     failure, loose_ends = verdict.in_words(result, problem, pricer)
-    remarks = [f"{LEAVES_OPEN} {', '.join(dict.fromkeys(loose_ends))}"] * bool(loose_ends)
+    names = ", ".join(dict.fromkeys(loose_ends))
+    remarks = [note("left open", "the quotes leave open {names}", names=names)] * bool(names)
     fitted = pricer.fitted(request.tree, x), pricer.fitted_market(request.market, x)
     optimum = SmallOptimum(pricer, x, problem.scales, residuals, problem.bounds)
     residuals = residuals.reshape(pricer.shaped.shape)

@@ -22,6 +22,7 @@ from jaxtree.calibration._weights import weights_of
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import accrued_to, log_forward, on_padded_curves
 from jaxtree.contracts._market import namespace
+from jaxtree.core._notes import Note, warning
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import is_traced, place
 from jaxtree.runtime._loops import traced_as
@@ -128,17 +129,23 @@ class SplineOptimum(NamedTuple):
         return np.where(by_vol != 0, by_vol / own, 0.0)
 
 
-def remarks_on(found: Found, times: np.ndarray) -> list[str]:
+def remarks_on(found: Found, times: np.ndarray) -> list[Note]:
     """What a user should know of a fit that has ended."""
 
     def listed(chosen: np.ndarray) -> str:
         return ", ".join(f"{365 * time:.4g}" for time in times[chosen[: len(times)]])
 
-    faults = {
-        "are out of order with other expiries, and were given little say": found.is_out_of_line,
-        "hold an arbitrage, so the smile is flatter than they are": found.kept < 0.97,
-    }
-    return [f"the quotes at {listed(x)} days {words}" for words, x in faults.items() if x.any()]
+    faults = [
+        ("out of order", "are out of order with other expiries, and were given little say"),
+        ("arbitrage", "hold an arbitrage, so the smile is flatter than they are"),
+    ]
+    return [
+        warning(code, "the quotes at {days} days " + words, days=listed(expiries))
+        for (code, words), expiries in zip(
+            faults, (found.is_out_of_line, found.kept < 0.97), strict=True
+        )
+        if expiries.any()
+    ]
 
 
 def _vols(request: Request) -> Array:
@@ -202,9 +209,17 @@ def fit_vol_surface(request: Request) -> Fit:
     remarks = remarks_on(found, surface.times)
     if errors and (is_open := errors["moves"] > 0.5 * surface.clock.moves).any():  # type: ignore[union-attr]
         days = ", ".join(f"{365 * x:.4g}" for x in surface.clock.events[is_open])  # type: ignore[union-attr]
-        remarks.append(f"the quotes say little of the moves at {days} days")
+        remarks.append(
+            warning("unsure moves", "the quotes say little of the moves at {days} days", days=days)
+        )
     if lacking := np.sum(~(vols.ravel() > 0) & (_says(request) > 0)):
-        remarks.append(f"{lacking:,} of the quotes have no implied vol, and had no say")
+        remarks.append(
+            warning(
+                "no vol",
+                "{count:,} of the quotes have no implied vol, and had no say",
+                count=lacking,
+            )
+        )
     residuals, optimum = np.asarray(price(option, market, surface)), SplineOptimum(request, vols)
     terms = residuals - quotes, found.rounds.max(), optimum, None, remarks, errors
     return fit_of(surface, market, *terms)

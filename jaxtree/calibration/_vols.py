@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration._fit import Fit, fit_of
+from jaxtree.calibration._fit import Fit, fit_of, remarks_of
 from jaxtree.calibration._request import Request
 from jaxtree.calibration._sensitivity import SmallOptimum
 from jaxtree.contracts._market import namespace
@@ -99,7 +99,7 @@ def fit_vols(
     if isinstance(optimum := fit._optimum, SmallOptimum):  # noqa: SLF001
         optimum = optimum._replace(bends=last.bends.ravel())
     failure = None if last.is_settled else "the errors in vol did not settle"
-    failure, remarks = failure if fit.converged else fit.message, fit.message.split(", but ")[1:]
+    failure, remarks = failure if fit.converged else fit.message, remarks_of(fit)
     terms = last.prices - request.quotes, steps, optimum, failure, remarks, fit.standard_errors
     made = fit_of(fit.tree, request.market, *terms)
     vars(made)["_per_quote"] = last.per_quote

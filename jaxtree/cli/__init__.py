@@ -71,8 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (ValueError, OSError, ImportError, MemoryError) as error:
-        cause = str(error).partition(" (errors='nan'")[0] or "there is not enough memory"
-        say("jaxtree: " + " ".join(cause.split()))
+        say("jaxtree: " + " ".join((str(error) or "there is not enough memory").split()))
         return 2
     except Exception:  # 1 would promise that the output was written
         say(f"{traceback.format_exc()}jaxtree: this is a fault of ours; please report it")

@@ -98,9 +98,9 @@ def _verdict(found: Sequence[Any], on_cpu: Sequence[Any], limit: float) -> tuple
 
 def _measured(row: Workload, on_cpu: bool, rounds: int) -> tuple[Any, float]:
     """Its outputs, and the median microseconds for a contract."""
-    count = min(row.count, PIECE) if on_cpu else row.count
+    count = min(row.size, PIECE) if on_cpu else row.size
     with _setting(row.precision, on_cpu):
-        work, times = row.prepared(count), []
+        work, times = row.prepared(count), list[float]()
         found = jax.device_get(work())
         while len(times) < rounds and sum(times) < _ENOUGH:
             times.append(seconds(work))
@@ -112,19 +112,19 @@ def _timed(rows: Sequence[Workload], rounds: int, has_peer: bool) -> Iterator[Ro
         return lambda: row.prepared(count)()
 
     # An accelerator has programs for each size of tile. A CPU's serve any size.
-    own = {row._replace(count=min(row.count, PIECE)): None for row in rows if has_peer}
-    shared = {row._replace(count=0): row.count if row.verb == "fit" else 64 for row in rows}
+    own = {row._replace(size=min(row.size, PIECE)): None for row in rows if has_peer}
+    shared = {row._replace(size=0): row.size if row.verb == "fit" else 64 for row in rows}
     _compile(
-        [(row.precision, False, once(row, row.count)) for row in own]
+        [(row.precision, False, once(row, row.size)) for row in own]
         + [(row.precision, True, once(row, count)) for row, count in shared.items()]
     )
     beside = functools.cache(functools.partial(_measured, on_cpu=True, rounds=rounds))
     for row in rows:
-        cells = [row.book, row.verb, f"{row.count:,}", row.precision]
+        cells = [row.book, row.verb, f"{row.size:,}", row.precision]
         try:
             found, ours = _measured(row, False, rounds)
             on_cpu, theirs = (
-                beside(row._replace(count=min(row.count, PIECE))) if has_peer else (found, ours)
+                beside(row._replace(size=min(row.size, PIECE))) if has_peer else (found, ours)
             )
             limit = (_OF_PRICES if row.verb == "price" else _OF_SLOPES)[row.precision]
             verdict, is_right = _verdict(found, on_cpu, limit)

@@ -14,6 +14,7 @@ import pandas as pd
 
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._options import Options
+from jaxtree.core._notes import note
 from jaxtree.desk._partitions import run_partitioned
 from jaxtree.desk._report import with_units
 from jaxtree.desk._stream import Job, Tally
@@ -116,7 +117,11 @@ def process(options: Options, *, implies: bool) -> Tally:
         _terminal.show(with_units(shown[0], options.desk_units), keys=0, numbered=True)
         if shown[1] > _SHOWN_ROWS:
             tally.notes.append(
-                f"only the first {_SHOWN_ROWS} rows are shown; -o FILE writes them all"
+                note(
+                    "first rows",
+                    "only the first {shown_rows} rows are shown; -o FILE writes them all",
+                    shown_rows=_SHOWN_ROWS,
+                )
             )
     _terminal.say_notes(tally.notes)
     good = tally.rows - tally.failed

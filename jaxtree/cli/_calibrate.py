@@ -17,7 +17,7 @@ from jaxtree import plot
 from jaxtree.cli import _books, _each, _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.desk._chains import chain_in
-from jaxtree.desk._fitting import MODELS, ChainFit, calibrate_chain
+from jaxtree.desk._fitting import MODELS, ChainFit, Choices, fit_chain
 from jaxtree.desk._recipe import TREE_SETTINGS
 from jaxtree.io._model import save_model
 from jaxtree.io._writer import check_target, write_frames
@@ -36,7 +36,6 @@ _CHAIN = (
     "dividend_yield",
     "kind",
 )
-_CONTROLS = ("weights", "moneyness", "min_expiry", "max_expiry", "out_of_the_money", "steps")
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
@@ -157,12 +156,11 @@ def run(options: _options.Options) -> int:
     if options.residuals:
         check_target(options.residuals)
     recipe = _options.recipe(options, tree="auto", model=None, **dict.fromkeys(TREE_SETTINGS))
-    names = (*_CONTROLS, "probability", "smoothness", "max_iterations", "start", "underlying")
-    controls = {name: getattr(options, name) for name in names}
-    controls |= {"dividends": recipe.dividends, "curve": recipe.curve}
-    controls |= {"events": recipe.events, "clock": recipe.clock}
+    choices = Choices(**{name: x for name, x in vars(options).items() if name in Choices._fields})
+    choices = choices._replace(kind=options.only, dividend_yield=None, clock=recipe.clock)
+    choices = choices._replace(dividends=recipe.dividends, curve=recipe.curve, events=recipe.events)
     if options.each_underlying:
-        return _each.run(options, recipe, controls | {"kind": options.only})
+        return _each.run(options, recipe, choices)
     for name in ("summary", "workers", "scheduler"):
         if getattr(options, name):
             raise ValueError(f"--{name} is for many underlyings: add --each-underlying")
@@ -171,7 +169,7 @@ def run(options: _options.Options) -> int:
     chain = chain_in(options.chain, recipe)
     with _terminal.progress("fitting", measured=False):
         usual = "local-vol" if recipe.events is None and recipe.clock is None else "surface"
-        found = calibrate_chain(chain, options.model or usual, kind=options.only, **controls)
+        found = fit_chain(chain, options.model or usual, choices)
     _terminal.say_notes(found.notes)
     print("\n".join(_summary(found)))
     if options.output and found.fit.converged:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import pandas as pd
 
 from jaxtree.cli import _options, _terminal
+from jaxtree.core._notes import Note
 from jaxtree.desk._chains import chains_in
 from jaxtree.desk._each import fit_each
+from jaxtree.desk._fitting import Choices
 from jaxtree.desk._recipe import Recipe
 from jaxtree.io._model import save_model
 from jaxtree.io._reader import extra
@@ -30,13 +30,13 @@ def _lines(summary: pd.DataFrame) -> list[str]:
     return lines
 
 
-def _say(notes: list[str], rest: str) -> None:
+def _say(notes: list[Note], rest: str) -> None:
     _terminal.say_notes(notes[:_MOST_NOTES])
     if len(notes) > _MOST_NOTES:
         _terminal.say(f"  and {len(notes) - _MOST_NOTES:,} more {rest}")
 
 
-def run(options: _options.Options, recipe: Recipe, controls: dict[str, Any]) -> int:
+def run(options: _options.Options, recipe: Recipe, choices: Choices) -> int:
     for name in ("report", "underlying"):
         if getattr(options, name):
             raise ValueError(f"--{name} is for one underlying: leave it out, or --each-underlying")
@@ -44,11 +44,10 @@ def run(options: _options.Options, recipe: Recipe, controls: dict[str, Any]) -> 
         check_target(options.summary)
     if options.workers or options.scheduler:
         extra("distributed", "dask")
-    del controls["underlying"]
     cluster = options.workers, options.scheduler, options.device
     with _terminal.progress("fitting") as report:
         chain, unread = chains_in(options.chain, recipe)
-        found = fit_each(chain, options.model or "surface", controls, cluster, report)
+        found, warned = fit_each(chain, options.model or "surface", choices, cluster, report)
     nothing = {"rows": 0, "quotes": 0, "expiries": 0, "notes": ""}
     lost = [
         {"underlying": x, "status": f"unreadable: {why}", **nothing} for x, why in unread.items()
@@ -59,15 +58,9 @@ def run(options: _options.Options, recipe: Recipe, controls: dict[str, Any]) -> 
     for table, target in ((found.quotes, options.residuals), (summary, options.summary)):
         if target:
             write_frames([table], target)
-    notes = sorted(chain.attrs["notes"], key=lambda note: not note.startswith("warning"))
+    notes = sorted(chain.attrs["notes"], key=lambda each: not each.is_warning)
     _say(notes, "notes on the files, which jaxtree read shows")
-    warnings = [
-        f"warning: {row.underlying}: {note.removeprefix('warning: ')}"
-        for row in summary.itertuples()
-        for note in row.notes.split(" | ")
-        if note.startswith("warning: ")
-    ]
-    _say(warnings, "warnings, which --summary FILE writes")
+    _say(warned, "warnings, which --summary FILE writes")
     print(_terminal.harmless("\n".join(_lines(summary))))
     saved = f"; wrote {options.output}" if options.output and found.models else ""
     _terminal.say(f"fitted {len(found.models):,} of {len(summary):,} underlyings{saved}")

@@ -16,7 +16,7 @@ from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.desk._explain import PARTS, STEPS, Explanation, explanation_of
-from jaxtree.desk._failures import Failure, by_cause
+from jaxtree.desk._failures import by_cause
 from jaxtree.io._writer import check_target, write_frames, write_text
 from jaxtree.plot._figures import check_picture, figure, save
 
@@ -113,8 +113,7 @@ def run(options: _options.Options) -> int:
     failed = found.positions[found.positions["status"] != "ok"]
     if len(failed):
         _terminal.say(f"warning: the totals leave out {len(failed):,} contracts, which failed:")
-        for line in by_cause(
-            (Failure(x.Index + 1, x.symbol, x.status) for x in failed.itertuples()), 8
-        ):
+        problems = found.positions["status"].replace("ok", "").to_numpy()
+        for line in by_cause(problems, found.positions["symbol"].to_numpy(), 8):
             _terminal.say(f"  {line}")
     return 1 if len(failed) else 0

@@ -17,7 +17,7 @@ from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._products import PRODUCTS, product_named
 from jaxtree.desk._recipe import CLOCK_SETTINGS, TREE_SETTINGS, Recipe, check_settings, recipe_of
 from jaxtree.io._cells import Conventions
-from jaxtree.io._definitions import BOOK, flag
+from jaxtree.io._definitions import BOOK
 from jaxtree.io._request import Reading
 from jaxtree.reading._read import FOR_RISK, read
 from jaxtree.reading._verdicts import CHECKS
@@ -85,7 +85,11 @@ def numbers(text: str) -> list[float]:
 def add_columns(parser: argparse.ArgumentParser, names: Sequence[str], title: str) -> None:
     group = parser.add_argument_group(title)
     for name in names:
-        group.add_argument(flag(name), metavar="X", help=str(BOOK[name].about).replace("%", "%%"))
+        group.add_argument(
+            f"--{name.replace('_', '-')}",
+            metavar="X",
+            help=str(BOOK[name].about).replace("%", "%%"),
+        )
 
 
 def pair(text: str) -> tuple[str, str]:
@@ -207,7 +211,7 @@ def one_contract(made: Recipe, defaults: dict[str, Any]) -> Group:
     columns = read(pd.DataFrame(index=[0]), FOR_RISK, made.request).draft()
     found = groups(columns, made)
     if not found:
-        raise ValueError(columns.problems[0])
+        raise ValueError(str(columns.problems[0]))
     return found[0]
 
 

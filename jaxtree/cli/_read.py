@@ -14,9 +14,10 @@ from pathlib import Path
 import pandas as pd
 
 from jaxtree.cli import _options, _terminal
+from jaxtree.core._notes import Flag
 from jaxtree.desk._recipe import TREE_SETTINGS
 from jaxtree.io._columns import Columns
-from jaxtree.io._definitions import BOOK, QUOTES, flag
+from jaxtree.io._definitions import BOOK, QUOTES
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.reading._clean import clean_book
 from jaxtree.reading._read import TO_SHOW, read
@@ -52,7 +53,7 @@ def _sources(columns: Columns, fact: str) -> list[str]:
     if fact != name:
         return found + ["a flag: --unit"] * (name in (request.reading.units or {}))
     if fact in {*request.given, *request.by_underlying}:
-        found.insert(0, f"a flag: {flag(fact)}")
+        found.insert(0, f"a flag: {Flag(fact)}")
     if fact in columns.sources and fact not in request.given:
         found.insert(0, f"a column: '{columns.sources[fact]}'")
     elif fact == "expiry" and "days" in columns.sources and not columns.holds_symbols:

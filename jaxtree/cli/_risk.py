@@ -17,7 +17,8 @@ from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.desk._buckets import WAYS
 from jaxtree.desk._context import Context
-from jaxtree.desk._report import failures_of, money_in, page, tables_of, with_units
+from jaxtree.desk._failures import by_cause
+from jaxtree.desk._report import money_in, page, tables_of, with_units
 from jaxtree.desk._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
 from jaxtree.io._writer import check_target, whole_or_nothing, write_frames, write_text
 from jaxtree.plot._figures import check_picture, figure, save
@@ -133,6 +134,6 @@ def run(options: _options.Options) -> int:
     _terminal.say_notes(found.positions.attrs["notes"])
     if failed := len(found.failed):
         _terminal.say(f"warning: the totals leave out {failed:,} positions, which failed:")
-        for line in failures_of(found, context, _NAMED):
+        for line in by_cause(context.problems, context.symbols, _NAMED):
             _terminal.say(f"  {line}")
     return 1 if failed else 0

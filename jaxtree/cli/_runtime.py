@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import jax
 
 from jaxtree.cli._terminal import say
-from jaxtree.io._wording import in_a_command
+from jaxtree.core._notes import in_a_command
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import devices_named, on_devices
 

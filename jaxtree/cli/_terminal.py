@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxtree.core._notes import Note, passed_on
 from jaxtree.io._digits import shown
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._compiler import watchers
@@ -27,12 +28,12 @@ def say(text: str) -> None:
     print(harmless(text), file=sys.stderr)
 
 
-def say_notes(notes: Iterable[str]) -> None:
-    for note in notes:
-        say(note if note.startswith("warning") else f"note: {note}")
+def say_notes(notes: Iterable[Note]) -> None:
+    for each in passed_on(notes):
+        say("note: " * (not each.is_warning) + str(each))
 
 
-def say_problems(problems: collections.Counter[str]) -> None:
+def say_problems(problems: collections.Counter[Any]) -> None:
     listed = problems.most_common(8)
     for problem, count in listed:
         say(f"  {count:,} {'rows' if count > 1 else 'row'}: {problem}")

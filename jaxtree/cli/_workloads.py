@@ -21,7 +21,7 @@ _QUOTES = 2000
 class Workload(NamedTuple):
     verb: str
     book: str
-    count: int
+    size: int
     precision: str
 
     def prepared(self, count: int) -> Callable[[], Any]:
@@ -56,7 +56,9 @@ def _slopes(book: str, size: int, *_: Any) -> Callable[[], Any]:
     option, market, tree = _inputs(book, size)
     # No contract here is a hard one, and a GPU's program compiles in half the time without those.
     kind = functools.partial(jt.Auto, fallback=False) if isinstance(tree, jt.Auto) else jt.CRR
-    slopes = jax.jit(jax.grad(lambda vols, *terms: jt.price(*terms, kind(vols)).sum()))
+    slopes = jax.jit(
+        jax.grad(lambda vols, option, market: jt.price(option, market, kind(vols)).sum())
+    )
     return functools.partial(slopes, *jax.device_put((tree.vol, option, market)))
 
 

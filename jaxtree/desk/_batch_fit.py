@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtree.calibration._fit import message_of
 from jaxtree.calibration._layout import Layout, as_variances
 from jaxtree.calibration._quick_vols import quick_vols
 from jaxtree.calibration._spline_runs import fit_all
@@ -15,10 +16,11 @@ from jaxtree.calibration._stacks import rows_of, stacked_dividends, stacked_leve
 from jaxtree.calibration._vol_surface import remarks_on, settings_of, surface_of
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._notes import Note
 from jaxtree.desk._filling import contradiction
-from jaxtree.desk._fitting import record_of, warnings_on
+from jaxtree.desk._fitting import Choices, Settled, record_of, warnings_on
 from jaxtree.desk._market import OWNER, Given, Implied, markets_of, statuses
-from jaxtree.desk._quotes import Filters, Levels, chosen, nothing_left
+from jaxtree.desk._quotes import Levels, chosen, nothing_left
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._vol_surface import VolSurface
 from jaxtree.verbs._pricing import price
@@ -30,8 +32,8 @@ FAILED = "not_fitted"  # the status of a sound quote whose underlying has no mod
 class Outcome(NamedTuple):
     """One underlying's fit; or, with no tree, its `problem`."""
 
-    notes: Sequence[str] = ()
-    problem: str = ""
+    notes: Sequence[Note] = ()
+    problem: Note | str = ""
     tree: Any = None
     market: Any = None
     record: Mapping[str, Any] = {}
@@ -51,12 +53,12 @@ def _contracts(
 
 
 def _surfaces(
-    used: pd.DataFrame, levels: Levels, names: list[Implied], controls: Mapping[str, Any]
-) -> dict[int, tuple[VolSurface, list[str], int]]:
+    used: pd.DataFrame, levels: Levels, names: list[Implied], choices: Choices
+) -> dict[int, tuple[VolSurface, list[Note], int]]:
     """By owner: the surface, remarks on it, and its most rounds."""
     strike, expiry, vols = (used[name].to_numpy() for name in ("strike", "expiry", "iv"))
     gaps = (used[["bid", "ask"]].to_numpy() - used[["price"]].to_numpy()).T
-    gaps *= (controls["weights"] not in ("vol", "vega")) / (levels.forward * levels.discount)
+    gaps *= (choices.weights not in ("vol", "vega")) / (levels.forward * levels.discount)
     flat = as_variances(np.log(strike / levels.forward), vols, expiry, gaps, np.ones(len(used)))
     layouts = {}
     for owner, rows in used.groupby(OWNER).indices.items():
@@ -64,7 +66,7 @@ def _surfaces(
             layouts[owner] = Layout.of(rows, expiry)
         except ValueError as error:
             names[owner].problem = str(error)
-    settings = settings_of(*(controls[x] for x in ("smoothness", "tolerance", "max_iterations")))
+    settings = settings_of(choices.smoothness, choices.tolerance, choices.max_iterations)
     problems = [
         (x.quotes(flat), x.by_expiry(expiry), np.zeros(len(x.places))) for x in layouts.values()
     ]
@@ -89,24 +91,22 @@ def _contradictions(chain: pd.DataFrame, names: list[Implied], markets: list[Mar
     contracts = _contracts(good, markets, levels.owner)
     vols = quick_vols(good["price"].to_numpy(), *contracts, levels.forward, levels.discount)[0]
     for owner, own in good.assign(iv=vols).groupby(OWNER):
-        if warning := contradiction(own, markets[owner].spot):
-            names[owner].notes.append(f"warning: {warning}")
+        names[owner].notes += contradiction(own, markets[owner].spot)
 
 
 def fit_surfaces(
-    chain: pd.DataFrame, given: Sequence[Given], implies_yield: bool, controls: Mapping[str, Any]
+    chain: pd.DataFrame, given: Sequence[Given], settled: Settled, choices: Choices
 ) -> tuple[list[Outcome], pd.DataFrame]:
     """An outcome for each `OWNER`; and the `RESULTS` and status of each row."""
-    names, owners = markets_of(chain, given, implies_yield), chain[OWNER].to_numpy()
+    names, owners = markets_of(chain, given, *settled[:2]), chain[OWNER].to_numpy()
     markets = [Market(1.0, 0.0) if name.problem else name.market for name in names]
     _contradictions(chain, names, markets)
     levels = Levels.of(markets, owners, chain["expiry"].to_numpy())
-    expiries = controls["min_expiry"], controls["max_expiry"]
-    filters = Filters(
-        controls["moneyness"], expiries, controls["kind"], controls["out_of_the_money"]
-    )
     is_sound = np.array([not name.problem for name in names])[owners]
-    status, numbers = chosen(chain, is_sound, levels, filters), np.full((3, len(chain)), np.nan)
+    status, numbers = (
+        chosen(chain, is_sound, levels, choices.filters),
+        np.full((3, len(chain)), np.nan),
+    )
     status[~is_sound & (status == "filtered")] = FAILED
     prices, vols, model_vols = numbers
     if len(rows := np.flatnonzero(status == "ok")):
@@ -117,7 +117,7 @@ def fit_surfaces(
         vols[rows] = quick_vols(chain["price"].to_numpy()[rows], *contracts, forward, discount)[0]
         status[rows[~(vols[rows] > 0)]] = "no_vol"
     rows = np.flatnonzero(status == "ok")
-    surfaces = _surfaces(chain.assign(iv=vols).iloc[rows], levels.take(rows), names, controls)
+    surfaces = _surfaces(chain.assign(iv=vols).iloc[rows], levels.take(rows), names, choices)
     status[rows[~np.isin(owners[rows], list(surfaces))]] = FAILED
     terms = {
         name: chain[name].to_numpy(float) for name in ("strike", "expiry", "price", "bid", "ask")
@@ -143,15 +143,14 @@ def fit_surfaces(
         else:
             (surface, remarks, rounds), model = surfaces[owner], prices[own]
             _, expiry, quote, bid, ask = (column[own] for column in terms.values())
-            message = "converged" + f", but {'; '.join(remarks)}" * bool(remarks)
             record = {
                 "model": "surface",
                 "converged": True,
-                "message": message,
+                "message": message_of(remarks),
                 "iterations": rounds,
             }
-            record |= record_of(status[places[owner]], model, quote, bid, ask)
-            notes = [*name.notes, *(f"warning: {remark}" for remark in remarks)]
+            record |= name.record | record_of(status[places[owner]], model, quote, bid, ask)
+            notes = [*name.notes, *remarks]
             notes += warnings_on(expiry, (model < bid) | (model > ask))
             outcomes.append(Outcome(notes, "", surface, markets[owner], record))
     return outcomes, pd.DataFrame(numbers.T, chain.index, RESULTS).assign(status=status)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Curve, accrued_over
+from jaxtree.core._notes import note
 from jaxtree.desk._positions import Positions
 from jaxtree.methods._routing import refuse_unsupported
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
@@ -81,7 +82,12 @@ def rho_buckets(held: Positions, rho: np.ndarray, unit: float) -> pd.DataFrame:
                 try:
                     slopes[rows] = _by_tenor(book, is_good[rows])
                 except ValueError:
-                    columns.note("where a tree or a contract takes no curve, rho goes by expiry")
+                    columns.note(
+                        note(
+                            "rho by expiry",
+                            "where a tree or a contract takes no curve, rho goes by expiry",
+                        )
+                    )
     slopes[np.arange(columns.count), _tenor_of(columns["expiry"])] += rho - slopes.sum(axis=1)
     found = pd.DataFrame(
         slopes * held.sizes[:, None] * unit, columns=pd.Index(TENORS, name="tenor")

@@ -45,5 +45,5 @@ def chains_in(source: Path, recipe: Recipe) -> tuple[pd.DataFrame, dict[str, str
         whole[PROBLEM] = whole[PROBLEM].fillna("")
     for name in whole.columns[whole.dtypes == "object"] if len(chains) > 1 else ():
         whole[name] = whole[name].astype("string")  # files may differ in a column's type
-    whole.attrs = {"notes": list(dict.fromkeys(notes))}
+    whole.attrs = chains[0].attrs | {"notes": list(dict.fromkeys(notes))}
     return whole, unread

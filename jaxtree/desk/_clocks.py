@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtree.contracts._calendar import calendar, last_close, moments_of
 from jaxtree.contracts._clock import DAY, MOST_EVENTS, Clock
 from jaxtree.contracts._market import Curve, accrued_over
+from jaxtree.core._notes import Flag, Note, note, warning
 from jaxtree.desk._exotics import lengths, stacked
 from jaxtree.desk._recipe import Recipe
 from jaxtree.io._cells import Conventions
@@ -29,7 +30,9 @@ _DAILY_KNOTS = 15  # of a curve that follows settlement; after them only expiry 
 
 def _today(columns: Columns, flag: str) -> np.ndarray:
     if "quote_date" not in columns:
-        raise ValueError(f"{flag} counts trading days, so it needs a date: give --quote-date")
+        raise ValueError(
+            f"{flag} counts trading days, so it needs a date: give {Flag('quote_date')}"
+        )
     today = columns["quote_date"]
     columns.complain(np.isnat(today) & ~columns.linear, f"quote_date is missing: {flag} needs it")
     return np.where(np.isnat(today), np.datetime64("2026-01-02"), today)
@@ -47,14 +50,21 @@ class ClockRows:
     ):
         self.clock, self.has_events = recipe.clock, np.zeros(columns.count, bool)
         if isinstance(self.clock, str):
-            self.today = moments_of(_today(columns, "--clock"), self.clock, "quote_date")
+            self.today = moments_of(_today(columns, f"{Flag('clock')}"), self.clock, "quote_date")
         listed = [name in columns for name in _LISTS]
         if any(listed) and recipe.model:
             columns.note(
-                "warning: the columns of events are not used, as a model has its own clock"
+                warning(
+                    "unused events",
+                    "the columns of events are not used, as a model has its own clock",
+                )
             )
         elif listed == [True, False]:
-            columns.note("warning: event_times is not used, as there is no column event_moves")
+            columns.note(
+                warning(
+                    "unused events", "event_times is not used, as there is no column event_moves"
+                )
+            )
         if (listed[1] and not recipe.model) or recipe.events is not None:
             self._read_events(columns, recipe, by_underlying, on_expiry)
         if self.clock is not None or self.has_events.any():
@@ -83,8 +93,8 @@ class ClockRows:
                     due = np.s_[np.sum(times <= 0) : last]
                     lots, own = np.fromiter([times[due], sizes[due]], object), rows[lasts == last]
                     self.times[own], self.moves[own] = lots[:, None]
-            for note in schedule.notes:
-                columns.note(note)
+            for each in schedule.notes:
+                columns.note(each)
         self.times = on_expiry(self.times)
         columns.complain(lengths(self.times) > MOST_EVENTS, f"it has over {MOST_EVENTS} events")
         self.has_events = lengths(self.times) > 0
@@ -114,13 +124,18 @@ def _warn_of_vendors_vols(columns: Columns) -> None:
     heading = columns.sources.get("vol") if "vol" in columns.used - columns.given.keys() else None
     if re.search("impl|iv", squeezed(heading or "")) and not is_our_own(columns.frame.columns):
         columns.note(
-            f"warning: the vols in '{heading}' are taken to be without the events, and for a year "
-            "of the clock, which a vendor's seldom are; --column vol= leaves them out"
+            warning(
+                "vendor's vols",
+                "the vols in '{heading}' are taken to be without the events, and for a year of "
+                "the clock, which a vendor's seldom are; {} leaves them out",
+                Flag("column", "", "vol"),
+                heading=heading,
+            )
         )
 
 
 def clock_for_a_fit(
-    recipe: Recipe, chain: pd.DataFrame, name: str, today: Any, notes: list[str]
+    recipe: Recipe, chain: pd.DataFrame, name: str, today: Any, notes: list[Note]
 ) -> Clock | None:
     """One underlying's, from the recipe's events, or else from those of its longest option."""
     table, clock = recipe.events, recipe.clock if isinstance(recipe.clock, Clock) else None
@@ -139,14 +154,20 @@ def clock_for_a_fit(
         for expiry, end in zip(expiries, ends, strict=True):  # one on its day counts for it
             times = np.where((times > expiry) & (times <= end + 1e-9), expiry, times)
         due = (times > 0) & (times <= expiries.max(initial=0.0))
-        notes += schedule.notes if due.any() else ["no event falls before the last expiry"]
+        notes += (
+            schedule.notes
+            if due.any()
+            else [note("no events", "no event falls before the last expiry")]
+        )
         clock = (
             (clock or Clock())._with(events=times[due], moves=moves[due]) if due.any() else clock
         )
     if not isinstance(recipe.clock, str):
         return clock
     if today is None:
-        raise ValueError("--clock counts trading days, so it needs a date: give --quote-date")
+        raise ValueError(
+            f"{Flag('clock')} counts trading days, so it needs a date: give {Flag('quote_date')}"
+        )
     return Clock.trading(today, recipe.clock, events=clock)
 
 
@@ -161,7 +182,7 @@ class Settlement:
     """
 
     def __init__(self, columns: Columns, recipe: Recipe):
-        exchange, today = exchange_of(recipe), _today(columns, "--settlement")
+        exchange, today = exchange_of(recipe), _today(columns, f"{Flag('settlement')}")
         self.calendar, self.lag = calendar(exchange), recipe.settlement or 0
         today = moments_of(today, exchange, "quote_date")
         day, passed = last_close(today)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxtree.core._notes import in_a_command
 from jaxtree.io._reader import extra
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import cores, devices_named, is_double, on_devices, share_memory_among
@@ -20,6 +21,7 @@ class Setting(NamedTuple):
     x64: bool
     device: str | None
     cached: bool
+    is_a_command: bool
 
 
 class Turn(NamedTuple):
@@ -43,6 +45,7 @@ def _run_on_worker(setting: Setting, turns: dict[str, Turn], function: Any, *tas
     elif cache.current_folder() is None:
         with contextlib.suppress(ValueError):
             cache.enable_cache()
+    in_a_command.set(setting.is_a_command)
     turn = turns.get(extra("distributed", "dask").get_worker().address, Turn())
     with jax.enable_x64(setting.x64), on_devices(_take_device(setting.device, turn)):
         return function(*task)
@@ -97,7 +100,9 @@ def shared_out(
         yield from (function(*task) for task in tasks)
         return
     with _client(workers, scheduler) as client:
-        setting = Setting(is_double(), device, cache.current_folder() is not None)
+        setting = Setting(
+            is_double(), device, cache.current_folder() is not None, in_a_command.get()
+        )
         turns = _turns(client.nthreads())
         futures = [
             client.submit(_run_on_worker, setting, turns, function, *task, pure=False)

@@ -20,6 +20,7 @@ class Context(NamedTuple):
     symbols: np.ndarray  # of each position, as is its expiry's date or years
     expiries: np.ndarray
     years: pd.MultiIndex  # its underlying and its years to expiry
+    problems: np.ndarray  # "" where it has none
 
     def expiries_of(self, keys: pd.Index) -> np.ndarray:
         """For pairs of an underlying and years, as `by_expiry` has them."""
@@ -62,4 +63,5 @@ def context_of(columns: Columns, recipe: Recipe) -> Context:
     pairs = zip(symbols, columns["symbol"], strict=True)
     symbols = [" ".join((own or other).split()) or "no name" for own, other in pairs]
     keys = pd.MultiIndex.from_arrays([columns["underlying"], columns["expiry"]])
-    return Context(f"Quote date: {date}. Rate: {rate}.", np.array(symbols, object), expiries, keys)
+    basis = f"Quote date: {date}. Rate: {rate}."
+    return Context(basis, np.array(symbols, object), expiries, keys, columns.problems)

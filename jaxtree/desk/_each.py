@@ -10,20 +10,20 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.calibration._weights import WAYS
+from jaxtree.core._notes import Flag, Note, told
 from jaxtree.core._pickles import public
 from jaxtree.desk._batch_fit import FAILED, RESULTS, Outcome, fit_surfaces
 from jaxtree.desk._cluster import shared_out
-from jaxtree.desk._fitting import MODELS, calibrate_chain, dated, prepared, refuse_clock
+from jaxtree.desk._fitting import Choices, Settled, dated, fit_chain, prepared
 from jaxtree.desk._market import OWNER, Given, Schedules, statuses
 from jaxtree.desk._quotes import owners_of
-from jaxtree.desk._recipe import Recipe, recipe_of
+from jaxtree.io._book import GIVES_SPOT
 from jaxtree.io._bridge import Frame, like
 from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import PROBLEM
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._schedules import Source
-from jaxtree.io._wording import naming_arguments, worded
 from jaxtree.reading._exchanges import family, is_index
 
 _NAMES, _ROWS = 64, 2**17  # in one batch, which bounds the memory
@@ -55,9 +55,8 @@ class MarketFit(NamedTuple):
 
 class _Job(NamedTuple):
     model: str
-    recipe: Recipe
-    implies_yield: bool
-    controls: dict[str, Any]
+    choices: Choices
+    settled: Settled
     is_batched: bool
 
 
@@ -69,11 +68,11 @@ def _unfitted(part: pd.DataFrame) -> pd.DataFrame:
 
 
 def _one_name(job: _Job, part: pd.DataFrame, name: str) -> tuple[list[Outcome], pd.DataFrame]:
-    market: dict[str, Any] = {"dividends": job.recipe.dividends, "curve": job.recipe.curve}
-    market |= {"dividend_yield": "implied" if job.implies_yield else None, "underlying": name}
-    market |= {"events": job.recipe.events, "clock": job.recipe.clock}
-    start = job.recipe.all_models[0] if job.recipe.model else None
-    found = calibrate_chain(part, job.model, start=start, **market, **job.controls)
+    choices = job.choices._replace(
+        dividend_yield="implied" if job.settled.implies_yield else None, underlying=name
+    )
+    part.attrs = {GIVES_SPOT: True} if job.settled.keeps_spot else {}
+    found = fit_chain(part, job.model, choices)
     if not found.fit.converged:
         return [Outcome(found.notes, f"it did not converge: {found.fit.message}")], _unfitted(part)
     tree, own, _, record = found.model
@@ -88,7 +87,7 @@ def _fit_part(
     try:
         with jax.enable_x64(True):
             if job.is_batched:
-                outcomes, results = fit_surfaces(part, given, job.implies_yield, job.controls)
+                outcomes, results = fit_surfaces(part, given, job.settled, job.choices)
             else:
                 outcomes, results = _one_name(job, part.drop(columns=OWNER), names[0])
         return dict(zip(names, outcomes, strict=True)), results
@@ -125,31 +124,31 @@ def _batches(sizes: Mapping[str, int], most: int) -> list[list[str]]:
 
 
 def _row(name: str, outcome: Outcome, rows: int) -> dict[str, Any]:
-    found = {"underlying": name, "status": outcome.problem or "ok", "quotes": 0, **outcome.record}
+    found = {
+        "quotes": 0,
+        **outcome.record,
+        "underlying": name,
+        "status": str(outcome.problem or "ok"),
+    }
     if outcome.tree is not None:
         found["spot"] = outcome.market.spot
-    return found | {"rows": rows, "notes": " | ".join(outcome.notes)}
+    return found | {"rows": rows, "notes": " | ".join(map(str, outcome.notes))}
 
 
 def fit_each(
     chain: Frame,
     model: str,
-    controls: Mapping[str, Any],
+    choices: Choices,
     cluster: tuple[int | None, str | None, str | None],
     report: Callable[[float], None],
-) -> MarketFit:
-    """`controls` are `calibrate_chain`'s keywords; the `cluster` is as `shared_out` takes it."""
-    if model not in MODELS:
-        raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")
-    source, controls = chain, {"tolerance": None, **controls}
-    if controls["weights"] not in (None, *WAYS):
-        raise ValueError(f"weights is {controls['weights']!r}: choose from {', '.join(WAYS)}")
-    tables = controls.pop("dividends"), controls.pop("curve")
-    timing = {name: controls.pop(name) for name in ("events", "clock")}
-    refuse_clock(model, *timing.values())
-    recipe = recipe_of("auto", *tables, controls.pop("start"), timing)
+) -> tuple[MarketFit, list[Note]]:
+    """With its warnings. The `cluster` is as `shared_out` takes it."""
+    source, recipe = chain, choices.recipe(model)
+    if choices.weights not in (None, *WAYS):
+        raise ValueError(f"weights is {choices.weights!r}: choose from {', '.join(WAYS)}")
     is_batched = model == "surface" and recipe.events is None and recipe.clock is None
-    chain, _, implied, clock = prepared(chain, *tables, controls.pop("dividend_yield", None))
+    chain, _, settled = prepared(chain, choices)
+    choices = choices._replace(dividends=recipe.dividends, curve=recipe.curve, events=recipe.events)
     listed = [name for name in ("event_times", "event_moves") if name in chain]
     names, slim = _names_of(chain), chain[[name for name in _USED if name in chain] + listed]
     is_batched &= not listed
@@ -164,7 +163,9 @@ def fit_each(
             if not name:
                 raise ValueError("these rows name no underlying")
             if pd.notna(today) and first.date() != today.date():
-                raise ValueError("its rows have several quote dates: choose one with --quote-date")
+                raise ValueError(
+                    f"its rows have several quote dates: choose one with {Flag('quote_date')}"
+                )
             given[name] = schedules.of(name, today, expiry[rows])
         except ValueError as error:
             outcomes[name] = Outcome((), str(error))
@@ -174,16 +175,9 @@ def fit_each(
         owners = np.repeat(np.arange(len(batch)), [len(places[name]) for name in batch])
         part = slim.iloc[np.concatenate([places[name] for name in batch])].assign(**{OWNER: owners})
         has_start = recipe.model and starts[batch[0]] >= 0
-        own = recipe._replace(
-            model=recipe.all_models[starts[batch[0]]] if has_start else None, models={}
-        )
+        own = choices._replace(start=recipe.all_models[starts[batch[0]]] if has_start else None)
         tasks.append(
-            (
-                _Job(model, own, implied, controls, is_batched),
-                part,
-                batch,
-                [given[x] for x in batch],
-            )
+            (_Job(model, own, settled, is_batched), part, batch, [given[x] for x in batch])
         )
     parts = [_unfitted(slim.iloc[places[name]]) for name in outcomes]
     for found, results in shared_out(_fit_part, tasks, *cluster):
@@ -192,7 +186,7 @@ def fit_each(
         report(len(outcomes) / len(places))
     results = pd.concat(parts).sort_index()
     models = {
-        name: dated(x.tree, x.market, days.loc[name, "max"], {**x.record, **clock})
+        name: dated(x.tree, x.market, name, days.loc[name, "max"], {**x.record, **settled.record})
         for name in places
         if (x := outcomes[name]).tree is not None
     }
@@ -202,15 +196,14 @@ def fit_each(
     counts = chain["expiry"][is_used].groupby(names[is_used]).nunique()
     summary["expiries"] = counts.reindex(list(places), fill_value=0).to_numpy()
     summary = summary.astype({"inside_bid_ask": float})
-    summary = summary.assign(status=worded(summary["status"]), notes=worded(summary["notes"]))
     if "underlying" in chain and not chain["underlying"].astype(str).equals(names):
         chain = chain.rename(columns={"underlying": "underlying_input"})
     chain = chain.rename(columns={name: f"{name}_input" for name in results})
     quotes = chain.assign(underlying=names).join(results)
-    return MarketFit(models, like(source, summary), like(source, quotes))
+    warned = [x.about(name) for name in places for x in outcomes[name].notes if x.is_warning]
+    return MarketFit(models, like(source, summary), like(source, quotes)), warned
 
 
-@naming_arguments
 def calibrate_market(
     chain: Frame,
     model: str = "surface",
@@ -250,9 +243,9 @@ def calibrate_market(
     >>> print(f"{models['ACME'].tree.vol_at(100, 0.5):.2f}")
     0.20
     """
-    controls = dict(locals())
-    for name in ("chain", "model", "workers", "scheduler"):
-        del controls[name]
+    choices = Choices(**{name: x for name, x in locals().items() if name in Choices._fields})
     if workers is not None and not 1 <= workers <= 512:
         raise ValueError(f"workers is {workers}: give from 1 to 512")
-    return fit_each(chain, model, controls, (workers, scheduler, None), lambda _: None)
+    found, warned = fit_each(chain, model, choices, (workers, scheduler, None), lambda _: None)
+    told(warned)
+    return found

@@ -19,6 +19,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._calendar import calendar, moments_of
 from jaxtree.contracts._clock import DAY
 from jaxtree.contracts._forwards import accrued_to, log_forward
+from jaxtree.core._notes import Flag, note, told
 from jaxtree.desk._clocks import exchange_of
 from jaxtree.desk._positions import Positions, with_positions
 from jaxtree.desk._recipe import Recipe, recipe_of
@@ -28,7 +29,6 @@ from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._schedules import Source
-from jaxtree.io._wording import naming_arguments, told, worded
 from jaxtree.runtime._plan import flattened, take_apart
 from jaxtree.trees._auto import Auto
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
@@ -150,9 +150,22 @@ def _days_to_next_chance(columns: Columns, recipe: Recipe) -> np.ndarray:
         moments_of(today[is_dated], exchange, "quote_date")
         day = today[is_dated].astype(int)
         days[is_dated] = calendar(exchange).later(day, 1) - day
-        columns.note(f"the next chance to exercise is the next trading day at {exchange} (--clock)")
+        columns.note(
+            note(
+                "next chance",
+                "the next chance to exercise is the next trading day at {exchange} ({})",
+                Flag("clock"),
+                exchange=exchange,
+            )
+        )
     else:
-        columns.note("assumed that the next chance to exercise is tomorrow; --quote-date would say")
+        columns.note(
+            note(
+                "next chance",
+                "assumed that the next chance to exercise is tomorrow; {} would say",
+                Flag("quote_date"),
+            )
+        )
     return days
 
 
@@ -202,7 +215,10 @@ def exercise_of(source: FilePath | pd.DataFrame, recipe: Recipe) -> tuple[pd.Dat
     if (is_floored := (columns["vol"] == LEAST_VOL) & ~np.isnan(held.marks) & (action != "")).any():
         found["critical_spot"][is_floored] = np.nan
         columns.note(
-            "a mark that has no vol gives no critical spot, and the most that the gain can be"
+            note(
+                "no critical spot",
+                "a mark that has no vol gives no critical spot, and the most that the gain can be",
+            )
         )
     found |= {
         "position_gain": found["gain"] * held.sizes,
@@ -213,7 +229,6 @@ def exercise_of(source: FilePath | pd.DataFrame, recipe: Recipe) -> tuple[pd.Dat
     return table, held
 
 
-@naming_arguments
 def early_exercise(
     book: Frame,
     *,
@@ -241,5 +256,5 @@ def early_exercise(
     ['hold', 'exercise'] interest 111
     """
     table, _ = exercise_of(as_pandas(book), recipe_of("auto", dividends, curve, model, given))
-    table["status"], table.attrs["notes"] = worded(table["status"]), told(table.attrs["notes"])
+    table.attrs["notes"] = told(table.attrs["notes"])
     return like(book, table)

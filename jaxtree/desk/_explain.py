@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import told, warning
 from jaxtree.core._pickles import public
 from jaxtree.desk._context import context_of
 from jaxtree.desk._matching import NEAR, matched, partners
@@ -18,7 +19,7 @@ from jaxtree.desk._repricing import ORDER, split
 from jaxtree.desk._tables import priced
 from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._reader import FilePath
-from jaxtree.io._wording import naming_arguments, told, worded
+from jaxtree.io._record import statuses_of
 from jaxtree.trees._base import Tree
 
 BY_GREEKS = ("delta", "gamma", "vega", "theta", "rates", "dividends")
@@ -85,7 +86,10 @@ class _Snapshot(NamedTuple):
         rows = {name: columns[name] for name in ("underlying", "kind", "strike", "quantity", "vol")}
         rows |= {"symbol": context.symbols, "expiry": context.expiries, "years": columns["expiry"]}
         rows |= {"size": held.sizes, "price": np.where(is_over, 0.0, price), "group": group}
-        rows |= {"problem": np.where(is_over, "", columns.problems), "is_over": is_over}
+        rows |= {
+            "problem": np.where(is_over, "", statuses_of(columns.problems, "")),
+            "is_over": is_over,
+        }
         return cls(held, greeks, pd.DataFrame(rows))
 
 
@@ -166,15 +170,11 @@ def explanation_of(
         before.rows["contract"], after.rows["contract"] = np.split(contracts, [tables[0].count])
         positions = _by_contract(before, after, years)
     own = [[*x.all_notes(), *x.last_notes()] for x in tables]
-    for label, mine, other in (("before", *own), ("after", *own[::-1])):
-        for note in mine:
-            start = "warning: " * note.startswith("warning: ")
-            notes.append(note if note in other else f"{start}{label}: {note[len(start) :]}")
+    for label, mine, other in zip(("before", "after"), own, own[::-1], strict=True):
+        notes += [each if each in other else each.about(label) for each in mine]
     if all(x.count for x in tables) and not positions["change"].isin(["held", "traded"]).any():
-        notes.append("warning: no contract is in both snapshots; are their dates right?")
-    if positions[["trades", "expiries"]].any(axis=None):
         notes.append(
-            "trades and expiries are changes in value: the cash for them is not in a snapshot"
+            warning("nothing in common", "no contract is in both snapshots; are their dates right?")
         )
     positions.attrs["notes"] = list(dict.fromkeys(notes))
     sums = positions.assign(positions=1, failed=(positions["status"] != "ok").astype(int))
@@ -183,7 +183,6 @@ def explanation_of(
     return Explanation(sums[names].sum(min_count=1), by_underlying, positions, 365 * years)
 
 
-@naming_arguments
 def explain(
     before: Frame,
     after: Frame,
@@ -220,6 +219,5 @@ def explain(
 
     sources = as_pandas(before), as_pandas(after)
     *tables, passed = explanation_of(sources, (recipe(only_before), recipe(only_after)), days)
-    tables[2]["status"] = worded(tables[2]["status"])
     tables[2].attrs["notes"] = told(tables[2].attrs["notes"])
     return Explanation(*(like(before, table) for table in tables), passed)  # type: ignore[call-arg]

@@ -3,41 +3,35 @@
 from __future__ import annotations
 
 import collections
-import re
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
-_SPOT = re.compile(r"spot is missing(?:: give (?:--spot |spot=\{\")([^=\"]+)\W.*)?")
+import numpy as np
 
+from jaxtree.core._notes import Flag, Note, code_of
 
-class Failure(NamedTuple):
-    row: int  # from 1
-    symbol: str
-    status: str
+NO_SPOT = "no spot"  # the code of a problem whose field is the underlying
 
 
-def _cause(status: str) -> str:
-    """A status less its own cells, numbers and names."""
-    return "spot" if _SPOT.fullmatch(status) else re.sub(r"'.*?'|-?\d[\d.,e+-]*|\S+=", "", status)
+def _reason(problems: Sequence[Any]) -> str:
+    if isinstance(first := problems[0], Note) and first.code == NO_SPOT:
+        names = sorted(each.fields["underlying"] for each in problems)
+        return f"spot is missing: give {Flag('spot')} " + ",".join(f"{x}=PRICE" for x in names)
+    return str(first) + " (and likewise)" * (len(problems) > 1)
 
 
-def _reason(statuses: list[str]) -> str:
-    if names := sorted(found[1] for x in statuses if (found := _SPOT.fullmatch(x)) and found[1]):
-        return "spot is missing: give --spot " + ",".join(f"{name}=PRICE" for name in names)
-    return statuses[0] + " (and likewise)" * (len(statuses) > 1)
-
-
-def by_cause(failures: Iterable[Failure], most: int | None = None) -> list[str]:
+def by_cause(problems: np.ndarray, symbols: np.ndarray, most: int | None = None) -> list[str]:
     """A line for each, the commonest first. It names `most` positions, and counts the rest."""
     causes, lines = collections.defaultdict(list), []
-    for failure in failures:
-        causes[_cause(failure.status)].append(failure)
-    for alike in sorted(causes.values(), key=len, reverse=True):
-        reason = _reason(list(dict.fromkeys(failure.status for failure in alike)))
-        if len(alike) == 1:
-            lines.append(f"row {alike[0].row}: {reason} ({alike[0].symbol})")
+    for row, cause in enumerate(problems):
+        if cause != "":
+            causes[code_of(cause)].append(row)
+    for rows in sorted(causes.values(), key=len, reverse=True):
+        reason = _reason(list({str(problems[row]): problems[row] for row in rows}.values()))
+        if len(rows) == 1:
+            lines.append(f"row {rows[0] + 1}: {reason} ({symbols[rows[0]]})")
             continue
-        named = ", ".join(f"{symbol} (row {row})" for row, symbol, _ in alike[:most])
-        rest = f", and {len(alike) - most:,} more" if most and len(alike) > most else ""
-        lines.append(f"{len(alike):,} rows: {reason}. They are {named}{rest}")
+        named = ", ".join(f"{symbols[row]} (row {row + 1})" for row in rows[:most])
+        rest = f", and {len(rows) - most:,} more" if most and len(rows) > most else ""
+        lines.append(f"{len(rows):,} rows: {reason}. They are {named}{rest}")
     return lines

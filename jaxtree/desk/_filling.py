@@ -12,8 +12,9 @@ from jaxtree.calibration._parity import (
 )
 from jaxtree.calibration._stacks import stacked_dividends
 from jaxtree.contracts._market import Dividends, Market, flattened_to
+from jaxtree.core._notes import Flag, Note, code_of, note, problem, warning
+from jaxtree.desk._failures import NO_SPOT
 from jaxtree.desk._market import (
-    DISAGREES,
     ONE_SPOT,
     OWNER,
     Given,
@@ -24,6 +25,7 @@ from jaxtree.desk._market import (
     statuses,
 )
 from jaxtree.desk._recipe import Recipe
+from jaxtree.io._cells import mapped
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._quotes import quotes_of
@@ -55,8 +57,8 @@ def _given(columns: Columns, schedules: Schedules, rows: np.ndarray, expiry: np.
 
 def _markets(
     columns: Columns, recipe: Recipe, chain: pd.DataFrame, expiry: np.ndarray, implies_yield: bool
-) -> tuple[list[Implied], np.ndarray]:
-    """For each owner: its market, and whether that stands in for a stale spot."""
+) -> list[Implied]:
+    """For each owner."""
     schedules = Schedules(recipe, columns.conventions, pd.unique(columns["underlying"]))
     given, problems = [], {}
     for owner, rows in chain.groupby(OWNER).indices.items():
@@ -65,18 +67,11 @@ def _markets(
         except ValueError as error:
             given, problems[owner] = [*given, Given()], str(error)
     owners = chain[OWNER].to_numpy()
-    names = markets_of(chain[~np.isin(owners, list(problems))], given, implies_yield)
-    # A stale spot would pass for a huge yield, and that for a reason to exercise.
-    stale = [[note for note in name.notes if note.startswith(DISAGREES)] for name in names]
-    is_american = np.bincount(owners, chain["exercise"] == "american") > 0
-    is_stale = np.array([bool(notes) for notes in stale]) & is_american & (not implies_yield)
-    if is_stale.any():
-        again = markets_of(chain[is_stale[owners]].drop(columns="spot"), given, implies_yield)
-        for owner in np.flatnonzero(is_stale):
-            names[owner], again[owner].notes = again[owner], stale[owner] + again[owner].notes
-    for owner, problem in problems.items():
-        names[owner].problem = problem
-    return names, is_stale
+    sound = chain[~np.isin(owners, list(problems))]
+    names = markets_of(sound, given, implies_yield, columns.request.gives("spot"))
+    for owner, cause in problems.items():
+        names[owner].problem = cause
+    return names
 
 
 def _yields_by_root(part: pd.DataFrame, market: Market, yields: np.ndarray) -> np.ndarray:
@@ -98,29 +93,30 @@ def _by_parity(
     recipe: Recipe,
     chain: pd.DataFrame,
     listings: pd.DataFrame,
-    implies_yield: bool,
+    are_checked: np.ndarray,
 ) -> list[Implied]:
-    """Put each owner's spot, rate and yield in the table. It has one of the `listings`."""
+    """Put each owner's spot, rate and yield in the table. It has one of the `listings`.
+
+    Some `are_checked` and no more: they keep all that is stated, but for a stale spot.
+    """
     owners, expiry = (
         chain[OWNER].to_numpy(),
         chain["expiry"].fillna(1.0).clip(lower=1e-6).to_numpy(),
     )
     is_apart = (listings["adjusted"] | listings["on_future"]).to_numpy(bool)
     chain = chain.assign(**{n: chain[n].mask(is_apart[owners]) for n in ("spot", "dividend_yield")})
-    is_american = np.bincount(owners, chain["exercise"] == "american") > 0
-    is_lost = is_american & ~is_apart & (np.bincount(owners, chain["spot"].notna()) == 0)
-    chain["price"] = chain["price"].mask(is_lost[owners])
-    names, is_stale = _markets(columns, recipe, chain, expiry, implies_yield)
+    names = _markets(columns, recipe, chain, expiry, columns.request.implies_yield)
+    is_stale = np.array([name.is_stale for name in names])
     found = np.full((3, columns.count), np.nan)
     stated, places = chain["spot"].mask(is_stale[owners]).to_numpy(), chain.index.to_numpy()
     has_roots = (chain.groupby(OWNER)["root"].nunique() > 1).to_numpy()
-    is_lone = np.zeros(columns.count, bool)
+    is_lone, checked_spots = np.zeros(columns.count, bool), np.full(columns.count, np.nan)
     for owner, rows in chain.groupby(OWNER).indices.items():
-        if is_lost[owner]:
-            names[
-                owner
-            ].problem = "spot is missing, and American quotes do not imply it: give --spot"
-        if (name := names[owner]).problem:
+        name = names[owner]
+        if are_checked[owner]:
+            name.problem, name.notes = "", [x for x in name.notes if x.code == "stale spot"]
+            checked_spots[places[rows]] = name.spot if name.is_stale else np.nan
+        if name.problem or are_checked[owner]:
             continue
         market, years = name.market, expiry[rows]
         rate, carry = (
@@ -136,10 +132,13 @@ def _by_parity(
             spot, carry, part = market.spot * np.exp((rate - carry) * years), rate, chain.iloc[rows]
             paired = pairs_of(part[statuses(part) == "ok"]).expiry
             is_lone[places[rows]] = ~np.isin(part["expiry"], paired) & (part["expiry"] > 0)
-            name.notes = [note for note in name.notes if not note.startswith("spot")]
-            name.notes.append("each expiry's spot is its own future, from put-call parity")
+            name.notes = [each for each in name.notes if each.code != "spot by parity"]
+            name.notes.append(
+                note("own futures", "each expiry's spot is its own future, from put-call parity")
+            )
         found[:, places[rows]] = rate, carry, spot
     columns.complain(is_lone, "it is on its expiry's future, which no call and put give")
+    columns.put("spot", checked_spots, ~np.isnan(checked_spots))
     if "futures" in columns:  # whose own growth is 0
         found[1] *= columns["futures"] != "true"
     if (is_filled := ~np.isnan(found[2])).any():
@@ -159,13 +158,28 @@ def _in_need(
         apart &= (columns["futures"] != "true") & ~np.isin(families, own_spots)
     if apart.any() and not (quoted and (implies or "vol" not in columns)):
         columns.note(
-            f"warning: options on {some(roots_of(columns)[apart])} are on a future or an adjusted "
-            "basket, and not on the underlying's spot; give that price as their spot"
+            warning(
+                "not on spot",
+                "options on {names} are on a future or an adjusted basket, and not on the "
+                "underlying's spot; give that price as their spot",
+                names=some(roots_of(columns)[apart]),
+            )
         )
         apart[:] = False
     if (lacking := columns.blank("spot") & quoted).any():
         lacking = pd.Series(lacking).groupby(families).transform("all").to_numpy()
     return apart, lacking
+
+
+def _is_one_chain(columns: Columns, families: np.ndarray) -> bool:
+    """Whether these are markets' quotes of one day, with one spot for each underlying."""
+    if (
+        "bid" not in columns
+        or "futures" in columns
+        or len(pd.unique(columns["quote_date"].astype("M8[D]"))) > 1
+    ):
+        return False
+    return bool(pd.Series(columns["spot"]).groupby(families).nunique().max() == 1)
 
 
 def fill_market(columns: Columns, recipe: Recipe, *, implies: bool) -> None:
@@ -182,37 +196,44 @@ def fill_market(columns: Columns, recipe: Recipe, *, implies: bool) -> None:
     if needed.any() and recipe.settlement is not None and (implies_yield or not has_rate):
         raise ValueError(
             "the forwards from put-call parity already allow for settlement: leave out "
-            "--settlement, or give the rate and the yield"
+            f"{Flag('settlement')}, or give the rate and the yield"
         )
-    if needed.any() and (has_rate or implies):
+    # A chain whose market is stated may still have a stale spot, as it may for a fit.
+    is_checked = implies and columns.is_whole and _is_one_chain(columns, families)
+    checked = ~needed & ~columns.linear & is_checked
+    if (needed := needed | checked).any() and (has_rate or implies):
         columns.require(["kind", "strike", "expiry", "exercise"])
         chain = _quotes(columns)[needed]
         parts = chain.groupby([families[needed], chain["exercise"] == "american"])
         chain[OWNER] = owners = parts.ngroup().to_numpy()
         firsts = chain.index[np.unique(owners, return_index=True)[1]]
-        names = _by_parity(columns, recipe, chain, listings.iloc[firsts], implies_yield)
+        names = _by_parity(columns, recipe, chain, listings.iloc[firsts], checked[firsts])
         problems = np.full(len(names), "", object)
         for owner, (name, first) in enumerate(zip(names, firsts, strict=True)):
-            for note in () if name.problem else name.notes:
-                start, label = "warning: " * note.startswith("warning: "), f"{families[first]}: "
-                columns.note(start + label * (len(names) > 1) + note[len(start) :])
-            if not (lacking[first] and (has_rate or "spot" in name.problem)):  # a missing spot
+            for each in () if name.problem else name.notes:
+                columns.note(each.about(families[first] * (len(names) > 1)))
+            if not (lacking[first] and (has_rate or code_of(name.problem) == "no spot")):
                 problems[owner] = name.problem
         if len(names) == 1 and problems[0] and len(chain) == (~columns.linear).sum():
-            raise ValueError(problems[0])
+            raise ValueError(str(problems[0]))
         reasons = np.full(columns.count, "", object)
         reasons[needed] = problems[owners]
         columns.complain(reasons != "", "{}", reasons)
     columns.require(["spot"])
-    if "underlying" in columns:
-        columns.complain(columns.blank("spot"), "spot is missing: give --spot {}=PRICE", families)
+    if "underlying" in columns and (lacking := columns.blank("spot")).any():
+
+        def missing(name: str) -> Note:
+            remedy = Flag("spot", "PRICE", name)
+            return problem(NO_SPOT, "spot is missing: give {}", remedy, underlying=name)
+
+        columns.complain(lacking, "{}", mapped(missing, families))
 
 
-def contradiction(chain: pd.DataFrame, spot: float) -> str | None:
+def contradiction(chain: pd.DataFrame, spot: float) -> list[Note]:
     """A warning if, by their `iv`, calls and puts disagree beyond their spreads."""
     good = chain[chain["iv"] > 0]
     if good["kind"].nunique() < 2 or not len((prices := pairs_of(good)).strike):
-        return None
+        return []
     pairs = pairs_of(good, "iv").take(near_the_money(prices))
     call, put = black_call(spot, pairs.strike, np.stack(pairs[3:5]) * np.sqrt(pairs.expiry))
     gaps = pd.DataFrame(
@@ -221,13 +242,14 @@ def contradiction(chain: pd.DataFrame, spot: float) -> str | None:
     gaps = gaps.groupby(pairs.expiry).median()
     wrong = gaps[gaps["gap"].abs() > gaps["half_spread"]]
     if len(wrong) < len(gaps) / 3:
-        return None
+        return []
     points = 100 * wrong["vols"].abs().median()
-    return (
-        f"put-call parity contradicts the assumed dividend yield: at {len(wrong)} of {len(gaps)} "
-        f"expiries, calls' and puts' vols are about {points:.1f} points apart; "
-        "--dividend-yield implied fits each expiry's"
+    words = (
+        "put-call parity contradicts the assumed dividend yield: at {wrong} of {expiries} "
+        "expiries, calls' and puts' vols are about {points:.1f} points apart; {} fits each expiry's"
     )
+    fields = {"wrong": len(wrong), "expiries": len(gaps), "points": points}
+    return [warning("wrong yield", words, Flag("dividend_yield", "implied"), **fields)]
 
 
 def check_parity(columns: Columns, vols: np.ndarray) -> None:
@@ -239,5 +261,5 @@ def check_parity(columns: Columns, vols: np.ndarray) -> None:
         [families.to_numpy(), columns["quote_date"]], dropna=False
     ):
         one_spot = part["spot"].max() <= ONE_SPOT * part["spot"].min()
-        if one_spot and (found := contradiction(part, part["spot"].median())):
-            columns.note("warning: " + f"{name}: " * (families.nunique() > 1) + found)
+        for each in contradiction(part, part["spot"].median()) if one_spot else ():
+            columns.note(each.about(name * (families.nunique() > 1)))

@@ -12,27 +12,34 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.calibration._calibrate import calibrate
-from jaxtree.calibration._fit import LEAVES_OPEN, Fit
+from jaxtree.calibration._fit import Fit, remarks_of
 from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._notes import Flag, Note, note, passed_on, told, warning
 from jaxtree.core._pickles import public
 from jaxtree.core._pytree import Numbers
 from jaxtree.desk._clocks import clock_for_a_fit
 from jaxtree.desk._filling import contradiction
-from jaxtree.desk._market import OWNER, Schedules, markets_of, statuses
+from jaxtree.desk._market import OWNER, Implied, Schedules, markets_of, statuses
 from jaxtree.desk._quotes import Filters, Levels, chosen, flat_market, nothing_left, one_underlying
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._starts import HESTON_BOUNDS, first_heston, first_svi
 from jaxtree.desk._surfaces import first_surface, summary_of, tame_range
-from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, SETTLED, reprieved, settled_in
+from jaxtree.io._book import (
+    GIVES_SPOT,
+    IMPLIES_YIELD,
+    PARTS_SETTLEMENTS,
+    SETTLED,
+    settled_in,
+    without_parity_verdicts,
+)
 from jaxtree.io._bridge import Frame, as_pandas, like
 from jaxtree.io._cells import Conventions
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._request import Request
 from jaxtree.io._schedules import Source
-from jaxtree.io._wording import naming_arguments, told
 from jaxtree.reading._frames import chain_of
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
@@ -77,7 +84,7 @@ class ChainFit(NamedTuple):
     fit: Fit
     baseline: Fit
     quotes: pd.DataFrame
-    notes: list[str]
+    notes: list[Any]
 
     def quote_vega(self, option: Option, quantity: Numbers = 1.0) -> pd.Series:
         """As `Fit.quote_vega`, in the model's market, by the row of each fitted quote."""
@@ -135,65 +142,110 @@ def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[st
     }
 
 
-def warnings_on(expiry: np.ndarray, is_missed: np.ndarray) -> list[str]:
+def warnings_on(expiry: np.ndarray, is_missed: np.ndarray) -> list[Note]:
     """Where a surface says more than its quotes do, or less."""
     times, dates, counts = np.unique(expiry, return_inverse=True, return_counts=True)
-    faults = {
-        "there are under three quotes, so the smile's shape is borrowed": counts < 3,
-        "over a fifth of the quotes are missed, and may be stale": np.bincount(dates, is_missed)
-        > counts / 5,
-    }
+    faults = [
+        ("few quotes", "there are under three quotes, so the smile's shape is borrowed"),
+        ("missed", "over a fifth of the quotes are missed, and may be stale"),
+    ]
+    where = counts < 3, np.bincount(dates, is_missed) > counts / 5
     return [
-        f"warning: at {', '.join(f'{365 * time:.4g}' for time in times[x])} days {words}"
-        for words, x in faults.items()
-        if x.any()
+        warning(
+            code, "at {days} days " + words, days=", ".join(f"{365 * x:.4g}" for x in times[at])
+        )
+        for (code, words), at in zip(faults, where, strict=True)
+        if at.any()
     ]
 
 
-def dated(tree: Tree, market: Market, today: Any, record: dict[str, Any]) -> Model:
+def dated(tree: Tree, market: Market, name: str, today: Any, record: dict[str, Any]) -> Model:
+    record = record | {"underlying": name} if name else record
     if pd.notna(today) and today != today.normalize():
         record = record | {"quote_time": today.isoformat()}
     return Model(tree, market, None if pd.isna(today) else f"{today:%Y-%m-%d}", record)
 
 
-def prepared(
-    chain: Frame, dividends: Source | None, curve: Source | None, dividend_yield: float | str | None
-) -> tuple[pd.DataFrame, list[str], bool, dict[str, Any]]:
-    """A copy; its notes; whether its yield is to be implied; and what to record of its clock."""
+class Choices(NamedTuple):
+    """The keywords of `calibrate_chain`."""
+
+    weights: str | None = None
+    moneyness: tuple[float, float] = (0.0, np.inf)
+    min_expiry: float = 0.0
+    max_expiry: float = np.inf
+    kind: str | None = None
+    out_of_the_money: bool | None = None
+    steps: int | None = None
+    probability: str = "exact"
+    smoothness: float = 1.0
+    max_iterations: int = 100
+    tolerance: float | None = None
+    dividends: Source | None = None
+    curve: Source | None = None
+    dividend_yield: float | str | None = None
+    underlying: str | None = None
+    start: Any = None
+    events: Source | None = None
+    clock: str | Clock | None = None
+
+    @property
+    def filters(self) -> Filters:
+        expiries = self.min_expiry, self.max_expiry
+        return Filters(self.moneyness, expiries, self.kind, self.out_of_the_money)
+
+    def recipe(self, model: str) -> Recipe:
+        if model not in MODELS:
+            raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")
+        if model != "surface" and not (self.events is None and self.clock is None):
+            flag = Flag("clock" if self.events is None else "events")
+            raise ValueError(f"the model {model} cannot honour {flag}: fit a surface")
+        timing = {"events": self.events, "clock": self.clock}
+        return recipe_of("auto", self.dividends, self.curve, self.start, timing)
+
+
+class Settled(NamedTuple):
+    """What a chain's reading and the user have settled, besides its rows."""
+
+    implies_yield: bool
+    keeps_spot: bool
+    record: dict[str, Any]  # for the saved model
+
+
+def prepared(chain: Frame, choices: Choices) -> tuple[pd.DataFrame, list[Note], Settled]:
+    """A copy, with its notes."""
     if not isinstance(chain, pd.DataFrame):  # which `read_chain` never gives: read it as a file
         chain = chain_of(as_pandas(chain), Request())[0]
-    notes, settled = list(chain.attrs.get("notes", ())), settled_in(chain)
-    implied = dividend_yield == "implied" or (dividend_yield is None and IMPLIES_YIELD in settled)
-    clock = {PARTS_SETTLEMENTS: True} if PARTS_SETTLEMENTS in settled else {}
-    if not (dividends is None and curve is None and dividend_yield is None):
-        chain = reprieved(chain)
+    notes, words, carry = (
+        passed_on(chain.attrs.get("notes", ())),
+        settled_in(chain),
+        choices.dividend_yield,
+    )
+    settled = Settled(
+        carry == "implied" or (carry is None and IMPLIES_YIELD in words),
+        GIVES_SPOT in chain.attrs,
+        {PARTS_SETTLEMENTS: True} if PARTS_SETTLEMENTS in words else {},
+    )
+    if not (choices.dividends is None and choices.curve is None and carry is None):
+        chain = without_parity_verdicts(chain)
     chain = chain.reset_index(drop=True).drop(columns=SETTLED, errors="ignore")
     chain.attrs = {}  # pandas would copy them at every step
-    if dividend_yield is not None and not implied:
-        chain = chain.assign(dividend_yield=float(dividend_yield))
-    return chain, notes, implied, clock
-
-
-def refuse_clock(model: str, events: Any, clock: Any) -> None:
-    if model != "surface" and not (events is None and clock is None):
-        flag = "--clock" if events is None else "--events"
-        raise ValueError(f"the model {model} cannot honour {flag}: fit a surface")
+    if carry is not None and not settled.implies_yield:
+        chain = chain.assign(dividend_yield=float(carry))
+    return chain, notes, settled
 
 
 def _market(
-    quotes: pd.DataFrame, name: str, today: Any, recipe: Recipe, implied: bool, notes: list[str]
-) -> Market:
+    quotes: pd.DataFrame, name: str, today: Any, recipe: Recipe, settled: Settled
+) -> Implied:
     """With a warning if the quotes contradict the rate and yield that were given."""
     given = Schedules(recipe, Conventions(), [name]).of(name, today, quotes["expiry"].to_numpy())
-    (found,) = markets_of(quotes.assign(**{OWNER: 0}), [given], implied)
-    market, curves = found.market, given.curves
-    notes += found.notes
-    good = quotes[statuses(quotes) == "ok"]
-    if ("rate" in quotes or "rate" in curves) and not implied and not good.empty:
-        vols = _vols(good["price"], good, market)
-        if warning := contradiction(good.assign(iv=vols), market.spot):
-            notes.append(f"warning: {warning}")
-    return market
+    (found,) = markets_of(quotes.assign(**{OWNER: 0}), [given], *settled[:2])
+    market, good = found.market, quotes[statuses(quotes) == "ok"]
+    if found.is_given:
+        found.notes += contradiction(
+            good.assign(iv=_vols(good["price"], good, market)), market.spot
+        )
+    return found
 
 
 def _fitter(
@@ -211,10 +263,16 @@ def _fitter(
     )
 
 
-def _previous_spot(chain: pd.DataFrame, market: Market, notes: list[str]) -> float:
+def _previous_spot(chain: pd.DataFrame, market: Market, notes: list[Note]) -> float:
     if "previous_spot" in chain and chain["previous_spot"].notna().any():
         return float(chain["previous_spot"].median())
-    notes.append("assumed that the previous spot equals spot; --previous-spot gives it")
+    notes.append(
+        note(
+            "previous spot",
+            "assumed that the previous spot equals spot; {} gives it",
+            Flag("previous_spot"),
+        )
+    )
     return market.spot
 
 
@@ -229,7 +287,106 @@ def _with_results(
     return chain.rename(columns={name: f"{name}_input" for name in results}).join(results)
 
 
-@naming_arguments
+def _fitted(
+    model: str,
+    used: pd.DataFrame,
+    market: Market,
+    choices: Choices,
+    start: Model | None,
+    clock: Any,
+) -> tuple[Fit, Fit]:
+    """The model's fit to quotes that have their `iv`; and that of one vol."""
+    earlier, tolerance, steps = _earlier(start, model), choices.tolerance, choices.steps
+    fitted = _fitter(
+        used, choices.weights, MODELS[model].is_fitted_on_curves, choices.max_iterations
+    )
+    typical = float(used["iv"].median()) if used["iv"].notna().any() else 0.2
+    one_vol = start and (start.fit or {}).get("baseline", {}).get("vol")
+    flat = flat_market(market, used["expiry"].to_numpy())
+    # Beside another model, the one vol is only for comparison, and needs few digits.
+    digits = tolerance if model == "bs" else _BASELINE_TOLERANCE
+    baseline = fitted(Auto(one_vol or typical), market=flat, tolerance=digits)
+    terms: dict[str, Any] = {"market": market, "smoothness": choices.smoothness}
+    tree: Tree
+    if model == "bs":
+        return baseline, baseline
+    if model == "brogi":
+        vol, alpha = (earlier.vol, earlier.alpha) if earlier else (baseline.tree.vol, 0.02)
+        previous = float(used["previous_spot"].median())
+        tree, terms = (
+            Brogi(vol, alpha, previous, steps or 100, choices.probability),
+            {"market": flat},
+        )
+    elif model == "heston":
+        tree, tolerance = (
+            earlier or first_heston(used, market, typical, steps),
+            tolerance or _HESTON_TOLERANCE,
+        )
+        terms = {"market": market, "bounds": HESTON_BOUNDS}
+    elif model == "svi":
+        tree = first_svi(used, market, typical)
+    elif model == "surface":
+        tree, terms["weights"] = (
+            (earlier or VolSurface())._with(clock=clock),
+            choices.weights or "plain",
+        )
+    else:
+        tree = first_surface(used, market.spot, typical, steps, earlier)
+        tolerance = tolerance or (earlier and _REFIT_TOLERANCE)
+        terms["bounds"] = {"vols": tame_range(used["iv"].to_numpy())}
+    return fitted(tree, tolerance=tolerance, **terms), baseline
+
+
+def fit_chain(given: Frame, model: str, choices: Choices) -> ChainFit:
+    """`calibrate_chain`, with its notes as values."""
+    recipe, filters = choices.recipe(model), choices.filters
+    chain, notes, settled = prepared(given, choices)
+    own, name = one_underlying(chain, choices.underlying)
+    start = recipe.model
+    if recipe.models:
+        if (number := recipe.model_numbers([name])[0]) < 0:
+            raise ValueError(
+                f"the start has many models, and none for {name or 'a nameless chain'}"
+            )
+        start = recipe.all_models[number]
+    today = chain["quote_date"].max() if "quote_date" in chain else pd.NaT
+    if not MODELS[model].is_fitted_on_curves:
+        filters = filters._replace(out_of_the_money=bool(filters.out_of_the_money))
+
+    with jax.enable_x64(True):
+        implied = _market(chain[own], name, today, recipe, settled)
+        market, notes = implied.market, notes + implied.notes
+        levels = Levels.of([market], np.zeros(len(chain), int), chain["expiry"].to_numpy())
+        status = chosen(chain, own, levels, filters)
+        if not len(rows := np.flatnonzero(status == "ok")):
+            raise ValueError(nothing_left(status))
+        vols = _vols(chain["price"].iloc[rows], chain.iloc[rows], market)
+        if choices.weights == "vol" or model == "surface":
+            status[rows[np.isnan(vols)]], vols = "no_vol", vols[~np.isnan(vols)]
+            if not len(vols):
+                raise ValueError("no quote has an implied vol")
+        used, clock = chain[status == "ok"].assign(iv=vols), None
+        if model == "brogi":
+            used["previous_spot"] = _previous_spot(chain, market, notes)
+        if model == "surface":
+            clock = clock_for_a_fit(recipe, used, name, today, notes)
+        elif "event_times" in chain:
+            words = "{model} has no clock, so event_times is not used; surface has one"
+            notes.append(warning("unused events", words, model=model))
+        fit, baseline = _fitted(model, used, market, choices, start, clock)
+        quotes = _with_results(chain, status, vols, fit, market)
+
+    notes += remarks_of(fit)
+    if model == "surface":
+        prices = used["price"] + fit.residuals
+        notes += warnings_on(used["expiry"], (prices < used["bid"]) | (prices > used["ask"]))
+    record = _record(model, fit, baseline, quotes) | settled.record | implied.record
+    if isinstance(fit.tree, LocalVol):
+        record["surface"] = summary_of(fit.tree, used, market.spot, notes)
+    found = dated(fit.tree, market, name, today, record)
+    return ChainFit(found, fit, baseline, like(given, quotes), notes)
+
+
 def calibrate_chain(
     chain: Frame,
     model: str = "local-vol",
@@ -276,84 +433,6 @@ def calibrate_chain(
     >>> print(f"{jt.calibrate_chain(chain, 'bs').model.tree.vol:.2f}")
     0.21
     """
-    if model not in MODELS:
-        raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")
-    given, has_smile = chain, MODELS[model].is_fitted_on_curves
-    refuse_clock(model, events, clock)
-    chain, notes, implied, hours = prepared(chain, dividends, curve, dividend_yield)
-    recipe = recipe_of("auto", dividends, curve, start, {"events": events, "clock": clock})
-    own, name = one_underlying(chain, underlying)
-    if recipe.models:
-        if (number := recipe.model_numbers([name])[0]) < 0:
-            raise ValueError(
-                f"the start has many models, and none for {name or 'a nameless chain'}"
-            )
-        recipe = recipe._replace(model=recipe.all_models[number], models={})
-    today = chain["quote_date"].max() if "quote_date" in chain else pd.NaT
-    if not has_smile:
-        out_of_the_money = bool(out_of_the_money)
-    filters = Filters(moneyness, (min_expiry, max_expiry), kind, out_of_the_money)
-
-    with jax.enable_x64(True):
-        market = _market(chain[own], name, today, recipe, implied, notes)
-        levels = Levels.of([market], np.zeros(len(chain), int), chain["expiry"].to_numpy())
-        status = chosen(chain, own, levels, filters)
-        if not len(rows := np.flatnonzero(status == "ok")):
-            raise ValueError(nothing_left(status))
-        vols = _vols(chain["price"].iloc[rows], chain.iloc[rows], market)
-        if weights == "vol" or model == "surface":
-            status[rows[np.isnan(vols)]], vols = "no_vol", vols[~np.isnan(vols)]
-            if not len(vols):
-                raise ValueError("no quote has an implied vol")
-        used, earlier = chain[status == "ok"], _earlier(recipe.model, model)
-        fitted = _fitter(used, weights, has_smile, max_iterations)
-        typical = float(np.nanmedian(vols)) if np.isfinite(vols).any() else 0.2
-        one_vol = recipe.model and (recipe.model.fit or {}).get("baseline", {}).get("vol")
-        flat = flat_market(market, used["expiry"].to_numpy())
-        # Beside another model, the one vol is only for comparison, and needs few digits.
-        digits = tolerance if model == "bs" else _BASELINE_TOLERANCE
-        fit = baseline = fitted(Auto(one_vol or typical), market=flat, tolerance=digits)
-        if model == "brogi":
-            vol, alpha = (earlier.vol, earlier.alpha) if earlier else (fit.tree.single_vol, 0.02)
-            tree = Brogi(
-                vol, alpha, _previous_spot(chain, market, notes), steps or 100, probability
-            )
-            fit = fitted(tree, market=flat, tolerance=tolerance)
-        elif model == "heston":
-            heston = earlier or first_heston(used.assign(iv=vols), market, typical, steps)
-            digits = tolerance or _HESTON_TOLERANCE
-            fit = fitted(heston, market=market, bounds=HESTON_BOUNDS, tolerance=digits)
-        elif model == "svi":
-            smiles = first_svi(used.assign(iv=vols), market, typical)
-            fit = fitted(smiles, market=market, smoothness=smoothness, tolerance=tolerance)
-        elif model == "surface":
-            terms = {
-                "weights": weights or "plain",
-                "smoothness": smoothness,
-                "tolerance": tolerance,
-            }
-            own_clock = clock_for_a_fit(recipe, used, name, today, notes)
-            fit = fitted((earlier or VolSurface())._with(clock=own_clock), market=market, **terms)
-        elif model == "local-vol":
-            tolerance = tolerance or (earlier and _REFIT_TOLERANCE)
-            surface = first_surface(used.assign(iv=vols), market.spot, typical, steps, earlier)
-            bounds = {"vols": tame_range(vols)}
-            fit = fitted(
-                surface, market=market, bounds=bounds, smoothness=smoothness, tolerance=tolerance
-            )
-        quotes = _with_results(chain, status, vols, fit, market)
-
-    if model != "surface" and "event_times" in chain:
-        notes.append(f"warning: {model} has no clock, so event_times is not used; surface has one")
-    if LEAVES_OPEN in fit.message:
-        notes.append(f"the fit has {fit.message}: other values fit them as well")
-    if model == "surface":
-        prices = used["price"] + fit.residuals
-        notes += [f"warning: {remark}" for remark in fit.message.split(", but ")[1:]]
-        notes += warnings_on(used["expiry"], (prices < used["bid"]) | (prices > used["ask"]))
-    record = _record(model, fit, baseline, quotes) | hours
-    if isinstance(fit.tree, LocalVol):
-        record["surface"] = summary_of(fit.tree, used.assign(iv=vols), market.spot, notes)
-    return ChainFit(
-        dated(fit.tree, market, today, record), fit, baseline, like(given, quotes), told(notes)
-    )
+    choices = Choices(**{name: x for name, x in locals().items() if name in Choices._fields})
+    found = fit_chain(chain, model, choices)
+    return found._replace(notes=told(found.notes))

@@ -17,6 +17,7 @@ from jaxtree.contracts._option import (
     Contract,
     Option,
 )
+from jaxtree.core._notes import note
 from jaxtree.core._pytree import MOST_ENTRIES
 from jaxtree.desk._clocks import ClockRows, Settlement
 from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
@@ -176,7 +177,14 @@ class Rows:
             yield name, rows, found
         if absent:  # it may be right, or a misspelt name
             listed = ", ".join(sorted(absent)[:10]) + (" and others" if len(absent) > 10 else "")
-            columns.note(f"the {schedule.title} table has nothing for {listed}")
+            columns.note(
+                note(
+                    "nothing listed",
+                    "the {title} table has nothing for {listed}",
+                    title=schedule.title,
+                    listed=listed,
+                )
+            )
 
     def _read_dividends(self) -> None:
         columns = self.columns
@@ -322,7 +330,7 @@ def table_and_groups(
             book_of(*group[1:])
         except ValueError as error:
             chosen = np.isin(np.arange(columns.count), rows)
-            columns.complain(chosen, str(error).replace("use jt.Auto", "use jt.Auto (--tree auto)"))
+            columns.complain(chosen, str(error))
         else:
             found.append(group)
     return table, found

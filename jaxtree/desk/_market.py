@@ -15,6 +15,7 @@ from jaxtree.calibration._parity import (
 )
 from jaxtree.calibration._stacks import stacked_dividends
 from jaxtree.contracts._market import Curve, Dividends, Market, flattened_to
+from jaxtree.core._notes import Flag, Note, note, problem, warning
 from jaxtree.desk._recipe import Recipe
 from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import PROBLEM
@@ -22,10 +23,12 @@ from jaxtree.io._quotes import quote_faults
 from jaxtree.io._schedules import Schedule
 from jaxtree.reading._clock import last_day
 
-_SHORT_CHAIN = 0.25  # years, within which early exercise hides the rate from parity
+_FEW_DAYS = 20 / 365  # a chain that ends sooner neither sets a rate nor moves a stated spot
 _PLAUSIBLE_RATES, _POSSIBLE_RATES = (-0.02, 0.12), (-0.5, 1.0)
+_BEYOND_DOUBT = 0.003  # the most that the standard error may be, of a rate that is not plausible
+_SHORT_AMERICAN = 0.25  # years, within which early exercise may pass for a rate
+_FAR_OFF = 0.02  # of spot
 ONE_SPOT = 1.05  # the most that a chain's highest spot may be of its lowest
-DISAGREES = "warning: the stated spot"
 OWNER = "_owner"  # a column that numbers the underlyings
 _AT_ONCE = 2**16  # pairs, or those of one name
 
@@ -121,49 +124,69 @@ class Implied:
     rate: Any  # None until it is known, as is the yield
     carry: Any
     dividends: Dividends | None
-    notes: list[str]
-    problem: str = ""
-    is_given: bool = False  # whether it owes nothing to parity
+    notes: list[Note]
+    problem: Note | str = ""
+    is_given: bool = False  # whether its rate and yield owe nothing to parity
+    is_stale: bool = False  # whether parity's spot stands in for the stated one
+    takes_forwards: bool = False  # from parity, as its rate is only assumed
 
     @property
     def market(self) -> Market:
         if self.problem:
-            raise ValueError(self.problem)
+            raise ValueError(str(self.problem))
         return Market(self.spot, self.rate, self.carry or 0.0, self.dividends)
 
-    def judge_rates(self, expiries: np.ndarray, rates: np.ndarray, american: bool) -> None:
-        low, high = rates.min(), rates.max()
-        span = f"rates {low:.2%} to {high:.2%}"
+    @property
+    def record(self) -> dict[str, Any]:
+        """For a saved model."""
+        return {} if self.is_given else {"forwards_by_parity": True}
+
+    def judge_rates(
+        self, expiries: np.ndarray, rates: np.ndarray, error: float, american: bool
+    ) -> None:
+        """Parity's rates stand only if the quotes settle them. Else the rate is asked for."""
+        low, high, days = rates.min(), rates.max(), 365 * expiries[-1]
+        span, remedy = (
+            f"rates {low:.2%} to {high:.2%}",
+            (Flag("rate"), Flag("dividend_yield", "implied")),
+        )
+        is_plausible = low > _PLAUSIBLE_RATES[0] and high < _PLAUSIBLE_RATES[1]
+        is_sure = error < _BEYOND_DOUBT and not (american and expiries[-1] < _SHORT_AMERICAN)
         if np.isnan(rates).all():
-            self.problem = (
-                "put-call parity needs three strikes with both a call and a put: give --rate"
+            words = "put-call parity needs three strikes with both a call and a put: give {}"
+            self.problem = problem("no rate", words, Flag("rate"))
+        elif expiries[-1] < _FEW_DAYS:
+            words = (
+                "put-call parity over {days:.3g} days says nothing of the rate: give {}, with {}"
             )
-        elif not _POSSIBLE_RATES[0] < np.median(rates) < _POSSIBLE_RATES[1] and expiries[-1] > 0.05:
-            self.problem = (
-                f"put-call parity gives {span}, which no market has: give --rate, or --unit if the "
+            self.problem = problem("no rate", words, *remedy, days=days)
+        elif not _POSSIBLE_RATES[0] < np.median(rates) < _POSSIBLE_RATES[1]:
+            words = (
+                "put-call parity gives {span}, which no market has: give {}, or {} if the "
                 "strikes, prices or expiries are in another unit"
             )
+            self.problem = problem("no rate", words, Flag("rate"), Flag("unit"), span=span)
+        elif not (is_sure or is_plausible):
+            words = (
+                "put-call parity gives {span}, and these quotes do not settle that: give {}, with "
+                "{}"
+            )
+            self.problem = problem("no rate", words, *remedy, span=span)
         if self.problem:
             return
-        early = ", allowing for early exercise" * american
-        self.notes.append(f"forwards and discounts from put-call parity: {span}{early}")
-        if american and expiries[-1] < _SHORT_CHAIN:
-            self.notes.append(
-                "warning: so short an American chain gives sound forwards, but its rate and yield "
-                "may both be points off; give --rate if you have it, with --dividend-yield implied"
-            )
-        elif low < _PLAUSIBLE_RATES[0] or high > _PLAUSIBLE_RATES[1]:
-            self.notes.append(
-                f"warning: parity's {span} are not plausible, though its forwards may be; give "
-                "--rate, with --dividend-yield implied"
-            )
+        words = "forwards and discounts from put-call parity: {span}"
+        self.notes.append(
+            note("parity", words + ", allowing for early exercise" * american, span=span)
+        )
         if self.carry is not None:
             self.notes.append(
-                "warning: dividend_yield is not used without a rate; parity gives both"
+                warning(
+                    "unused yield", "dividend_yield is not used without a rate; parity gives both"
+                )
             )
 
     def needs_parity(self, implies_yield: bool) -> bool:
-        return self.rate is None or not self.spot > 0 or implies_yield
+        return self.rate is None or not self.spot > 0 or implies_yield or self.takes_forwards
 
 
 def levels_at(levels: Sequence[Any], owner: np.ndarray, expiry: np.ndarray) -> np.ndarray:
@@ -174,39 +197,66 @@ def levels_at(levels: Sequence[Any], owner: np.ndarray, expiry: np.ndarray) -> n
 
 
 @np.errstate(all="ignore")
-def _by_parity(names: Sequence[Implied], pairs: Pairs, implies_yield: bool) -> None:
-    """Complete these markets, whose pairs are numbered from 0."""
+def _by_parity(
+    names: Sequence[Implied], pairs: Pairs, implies_yield: bool, may_move: np.ndarray
+) -> None:
+    """Complete these markets, whose pairs are numbered from 0. Some `may_move` a stale spot."""
     spots, paid = np.array([x.spot for x in names]), stacked_dividends([x.dividends for x in names])
     rates = levels_at([x.rate for x in names], pairs.owner, pairs.expiry)
     found = forwards_from(pairs, spots, rates, paid)
     owner, first = found.owner, found.first
     stated = levels_at([x.carry or 0.0 for x in names], owner, found.expiries)
     carry = stated * (not implies_yield)
+    if implies_yield:  # at one expiry, any gap may be a yield
+        may_move = may_move & (found.later > first)
     # Early exercise escapes some of what is paid out, and so parity may show any part of it.
     ends = np.stack([found.spot(), found.spot(paid, carry[first])])
     is_stale = found.is_stale(spots, paid, carry) & ((spots < ends.min(0)) | (spots > ends.max(0)))
-    spots = np.where(spots > 0, spots, found.spot(paid, stated[first]))
-    yields, american = found.yields(spots, paid), np.bincount(pairs.owner, pairs.american) > 0
+    # For Europeans on parity's own forwards, a small gap does no harm as a yield.
+    american = np.bincount(pairs.owner, pairs.american) > 0
+    matters = american | [x.is_given for x in names] | (np.abs(ends[1] / spots - 1) > _FAR_OFF)
+    is_moved, stated_spots = is_stale & may_move & matters, spots
+    spots = np.where((spots > 0) & ~is_moved, spots, found.spot(paid, stated[first]))
+    yields = found.yields(spots, paid)
     parts = zip(
         *(np.split(x, first[1:]) for x in (found.expiries, found.rates, yields)), strict=True
     )
     for number, (name, (times, rates, yields)) in enumerate(zip(names, parts, strict=True)):
         is_needed = name.needs_parity(implies_yield)
         if name.rate is None:
-            name.judge_rates(times, rates, bool(american[number]))
+            name.judge_rates(times, rates, found.rate_errors[first[number]], bool(american[number]))
         if name.problem:
             continue
         if not name.spot > 0:
             name.spot = float(spots[number])
-            name.notes.append(f"spot {name.spot:g}, from put-call parity's first forward")
-        elif is_stale[number]:
             name.notes.append(
-                f"{DISAGREES} {name.spot:g} disagrees with put-call parity, which gives about "
-                f"{ends[1, number]:.2f}; it may be stale, and --spot overrides it"
+                note(
+                    "spot by parity",
+                    "spot {spot:g}, from put-call parity's first forward",
+                    spot=name.spot,
+                )
             )
+        elif is_stale[number]:
+            words = (
+                "the stated spot {stated:g} disagrees with put-call parity, which gives about "
+                "{spot:.2f}"
+            )
+            words += (
+                "; that is taken, unless you give {}"
+                if is_moved[number]
+                else "; it may be stale ({})"
+            )
+            fields = {"stated": stated_spots[number], "spot": ends[1, number]}
+            name.notes.append(warning("stale spot", words, Flag("spot"), **fields))
+            name.spot, name.is_stale = float(spots[number]), bool(is_moved[number])
         if name.rate is not None and implies_yield:
             name.notes.append(
-                f"yields from put-call parity: {yields.min():.2%} to {yields.max():.2%}"
+                note(
+                    "implied yields",
+                    "yields from put-call parity: {lowest:.2%} to {highest:.2%}",
+                    lowest=yields.min(),
+                    highest=yields.max(),
+                )
             )
         if is_needed:
             name.rate = Curve(times, rates) if name.rate is None else name.rate
@@ -223,8 +273,13 @@ def _unread(chain: pd.DataFrame) -> dict[int, str]:
     }
 
 
-def markets_of(chain: pd.DataFrame, given: Sequence[Given], implies_yield: bool) -> list[Implied]:
-    """For each `OWNER`. Parity gives whichever of the rate, the yield and spot is called for."""
+def markets_of(
+    chain: pd.DataFrame, given: Sequence[Given], implies_yield: bool, keeps_spot: bool
+) -> list[Implied]:
+    """For each `OWNER`. Parity gives whichever of the rate, the yield and spot is called for.
+
+    It also replaces a stale spot, unless the user has given that one, and so `keeps_spot`.
+    """
     good, unread, count = chain[statuses(chain) == "ok"], _unread(chain), len(given)
     good = good if "spot" in good else good.assign(spot=np.nan)
     spots = good.groupby(OWNER)["spot"].agg(["size", "min", "median", "max"]).reindex(range(count))
@@ -232,7 +287,7 @@ def markets_of(chain: pd.DataFrame, given: Sequence[Given], implies_yield: bool)
     paired, names = np.bincount(pairs.owner, minlength=count), []
     for owner, quotes, lowest, spot, highest in spots.itertuples():
         rate, carry = (given[owner].curves.get(n) or x.get(owner) for n, x in levels.items())
-        notes = [f"warning: {unread[owner]}"] if owner in unread else []
+        notes = [warning("unread rows", "{rows}", rows=unread[owner])] if owner in unread else []
         names.append(name := Implied(spot, rate, carry, given[owner].dividends, notes))
         if not quotes > 0:
             cause = unread.get(owner, "all are expired, crossed or have no bid")
@@ -240,13 +295,37 @@ def markets_of(chain: pd.DataFrame, given: Sequence[Given], implies_yield: bool)
         elif highest > ONE_SPOT * lowest:
             name.problem = "the rows' spots differ by over 5%: a chain has one underlying and date"
         elif name.needs_parity(implies_yield) and not paired[owner]:
-            wanted = "rate" if rate is None else "dividend-yield" if spot > 0 else "spot"
-            cause = f"no call and put share a strike, so parity gives no {wanted.replace('-', ' ')}"
-            name.problem = f"{cause}: {unread.get(owner, f'give --{wanted}')}"
+            wanted = "rate" if rate is None else "dividend_yield" if spot > 0 else "spot"
+            name.problem = problem(
+                f"no {wanted}",
+                "no call and put share a strike, so parity gives no {what}: "
+                + ("{rows}" if owner in unread else "give {}"),
+                Flag(wanted),
+                what=wanted.replace("_", " "),
+                rows=unread.get(owner),
+            )
         elif not name.needs_parity(implies_yield):
             name.is_given = True
             if carry is None:
-                notes.append("assumed no dividend yield; --dividend-yield gives one, or implies it")
+                notes.append(
+                    note(
+                        "no yield",
+                        "assumed no dividend yield; {} gives one, or implies it",
+                        Flag("dividend_yield"),
+                    )
+                )
+    last = np.zeros(count)
+    np.maximum.at(last, pairs.owner, pairs.expiry)
+    may_move = (last >= _FEW_DAYS) & (not keeps_spot)
+    longest = good.groupby(OWNER)["expiry"].max()
+    for owner in longest.index[(longest < _FEW_DAYS) & (paired[longest.index] > 0)]:
+        if (name := names[owner]).rate is None:
+            name.rate, name.takes_forwards = 0.0, True
+            words = (
+                "assumed a rate of 0, which matters little over {days:.3g} days, and which parity "
+                "cannot tell ({})"
+            )
+            name.notes.append(note("no rate", words, Flag("rate"), days=365 * longest[owner]))
     # The others' spots are only checked, at the first expiry, where early exercise is worth little.
     is_needed = np.array([x.needs_parity(implies_yield) for x in names])[pairs.owner]
     is_first = pairs.expiry == pairs.expiry[np.searchsorted(pairs.owner, pairs.owner)]
@@ -258,5 +337,6 @@ def markets_of(chain: pd.DataFrame, given: Sequence[Given], implies_yield: bool)
     for batch in np.unique(batches):
         own = pairs.take(batches == batch)
         owners, numbers = np.unique(own.owner, return_inverse=True)
-        _by_parity([names[x] for x in owners], own._replace(owner=numbers), implies_yield)
+        own = own._replace(owner=numbers)
+        _by_parity([names[x] for x in owners], own, implies_yield, may_move[owners])
     return names

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._clock import DAY
+from jaxtree.core._notes import Flag, Note, note
 from jaxtree.io._cells import mapped, text_of
 from jaxtree.io._columns import Columns
 from jaxtree.reading._exchanges import family, is_index
@@ -54,7 +55,7 @@ def _guessed_years(codes: np.ndarray, expiries: np.ndarray, is_after: np.ndarray
 
 def matched(
     before: Columns, after: Columns, days: float | None
-) -> tuple[np.ndarray, float, list[str]]:
+) -> tuple[np.ndarray, float, list[Note]]:
     """A contract's number for each row of the two; the years between them; and any notes."""
     sides, notes = (before, after), []
     with_root = all((x["root"] != "")[~x.linear].all() for x in sides)
@@ -74,11 +75,20 @@ def matched(
         if not 0 <= days <= 36_500:
             raise ValueError(f"days is {days:g}: give from 0 to 36,500")
         if years > NEAR and abs(days * DAY - years) > DAY:
-            raise ValueError(f"the quote dates are {years / DAY:.4g} days apart: leave out --days")
+            raise ValueError(
+                f"the quote dates are {years / DAY:.4g} days apart: leave out {Flag('days')}"
+            )
         years, is_dated = days * DAY, False
     elif not is_dated:
         years = _guessed_years(codes, expiries, is_after)
-        notes.append(f"took the days that passed from the expiries: {years / DAY:.4g} (--days)")
+        notes.append(
+            note(
+                "days passed",
+                "took the days that passed from the expiries: {years:.4g} ({})",
+                Flag("days"),
+                years=years / DAY,
+            )
+        )
     if is_dated:  # by the day, which is the same whether or not a file has times of day
         ends = np.floor((np.concatenate(todays) + expiries + NEAR) / DAY) * DAY
     else:

@@ -16,6 +16,7 @@ from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 
+from jaxtree.core._notes import note, warning
 from jaxtree.desk._cluster import shared_out
 from jaxtree.desk._stream import Job, Tally
 from jaxtree.io import _archives as archives
@@ -76,7 +77,12 @@ def _run_partition(
     except ValueError as error:
         raise ValueError(f"{source.name}: {error}") from None
     with whole_or_nothing(receipt) as scratch:
-        content = {"key": key, "rows": tally.rows, "problems": tally.problems, "notes": tally.notes}
+        content = {
+            "key": key,
+            "rows": tally.rows,
+            "problems": tally.problems,
+            "notes": [(x.is_warning, x.code, x.words) for x in tally.notes],
+        }
         scratch.write_text(json.dumps(content))
     return tally
 
@@ -85,7 +91,11 @@ def _finished(target: Path, receipt: Path, key: str) -> Tally | None:
     with contextlib.suppress(OSError, ValueError, KeyError):
         content = json.loads(receipt.read_text())
         if content["key"] == key and target.is_file():
-            return Tally(content["rows"], Counter(content["problems"]), content["notes"])
+            notes = [
+                (warning if warns else note)(code, "{words}", words=words)
+                for warns, code, words in content["notes"]
+            ]
+            return Tally(content["rows"], Counter(content["problems"]), notes)
     return None
 
 
@@ -168,7 +178,14 @@ def run_partitioned(
         else:
             tally.add(done)
     if skipped := len(sources) - len(tasks):
-        tally.notes.append(f"skipped {skipped} of {len(sources)} partitions, which were finished")
+        tally.notes.append(
+            note(
+                "skipped",
+                "skipped {skipped} of {count} partitions, which were finished",
+                skipped=skipped,
+                count=len(sources),
+            )
+        )
     for number, done in enumerate(shared_out(_run_partition, tasks, workers, scheduler, device), 1):
         tally.add(done)
         report((skipped + number) / len(sources))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Flag, note, warning
 from jaxtree.desk._filling import fill_market
 from jaxtree.desk._groups import Group, groups, table_and_groups
 from jaxtree.desk._recipe import Recipe
@@ -63,11 +64,16 @@ def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np
     columns.refusal, everyone = columns.refusal or part.refusal, np.full(columns.count, np.nan)
     everyone[places], found[places] = np.where(floored, LEAST_VOL, vols), mark
     columns.put("vol", everyone, wanted)
-    columns.credit("vol", "a column", "each vol from its position's mark (--vol)")
+    columns.credit("vol", "a column", f"each vol from its position's mark ({Flag('vol')})")
     if floored.any():
         columns.note(
-            f"{floored.sum():,} of the marks are at or below intrinsic value, and have no vol: "
-            f"they count at their marks, with the Greeks and profits of a vol of {LEAST_VOL:.0%}"
+            note(
+                "no time value",
+                "{count:,} of the marks are at or below intrinsic value, and have no vol: they "
+                "count at their marks, with the Greeks and profits of a vol of {vol:.0%}",
+                count=floored.sum(),
+                vol=LEAST_VOL,
+            )
         )
     return found
 
@@ -80,11 +86,15 @@ def _sizes(columns: Columns) -> np.ndarray:
     message = (
         "the multiplier of a future, or of an option on one or abroad, is never guessed: give "
     )
-    columns.complain(unknown, message + "--multiplier {}=SIZE", columns["underlying"])
+    columns.complain(unknown, message + f"{Flag('multiplier')} {{}}=SIZE", columns["underlying"])
     size = columns.get("quantity") * columns.get("multiplier")
     columns.complain(~np.isfinite(size), "quantity and multiplier must be finite")
     if "," in (currencies := some(pd.unique(columns["currency"]))):
-        columns.note(f"warning: the totals add up amounts in {currencies}, unconverted")
+        columns.note(
+            warning(
+                "currencies", "the totals add up amounts in {names}, unconverted", names=currencies
+            )
+        )
     return size
 
 

@@ -15,6 +15,7 @@ from jaxtree.contracts._autocallable import Autocallable
 from jaxtree.contracts._employee import EmployeeOption
 from jaxtree.contracts._product import Product
 from jaxtree.contracts._rules import ByDate
+from jaxtree.core._notes import Flag
 from jaxtree.desk._exotics import lengths, stacked
 from jaxtree.io._cells import mapped
 from jaxtree.io._columns import Columns
@@ -30,7 +31,9 @@ def product_named(name: str) -> type[Product]:
         return PRODUCTS[name]
     module, _, title = name.partition(":")
     if not (title.isidentifier() and all(map(str.isidentifier, module.split(".")))):
-        raise ValueError(f"--product is {name!r}: use {', '.join(PRODUCTS)}, or module:Class")
+        raise ValueError(
+            f"{Flag('product')} is {name!r}: use {', '.join(PRODUCTS)}, or module:Class"
+        )
     sys.path += [os.getcwd()] * (os.getcwd() not in sys.path)
     try:
         found = getattr(importlib.import_module(module), title, None)

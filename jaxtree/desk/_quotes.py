@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtree.calibration._parity import paid_by
 from jaxtree.calibration._stacks import rows_of, stacked_dividends
 from jaxtree.contracts._market import Market, flattened_to
+from jaxtree.core._notes import Flag
 from jaxtree.desk._market import levels_at, statuses
 from jaxtree.reading._exchanges import family, is_adjusted, is_index
 from jaxtree.reading._listing import some
@@ -135,7 +136,7 @@ def one_underlying(chain: pd.DataFrame, wanted: str | None) -> tuple[np.ndarray,
         return np.ones(len(chain), bool), wanted or next(iter(known), "")
     if family(wanted or "") not in known:
         raise ValueError(
-            f"the chain has options on {some(known, 10)}: choose one with --underlying"
+            f"the chain has options on {some(known, 10)}: choose one with {Flag('underlying')}"
         )
     return (families == family(wanted or "")).to_numpy(), wanted or ""
 

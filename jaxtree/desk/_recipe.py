@@ -12,6 +12,7 @@ import pandas as pd
 from jaxtree.contracts._calendar import calendar
 from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._product import Product
+from jaxtree.core._notes import Flag
 from jaxtree.desk._products import PRODUCTS, terms_of
 from jaxtree.io._book import PARTS_SETTLEMENTS, request_of
 from jaxtree.io._definitions import EVENTS
@@ -110,7 +111,7 @@ def recipe_of(
 
 def check_settings(recipe: Recipe) -> None:
     """Refuse settings that the tree does not take, before any row is read."""
-    asked = [f"--{name}" for name in CLOCK_SETTINGS if getattr(recipe, name) is not None]
+    asked = [Flag(name) for name in CLOCK_SETTINGS if getattr(recipe, name) is not None]
     if asked and recipe.model:
         raise ValueError(
             f"{asked[0]} cannot be set on a model, which has its own clock and forwards"
@@ -122,12 +123,12 @@ def check_settings(recipe: Recipe) -> None:
             )
         return
     kind: Any = tree_class(recipe.tree)
-    if asked and kind is not Auto and asked != ["--settlement"]:
-        raise ValueError(f"{kind.__name__} cannot honour {asked[0]}: use --tree auto")
+    if asked and kind is not Auto and asked != [Flag("settlement")]:
+        raise ValueError(f"{kind.__name__} cannot honour {asked[0]}: use {Flag('tree', 'auto')}")
     for name in recipe.settings.keys() - {field.name for field in dataclasses.fields(kind)}:
-        hint = "; name a tree, such as --tree crr" if kind is Auto else ""
+        hint = f"; name a tree, such as {Flag('tree', 'crr')}" if kind is Auto else ""
         raise ValueError(f"{kind.__name__} takes no {name}{hint}")
     try:
         kind(**dict.fromkeys(needed_numbers(kind), 1.0), **recipe.settings)
     except TypeError:
-        raise ValueError(f"{kind.__name__} needs steps: give --steps") from None
+        raise ValueError(f"{kind.__name__} needs steps: give {Flag('steps')}") from None

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Note, passed_on
 from jaxtree.desk._buckets import TENORS, WAYS
 from jaxtree.desk._context import Context
-from jaxtree.desk._failures import Failure, by_cause
+from jaxtree.desk._failures import by_cause
 from jaxtree.desk._risk import Risk
 from jaxtree.desk._tables import DESK_UNITS
 from jaxtree.io._digits import shown
@@ -122,18 +123,12 @@ def _table(frame: pd.DataFrame, shades: np.ndarray | None = None) -> str:
     return "<div><table>\n" + "".join(f"<tr>{row}</tr>\n" for row in rows) + "</table></div>"
 
 
-def _list(lines: Iterable[str]) -> str:
+def _list(lines: Iterable[Note | str]) -> str:
     items = "".join(
-        "<li" + ' class="warning"' * line.startswith("warning") + f">{html.escape(line)}</li>"
-        for line in lines
+        "<li" + ' class="warning"' * line.is_warning + f">{html.escape(str(line))}</li>"
+        for line in passed_on(lines)
     )
     return f"<ul>{items}</ul>" * bool(items)
-
-
-def failures_of(risk: Risk, context: Context, most: int | None = None) -> list[str]:
-    statuses = risk.positions["status"].to_numpy()
-    rows = np.flatnonzero(statuses != "ok").tolist()
-    return by_cause((Failure(row + 1, context.symbols[row], statuses[row]) for row in rows), most)
 
 
 def page(risk: Risk, context: Context, title: str, desk_units: bool) -> str:
@@ -147,7 +142,7 @@ def page(risk: Risk, context: Context, title: str, desk_units: bool) -> str:
     notes, failed, tails = risk.positions.attrs["notes"], "", ""
     if len(risk.failed):
         failed = f'<p class="warning">The totals leave out {len(risk.failed):,} that failed:</p>'
-        failed += _list(failures_of(risk, context))
+        failed += _list(by_cause(context.problems, context.symbols))
     if risk.scenarios is not None:
         tails = (
             f"<h2>Value at risk, in {len(risk.scenarios):,} scenarios</h2><p>{_RULE}</p>"

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import told, warning
 from jaxtree.core._pickles import public
 from jaxtree.desk._buckets import rho_buckets, vega_buckets, way_of
 from jaxtree.desk._context import Context, context_of
@@ -23,7 +24,6 @@ from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._scenarios import Scenarios, scenarios_for
 from jaxtree.io._schedules import Source
-from jaxtree.io._wording import naming_arguments, told, worded
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._ladder import spot_ladder
@@ -121,7 +121,7 @@ def _shocked(
                 values, failed = outcomes(price_plan(book), book)
                 prices[rows, :, column], problems[column, rows] = (
                     values[..., 0].T,
-                    failed.max(axis=0),
+                    failed[np.argmax(failed != "", axis=0), np.arange(len(rows))],
                 )
             else:
                 book = book_of(option, market, shocked)
@@ -158,7 +158,11 @@ def _in_scenarios(
     prices[:, columns.linear] = scenarios.returns[:, owners[columns.linear]]
     if len(prices) < 100:
         columns.note(
-            f"warning: {len(prices)} scenarios are too few to tell a loss at 99% from the worst"
+            warning(
+                "few scenarios",
+                "{count} scenarios are too few to tell a loss at 99% from the worst",
+                count=len(prices),
+            )
         )
     return scenarios, prices
 
@@ -245,7 +249,6 @@ def risk_of(
     return made, context
 
 
-@naming_arguments
 def risk(
     frame: Frame,
     tree: str | type[Tree] | Tree = "auto",
@@ -283,7 +286,6 @@ def risk(
     recipe = recipe_of(tree, dividends, curve, model, given)
     terms = spot_shocks, vol_shocks, desk_units, scenarios
     found, _ = risk_of(as_pandas(frame), recipe, *terms, buckets=buckets)
-    found.positions["status"] = worded(found.positions["status"])
     found.positions.attrs["notes"] = told(found.positions.attrs["notes"])
     made = Risk(*(like(frame, part) for part in found))
     vars(made).update({name: like(frame, part) for name, part in vars(found).items()})

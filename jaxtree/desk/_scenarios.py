@@ -12,6 +12,7 @@ import pandas as pd
 
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._convertible import Convertible
+from jaxtree.core._notes import code_of, problem, warning
 from jaxtree.desk._groups import Group
 from jaxtree.io._columns import Columns
 from jaxtree.io._scenarios import Scenarios
@@ -26,7 +27,9 @@ _WORST = 5  # scenarios that are listed, and positions behind each
 def _note_coupons(book: Book, years: float, columns: Columns) -> None:
     times = book.payoff.coupon_times if isinstance(book.payoff, Convertible) else np.zeros(0)
     if np.any((times >= 0) & (times < years)):
-        columns.note("warning: the profits leave out the coupons that are paid as days pass")
+        columns.note(
+            warning("coupons", "the profits leave out the coupons that are paid as days pass")
+        )
 
 
 def _shocked(book: Book, vols: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
@@ -76,8 +79,11 @@ def prices_in(
                     for row in np.flatnonzero(np.isnan(values[..., 0]).any(axis=0)):
                         first = np.argmax(np.isnan(values[:, row, 0]))
                         label = scenarios.labels[block[some][first]]
-                        problems[rows[row]] = (
-                            problems[rows[row]] or f"in scenario {label}, {failed[first, row]}"
+                        problems[rows[row]] = problems[rows[row]] or problem(
+                            code_of(cause := failed[first, row]),
+                            "in scenario {label}, {cause}",
+                            label=label,
+                            cause=cause,
                         )
                 done += len(block) * len(rows)
                 report(done / prices.size)

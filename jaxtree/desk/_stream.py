@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from jaxtree.core._notes import Note
 from jaxtree.desk._recipe import Recipe
 from jaxtree.desk._tables import implied_frame, price_frame
 from jaxtree.io._book import tidied
@@ -23,7 +24,7 @@ class Tally:
 
     rows: int = 0
     problems: collections.Counter[str] = dataclasses.field(default_factory=collections.Counter)
-    notes: list[str] = dataclasses.field(default_factory=list)
+    notes: list[Note] = dataclasses.field(default_factory=list)
 
     @property
     def failed(self) -> int:
@@ -31,7 +32,7 @@ class Tally:
 
     def add(self, other: Tally) -> None:
         self.rows += other.rows
-        self.notes += [note for note in other.notes if note not in self.notes]
+        self.notes += [each for each in other.notes if each not in self.notes]
         for problem, count in other.problems.items():  # each may quote its own cell
             known = problem in self.problems or len(self.problems) < 100
             self.problems[problem if known else "other problems"] += count

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.calibration._surface import quoted_strikes
+from jaxtree.core._notes import Flag, Note, warning
 from jaxtree.trees._local_vol import LocalVol
 
 _REMARKABLE = 4.0  # times an implied vol
@@ -56,7 +57,7 @@ def first_surface(
 
 
 def summary_of(
-    tree: LocalVol, quotes: pd.DataFrame, spot: float, notes: list[str]
+    tree: LocalVol, quotes: pd.DataFrame, spot: float, notes: list[Note]
 ) -> dict[str, Any]:
     """Each row's range of strikes; and within them, the vols' range and roughness.
 
@@ -73,9 +74,16 @@ def summary_of(
     row, column = np.unravel_index(np.argmax(excess), excess.shape)
     if excess.max() > _REMARKABLE:
         notes.append(
-            f"warning: local vol reaches {tree.vols[row, column]:.0%}, where no implied vol is "
-            f"above {implied[row]:.0%}, at a spot of {tree.spots[column]:.4g} and "
-            f"{365 * tree.times[row]:.0f} days; --smoothness above 1 tames it"
+            warning(
+                "wild local vol",
+                "local vol reaches {vols:.0%}, where no implied vol is above {implied:.0%}, at a "
+                "spot of {spots:.4g} and {times:.0f} days; {} above 1 tames it",
+                Flag("smoothness"),
+                vols=tree.vols[row, column],
+                implied=implied[row],
+                spots=tree.spots[column],
+                times=365 * tree.times[row],
+            )
         )
     return {
         "strikes": np.hstack([low, high]).tolist(),

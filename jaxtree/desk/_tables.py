@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._convertible import Convertible
+from jaxtree.core._notes import told
 from jaxtree.desk._filling import check_parity, fill_market
 from jaxtree.desk._groups import Group, groups
 from jaxtree.desk._recipe import Recipe, recipe_of
@@ -18,8 +19,8 @@ from jaxtree.io._columns import Columns
 from jaxtree.io._model import Model
 from jaxtree.io._quotes import quotes_of
 from jaxtree.io._reader import FilePath
+from jaxtree.io._record import statuses_of
 from jaxtree.io._schedules import Source
-from jaxtree.io._wording import naming_arguments, told, worded
 from jaxtree.reading._frames import tidy_chain
 from jaxtree.reading._read import TO_PRICE_EVERY_ROW, read
 from jaxtree.reading._sense import check_vols
@@ -52,7 +53,7 @@ def with_results(
 
     Results that are `newer` than `status` go after it, so that no released column moves.
     """
-    status = np.where(columns.problems == "", "ok", columns.problems)
+    status = statuses_of(columns.problems)
     results = {**results, "status": status, **(newer or {})}
     taken, renamed = {str(column).lower() for column in frame.columns}, {}
     for column in frame.columns:
@@ -149,7 +150,6 @@ def price_frame(
     return with_results(with_terms(columns, from_symbols), results, columns, newer)
 
 
-@naming_arguments
 def price_table(
     frame: Frame,
     tree: str | type[Tree] | Tree = "auto",
@@ -198,7 +198,6 @@ def price_table(
     chosen = chosen_extras(extras) if greeks or extras else None
     columns = read(as_pandas(frame), TO_PRICE_EVERY_ROW, recipe.request).draft()
     found = price_frame(columns, recipe, chosen, desk_units, error)
-    found["status"] = worded(found["status"])
     found.attrs["notes"] = told([*found.attrs["notes"], *columns.last_notes()])
     return like(frame, found)
 

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from jaxtree.core._notes import Flag
 from jaxtree.io import _limits as limits
 from jaxtree.io._scratch import scratch
 
@@ -29,7 +30,9 @@ def _member(path: Path, archive: zipfile.ZipFile, wanted: str | None) -> zipfile
     chosen = [item for item in found if wanted in (item.filename, Path(item.filename).name)]
     if len(chosen or found) != 1:
         listed = ", ".join(item.filename for item in found[:20]) or "no table"
-        raise ValueError(f"{path} holds {listed}: name one with --sheet, or unpack it to a folder")
+        raise ValueError(
+            f"{path} holds {listed}: name one with {Flag('sheet')}, or unpack it to a folder"
+        )
     return (chosen or found)[0]
 
 

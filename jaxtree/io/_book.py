@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import code_of, passed_on
 from jaxtree.io import _definitions as names
 from jaxtree.io import _symbols as symbols
 from jaxtree.io import _titles as titles
@@ -19,13 +20,15 @@ from jaxtree.io._finding import find_layout, one_a_row
 from jaxtree.io._holdings import Sorter, marks, stated_sizes, totals_of, usual_sizes
 from jaxtree.io._patterns import compiled
 from jaxtree.io._reader import Table
+from jaxtree.io._record import statuses_of
 from jaxtree.io._request import Reading, Request
 from jaxtree.io._vendors import is_our_own
 
 # A column that `read_book` and `read_chain` add where their numbers alone would be misread later.
 SETTLED = "jaxtree_settled"
 IMPLIES_YIELD, PARTS_SETTLEMENTS = "implies_yield", "parts_settlements"  # two of its words
-BY_PARITY = "but put-call parity gives"
+GIVES_SPOT = "gives_spot"  # among a frame's `attrs`, if its spot is the user's own
+FAILS_PARITY = "fails_parity"  # and one for the rows whose `problem` is a verdict by parity
 _SAMPLE = 500  # distinct cells, by which a column that is not needed is judged to hold symbols
 
 
@@ -40,12 +43,22 @@ def _by_underlying(name: str, value: Any) -> dict[str, Any] | None:
     return {str(k): Columns(one, {}, {name: x}, Conventions())[name][0] for k, x in value.items()}
 
 
-def reprieved(frame: pd.DataFrame) -> pd.DataFrame:
-    """Without an earlier reading's verdict by parity, which knew less of the market."""
-    if PROBLEM not in frame:
+def without_parity_verdicts(frame: pd.DataFrame) -> pd.DataFrame:
+    """Those of an earlier reading, which knew less of the market."""
+    if PROBLEM not in frame or SETTLED not in frame:
         return frame
-    by_parity = mapped(lambda cell: BY_PARITY in str(cell), frame[PROBLEM], bool)
+    by_parity = mapped(lambda cell: FAILS_PARITY in str(cell).split(";"), frame[SETTLED], bool)
     return frame.assign(**{PROBLEM: frame[PROBLEM].mask(by_parity, "")})
+
+
+def with_problems(frame: pd.DataFrame, columns: Columns, settled: list[str]) -> pd.DataFrame:
+    """With each row's problem, and what a later reading must know: these words, and its kind."""
+    words = np.full(columns.count, ";".join(settled), object)
+    if columns.bad.any():
+        frame = frame.assign(**{PROBLEM: statuses_of(columns.problems, "")})
+        is_by_parity = np.array([code_of(x) == "parity" for x in columns.problems])
+        words[is_by_parity] = ";".join([*settled, FAILS_PARITY])
+    return frame.assign(**{SETTLED: words}) if (words != "").any() else frame
 
 
 def request_of(reading: Reading, given: Mapping[str, Any]) -> Request:
@@ -112,11 +125,11 @@ def typed(table: Table, request: Request, earlier: Columns | None, sets_aside: b
     request = request._replace(implies_yield=request.implies_yield or IMPLIES_YIELD in settled)
     told = {*request.given, *request.by_underlying} & {"spot", "dividend_yield", "dividend_times"}
     if told or request.schedules or request.has_model or request.implies_yield:
-        frame = reprieved(frame)
+        frame = without_parity_verdicts(frame)
     columns = Columns(frame, layout.sources, request.given, conventions, units, request.known)
     columns.request, columns.layout, columns.sorter = request, layout, sorter
     columns.is_whole, columns.done, columns.sure_sizes = table.is_whole, table.done, settled
-    columns.notes += [*table.notes, *table.frame.attrs.get("notes", ())]
+    columns.notes += [*table.notes, *passed_on(table.frame.attrs.get("notes", ()))]
     if earlier is not None:
         columns.aside, columns.agreed = earlier.aside.copy(), earlier.agreed.copy()
     elif _is_another_value(columns):

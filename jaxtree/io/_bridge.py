@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -26,17 +25,13 @@ def as_pandas(frame: Frame) -> pd.DataFrame:
 def like(given: Frame, found: pd.DataFrame | pd.Series) -> Frame:
     """`found`, as a frame of the library that was `given`.
 
-    Those have no index, so a named one becomes columns. They have no `attrs` either, so a warning
-    among the notes is raised as one.
+    Those have no index, so a named one becomes columns.
     """
     if isinstance(given, pd.DataFrame):
         return found
     import narwhals as nw
 
     frame = found.to_frame().T if isinstance(found, pd.Series) else found
-    for note in frame.attrs.get("notes", ()):
-        if note.startswith("warning: "):
-            warnings.warn(note.removeprefix("warning: "), stacklevel=4)
     frame = frame.reset_index(drop=not any(frame.index.names)).rename(columns=str)
     for name in frame.select_dtypes(object, exclude="string"):  # Arrow has one type to a column
         if pd.api.types.infer_dtype(frame[name]).startswith("mixed-"):

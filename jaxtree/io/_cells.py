@@ -17,6 +17,7 @@ import pandas as pd
 from dateutil import parser as date_parser
 from dateutil import tz
 
+from jaxtree.core._notes import Flag
 from jaxtree.io._patterns import MONTHS
 
 _MISSING = {
@@ -174,7 +175,7 @@ class Conventions:
         elif len(readings) == 2 and ("," in digits or ("." in digits and marks)):
             raise ValueError(
                 f"{name} is {cell!r}, and nothing shows whether that mark is decimal or groups "
-                "thousands: say which with --decimal . or --decimal ,"
+                f"thousands: say which with {Flag('decimal', '.')} or {Flag('decimal', ',')}"
             )
         if not readings:
             return math.nan
@@ -253,7 +254,8 @@ class Conventions:
             return self.usual_order or "dmy"
         raise ValueError(
             f"{name} is {text!r}, which is ambiguous: nothing settles whether the day or the month "
-            "comes first. Say which with --date-order mdy or --date-order dmy"
+            f"comes first. Say which with {Flag('date_order', 'mdy')} or "
+            f"{Flag('date_order', 'dmy')}"
         )
 
     def moments(self, column: pd.Series, name: str) -> Moments:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._calendar import years_to_events
+from jaxtree.core._notes import Flag, Note, note, warning
 from jaxtree.io import _definitions as names
 from jaxtree.io._cells import (
     NO_DATE,
@@ -26,7 +27,7 @@ from jaxtree.io._cells import (
     years_between,
 )
 from jaxtree.io._reader import OVERFLOW
-from jaxtree.io._record import DEFAULT, Record, worded_for
+from jaxtree.io._record import DEFAULT, Record, problems_of
 from jaxtree.io._request import Layout, Request
 
 PROBLEM = "problem"  # the column in which `read_book` says what it could not read
@@ -116,10 +117,10 @@ class Columns(Record):
 
     def require(self, needed: Iterable[str]) -> None:
         if missing := [name for name in needed if name not in self]:
-            flags = " ".join(f"{names.flag(name)} VALUE" for name in missing)
-            remedy = f"{flags} or --column {missing[0]}=HEADING"
+            flags = " ".join(str(Flag(name, "VALUE")) for name in missing)
+            remedy = f"{flags} or {Flag('column', 'HEADING', missing[0])}"
             if {"kind", "strike"} & set(missing) and self.layout.name_headings:
-                remedy = f"--symbol-format PATTERN if the symbols say, or {remedy}"
+                remedy = f"{Flag('symbol_format', 'PATTERN')} if the symbols say, or {remedy}"
             raise self.lacks(", ".join(missing), remedy)
 
     def ignore(self, name: str, rows: np.ndarray) -> None:
@@ -143,8 +144,8 @@ class Columns(Record):
         is_open = twin in self.frame and name not in (self.request.reading.columns or {})
         if is_open and not self.frame[twin].equals(self.frame[source]):
             raise ValueError(
-                f"two different columns are called {source}: give --column {name}={source} for "
-                f"the first, or --column {name}={twin} for the second"
+                f"two different columns are called {source}: give {Flag('column', source, name)} "
+                f"for the first, or {Flag('column', twin, name)} for the second"
             )
         return self.frame[source]
 
@@ -230,7 +231,7 @@ class Columns(Record):
         if name in self.given and np.ndim(self.given[name]) == 0:
             raise ValueError(f"{name} " + message.replace("{}", str(self.given[name])))
         self.contradict(
-            name, rows, worded_for(f"{self._shown(name)} {message}", self.cells(name), rows)
+            name, rows, problems_of(f"{self._shown(name)} {message}", self.cells(name), rows)
         )
 
     def contradict(self, name: str, rows: np.ndarray, messages: Any) -> None:
@@ -264,7 +265,10 @@ class Columns(Record):
         if lost.any() and (name in self.given or name in self.sources):
             lost[lost] = ~is_blank(cells[lost])
             what = "call or put" if name == "kind" else " or ".join(column.labels) or column.holds
-            what += "; --word call=WORD --word put=WORD teaches others" * (name == "kind")
+            what += (
+                f"; {Flag('word', 'WORD', 'call')} {Flag('word', 'WORD', 'put')} teaches others"
+                * (name == "kind")
+            )
             self.fault(name, lost, f"is '{{}}', which is not {what}")
         return values
 
@@ -284,7 +288,8 @@ class Columns(Record):
         if unit:
             return np.where(bare, values / 100, values)
         words = (
-            f"like a percentage: write it as a decimal, or with %, or give --unit {name}=percent"
+            "like a percentage: write it as a decimal, or with %, or give "
+            f"{Flag('unit', 'percent', name)}"
         )
         self.fault(name, bare & (np.abs(values) > one), f"is {{}}, which looks {words}")
         if bare.sum() >= _MANY and np.mean(np.abs(values[bare]) > typical) > 0.75:
@@ -318,7 +323,7 @@ class Columns(Record):
         unit = (heading and self.units.get(name)) or (said and said[1] + "s")
         if unit:
             return values * names.UNITS["expiry"][unit]
-        remedy = "give years or a date, or --unit expiry=days"
+        remedy = f"give years or a date, or {Flag('unit', 'days', 'expiry')}"
         self.fault(
             name, values > _LONGEST_EXPIRY, f"is {{}} years, which looks like days: {remedy}"
         )
@@ -328,15 +333,23 @@ class Columns(Record):
             if found.max() > _LONGEST_EXPIRY:
                 self._refusals[name] = f"{most}, so all of it looks like days: {remedy}"
             elif found.max() > 10:
-                self.note(f"warning: {most}, and is taken as years; else give --unit expiry=days")
+                self.note(
+                    warning(
+                        "long expiries",
+                        "{most}, and is taken as years; else give {}",
+                        Flag("unit", "days", "expiry"),
+                        most=most,
+                    )
+                )
         return values
 
     def today(self, name: str, dated: np.ndarray) -> np.ndarray:
         """The quote dates, which the `dated` rows of `name` need."""
         if "quote_date" not in self:
             raise ValueError(
-                f"{name} holds dates, but there is no quote_date to count from: "
-                "add that column, or give --quote-date YYYY-MM-DD or --column quote_date=HEADING"
+                f"{name} holds dates, but there is no quote_date to count from: add that column, "
+                f"or give {Flag('quote_date', 'YYYY-MM-DD')} or "
+                f"{Flag('column', 'HEADING', 'quote_date')}"
             )
         self.used.add("quote_date")
         message = f"{self._shown('quote_date')} is '{{}}', which is not a date"
@@ -367,7 +380,7 @@ class Columns(Record):
         self.fault(name, unread, f"is '{{}}', which is not {self.known[name].holds}")
         return rows
 
-    def all_notes(self) -> list[str]:
+    def all_notes(self) -> list[Note]:
         """What was taken from where; what was only a default; and then the other remarks."""
         taken = [
             f"'{source}' as {name}"
@@ -379,5 +392,8 @@ class Columns(Record):
         parts = [("read", self.read_as + taken), ("took", found)]
         said = "; ".join(f"{verb} {', '.join(items)}" for verb, items in parts if items)
         defaults = ", ".join(words for _, source, words in self.credits if source == DEFAULT)
-        notes = [said, defaults and f"assumed {defaults}; these are only defaults", *self.notes]
-        return list(dict.fromkeys(filter(None, notes)))
+        notes = [note("read", "{said}", said=said)] * bool(said)
+        if defaults:
+            words = "assumed {defaults}; these are only defaults"
+            notes.append(note("defaults", words, defaults=defaults))
+        return list(dict.fromkeys([*notes, *self.notes]))

@@ -357,7 +357,3 @@ def position_of(heading: Any) -> int | None:
     """From 1, if the user gave a column as #4 or 4."""
     found = re.fullmatch(r"#?(\d{1,6})", str(heading).strip())
     return int(found[1]) if found else None
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxtree.core._notes import Flag
 from jaxtree.io import _definitions as names
 from jaxtree.io import _layout as arrangement
 from jaxtree.io import _symbols as symbols
@@ -50,7 +51,7 @@ def _matching(frame: pd.DataFrame, pattern: str, chosen: Any) -> list[Any]:
     if not found and len(frame):
         first = ", ".join(str(cell)[:40] for cell in frame.iloc[0][:8])
         raise ValueError(
-            f"no cell is written as --symbol-format {pattern}. The first row has {first}"
+            f"no cell is written as {Flag('symbol_format', pattern)}. The first row has {first}"
         )
     return found
 

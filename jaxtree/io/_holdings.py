@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Flag
 from jaxtree.io import _definitions as names
 from jaxtree.io import _symbols as symbols
 from jaxtree.io._cells import is_blank, mapped, text_of
@@ -27,7 +28,6 @@ _SPREAD = re.compile(
     r"back ?ratio|collar|covered)( .{0,60}\d.*)?"
 )
 _ELSEWHERE = "the row is under another header than the first: save that table as a file of its own"
-_UNREAD = "'{}' is no symbol that jaxtree can read: describe it by --symbol-format"
 _SAME_VALUE = 0.02  # how near quantity times price must be to a stated market value
 _USUAL_SIZES = np.array([1, 2, 5, 10, 20, 25, 50, 100, 200, 250, 500, 1000, 5000, 10_000])
 _LOT = re.compile(rf"(?i)(tax )?lots?( ?#?\d+)?|{DATE.pattern}")
@@ -151,7 +151,8 @@ class Sorter:
         columns.complain(unproved != "", _DOUBT, unproved)
         if unread.any():
             shown = columns.frame[self.name_headings[0]]
-            columns.complain(unread, _UNREAD, shown)
+            words = "'{}' is no symbol that jaxtree can read: describe it by "
+            columns.complain(unread, words + str(Flag("symbol_format")), shown)
         columns.linear = (sorts == "stock") | (sorts == "future")
         columns.put("kind", sorts.astype(str), columns.linear)
         if self.grouped or columns.linear.any():

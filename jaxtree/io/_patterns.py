@@ -5,6 +5,8 @@ from __future__ import annotations
 import functools
 import re
 
+from jaxtree.core._notes import Flag
+
 MONTHS = "JAN FEB MAR APR MAY JUN JUL AUG SEP OCT NOV DEC".split()  # noqa: SIM905
 FUTURES_MONTHS = "FGHJKMNQUVXZ"
 _FIELDS = {
@@ -31,7 +33,7 @@ def compiled(pattern: str) -> tuple[re.Pattern[str], float]:
     """For symbols in capitals; and what their strikes are to be divided by."""
     if len(pattern) > _LONGEST or pattern.count("{any}") > _MOST_ANY:
         limits = f"{_LONGEST} characters, and {{any}} {_MOST_ANY} times"
-        raise ValueError(f"--symbol-format is past the limit of {limits}")
+        raise ValueError(f"{Flag('symbol_format')} is past the limit of {limits}")
     form, scale = "", 1.0
     for number, part in enumerate(re.split(r"\{([^{}]*)\}", pattern.strip())):
         if number % 2 == 0:
@@ -42,10 +44,12 @@ def compiled(pattern: str) -> tuple[re.Pattern[str], float]:
             form += _FIELDS[part]
         else:
             fields = ", ".join(f"{{{name}}}" for name in _FIELDS)
-            raise ValueError(f"--symbol-format has {{{part}}}: choose from {fields}, {_EXAMPLE}")
+            raise ValueError(
+                f"{Flag('symbol_format')} has {{{part}}}: choose from {fields}, {_EXAMPLE}"
+            )
     groups = re.findall(r"\?P<(\w+)>", form)
     if len(set(groups)) < len(groups) or not groups:
-        raise ValueError(f"--symbol-format needs each of its fields once, {_EXAMPLE}")
+        raise ValueError(f"{Flag('symbol_format')} needs each of its fields once, {_EXAMPLE}")
     if "year" in groups and not {"month", "code", "letter"} & set(groups):
-        raise ValueError(f"--symbol-format has a year but no month: give both, {_EXAMPLE}")
+        raise ValueError(f"{Flag('symbol_format')} has a year but no month: give both, {_EXAMPLE}")
     return re.compile(f"^{form}$"), scale

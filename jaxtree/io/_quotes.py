@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxtree.core._notes import Flag
 from jaxtree.io._columns import Columns
 
 
@@ -12,7 +13,9 @@ def quotes_of(columns: Columns) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
     sided = "bid" in columns and "ask" in columns
     lone = [name for name in ("price", "mark", "last") if name in columns]
     if not (sided or lone):
-        raise columns.lacks("quotes (price, or bid and ask)", "--column price=HEADING")
+        raise columns.lacks(
+            "quotes (price, or bid and ask)", f"{Flag('column', 'HEADING', 'price')}"
+        )
     bid, ask = columns.get("bid", np.nan), columns.get("ask", np.nan)
     price = columns.get("price" if sided else lone[0], np.nan)
     lacks_ask = (ask == 0) & (bid > 0)

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from jaxtree.core._notes import Flag, Note, note, warning
 from jaxtree.io import _definitions as names
 from jaxtree.io import _json, _sections
 from jaxtree.io import _limits as limits
@@ -27,7 +28,7 @@ FilePath = str | os.PathLike[str]
 
 CHUNK_ROWS = 200_000
 OVERFLOW = "extra_cells"  # holds what a row has beyond the header's last column
-AS_JSON = "read the file as JSON, one record a row"
+AS_JSON = note("json", "read the file as JSON, one record a row")
 _HEAD_ROWS = 100
 FIRST_ROWS = 20_000  # in the first chunk at least, as it settles the layout and the units
 _LONGEST_LINE = 2**20
@@ -38,7 +39,7 @@ class Table(NamedTuple):
 
     frame: pd.DataFrame
     titles: list[list[str]]
-    notes: list[str]
+    notes: list[Note]
     done: float = 1.0  # about the share of the file that is read
     is_whole: bool = True
     is_file: bool = True
@@ -66,7 +67,7 @@ def extra(module: str, name: str) -> Any:
         ) from None
 
 
-def _encoding(path: Path, notes: list[str]) -> str:
+def _encoding(path: Path, notes: list[Note]) -> str:
     with path.open("rb") as file:
         head = file.read(4096)
         for mark, encoding in (
@@ -94,7 +95,14 @@ def _encoding(path: Path, notes: list[str]) -> str:
         else:
             encoding = "latin-1"
     if encoding != "utf-8-sig":
-        notes.append(f"read as {encoding}, since it is not UTF-8; --encoding names another")
+        notes.append(
+            note(
+                "encoding",
+                "read as {encoding}, since it is not UTF-8; {} names another",
+                Flag("encoding"),
+                encoding=encoding,
+            )
+        )
     return encoding
 
 
@@ -152,7 +160,7 @@ def _text_rows(path: Path, encoding: str, as_header: Score) -> Iterator[tuple[li
 
 
 def _excel_tables(
-    path: Path, sheet: str | None, as_header: Score, notes: list[str], sizes: Iterator[int | None]
+    path: Path, sheet: str | None, as_header: Score, notes: list[Note], sizes: Iterator[int | None]
 ) -> Iterator[Table]:
     def score(rows: Iterator[list[Any]]) -> int:
         return max(map(as_header, itertools.islice(rows, _HEAD_ROWS)), default=0)
@@ -172,7 +180,7 @@ def _tables(
     path: Path,
     rows: Iterator[tuple[list[Any], float]],
     as_header: Score,
-    notes: list[str],
+    notes: list[Note],
     sizes: Iterator[int | None],
 ) -> Iterator[Table]:
     rows = (pair for pair in rows if pair[0].count("") < len(pair[0]))
@@ -187,8 +195,8 @@ def _tables(
     if max(scores) == 0:
         raise ValueError(
             f"{path} has no header row with names that jaxtree knows: give "
-            f"--column NAME=HEADING, or by position --column NAME=#1. Its first row is: "
-            f"{', '.join(map(str, head[0][0]))[:300]}"
+            f"{Flag('column', 'HEADING', 'NAME')}, or by position {Flag('column', '#1', 'NAME')}. "
+            f"Its first row is: {', '.join(map(str, head[0][0]))[:300]}"
         )
     best, above = scores.index(max(scores)), [[], *(row for row, _ in head)]
     start = next(
@@ -201,7 +209,13 @@ def _tables(
     header, titles = head[start][0], [[str(cell) for cell in row] for row, _ in head[:start]]
     limits.refuse_header(path, header)
     if any(3 <= score >= len(row) / 2 for score, row in zip(scores, titles, strict=False)):
-        notes.append(f"warning: the {start} lines above the header hold a table, which is not read")
+        notes.append(
+            warning(
+                "unread table",
+                "the {start} lines above the header hold a table, which is not read",
+                start=start,
+            )
+        )
     body = itertools.chain(head[start + 1 :], rows)
     chunk = list(itertools.islice(body, 1))  # always one row ahead, so as to know the last chunk
     for number, wanted in enumerate(sizes):
@@ -260,7 +274,7 @@ def read_chunks(
     as_header: Score | None = None,
 ) -> Generator[Table, None, None]:
     """A file's rows, `size` at a time. Blank rows and repeats of the header are not rows."""
-    path, notes, as_header = Path(path), list[str](), as_header or _scorer(known, headings)
+    path, notes, as_header = Path(path), list[Note](), as_header or _scorer(known, headings)
     if not path.is_file():
         problem = "is not a regular file" if path.exists() else "does not exist"
         raise FileNotFoundError(f"{path} {problem}")
@@ -274,7 +288,7 @@ def read_chunks(
             if magic == b"PK\x03\x04":
                 yield from _excel_tables(plain, sheet, as_header, notes, sizes)
             elif sheet is not None:
-                raise ValueError(f"{path} has no sheet '{sheet}': leave out --sheet")
+                raise ValueError(f"{path} has no sheet '{sheet}': leave out {Flag('sheet')}")
             elif magic == b"PAR1":
                 yield from _parquet_tables(plain, first)
             elif _json.is_json(plain, encoding := encoding or _encoding(plain, notes)):

@@ -12,6 +12,8 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Note, note, problem, warning
+
 DEFAULT, RULE, TITLE, OTHER_ROWS = "our default", "an exchange's rule", "the title", "the rows"
 _ASIDE = {"text": "of text", "total": "of totals", "cash": "of cash", "bond": "of bonds"}
 _ASIDE |= {"future": "of futures", "stock": "of the underlying", "trade": "of past trades"}
@@ -31,7 +33,7 @@ class Record:
         self.count = count
         self.problems = np.full(self.count, "", dtype=object)
         self.bad = np.zeros(self.count, bool)
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         # What no flag or column says: each fact's source, and the words for what was taken.
         self.credits: list[tuple[str, str, str]] = []
         self.refusal = ""  # why no row can be trusted, if so; a command then stops
@@ -62,19 +64,19 @@ class Record:
         """A copy that can be changed. It shares the cells, and what is parsed of them."""
         return self._converted(_THAWED, False)
 
-    def complain(self, rows: np.ndarray, message: str, cells: Any = None) -> None:
+    def complain(self, rows: np.ndarray, message: Note | str, cells: Any = None) -> None:
         """Give these rows a problem, unless they have one. `{}` stands for each one's cell."""
         fresh = rows & ~self.bad
         if fresh.any():
-            self.problems[fresh], self.bad[fresh] = worded_for(message, cells, fresh), True
+            self.problems[fresh], self.bad[fresh] = problems_of(message, cells, fresh), True
 
     def refuse(self, message: str) -> None:
         self.refusal = self.refusal or message
         self.complain(np.ones(self.count, bool), message)
 
-    def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+    def note(self, said: Note) -> None:
+        if said not in self.notes:
+            self.notes.append(said)
 
     def credit(self, fact: str, source: str, words: str) -> None:
         if (fact, source, words) not in self.credits:
@@ -83,13 +85,17 @@ class Record:
     def is_credited(self, fact: str, source: str) -> bool:
         return any(each[:2] == (fact, source) for each in self.credits)
 
-    def last_notes(self) -> list[str]:
+    def last_notes(self) -> list[Note]:
         """Those that count the whole file's rows."""
-        counts = [f"{count:,} {_ASIDE[sort]}" for sort, count in self.aside.items() if count]
-        start = "warning: " * bool(self.aside["bond"]) + "set aside the rows that are no contract: "
+        counts = ", ".join(f"{n:,} {_ASIDE[sort]}" for sort, n in self.aside.items() if n)
         agreed = ", ".join(f"{count:,} {what}" for what, count in self.agreed.items() if count)
-        checked = f"checked against the file's own numbers, and agreed: {agreed}"
-        return [start + ", ".join(counts)] * bool(counts) + [checked] * bool(agreed)
+        aside = (warning if self.aside["bond"] else note)(
+            "set aside", "set aside the rows that are no contract: {counts}", counts=counts
+        )
+        checked = note(
+            "agreed", "checked against the file's own numbers, and agreed: {counts}", counts=agreed
+        )
+        return [aside] * bool(counts) + [checked] * bool(agreed)
 
 
 def step(
@@ -105,7 +111,25 @@ def step(
     return stepped
 
 
-def worded_for(message: str, cells: Any, rows: np.ndarray) -> Any:
-    if cells is None or "{}" not in message:
+def problems_of(message: Note | str, cells: Any, rows: np.ndarray) -> Any:
+    """For these rows. Those of one message share a code, unless a cell is a problem itself."""
+    if cells is None or isinstance(message, Note) or "{}" not in message:
         return message
-    return [message.replace("{}", str(cell)[:300]) for cell in pd.Series(cells)[rows]]
+    start, _, end = message.partition("{}")
+
+    @functools.cache
+    def of_cell(cell: Note | str) -> Note | str:
+        if not (start or end):
+            return cell
+        code = cell.code if isinstance(cell, Note) else message
+        return problem(code, "{start}{cell}{end}", start=start, cell=cell, end=end)
+
+    own = pd.Series(cells)[rows]
+    return [of_cell(cell if isinstance(cell, Note) else str(cell)[:300]) for cell in own]
+
+
+def statuses_of(problems: np.ndarray, if_none: str = "ok") -> np.ndarray:
+    """A table's column of words, for whoever asked."""
+    found, is_bad = np.full(len(problems), if_none, object), problems != ""
+    found[is_bad] = list(map(str, problems[is_bad]))
+    return found

@@ -43,6 +43,9 @@ class Request(NamedTuple):
     selected: str | None = None  # the one underlying whose rows are wanted
     keys: Mapping[str, str] = {}  # columns that the names of the file's folders give
 
+    def gives(self, name: str) -> bool:
+        return name in self.given or name in self.by_underlying
+
 
 class Layout(NamedTuple):
     """Where a file keeps what. Its first chunk settles that for all the rest."""

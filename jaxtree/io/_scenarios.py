@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Note, note, warning
 from jaxtree.io import _definitions as names
 from jaxtree.io._bridge import as_pandas
 from jaxtree.io._cells import Conventions, is_blank, mapped, name_of, text_of
@@ -81,15 +82,22 @@ def _numbers(
     return values
 
 
-def _unused(headings: Headings, notes: list[str]) -> None:
+def _unused(headings: Headings, notes: list[Note]) -> None:
     if headings.free:
         others = ", ".join(map(str, headings.free))[:300]
-        notes.append(f"the scenarios' columns {others} are not used")
+        notes.append(
+            note("unused columns", "the scenarios' columns {others} are not used", others=others)
+        )
     for heading in [heading for heading in headings.doubtful if heading in headings.free][:3]:
         spelled = f"{headings.doubtful[heading]}_vol".lstrip("_")
         notes.append(
-            f"warning: the scenarios' {heading} is taken for a ticker that the book does not "
-            f"hold; if it is a change in vol, call it {spelled}"
+            warning(
+                "doubtful heading",
+                "the scenarios' {heading} is taken for a ticker that the book does not hold; if "
+                "it is a change in vol, call it {spelled}",
+                heading=heading,
+                spelled=spelled,
+            )
         )
 
 
@@ -98,7 +106,7 @@ def scenarios_for(
     underlyings: Sequence[str],
     conventions: Conventions,
     encoding: str | None,
-    notes: list[str],
+    notes: list[Note],
     check_count: Callable[[int], None],
 ) -> Scenarios:
     frame, held = _frame(source, underlyings, encoding), set(underlyings)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._calendar import years_to_events
+from jaxtree.core._notes import Note, note
 from jaxtree.io import _definitions as names
 from jaxtree.io._bridge import as_pandas
 from jaxtree.io._cells import Conventions, is_blank, mapped, years_between
@@ -69,7 +70,7 @@ class Schedule:
         self.frame, self.title, self.held, values = frame, title, set(held), _VALUES[title]
         self._last: tuple[Any, _Read] | None = None  # a quote date, and the table as of then
         self.conventions = Conventions(conventions.decimal, conventions.date_order)
-        self.is_of_events, self.notes = title == "events", list[str]()
+        self.is_of_events, self.notes = title == "events", list[Note]()
         found = sources_of(frame, known=names.EVENTS if self.is_of_events else names.SCHEDULE)
         if self.is_of_events and "date" not in found:
             raise ValueError("the events table needs the column date (or time, in years)")
@@ -90,10 +91,8 @@ class Schedule:
         columns.complain(hours < 0, words, columns["when"])
         is_bare = dates == dates.astype("M8[D]")
         if (is_bare & np.isnan(hours)).any():
-            self.notes = [
-                "assumed that an event with a bare date comes before that day's open; a column "
-                "when can say before or after"
-            ]
+            words = "assumed that an event with a bare date comes before that day's open; a column "
+            self.notes = [note("bare events", words + "when can say before or after")]
         minutes = np.round(60 * np.where(is_bare & (hours > 0), hours, 0)).astype("m8[m]")
         return years_to_events(columns.today("time", ~np.isnat(dates)), dates + minutes)
 

@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from jaxtree.core._notes import Note, note
 from jaxtree.io import _definitions as names
 
 Row = list[Any]
@@ -26,7 +27,7 @@ def _as_holdings(section: str, header: Row) -> tuple[Any, ...]:
     return "open position" in section.lower(), not _TRADES.search(section), len(known)
 
 
-def of_holdings(rows: Iterable[Row], notes: list[str]) -> list[Row]:
+def of_holdings(rows: Iterable[Row], notes: list[Note]) -> list[Row]:
     """The first section, for its titles; and then the one that lists the positions."""
     sections: dict[str, list[Row]] = collections.defaultdict(list)
     for row in rows:
@@ -36,7 +37,14 @@ def of_holdings(rows: Iterable[Row], notes: list[str]) -> list[Row]:
     if not {"quantity", "strike"} & names.match(sections[best][0]).keys() or _TRADES.search(best):
         raise ValueError(f"no section lists positions. They are: {', '.join(sections)[:500]}")
     if others := [name for name in sections if name not in (first, best)]:
-        notes.append(f"read the section '{best}', and set aside {', '.join(others)[:500]}")
+        notes.append(
+            note(
+                "section",
+                "read the section '{best}', and set aside {names}",
+                best=best,
+                names=", ".join(others)[:500],
+            )
+        )
     return sections[first] * (first != best) + [
         row for row in sections[best] if "Notes" not in row[:2]
     ]

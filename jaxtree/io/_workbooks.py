@@ -7,6 +7,8 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from jaxtree.core._notes import Flag, Note, note
+
 _NOT_CALCULATED = "#FORMULA with no saved value"
 
 
@@ -20,7 +22,7 @@ def _values(sheet: Any) -> Iterator[list[Any]]:
 
 
 def chosen_sheet(
-    book: Any, name: str | None, score: Callable[[Iterator[list[Any]]], int], notes: list[str]
+    book: Any, name: str | None, score: Callable[[Iterator[list[Any]]], int], notes: list[Note]
 ) -> Any:
     """The one named, or else the visible one with the best header."""
     sheets = book.worksheets
@@ -28,15 +30,23 @@ def chosen_sheet(
     if name is not None:
         for sheet in (sheet for sheet in sheets if sheet.title.strip().lower() == name.lower()):
             return sheet
-        raise ValueError(f"there is no sheet '{name}': --sheet takes {', '.join(shown.values())}")
+        raise ValueError(
+            f"there is no sheet '{name}': {Flag('sheet')} takes {', '.join(shown.values())}"
+        )
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
     if not visible:
-        raise ValueError(f"no sheet is visible: --sheet takes {', '.join(shown.values())}")
+        raise ValueError(f"no sheet is visible: {Flag('sheet')} takes {', '.join(shown.values())}")
     best = max(visible, key=lambda sheet: score(_values(sheet)))
     others = [shown[s] for s in sheets if s is not best and any(itertools.islice(_values(s), 100))]
     if others:
         notes.append(
-            f"read the sheet {shown[best]}, and not {', '.join(others)}; --sheet picks one"
+            note(
+                "sheet",
+                "read the sheet {shown}, and not {names}; {} picks one",
+                Flag("sheet"),
+                shown=shown[best],
+                names=", ".join(others),
+            )
         )
     return best
 

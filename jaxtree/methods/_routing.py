@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
+from jaxtree.core._notes import Flag, in_a_command
 from jaxtree.core._pytree import Array
 from jaxtree.methods._method import Method, step_of
 from jaxtree.methods.american._boundary import schemes_for
@@ -123,7 +124,8 @@ def refuse_unsupported(book: Book) -> None:
         others.sort(key=lambda feature: feature in has.ONE_FACTOR)
         words += "".join(f" together with {feature.words}" for feature in others[:1])
         raise ValueError(f"jaxtree has no method for {words}")
-    raise ValueError(f"{type(tree).__name__} cannot price {words}: use jt.Auto")
+    auto = f" ({Flag('tree', 'auto')})" * in_a_command.get()
+    raise ValueError(f"{type(tree).__name__} cannot price {words}: use jt.Auto{auto}")
 
 
 def methods(book: Book) -> tuple[Method, ...]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.io import _definitions as names
+from jaxtree.io._book import with_problems
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._reader import OVERFLOW
 from jaxtree.reading._clock import DATES, expiry_dates
@@ -57,8 +58,7 @@ def clean_book(columns: Columns) -> pd.DataFrame:
             found |= _expiries(columns)
         elif name in columns and name not in _SPENT and not columns.blank(name).all():
             found["jaxtree_venue" if name == "venue" else name] = _cells(columns, name)
-    if columns.bad.any():
-        found[PROBLEM] = columns.problems
+    found |= dict(with_problems(pd.DataFrame(index=range(columns.count)), columns, []).items())
     used = {columns.sources[name] for name in columns.sources.keys() & found.keys()}
     for heading in (c for c in columns.frame if c not in {*used, OVERFLOW, PROBLEM, DATES}):
         name = heading if str(heading).endswith("_input") else f"{heading}_input"

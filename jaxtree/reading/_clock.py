@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Flag, note, warning
 from jaxtree.io._cells import NO_DATE, Moments, mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._record import DEFAULT, OTHER_ROWS, RULE, TITLE, step
@@ -67,12 +68,20 @@ def on_one_date(columns: Columns, *, needed: bool) -> Columns:
     day = columns.conventions.date(asked or "", "quote_date").astype("M8[D]")
     if whole and day not in known:
         raise ValueError(
-            f"the file has {len(known)} quote dates, from {known[0]} to {known[-1]}: "
-            "choose one of them with --quote-date"
+            f"the file has {len(known)} quote dates, from {known[0]} to {known[-1]}: choose one of "
+            f"them with {Flag('quote_date')}"
         )
     rows = (days == day) | np.isnat(days)
     if not rows.all():
-        columns.note(f"using the {rows.sum():,} rows of {day}, of {columns.count:,}")
+        columns.note(
+            note(
+                "one date",
+                "using the {count:,} rows of {day}, of {other_count:,}",
+                count=rows.sum(),
+                day=day,
+                other_count=columns.count,
+            )
+        )
     if (known < day).any() and "spot" in columns.sources and "previous_spot" not in columns:
         before = columns["spot"][days == known[known < day].max()]
         columns.put("previous_spot", np.nanmedian(before))
@@ -91,13 +100,24 @@ def _doubts(columns: Columns) -> None:
         traded = re.sub("[^a-z]", "", str(heading).lower()) == "tradedate"
         if overridden and count > 1 and not traded:
             columns.note(
-                f"warning: --quote-date overrides the {count} different dates in '{heading}', so "
-                "every row is valued as of that one day"
+                warning(
+                    "dates overridden",
+                    "{} overrides the {count} different dates in '{heading}', so every row is "
+                    "valued as of that one day",
+                    Flag("quote_date"),
+                    count=count,
+                    heading=heading,
+                )
             )
         if traded and not overridden and (count > 1 or "bid" not in columns):
             columns.note(
-                f"warning: each row is valued as of its '{heading}'; if that is when it was "
-                "bought, give today's date with --quote-date"
+                warning(
+                    "trade dates",
+                    "each row is valued as of its '{heading}'; if that is when it was bought, "
+                    "give today's date with {}",
+                    Flag("quote_date"),
+                    heading=heading,
+                )
             )
 
 
@@ -172,7 +192,10 @@ def _from_months(columns: Columns, listings: pd.DataFrame) -> None:
         indian &= ~np.isin(listings["family"], ("SENSEX", "BANKEX"))
         dates[indian] = exchanges.last_tuesdays(months[indian])
     _put_dates(columns, dates, undated)
-    message = "expiry is only a month, {}, and its day is not known: give dates, or --expiry DATE"
+    message = (
+        f"expiry is only a month, {{}}, and its day is not known: give dates, or "
+        f"{Flag('expiry', 'DATE')}"
+    )
     columns.complain(undated & np.isnat(dates), message, months.astype(str))
     if known := [str(day) for day in np.unique(dates[~np.isnat(dates)])]:
         listed = ", ".join(known[:3]) + " and so on" * (len(known) > 3)
@@ -219,7 +242,9 @@ def count_years(columns: Columns, *, needed: bool, is_a_chain: bool) -> None:
     if "days" in columns and "expiry" not in columns and "symbol kind" not in columns.clues:
         columns.put("expiry", columns.get("days") / 365)
         columns.credit(
-            "day_count", DEFAULT, "calendar days, of 365 a year (--column expiry=HEADING)"
+            "day_count",
+            DEFAULT,
+            f"calendar days, of 365 a year ({Flag('column', 'HEADING', 'expiry')})",
         )
     columns["expiry"]  # which finds any months
     if columns.clues:
@@ -240,18 +265,28 @@ def count_years(columns: Columns, *, needed: bool, is_a_chain: bool) -> None:
     timed = today.timed | ((zones == "UTC") & ~np.isnat(today.offset))
     if not timed.any():
         if not expiry.timed.any():
-            columns.credit("expiry_time", DEFAULT, "whole days to expiry (a time in --quote-date)")
+            columns.credit(
+                "expiry_time", DEFAULT, f"whole days to expiry (a time in {Flag('quote_date')})"
+            )
         else:
             columns.note(
-                "warning: the expiries have a time of day and the quotes have none, so they count "
-                "from midnight; give --quote-date a time"
+                warning(
+                    "untimed quotes",
+                    "the expiries have a time of day and the quotes have none, so they count from "
+                    "midnight; give {} a time",
+                    Flag("quote_date"),
+                )
             )
         early = _before_the_close(columns, listings, days, is_a_chain)
         columns.put("expiry", (end - early * ~expiry.timed - today.clock) / _YEAR, dated)
         if (end == today.clock).any():
             columns.note(
-                "warning: some options expire on the quote date, and count as expired; give "
-                "--quote-date a time of day if they are still alive"
+                warning(
+                    "expire today",
+                    "some options expire on the quote date, and count as expired; give {} a time "
+                    "of day if they are still alive",
+                    Flag("quote_date"),
+                )
             )
         return
     clocks = (
@@ -279,7 +314,7 @@ def count_years(columns: Columns, *, needed: bool, is_a_chain: bool) -> None:
             in_york = bare & (zones == "America/New_York") & (settles == "16:00")
             in_york[in_york] = exchanges.is_half_day(days[in_york]) if in_york.any() else False
             settles = np.where(in_york, "13:00", settles)
-            said = "that options expire at {} (--expiry-time)"
+            said = f"that options expire at {{}} ({Flag('expiry_time')})"
             credit_listings(columns, "expiry_time", bare, settles, said, is_usual=zones == "")
     end = np.where(bare, days + _times_of_day(settles), end)
     then = _utc(

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Flag, note, warning
 from jaxtree.io._cells import Moments, distinct, text_of, whole_days
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import BOOK, as_word
@@ -59,9 +60,9 @@ def _numbers(columns: Columns, heading: Any) -> np.ndarray:
 
 def _stop(columns: Columns, message: str) -> None:
     if is_trusted(columns, "columns"):
-        columns.note(f"warning: {message}")
+        columns.note(warning("trusted", "{message}", message=message))
     else:
-        columns.refuse(f"{message}; or --trust columns")
+        columns.refuse(f"{message}; or {Flag('trust', 'columns')}")
 
 
 @step
@@ -128,7 +129,12 @@ def weigh_dates(columns: Columns) -> None:
                             which,
                             Moments(days.astype("M8[us]"), np.full(len(days), "NaT", "m8[us]")),
                         )
-                columns.note("took the expiries from dates, since the file counts business days")
+                columns.note(
+                    note(
+                        "business days",
+                        "took the expiries from dates, since the file counts business days",
+                    )
+                )
                 return
     for heading in (x for x in _spare(columns, _AN_EXPIRY) if x in spare and is_counted):
         is_dated = "quote_date" in columns  # if not, the expiries are held against one another
@@ -139,7 +145,9 @@ def weigh_dates(columns: Columns) -> None:
             _stop(
                 columns,
                 f"the dates in '{heading}' contradict the times in '{columns.sources[name]}': give "
-                f"--column expiry={heading}" + " and --quote-date" * (not is_dated),
+                f"{Flag('column', heading, 'expiry')}"
+                + f" and {Flag('quote_date')}"
+                * (not is_dated),
             )
 
 
@@ -182,8 +190,15 @@ def weigh_forwards(columns: Columns) -> None:
     elif differs.any() and not is_our_own(columns.frame.columns):
         row = int(np.argmax(differs))
         columns.note(
-            f"warning: '{title}' has a forward of {forward[row]:g}, which spot, rate and yield "
-            f"contradict; --dividend-yield {implied[row]:.4f} would give that one"
+            warning(
+                "other forward",
+                "'{title}' has a forward of {forward:g}, which spot, rate and yield contradict; "
+                "{} {implied:.4f} would give that one",
+                Flag("dividend_yield"),
+                title=title,
+                forward=forward[row],
+                implied=implied[row],
+            )
         )
 
 
@@ -205,5 +220,8 @@ def weigh_sizes(columns: Columns) -> None:
                 sizes = usual_sizes(np.abs(_numbers(columns, heading) / each)[~columns.linear])
             if np.mean((sizes >= 5) & (sizes != usual)) >= 0.8:
                 found = f"'{heading}' points to a multiplier of {np.nanmedian(sizes):g}"
-                return _stop(columns, f"{found}: give --column {name}={heading}, or --multiplier")
+                return _stop(
+                    columns,
+                    f"{found}: give {Flag('column', heading, name)}, or {Flag('multiplier')}",
+                )
     return None

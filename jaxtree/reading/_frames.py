@@ -8,14 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Flag, told, warning
 from jaxtree.io import _definitions as names
-from jaxtree.io._book import IMPLIES_YIELD, PARTS_SETTLEMENTS, SETTLED, request_of
-from jaxtree.io._columns import PROBLEM, Columns
+from jaxtree.io._book import (
+    GIVES_SPOT,
+    IMPLIES_YIELD,
+    PARTS_SETTLEMENTS,
+    request_of,
+    with_problems,
+)
+from jaxtree.io._columns import Columns
 from jaxtree.io._quotes import quotes_of
 from jaxtree.io._reader import OVERFLOW, FilePath
 from jaxtree.io._record import RULE
 from jaxtree.io._request import Reading, Request
-from jaxtree.io._wording import naming_arguments, told, worded
 from jaxtree.reading._read import AS_A_BOOK, TO_FIT, read
 
 _FIRST = ["kind", "exercise", "spot", "strike", "expiry", "bid", "ask", "price"]
@@ -30,8 +36,6 @@ _HELPERS = (
 
 def _finished(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
-    if columns.bad.any():
-        frame[PROBLEM] = worded(pd.Series(columns.problems))
     settled = [IMPLIES_YIELD] * columns.request.implies_yield
     settled += [PARTS_SETTLEMENTS] * (columns.is_credited("close", RULE))
     for name in (name for name in frame if name in names.UNITS):
@@ -39,8 +43,9 @@ def _finished(frame: pd.DataFrame, columns: Columns) -> pd.DataFrame:
             sizes = np.abs(columns[name][~columns.bad & ~np.isnan(columns[name])])
             if (sizes > limits[0]).any() or 2 * np.sum(sizes > limits[1]) > len(sizes):
                 settled.append(f"{name}={np.ceil(min(sizes.max(), 1e9)):.0f}")
-    frame = frame.assign(**{SETTLED: ";".join(settled)}) if settled else frame
+    frame = with_problems(frame, columns, settled)
     frame.attrs = {"notes": told([*columns.all_notes(), *columns.last_notes()])}
+    frame.attrs |= {GIVES_SPOT: True} if columns.request.gives("spot") else {}
     return frame
 
 
@@ -50,7 +55,6 @@ def _expiry(columns: Columns) -> np.ndarray:
     return dates if "quote_date" not in columns and not np.isnat(dates).all() else years
 
 
-@naming_arguments
 def read_book(
     path: FilePath,
     *,
@@ -145,8 +149,13 @@ def tidy_chain(columns: Columns) -> pd.DataFrame:
         today = pd.Series(found["quote_date"]).max()
         if today.day_of_week >= 5 and not (columns["venue"] == "crypto").any():
             columns.note(
-                f"warning: the quote date {today:%Y-%m-%d} is a {today:%A}; if the quotes are "
-                "Friday's, say so with --quote-date"
+                warning(
+                    "weekend",
+                    "the quote date {today:%Y-%m-%d} is a {today:%A}; if the quotes are Friday's, "
+                    "say so with {}",
+                    Flag("quote_date"),
+                    today=today,
+                )
             )
     frame, sources = columns.frame, columns.sources
     others = {sources[name] for name in sources.keys() - found.keys()}
@@ -167,7 +176,6 @@ def chain_of(source: FilePath | pd.DataFrame, request: Request) -> tuple[pd.Data
     return _finished(tidy_chain(table), table), table.refusal
 
 
-@naming_arguments
 def read_chain(
     path: FilePath,
     *,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtree.core._notes import warning
 from jaxtree.io._cells import is_blank, mapped, text_of
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import BOOK, EXOTIC, LABEL
@@ -87,8 +88,12 @@ def _set_strays_aside(columns: Columns, name: str) -> None:
             stray & np.isin(columns["payoff"], list(KINDS)), f"{words}, and this row's is not"
         )
         columns.note(
-            f"warning: {words}, and is ignored in the rows that are not clearly one; "
-            "if they are, say so in a payoff column"
+            warning(
+                "stray column",
+                "{words}, and is ignored in the rows that are not clearly one; if they are, say "
+                "so in a payoff column",
+                words=words,
+            )
         )
     columns.ignore(name, stray)
 

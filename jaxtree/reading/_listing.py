@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Flag, note, warning
 from jaxtree.io._cells import is_blank, mapped
 from jaxtree.io._columns import Columns
-from jaxtree.io._definitions import QUOTES, flag
+from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks, stated_sizes, usual_sizes
 from jaxtree.io._record import DEFAULT, OTHER_ROWS, RULE, TITLE, step
 from jaxtree.reading import _exchanges as exchanges
@@ -82,15 +83,26 @@ def credit_listings(
     listings = listings_of(columns)
     if (unchecked := rows & ~is_usual & (listings["source"] == "").to_numpy()).any():
         columns.note(
-            f"our rules for {some(pd.unique(roots_of(columns)[unchecked])) or 'these options'} are "
-            "not checked against the exchange's own specification"
+            note(
+                "unchecked rules",
+                "our rules for {names} are not checked against the exchange's own specification",
+                names=some(pd.unique(roots_of(columns)[unchecked])) or "these options",
+            )
         )
     as_shares = is_usual | listings["source"].eq(exchanges.listing("", "us").source).to_numpy()
     if fact == "multiplier" and columns.layout.is_plain:  # whose 1 is no convention of the US
         as_shares &= ~is_usual
     if (rows & as_shares).any() and (sign := _sign_of_abroad(columns, rows & as_shares)):
         what = "size" if fact == "multiplier" else fact.replace("_", " ")
-        columns.note(f"warning: {sign}, so the {what} that we took may be wrong: give {flag(fact)}")
+        columns.note(
+            warning(
+                "abroad",
+                "{sign}, so the {what} that we took may be wrong: give {}",
+                Flag(fact),
+                sign=sign,
+                what=what,
+            )
+        )
 
 
 def _name_for_codes(columns: Columns) -> None:
@@ -149,13 +161,20 @@ def on_one_underlying(columns: Columns, wanted: str) -> Columns:
     if not known or (len(known) == 1 and columns.is_whole):
         if known - {chosen}:
             columns.note(
-                f"warning: the file's options are on {some(known)}, and are taken for {wanted}'s"
+                warning(
+                    "renamed",
+                    "the file's options are on {names}, and are taken for {wanted}'s",
+                    names=some(known),
+                    wanted=wanted,
+                )
             )
         columns.put("underlying", wanted)
         return columns
     if chosen not in known and columns.is_whole:
-        raise ValueError(f"the file has options on {some(known, 10)}: choose one with --underlying")
-    columns.note(f"using only the rows of {wanted}")
+        raise ValueError(
+            f"the file has options on {some(known, 10)}: choose one with {Flag('underlying')}"
+        )
+    columns.note(note("one underlying", "using only the rows of {wanted}", wanted=wanted))
     return columns.take(families == chosen)
 
 
@@ -171,7 +190,7 @@ def _style(columns: Columns, listings: pd.DataFrame) -> None:
     columns.put("exercise", styles.astype(str), unsaid & (styles != ""))
     roots = roots_of(columns)
     for style in sorted(set(pd.unique(styles[unsaid])) - {""}):
-        said = f"{style} exercise for {{}} (--exercise)"
+        said = f"{style} exercise for {{}} ({Flag('exercise')})"
         credit_listings(columns, "exercise", unsaid & (styles == style), roots, said, is_usual)
 
 
@@ -187,7 +206,14 @@ def _by_name(columns: Columns, families: np.ndarray) -> None:
             found = np.where(np.isnan(own), found, own)
         columns.put(name, found, ~np.isnan(found))
         if columns.count and (unused := some(spare.keys() - set(pd.unique(families)))):
-            columns.note(f"warning: {flag(name)} names {unused}, which the file does not hold")
+            columns.note(
+                warning(
+                    "unknown name",
+                    "{} names {unused}, which the file does not hold",
+                    Flag(name),
+                    unused=unused,
+                )
+            )
 
 
 def _spots(columns: Columns, families: np.ndarray) -> None:
@@ -232,8 +258,14 @@ def _spots(columns: Columns, families: np.ndarray) -> None:
     shared = some(set(pd.unique(families)) - known.keys())
     if several and shared and np.ndim(columns.given.get("spot", ())) == 0:
         columns.note(
-            f"warning: the file has several underlyings, and one --spot serves {shared}; give "
-            "each its own as --spot NAME=PRICE,NAME=PRICE"
+            warning(
+                "one spot",
+                "the file has several underlyings, and one {} serves {shared}; give each its own "
+                "as {},NAME=PRICE",
+                Flag("spot"),
+                Flag("spot", "PRICE", "NAME"),
+                shared=shared,
+            )
         )
     for name in ("spot", "previous_spot", "rate", "dividend_yield"):
         if (
@@ -322,7 +354,7 @@ def size_positions(columns: Columns) -> None:
     rows = columns.blank("multiplier") & ~np.isnan(usual)
     columns.put("multiplier", usual, rows)
     for size in np.unique(usual[rows]):
-        said = f"a multiplier of {size:g} for {{}} (--multiplier)"
+        said = f"a multiplier of {size:g} for {{}} ({Flag('multiplier')})"
         roots = np.where(listed, roots_of(columns), "")
         credit_listings(columns, "multiplier", rows & (usual == size), roots, said, is_usual)
     check_values(columns)

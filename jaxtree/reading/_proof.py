@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._market import Curve, flattened_to
-from jaxtree.io._book import BY_PARITY
+from jaxtree.core._notes import Flag, warning
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks
@@ -86,7 +86,7 @@ def _check_symbols(columns: Columns) -> None:
             def words(row: int, name: str = name, pair: tuple = (took, says)) -> str:
                 return (
                     f"{name} is {pair[0][row]} by '{columns.sources[name]}', but {pair[1][row]} by "
-                    f"the symbol '{text[row]}': give --column {name}= to go by the symbol"
+                    f"the symbol '{text[row]}': give {Flag('column', '', name)} to go by the symbol"
                 )
 
             contradict(columns, "symbols", named & differs[name], words)
@@ -113,15 +113,19 @@ def _check_spreads(columns: Columns, name: str) -> None:
     ):
         return
     row = int(np.argmax(outside))
-    found = (
-        f"warning: '{heading}' lies outside bid and ask in {outside.sum():,} of {known.sum():,} "
-        f"rows, as {price[row]:g} against {bid[row]:g} to {ask[row]:g}"
-    )
+    found = "'{heading}' lies outside bid and ask in {count:,} of {rows:,} rows, as {price:g} "
+    found += "against {bid:g} to {ask:g}"
+    fields = {"heading": heading, "count": outside.sum(), "rows": known.sum()}
+    fields |= {"price": price[row], "bid": bid[row], "ask": ask[row]}
     if columns.layout.is_plain and heading == name:
-        columns.note(f"{found}; --column {name}= takes the mids instead")
-        return
-    columns.put(name, np.nan, ~columns.linear if 2 * outside.sum() >= known.sum() else outside)
-    columns.note(f"{found}, so the mids are taken; --column {name}={heading} keeps it")
+        found, remedy = found + "; {} takes the mids instead", Flag("column", "", name)
+    else:
+        columns.put(name, np.nan, ~columns.linear if 2 * outside.sum() >= known.sum() else outside)
+        found, remedy = (
+            found + ", so the mids are taken; {} keeps it",
+            Flag("column", heading, name),
+        )
+    columns.note(warning("outside spread", found, remedy, **fields))
 
 
 def _series(columns: Columns, listings: pd.DataFrame, count: int) -> pd.DataFrame:
@@ -187,7 +191,7 @@ def _check_strikes(columns: Columns, quotes: pd.DataFrame) -> bool:
             group[n],
             f"the {kind}s of its expiry cost {price[n]:g} at a strike of {strike[n]:g} and "
             f"{price[n + 1]:g} at {strike[n + 1]:g}, so they are not all such {kind}s: give "
-            "--column kind=HEADING or --column expiry=HEADING",
+            f"{Flag('column', 'HEADING', 'kind')} or {Flag('column', 'HEADING', 'expiry')}",
         )
     return _condemn(columns, "strikes", quotes.assign(group=group)[condemned[group]], words)
 
@@ -249,8 +253,8 @@ def _check_parity(columns: Columns, quotes: pd.DataFrame, listings: pd.DataFrame
     keys = pd.MultiIndex.from_arrays([families[quotes.index], columns["spot"][quotes.index]])
     group = pd.MultiIndex.from_frame(found[["family", "spot"]]).get_indexer(keys)
     words = {
-        number: f"spot is {row.spot:g}, {BY_PARITY} {row.implied:.4g}: give --spot, "
-        "--dividends, or --dividend-yield implied"
+        number: f"spot is {row.spot:g}, but put-call parity gives {row.implied:.4g}: give "
+        f"{Flag('spot')}, {Flag('dividends')}, or {Flag('dividend_yield', 'implied')}"
         for number, row in enumerate(found.itertuples())
     }
     return _condemn(columns, "parity", quotes.assign(group=group)[group >= 0], words)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxtree.core._notes import Flag
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks
@@ -37,8 +38,9 @@ def _check_strikes(columns: Columns, first: bool) -> None:
             return
     if _mostly(large, ratio > 0):
         columns.refuse(
-            f"the strikes are about {np.nanmedian(ratio):,.0f} times spot: give --unit "
-            "strike=thousandths or strike=cents, or strike=money if they are right"
+            f"the strikes are about {np.nanmedian(ratio):,.0f} times spot: give "
+            f"{Flag('unit', 'thousandths', 'strike')} or strike=cents, or strike=money if they are "
+            "right"
         )
 
 
@@ -58,8 +60,9 @@ def _check_prices(columns: Columns, first: bool) -> None:
     ):
         columns.doubt(
             QUOTES,
-            "the quotes are far too small for their strikes: give --unit price=coins if they are "
-            "in units of the underlying, or price=money if they are right",
+            "the quotes are far too small for their strikes: give "
+            f"{Flag('unit', 'coins', 'price')} if they are in units of the underlying, or "
+            "price=money if they are right",
         )
 
 
@@ -89,7 +92,9 @@ def check_units(columns: Columns, first: bool, uses_quotes: bool) -> None:
         columns.credit(f"{name} unit", "the vendor's layout", words)
     if uses_quotes and "price" not in columns.units and any(name in columns for name in QUOTES):
         columns.credit(
-            "price unit", DEFAULT, "quotes in the strike's currency (--unit price=money)"
+            "price unit",
+            DEFAULT,
+            f"quotes in the strike's currency ({Flag('unit', 'money', 'price')})",
         )
 
 
@@ -103,6 +108,6 @@ def check_vols(columns: Columns, vols: np.ndarray) -> None:
     if not _mostly(np.abs(columns["vol"] / vols - 1) < 0.5, vols > 0, 1):  # unless the file agrees
         columns.refuse(
             f"the implied vols are about {np.nanmedian(vols):.2%} throughout, so some column is in "
-            "another unit: give --unit expiry=days, strike=thousandths or price=coins; or "
-            "--unit vol=decimal if they are right"
+            f"another unit: give {Flag('unit', 'days', 'expiry')}, strike=thousandths or "
+            f"price=coins; or {Flag('unit', 'decimal', 'vol')} if they are right"
         )

@@ -7,6 +7,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
+from jaxtree.core._notes import Flag, note, warning
 from jaxtree.io._columns import Columns
 from jaxtree.io._holdings import Totals, marks
 from jaxtree.reading._verdicts import contradict, is_trusted
@@ -45,7 +46,11 @@ def check_values(columns: Columns) -> None:
     ).any():
         columns.put("mark", each, stale)
         columns.note(
-            f"took {stale.sum():,} of the prices from the market values, as the last trades differ"
+            note(
+                "stale prices",
+                "took {count:,} of the prices from the market values, as the last trades differ",
+                count=stale.sum(),
+            )
         )
     if (
         owed := known & agrees & (value < 0) & (quantity > 0) & (columns["kind"] != "future")
@@ -53,7 +58,11 @@ def check_values(columns: Columns) -> None:
         owed &= columns.blank("side")
         columns.put("quantity", -quantity, owed)
         columns.note(
-            f"took {owed.sum():,} positions for short, as their market values are negative"
+            note(
+                "shorts",
+                "took {count:,} positions for short, as their market values are negative",
+                count=owed.sum(),
+            )
         )
     columns.agreed["market values"] += int(np.sum(known & agrees))
 
@@ -61,7 +70,7 @@ def check_values(columns: Columns) -> None:
         return (
             f"quantity {quantity[row]:g} x price {price[row]:g} x multiplier {size[row]:g} is "
             f"{quantity[row] * price[row] * size[row]:,.2f}, but the market value is "
-            f"{value[row]:,.2f}: give --multiplier, or --column price=HEADING"
+            f"{value[row]:,.2f}: give {Flag('multiplier')}, or {Flag('column', 'HEADING', 'price')}"
         )
 
     wrong = known & ~agrees & ~stale & (columns["kind"] != "future")
@@ -104,6 +113,6 @@ def _check_totals(columns: Columns, totals: Totals) -> None:
     )
     is_firm = totals.heading == "market_value" and len(set(columns["currency"]) - {""}) <= 1
     if is_firm and not is_trusted(columns, "totals"):
-        columns.refuse(f"{message}: mend the file, or give --trust totals")
+        columns.refuse(f"{message}: mend the file, or give {Flag('trust', 'totals')}")
     else:
-        columns.note(f"warning: {message}")
+        columns.note(warning("trusted", "{message}", message=message))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from jaxtree.core._notes import Flag, warning
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import squeezed
 
@@ -45,8 +46,18 @@ def _check_vols(columns: Columns, vols: np.ndarray, near: np.ndarray) -> None:
         return
     row = np.flatnonzero(near)[np.argsort(np.abs(gaps))[len(gaps) // 2]]
     columns.note(
-        f"warning: our vols differ from '{columns.sources['vol']}', typically as {vols[row]:.1%} "
-        f"from {theirs[row]:.1%}: check --quote-date, --spot, --rate and --unit"
+        warning(
+            "other vols",
+            "our vols differ from '{sources}', typically as {vols:.1%} from {theirs:.1%}: check "
+            "{}, {}, {} and {}",
+            Flag("quote_date"),
+            Flag("spot"),
+            Flag("rate"),
+            Flag("unit"),
+            sources=columns.sources["vol"],
+            vols=vols[row],
+            theirs=theirs[row],
+        )
     )
 
 
@@ -66,6 +77,14 @@ def _check_deltas(columns: Columns, heading: str, ours: np.ndarray, near: np.nda
         return
     row = np.flatnonzero(near)[np.argsort(gaps[near])[near.sum() // 2]]
     columns.note(
-        f"warning: our deltas differ from '{heading}', typically as {ours[row]:.2f} from "
-        f"{theirs[row]:.2f} in size: check --spot and --column kind=HEADING"
+        warning(
+            "other deltas",
+            "our deltas differ from '{heading}', typically as {ours:.2f} from {theirs:.2f} in "
+            "size: check {} and {}",
+            Flag("spot"),
+            Flag("column", "HEADING", "kind"),
+            heading=heading,
+            ours=ours[row],
+            theirs=theirs[row],
+        )
     )

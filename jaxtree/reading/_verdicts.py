@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxtree.core._notes import Flag, problem, warning
 from jaxtree.io._columns import Columns
 
 CHECKS = ("values", "totals", "symbols", "strikes", "parity", "columns")
@@ -38,10 +39,20 @@ def contradict(
         return
     if not is_firm or is_trusted(columns, check):
         count = f"in {len(places):,} rows, such as" if len(places) > 1 else "in"
-        columns.note(f"warning: {count} row {places[0] + 1}, {words(places[0])}")
+        columns.note(
+            warning(
+                "doubtful rows",
+                "{count} row {places}, {words}",
+                count=count,
+                places=places[0] + 1,
+                words=words(places[0]),
+            )
+        )
         return
-    said = [f"{words(row)}; or --trust {check}" for row in places[:_WORDED]]
-    said += [f"as in row {places[0] + 1}, where {said[0]}"] * (len(places) - len(said))
+    trust = Flag("trust", check)
+    said = [problem(check, "{found}; or {}", trust, found=words(row)) for row in places[:_WORDED]]
+    likewise = problem(check, "as in row {row}, where {first}", row=places[0] + 1, first=said[0])
+    said += [likewise] * (len(places) - len(said))
     for name in through:
         columns.contradict(name, rows, said)
     if not through:

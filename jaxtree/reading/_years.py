@@ -10,7 +10,6 @@ import pandas as pd
 from jaxtree.io._book import request_of
 from jaxtree.io._cells import mapped, text_of
 from jaxtree.io._request import Reading
-from jaxtree.io._wording import naming_arguments
 from jaxtree.reading._exchanges import listing
 from jaxtree.reading._read import TO_PRICE_EVERY_ROW, read
 
@@ -23,7 +22,6 @@ def _cells(values: Any) -> np.ndarray:
     return array.astype("M8[us]" if array.dtype.kind == "M" else object).astype(object)
 
 
-@naming_arguments
 def years_to(
     dates: Any, quote_date: Any, root: Any = None, *, date_order: str | None = None
 ) -> Any:

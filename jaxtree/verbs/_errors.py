@@ -13,6 +13,7 @@ from jax import lax
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
 from jaxtree.contracts._option import Contract
+from jaxtree.core._notes import Note, in_a_command, problem
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
@@ -70,7 +71,7 @@ def _unsound(book: Book, vol: float, steps: float) -> str:
 @usual_promotion
 def reasons(
     book: Book, notes: np.ndarray, bad: np.ndarray, checks: Checks = routing.checks
-) -> list[tuple[str, str]]:
+) -> list[tuple[str, Note]]:
     """For each contract marked `bad`, in flat order, the field at fault and the whole reason."""
     shaped, leaves = take_apart(book)
     leaves = jax.device_get(leaves)
@@ -92,11 +93,14 @@ def reasons(
         plan = Plan(Bound(routing.one_route, (_no_checks,)), (Route(_least_steps, 32),), 1)
         steps = run(plan, shaped, leaves, bad)[0][bad][:, 0]
 
-    def words(code: int, value: float, steps: float) -> tuple[str, str]:
+    def words(code: int, value: float, steps: float) -> tuple[str, Note]:
         field, rule = rules[code]
         if field == routing.UNSOUND:
-            return "vol", _unsound(book, value, steps)
-        return field, f"{field} is {value:g}: {rule}" if field else rule
+            return "vol", problem("unsound tree", "{rule}", rule=_unsound(book, value, steps))
+        template = "{field} is {value:g}: {rule}" if field else "{rule}"
+        return field, problem(
+            f"bad {field or 'price'}", template, field=field, value=value, rule=rule
+        )
 
     return [words(*found) for found in zip(codes, values, steps, strict=True)]
 
@@ -112,12 +116,16 @@ def raise_for_bad(
     index = np.unravel_index(np.argmax(bad), bad.shape)
     first = np.zeros_like(bad)
     first[index] = True
-    ((field, reason),) = reasons(book, notes, first, checks)
+    ((field, found),) = reasons(book, notes, first, checks)
+    reason = str(found)
     if field in ("kind", "exercise", "knock"):
         labels = np.asarray(getattr(vars(option)["barrier"] if field == "knock" else option, field))
-        reason = reason.replace("nan", repr(str(np.broadcast_to(labels, bad.shape)[index])), 1)
+        reason = (
+            f"{field} is {str(np.broadcast_to(labels, bad.shape)[index])!r}: {found.fields['rule']}"
+        )
     if index:
         where = int(index[0]) if len(index) == 1 else tuple(map(int, index))
         others = f", the first of {bad.sum():,} bad contracts" if bad.sum() > 1 else ""
         reason = f"at index {where}{others}, {reason}"
-    raise ValueError(f"{reason}. (errors='nan' gives NaN for bad contracts instead.)")
+    aside = "" if in_a_command.get() else " (errors='nan' gives NaN for bad contracts instead.)"
+    raise ValueError(f"{reason}.{aside}")

@@ -41,7 +41,7 @@ def test_a_rehearsal_of_crr_and_of_the_fit(cli):
     code, out, _ = cli("bench", *flags.split())
     assert code == 0 and [row[1] for row in rows_of(out)] == ["price", "Greeks", "jit(grad)"], out
     (fit,) = (x for rows in _workloads.in_rounds([], ["float64"]) for x in rows)
-    assert np.all(fit.prepared(fit.count)()[0] > 0)
+    assert np.all(fit.prepared(fit.size)()[0] > 0)
 
 
 @pytest.fixture
@@ -72,7 +72,7 @@ def test_a_row_that_fails_says_why_and_stops_no_other(cli, quickly, tmp_path):
     assert code == 1 and len(rows) == 3 * 3 * 4 * 2 + 1 and "send it to us" in err
     assert rows[0][1:4] == ["price", "65,536", "float32"] and rows[-1][2] == "1,000,000"
     words = ("**FAILED**: MemoryError: out of memory", "2.0e-02 **WRONG**", "**NaN** for 1 ")
-    assert [out.count(x) for x in words] == [8, 4, 1]
+    assert [out.count(x) for x in words] == [8, 8, 1]
     assert (tmp_path / "jaxtree-bench.md").read_text() == out
 
 

@@ -55,7 +55,7 @@ def read(frame, **given):
     request = recipe_of("auto", None, None, None, given).request
     columns = _read.read(frame, _read.FOR_RISK, request).draft()
     columns.get("bid", np.nan)
-    return columns, "\n".join([*columns.all_notes(), *columns.last_notes()])
+    return columns, "\n".join(map(str, [*columns.all_notes(), *columns.last_notes()]))
 
 
 def one_cell(name, change):
@@ -138,7 +138,7 @@ def test_a_corrupted_reading_fails_its_rows_alone(name):
         frame = frame.rename(columns=VENDORS) if seed % 2 else frame
         columns = read(frame)[0]
         assert list(np.flatnonzero(columns.bad)) == list(rows)
-        assert f"--trust {check}" in columns.problems[rows[0]]
+        assert f'trust="{check}"' in str(columns.problems[rows[0]])
         trusting, notes = read(frame, trust="all")
         assert not trusting.bad.any() and "warning" in notes
 
@@ -168,7 +168,7 @@ def test_the_vendors_vols(factor, words):
     frame = right_reading(1).rename(columns=VENDORS)
     columns, _ = read(frame)
     check_against_vendor(columns, factor * frame.IV.to_numpy())
-    assert words in " ".join([*columns.notes, *columns.last_notes(), columns.refusal])
+    assert words in " ".join(map(str, [*columns.notes, *columns.last_notes(), columns.refusal]))
 
 
 def test_the_vendors_deltas():
