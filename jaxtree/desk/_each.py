@@ -21,10 +21,10 @@ from jaxtree.io._book import GIVES_SPOT
 from jaxtree.io._bridge import Frame, like
 from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import PROBLEM
+from jaxtree.io._exchanges import family, is_index
 from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._schedules import Source
-from jaxtree.reading._exchanges import family, is_index
 
 _NAMES, _ROWS = 64, 2**17  # in one batch, which bounds the memory
 _NEEDED = ("kind", "exercise", "strike", "expiry", "bid", "ask", "price")

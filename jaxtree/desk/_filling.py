@@ -28,8 +28,8 @@ from jaxtree.desk._recipe import Recipe
 from jaxtree.io._cells import mapped
 from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._definitions import QUOTES
+from jaxtree.io._exchanges import family
 from jaxtree.io._quotes import quotes_of
-from jaxtree.reading._exchanges import family
 from jaxtree.reading._listing import listings_of, roots_of, some
 
 _MOST_CHECKED = 200  # underlyings whose calls and puts are compared

@@ -9,7 +9,7 @@ from jaxtree.contracts._clock import DAY
 from jaxtree.core._notes import Flag, Note, note
 from jaxtree.io._cells import mapped, text_of
 from jaxtree.io._columns import Columns
-from jaxtree.reading._exchanges import family, is_index
+from jaxtree.io._exchanges import family, is_index
 
 NEAR = 0.1 * DAY  # two expiries in years are one if they are this near, as files round them
 # The terms that make a contract what it is, besides its expiry. Blank ones count as their default.

@@ -13,7 +13,7 @@ from jaxtree.calibration._stacks import rows_of, stacked_dividends
 from jaxtree.contracts._market import Market, flattened_to
 from jaxtree.core._notes import Flag
 from jaxtree.desk._market import levels_at, statuses
-from jaxtree.reading._exchanges import family, is_adjusted, is_index
+from jaxtree.io._exchanges import family, is_adjusted, is_index
 from jaxtree.reading._listing import some
 
 _LONE_PRICE_SLACK = 0.005  # of spot: a price with no bid and ask is an arbitrage only beyond it

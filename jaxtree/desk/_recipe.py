@@ -16,10 +16,10 @@ from jaxtree.core._notes import Flag
 from jaxtree.desk._products import PRODUCTS, terms_of
 from jaxtree.io._book import PARTS_SETTLEMENTS, request_of
 from jaxtree.io._definitions import EVENTS
+from jaxtree.io._exchanges import family
 from jaxtree.io._model import Model, load_model
 from jaxtree.io._request import Reading, Request
 from jaxtree.io._schedules import Source, loaded
-from jaxtree.reading._exchanges import family
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.core._notes import Flag, note, warning
+from jaxtree.io import _exchanges as exchanges
 from jaxtree.io._cells import NO_DATE, Moments, mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._record import DEFAULT, OTHER_ROWS, RULE, TITLE, step
-from jaxtree.reading import _exchanges as exchanges
 from jaxtree.reading._listing import credit_listings, listings_of
 
 DATES = "expiry_date"

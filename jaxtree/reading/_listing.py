@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.core._notes import Flag, note, warning
+from jaxtree.io import _exchanges as exchanges
 from jaxtree.io._cells import is_blank, mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks, stated_sizes, usual_sizes
 from jaxtree.io._record import DEFAULT, OTHER_ROWS, RULE, TITLE, step
-from jaxtree.reading import _exchanges as exchanges
 from jaxtree.reading._kinds import mark_kinds
 from jaxtree.reading._values import check_values, is_last_trade, is_near
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from jaxtree.io._book import request_of
 from jaxtree.io._cells import mapped, text_of
+from jaxtree.io._exchanges import listing
 from jaxtree.io._request import Reading
-from jaxtree.reading._exchanges import listing
 from jaxtree.reading._read import TO_PRICE_EVERY_ROW, read
 
 

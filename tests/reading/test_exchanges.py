@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxtree as jt
-from jaxtree.reading import _exchanges as exchanges
+from jaxtree.io import _exchanges as exchanges
 
 YORK, BERLIN = "America/New_York", "Europe/Berlin"
 SPECIFIED = {
