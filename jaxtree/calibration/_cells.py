@@ -89,4 +89,6 @@ def newton_step(sums: Array) -> Array:
 
     gaps = np.arange(POINTS)[:, None] - np.arange(POINTS)
     lower: Array = sum((gaps == gap) * (1 + 1e-13 * (gap == 0)) * band(gap) for gap in range(4))
-    return cho_solve((lax.linalg.cholesky(lower, symmetrize_input=False), True), band(None))
+    # Cholesky reads only the lower triangle, but its derivative reads the whole matrix.
+    whole = lower + jnp.tril(lower, -1).T
+    return cho_solve((lax.linalg.cholesky(whole, symmetrize_input=False), True), band(None))
