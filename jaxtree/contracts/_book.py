@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Set
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -23,6 +24,23 @@ from jaxtree.core._labels import is_label
 from jaxtree.core._pytree import Array, Frozen, known, label, static
 
 _TINY = 1e-30  # a smaller number may be 0 in float32
+
+
+@jax.custom_jvp
+def _above_zero(size: Array) -> Array:
+    """A dividend of 0 does not count. Under a derivative it must, or its slope would be 0."""
+    return size
+
+
+@_above_zero.defjvp
+def _above_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return primals[0] + jnp.where(primals[0] == 0, 1e-20, 0.0), tangents[0]
+
+
+def _counted(dividends: Dividends) -> Dividends:
+    sizes = {name: vars(dividends)[name] for name in ("amounts", "fractions")}
+    traced = {n: _above_zero(x) for n, x in sizes.items() if isinstance(x, jax.core.Tracer)}
+    return dividends._with(**traced) if traced else dividends
 
 
 class Due(NamedTuple):
@@ -91,7 +109,7 @@ class Book(Frozen):
             else option.payoff and option.payoff._for_engine(),
             bermudan=bermudan and bermudan._padded(),
             barrier=barrier and (barrier if barrier.times is None else barrier._padded()),
-            dividends=dividends and dividends._padded(amounts=0.0, fractions=0.0),
+            dividends=dividends and _counted(dividends._padded(amounts=0.0, fractions=0.0)),
         )
 
     @property

@@ -97,6 +97,11 @@ class ImpliedTrinomial(NamedTree):
     def with_vol_shift(self, amount: Array, expiry: Array) -> Self:
         return self._with(shift=self.shift + amount)
 
+    def with_nodes_held(self, spot: Array, expiry: Array) -> Self:
+        """So that a shift moves only the odds."""
+        held = self.smile(spot, expiry) + self.shift
+        return self._with(spacing_vol=held if self.spacing_vol is None else self.spacing_vol)
+
     def grid_for(self, step: Step) -> TabulatedGrid:
         spacing, offsets = self._spacing(step), np.arange(-self.steps, self.steps + 1.0)
         spots, upper = jnp.exp(offsets * spacing), offsets >= 0

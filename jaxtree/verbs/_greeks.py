@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxtree.contracts import _features as has
@@ -17,17 +18,22 @@ from jaxtree.contracts._option import Contract
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
+from jaxtree.methods._elementary import root
 from jaxtree.methods.named._plain import grid_of
 from jaxtree.runtime._derivatives import along
 from jaxtree.runtime._loops import side_by_side
-from jaxtree.runtime._plan import Plan
-from jaxtree.trees._auto import Diffusion, SlidingVol
+from jaxtree.runtime._plan import NOTES, Bound, Kernel, Plan
+from jaxtree.trees._auto import Auto, Diffusion, SlidingVol
 from jaxtree.trees._base import EvenTree, Tree
+from jaxtree.trees._brogi import Brogi
+from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.verbs._frames import frame_of
 from jaxtree.verbs._pricing import results, unchecked_book
 
 USUAL = ("price", "delta", "gamma", "theta", "vega", "rho")
 EXTRAS = ("dividend_rho", "vanna", "volga", "charm")
+_JUMPS = has.BARRIERS | has.PAYOFFS  # with any of these, a contract's value may jump with spot
+_SLOPES = ("vega", "rho", "dividend_rho", "vanna", "volga")
 
 
 class Greeks(NamedTuple):
@@ -72,6 +78,8 @@ def _moved(book: Book, moves: dict[str, Array]) -> Book:
     if "time" in moves:
         book = jax.vmap(Book.aged)(book, moves["time"])
     if "vol" in moves:
+        if isinstance(book.tree, ImpliedTrinomial) and book.features & _JUMPS:
+            book = book._with(tree=book.tree.with_nodes_held(book.spot, book.expiry))
         book = book._with(tree=book.tree.with_vol_shift(moves["vol"], book.expiry))
     if "rate" in moves:
         book = book._with(rate=shifted(book.rate, moves["rate"]))
@@ -105,7 +113,8 @@ def _theta(book: Book, terms: Array) -> Array:
     rounding = 16 * jnp.finfo(price.dtype).eps * jnp.maximum(book.spot, book.strike)
     pays = book.pays(book.spot)
     ended = book.exercisable_now() & (pays != 0) & (price <= pays + rounding)
-    ended &= (book.expiry > 0) | (theta > 0)
+    # Rounding may hide all the time value of one that is held, but then it decays slowly.
+    ended &= (theta > 0) | ((book.expiry > 0) & (-theta * book.expiry > 100 * rounding))
     return jnp.where(ended | book.knocked(), 0.0, theta)
 
 
@@ -170,6 +179,36 @@ def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Arra
     return side_by_side([found[name] for name in USUAL + extras])
 
 
+def _limit_of(book: Book) -> Book:
+    """The same contracts on `Auto`, at the vol of the named tree's first step."""
+    variance = jax.vmap(lambda one: _variance_now(one, one.spot))(book)
+    return book._with(tree=Auto(0.2)._with(vol=root(variance)))
+
+
+def _jumps(book: Book) -> Array:
+    return jax.vmap(lambda one: ~one.after_knock_in().uses_only(one.features - _JUMPS))(book)
+
+
+def _choose_both(book: Book) -> Array:
+    """Where a value jumps, a named tree's own slopes miss the nodes that cross the jump.
+
+    They can then have the wrong sign at any number of steps, so `Auto` gives those.
+    """
+    own, limit = routing.choose(book), routing.choose(_limit_of(book))
+    is_needed = (_jumps(book) & (own[:, 0] == 0))[:, None]
+    unclaimed = len(routing.checks(jax.tree.map(lambda x: x[0], book))) + 1
+    code = jnp.where(is_needed & (limit[:, :1] > 0), unclaimed, own[:, :1])
+    return jnp.hstack([code, own[:, 1:], is_needed * limit[:, NOTES:]])
+
+
+def _on_the_tree(kernel: Kernel, are_slopes: tuple[bool, ...], book: Book) -> Array:
+    return jnp.where(_jumps(book)[:, None] & np.array(are_slopes), 0.0, kernel(book))
+
+
+def _in_the_limit(kernel: Kernel, are_slopes: tuple[bool, ...], book: Book) -> Array:
+    return jnp.where(np.array(are_slopes), kernel(_limit_of(book)), 0.0)
+
+
 def chosen_extras(extras: Sequence[str] | str) -> tuple[str, ...]:
     names = EXTRAS if extras == "all" else [extras] if isinstance(extras, str) else extras
     for name in names:
@@ -181,9 +220,19 @@ def chosen_extras(extras: Sequence[str] | str) -> tuple[str, ...]:
 def greeks_plan(book: Book, extras: tuple[str, ...]) -> Plan:
     if "charm" in extras and isinstance(book.tree, SlidingVol):
         raise ValueError("charm needs a stickiness of 1: leave it out of the extra Greeks")
-    return routing.plan(
-        jax.tree.structure(book), len(USUAL + extras), _greeks, extras, tangents=3 + 2 * len(extras)
-    )
+    terms = len(USUAL + extras), _greeks, extras
+    plan = routing.plan(jax.tree.structure(book), *terms, tangents=3 + 2 * len(extras))
+    if not (isinstance(book.tree, EvenTree | Brogi) and book.features & _JUMPS):
+        return plan
+    in_the_limit = book._with(tree=Auto(0.2))
+    limit = routing.plan(jax.tree.structure(in_the_limit), *terms, tangents=3 + 2 * len(extras))
+    are_slopes = tuple(name in _SLOPES for name in USUAL + extras)
+    routes = [
+        route and route._replace(kernel=Bound(part, (route.kernel, are_slopes)))
+        for part, each in ((_on_the_tree, plan), (_in_the_limit, limit))
+        for route in each.routes
+    ]
+    return Plan(_choose_both, tuple(routes), plan.outputs)
 
 
 @usual_promotion
@@ -198,7 +247,8 @@ def greeks(
     """Price, delta, gamma, theta, vega and rho in one pass, on any tree.
 
     Delta and gamma are read from the nodes beside the root, so they are smoother than a named
-    tree's own derivatives. Vega and rho move a curve or a surface in parallel.
+    tree's own derivatives. Its vega and rho are `Auto`'s where there is a barrier, a digital or a
+    payoff function. Vega and rho move a curve or a surface in parallel.
 
     Args:
         extras: Any of `"dividend_rho"`, `"vanna"`, `"volga"` and `"charm"`, or `"all"`.

@@ -13,7 +13,7 @@ taken to meet a lower one at a spot of next to nothing.
 from __future__ import annotations
 
 import dataclasses
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,19 @@ _SCHEMES = {
 }
 _LOWEST = 1e-12  # of the strike: where the lower boundary is put, if there is none
 _FAR = 1e-3  # likewise: below it, its slope of 1 / rate would only magnify our error into rho
+_WIDEST = 2.75  # vol * sqrt(expiry), beyond which it has no true rho at such a rate
 _LOWER_DEPTH = 0.64  # in deviations: the lower boundary's, near expiry
+
+
+@jax.custom_jvp
+def _without_slope(rate: Array, is_lost: Array) -> Array:
+    """Where the boundary sinks too fast to follow, rho is NaN, and the price stands."""
+    return rate
+
+
+@_without_slope.defjvp
+def _without_slope_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return primals[0], jnp.where((primals[1] > 0) & (tangents[0] != 0), jnp.nan, tangents[0])
 
 
 def _pair(upper: Array, lower: Array) -> Array:
@@ -88,6 +100,10 @@ class TwoBoundaries(ExerciseBoundary):
     """It takes what `ExerciseBoundary` leaves, all of which has a negative yield, for a put."""
 
     tile, takes_all, fades = 8, True, False
+    failure = (
+        "it has no true rho, at so high a vol and next to no rate beside a negative yield (or the "
+        "reverse, for a call): give Auto steps, to price it on a lattice"
+    )
 
     @classmethod
     def within(cls, tolerance: float) -> Self:
@@ -106,6 +122,8 @@ class TwoBoundaries(ExerciseBoundary):
 
     def unit_terms(self, *numbers: Array) -> tuple[Array, ...]:
         put, count = UnitPut(*numbers), len(numbers[0])
+        is_lost = (put.spread > _WIDEST) & (jnp.abs(put.rate) < -_FAR * put.carry)
+        put = put._replace(rate=_without_slope(put.rate, 1.0 * is_lost))
         negative = smaller(put.rate, _LOWEST * put.carry)
         negative = jnp.where(negative > _FAR * put.carry, lax.stop_gradient(negative), negative)
         both = UnitPut(*map(_pair, put, (-put.moneyness, put.spread, put.carry, put.rate)))

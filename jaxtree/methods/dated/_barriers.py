@@ -18,6 +18,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._option import CashOrNothing
 from jaxtree.core._pytree import Array
+from jaxtree.core._switches import Reading
 from jaxtree.methods import _rules as rules
 from jaxtree.methods._elementary import fade_out, larger
 from jaxtree.methods._exercise import corrected
@@ -80,7 +81,11 @@ class BarrierOrPayoff(CallOrPut):
             levels += [book.barrier.lower, book.barrier.upper]
         if book.payoff is not None:
             spread = resolution.spread_until(book, book.expiry)
-            found = peaks(book, spread) if has.PAYOFF_FUNCTION in book.features else [book.strike]
+            found = [book.strike]
+            if has.PAYOFF_FUNCTION in book.features:
+                at = jnp.stack(peaks(book, spread))
+                is_own = (at > 0) & (at != book.strike)
+                found = list(jnp.where(is_own, _moving(book, at, 1e-4 * spread * at), at))
             levels += [jnp.where(book.american > 0, peak, 0.0) for peak in found]
         spots = jnp.array(levels, book.spot.dtype)
         return self._with(book=book, levels=spots if book.payoff is None else jnp.sort(spots))
@@ -126,7 +131,8 @@ class BarrierOrPayoff(CallOrPut):
             low, high = parts[:-1].ravel(), parts[1:].ravel()
             found = sampling.find_breaks(pays, low, high, jnp.abs)
             # A break at the strike is known already, and moves with the strike.
-            found = jnp.where(jnp.abs(found - book.strike) < (high - low) * 1e-4, 0.0, back(found))
+            is_strike = jnp.abs(found - book.strike) < (high - low) * 1e-4
+            found = jnp.where(is_strike, 0.0, back(_moving(book, found, (high - low) * 1e-4)))
             breaks += list(found.reshape(_BREAKS, -1))
         return breaks
 
@@ -251,6 +257,27 @@ class BarrierOrPayoff(CallOrPut):
         barrier: Any = self.book.barrier
         corridor = jnp.stack([barrier.lower, barrier.upper]) if self._always_watched else None
         return Anchors(self.levels, self.levels, corridor)
+
+
+def _moving(book: Book, breaks: Array, near: Array) -> Array:
+    """The same spots. One at which the payoff compares two numbers moves as they do."""
+    zero = jnp.zeros_like(book.spot)
+    reading = Reading(lambda time, spot, held: book.pays(spot), zero, zero, zero)
+
+    def gaps(spot: Array) -> Array:
+        found = [jnp.ravel(x.gap) for x in reading(zero, spot, zero)[1] if x.jumps]
+        return jnp.concatenate([jnp.ones(1, zero.dtype), *found])
+
+    def one(spot: Array, near: Array) -> Array:
+        gap, slope = jax.jvp(gaps, (jnp.abs(spot),), (jnp.ones_like(spot),))
+        slope = lax.stop_gradient(slope)
+        is_here = jnp.abs(gap) < (near + 1e-5 * jnp.abs(spot)) * jnp.abs(slope)
+        moves = jnp.where(is_here, gap - lax.stop_gradient(gap), 0.0) / jnp.where(
+            is_here, slope, 1.0
+        )
+        return spot - jnp.sum(moves) / jnp.maximum(is_here.sum(), 1)
+
+    return jax.vmap(one)(breaks, near)
 
 
 def _offer(
