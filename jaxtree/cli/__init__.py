@@ -54,8 +54,10 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. 0: done. 1: done, but some rows or the fit failed. 2: nothing was done."""
     from jaxtree.cli import _signals
+    from jaxtree.cli._options import files_of
     from jaxtree.cli._runtime import runtime
     from jaxtree.cli._terminal import say
+    from jaxtree.io._outputs import refuse_clashes
 
     options = _parser().parse_args(arguments)
     is_own_process = arguments is None and threading.current_thread() is threading.main_thread()
@@ -66,6 +68,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(50_000)
     try:
         with runtime(options):
+            refuse_clashes(*files_of(options))
             return options.run(options)
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -55,7 +55,7 @@ def add_scale(parser: argparse.ArgumentParser) -> None:
 
 def add_cluster(group: Any, shared: str) -> None:
     cluster = group.add_mutually_exclusive_group()
-    about = f"share {shared} among N local Dask workers"
+    about = f"share {shared} among N processes on this machine"
     cluster.add_argument("--workers", type=_options.up_to(512), metavar="N", help=about)
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="or among a Dask cluster's")
 

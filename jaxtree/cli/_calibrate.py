@@ -19,7 +19,7 @@ from jaxtree.cli._runtime import add_runtime
 from jaxtree.desk._chains import chain_in
 from jaxtree.desk._fitting import MODELS, ChainFit, Choices, fit_chain
 from jaxtree.desk._recipe import TREE_SETTINGS
-from jaxtree.io._model import save_model
+from jaxtree.io._model import models_in, refuse_other_file, save_model
 from jaxtree.io._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
 from jaxtree.trees._local_vol import LocalVol
@@ -151,6 +151,11 @@ def _summary(found: ChainFit) -> list[str]:
 def run(options: _options.Options) -> int:
     if options.output:
         check_target(options.output, (".json",))
+        refuse_other_file(options.output)
+        if not options.each_underlying and models_in(options.output):
+            raise ValueError(
+                f"{options.output} holds many underlyings' models: choose another name"
+            )
     if options.report:
         check_picture(options.report)
     if options.residuals:

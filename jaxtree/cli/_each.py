@@ -10,7 +10,8 @@ from jaxtree.desk._chains import chains_in
 from jaxtree.desk._each import fit_each
 from jaxtree.desk._fitting import Choices
 from jaxtree.desk._recipe import Recipe
-from jaxtree.io._model import save_model
+from jaxtree.io._model import models_in, save_model
+from jaxtree.io._outputs import is_same
 from jaxtree.io._reader import extra
 from jaxtree.io._writer import check_target, write_frames
 
@@ -42,7 +43,7 @@ def run(options: _options.Options, recipe: Recipe, choices: Choices) -> int:
             raise ValueError(f"--{name} is for one underlying: leave it out, or --each-underlying")
     if options.summary:
         check_target(options.summary)
-    if options.workers or options.scheduler:
+    if options.scheduler:
         extra("distributed", "dask")
     cluster = options.workers, options.scheduler, options.device
     with _terminal.progress("fitting") as report:
@@ -54,7 +55,13 @@ def run(options: _options.Options, recipe: Recipe, choices: Choices) -> int:
     ]
     summary = pd.concat([found.summary, pd.DataFrame(lost)]) if lost else found.summary
     if options.output and found.models:
-        save_model(options.output, found.models)
+        # A name that fails keeps its earlier model, as does any of the start's that is not here.
+        is_refit = options.start is not None and is_same(options.start, options.output)
+        failed = set(summary["underlying"]) - found.models.keys()
+        kept = {
+            name: x for name, x in models_in(options.output).items() if name in failed or is_refit
+        }
+        save_model(options.output, kept | found.models)
     for table, target in ((found.quotes, options.residuals), (summary, options.summary)):
         if target:
             write_frames([table], target)

@@ -27,6 +27,16 @@ Options = argparse.Namespace
 
 COLUMNS = [name for name, column in BOOK.items() if column.about]
 CONTRACT = [name for name in COLUMNS if not BOOK[name].positional]
+_OUTPUTS = (
+    "output",
+    "positions",
+    "residuals",
+    "summary",
+    "report",
+    "heatmap",
+    "vega_map",
+    "waterfall",
+)
 WHOLE_COLUMNS = "values for whole columns, in place of the book's"
 
 
@@ -134,8 +144,10 @@ def add_book(parser: argparse.ArgumentParser, written: str) -> None:
     parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=written)
 
 
-def add_model(group: Any) -> None:
+def add_model(group: Any, more: Any) -> None:
     group.add_argument("--model", type=Path, metavar="FILE", help="a model that calibrate saved")
+    about = "let that model price these underlyings too, with commas between"
+    more.add_argument("--model-for", metavar="NAMES", help=about)
 
 
 def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: bool = True) -> None:
@@ -144,7 +156,7 @@ def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: b
     about = f"one of {', '.join(TREES)} (default {default})"
     choice.add_argument("--tree", choices=TREES, default=default, metavar="NAME", help=about)
     if model:
-        add_model(choice)
+        add_model(choice, group)
     group.add_argument("--steps", type=int, metavar="N", help="time steps")
     about = "for auto: more digits, as a share of the strike, down to 1e-8"
     group.add_argument("--tolerance", type=float, metavar="X", help=about)
@@ -186,6 +198,15 @@ def add_settlement(group: Any) -> None:
     group.add_argument("--settlement", type=int, metavar="DAYS", help=about)
 
 
+def files_of(options: Options) -> tuple[list[Path], list[Path]]:
+    """Those that the command reads, and those that it writes."""
+    paths = {name: x for name, x in vars(options).items() if isinstance(x, Path)}
+    outputs = [paths.pop(name) for name in _OUTPUTS if name in paths]
+    paths.pop("start", None)  # a refit may take the place of the model that it sets out from
+    own = [*(vars(options).get("before") or ()), *(vars(options).get("after") or ())]
+    return [*paths.values(), *(Path(value) for _, value in own)], outputs
+
+
 def given(options: Options) -> dict[str, Any]:
     return {name: value for name in COLUMNS if (value := getattr(options, name, None)) is not None}
 
@@ -193,7 +214,8 @@ def given(options: Options) -> dict[str, Any]:
 def recipe(options: Options, **overrides: Any) -> Recipe:
     chosen = vars(options) | overrides
     settings = {
-        name: chosen.get(name) for name in (*TREE_SETTINGS, *CLOCK_SETTINGS, *Reading._fields)
+        name: chosen.get(name)
+        for name in (*TREE_SETTINGS, *CLOCK_SETTINGS, "model_for", *Reading._fields)
     }
     settings |= {name: dict(settings[name] or ()) for name in ("columns", "units")}
     words = settings["words"] or ()

@@ -1,10 +1,14 @@
-"""Tasks run here, or shared among the workers of a Dask cluster."""
+"""Tasks run here, in several processes on this machine, or on the user's Dask cluster."""
 
 from __future__ import annotations
 
-import contextlib
 import itertools
+import multiprocessing
+import os
+import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
 from typing import Any, NamedTuple
 
 import jax
@@ -39,45 +43,72 @@ def _take_device(name: str | None, turn: Turn) -> list[Any]:
     return [devices[own]]
 
 
-def _run_on_worker(setting: Setting, turns: dict[str, Turn], function: Any, *task: Any) -> Any:
+def _run(setting: Setting, turn: Turn, function: Any, *task: Any) -> Any:
     if not setting.cached:
         cache.use_folder(None)
-    elif cache.current_folder() is None:
-        with contextlib.suppress(ValueError):
-            cache.enable_cache()
     in_a_command.set(setting.is_a_command)
-    turn = turns.get(extra("distributed", "dask").get_worker().address, Turn())
     with jax.enable_x64(setting.x64), on_devices(_take_device(setting.device, turn)):
         return function(*task)
 
 
-@contextlib.contextmanager
-def _client(workers: int | None, scheduler: str | None) -> Iterator[Any]:
+def _run_on_dask(setting: Setting, turns: dict[str, Turn], *task: Any) -> Any:
+    return _run(
+        setting, turns.get(extra("distributed", "dask").get_worker().address, Turn()), *task
+    )
+
+
+_turn = Turn()  # of this process, if it is a local worker
+
+
+def _start_worker(started: Any, workers: int) -> None:
+    global _turn
+    with started.get_lock():
+        _turn, started.value = Turn(started.value, workers), started.value + 1
+    os.environ["JAXTREE_THREADS"] = str(max(cores() // workers, 1))
+    # Each worker sees every GPU, and must not claim the memory of those it leaves alone.
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def end_with_parent() -> None:
+        multiprocessing.parent_process().join()  # type: ignore[union-attr]
+        os._exit(1)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+def _run_locally(setting: Setting, *task: Any) -> Any:
+    return _run(setting, _turn, *task)
+
+
+def _on_processes(setting: Setting, tasks: list[tuple[Any, ...]], workers: int) -> Iterator[Any]:
+    """They are reached by pipes, so no other user of the machine can send them anything."""
+    context, workers = multiprocessing.get_context("spawn"), min(workers, len(tasks))
+    pool = futures.ProcessPoolExecutor(
+        workers, context, _start_worker, (context.Value("i"), workers)
+    )
+    try:
+        pending = futures.as_completed([pool.submit(_run_locally, setting, *x) for x in tasks])
+        yield from (future.result() for future in pending)
+    except futures.BrokenExecutor:
+        raise OSError("a worker died, perhaps short of memory: run it again, to go on") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(setting: Setting, tasks: list[tuple[Any, ...]], scheduler: str) -> Iterator[Any]:
     distributed = extra("distributed", "dask")
-    with contextlib.ExitStack() as stack:
-        if scheduler is None:
-            assert workers
-            environment = {"JAXTREE_THREADS": str(max(cores() // workers, 1))}
-            # Each worker sees every GPU, and must not claim the memory of those it leaves alone.
-            environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-            scheduler = stack.enter_context(
-                distributed.LocalCluster(
-                    n_workers=workers,
-                    threads_per_worker=1,
-                    host="127.0.0.1",
-                    dashboard_address=None,
-                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-                    memory_limit=0,
-                    silence_logs=50,
-                    env=environment,
-                )
-            )
+    try:
+        client = distributed.Client(scheduler, timeout=20)
+    except OSError:
+        raise OSError(f"no Dask scheduler answers at {scheduler}") from None
+    with client:
+        turns = _turns(client.nthreads())
+        # Dask runs a task again if its worker dies; a result is dropped as soon as it is read.
+        pending = distributed.as_completed(
+            [client.submit(_run_on_dask, setting, turns, *task, pure=False) for task in tasks]
+        )
         try:
-            client = stack.enter_context(distributed.Client(scheduler, timeout=20))
-        except OSError:
-            raise OSError(f"no Dask scheduler answers at {scheduler}") from None
-        try:
-            yield client
+            yield from (future.result() for future in pending)
         except distributed.KilledWorker as error:
             raise OSError(f"workers keep dying, perhaps short of memory: {error}") from None
 
@@ -96,19 +127,10 @@ def shared_out(
     device: str | None,
 ) -> Iterator[Any]:
     """`function(*task)` for each task, in the order in which they end."""
-    if not tasks or not (workers or scheduler):
-        yield from (function(*task) for task in tasks)
-        return
-    with _client(workers, scheduler) as client:
-        setting = Setting(
-            is_double(), device, cache.current_folder() is not None, in_a_command.get()
-        )
-        turns = _turns(client.nthreads())
-        futures = [
-            client.submit(_run_on_worker, setting, turns, function, *task, pure=False)
-            for task in tasks
-        ]
-        # Dask runs a task again if its worker dies; a result is dropped as soon as it is read.
-        completed = extra("distributed", "dask").as_completed(futures)
-        del futures
-        yield from (future.result() for future in completed)
+    setting = Setting(is_double(), device, cache.current_folder() is not None, in_a_command.get())
+    calls = [(function, *task) for task in tasks]
+    if tasks and scheduler:
+        return _on_cluster(setting, calls, scheduler)
+    if tasks and workers:
+        return _on_processes(setting, calls, workers)
+    return (function(*task) for task in tasks)

@@ -1,26 +1,28 @@
-"""A folder of files through one job: here, or on a Dask cluster, and again after a failure."""
+"""A folder of files through one job: here, or on several workers, and again after a failure."""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
-import inspect
+import importlib.metadata
 import json
 import os
 import pickle
 import re
 import shutil
-import sys
 import urllib.parse
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from jaxtree.core._notes import note, warning
 from jaxtree.desk._cluster import shared_out
+from jaxtree.desk._products import PRODUCTS
 from jaxtree.desk._stream import Job, Tally
 from jaxtree.io import _archives as archives
 from jaxtree.io._joining import joined
+from jaxtree.io._outputs import refuse_foreign_table
 from jaxtree.io._reader import extra
 from jaxtree.io._writer import FORMATS, check_target, whole_or_nothing, write_frames
 from jaxtree.runtime import _cache as cache
@@ -76,42 +78,65 @@ def _run_partition(
         write_frames(frames, target)
     except ValueError as error:
         raise ValueError(f"{source.name}: {error}") from None
+    notes = [(x.is_warning, x.code, x.words) for x in tally.notes]
+    content = {"key": key, "made": _digest(target), "rows": tally.rows}
     with whole_or_nothing(receipt) as scratch:
-        content = {
-            "key": key,
-            "rows": tally.rows,
-            "problems": tally.problems,
-            "notes": [(x.is_warning, x.code, x.words) for x in tally.notes],
-        }
-        scratch.write_text(json.dumps(content))
+        scratch.write_text(json.dumps(content | {"problems": tally.problems, "notes": notes}))
     return tally
 
 
-def _finished(target: Path, receipt: Path, key: str) -> Tally | None:
-    with contextlib.suppress(OSError, ValueError, KeyError):
-        content = json.loads(receipt.read_text())
-        if content["key"] == key and target.is_file():
-            notes = [
-                (warning if warns else note)(code, "{words}", words=words)
-                for warns, code, words in content["notes"]
-            ]
-            return Tally(content["rows"], Counter(content["problems"]), notes)
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _receipt_of(name: Path) -> Path:
+    return Path(_RECEIPTS, hashlib.sha256(str(name).encode()).hexdigest()[:24])
+
+
+def _receipt(folder: Path, name: Path) -> dict[str, Any] | None:
+    """That of a file, if we wrote it and nobody has changed it since."""
+    with contextlib.suppress(OSError, ValueError):
+        content = json.loads((folder / _receipt_of(name)).read_text())
+        if content.get("made", made := _digest(folder / name)) == made:
+            return content
     return None
 
 
-def _publish(work: Path, target: Path, parts: list[Path]) -> None:
-    for path in list(work.rglob("*")):  # a killed worker's scraps, or an earlier run's partitions
-        if path.is_file() and path not in parts and _RECEIPTS not in path.relative_to(work).parts:
-            path.unlink()
-    (work / FINISHED).touch()
-    if target.exists():
-        old = work.with_suffix(".replaced")
-        shutil.rmtree(old, ignore_errors=True)
-        target.rename(old)
-        work.rename(target)
-        shutil.rmtree(old)
-    else:
-        work.rename(target)
+def _finished(folder: Path, name: Path, key: str) -> Tally | None:
+    if (content := _receipt(folder, name)) is None or content["key"] != key:
+        return None
+    notes = [
+        (warning if warns else note)(code, "{words}", words=words)
+        for warns, code, words in content["notes"]
+    ]
+    return Tally(content["rows"], Counter(content["problems"]), notes)
+
+
+def _settings(job: Job, one_file: bool) -> bytes:
+    """All that a result depends on, but for its own file."""
+    product = job.recipe.product
+    if product and product not in PRODUCTS.values():
+        return os.urandom(32)  # the user's rules may read anything, so nothing is reused
+    versions = [importlib.metadata.version(x) for x in ("jax", "numpy", "pandas", "holidays")]
+    return pickle.dumps((cache.SOURCE, versions, is_double(), one_file, job))
+
+
+def _publish(work: Path, target: Path, names: list[Path]) -> None:
+    """Move the new parts in, and remove our own earlier ones. All else there stays."""
+    (target / _RECEIPTS).mkdir(parents=True, exist_ok=True)
+    (target / FINISHED).unlink(missing_ok=True)
+    present = {path.relative_to(target) for path in target.rglob("*") if path.is_file()}
+    for name in present - set(names):
+        if _receipt(target, name) is not None:
+            (target / name).unlink()
+            (target / _receipt_of(name)).unlink()
+    for name in names:
+        if (work / _receipt_of(name)).exists():
+            (target / name).parent.mkdir(parents=True, exist_ok=True)
+            for made in (name, _receipt_of(name)):
+                (work / made).replace(target / made)
+    (target / FINISHED).touch()
 
 
 def run_partitioned(
@@ -127,12 +152,13 @@ def run_partitioned(
 
     Work is kept in a hidden folder beside it until every partition is done.
     """
-    if workers or scheduler:
+    if scheduler:
         extra("distributed", "dask")
     source, target = source.resolve(), target.resolve()
     one_file = target.suffix.lower() in FORMATS and not target.is_dir()
     if one_file:
         check_target(target)
+        refuse_foreign_table(target)
     elif (
         target.exists()
         and not (target / _RECEIPTS).is_dir()
@@ -145,12 +171,7 @@ def run_partitioned(
         raise ValueError("the output and the input must not lie within one another")
     sources, work = partitions(source), target.with_name(f".{target.name}.unfinished")
     (work / _RECEIPTS).mkdir(parents=True, exist_ok=True)
-    x64, tally, tasks, parts = is_double(), Tally(), [], []
-    product = job.recipe.product  # whose rules may have been edited since the last run
-    rules = product and inspect.getsource(sys.modules[product.__module__])
-    settings = pickle.dumps((cache.SOURCE, x64, one_file, repr(job), job.recipe.all_models, rules, [
-        table.to_csv() for table in (job.recipe.dividends, job.recipe.curve) if table is not None
-    ]))  # fmt: skip
+    settings, tally, tasks, names = _settings(job, one_file), Tally(), [], []
     for path in sources:
         name = path.relative_to(source if source.is_dir() else source.parent)
         ending = ".parquet" if one_file or name.suffix == ".pq" else name.suffix.lower()
@@ -159,21 +180,19 @@ def run_partitioned(
             if ending == name.suffix.lower() and ending in FORMATS
             else Path(f"{name}{ending if ending in FORMATS else '.csv'}")
         )
-        stamp = f"{name} {path.stat().st_size} {path.stat().st_mtime_ns}".encode()
-        key = hashlib.sha256(settings + stamp).hexdigest()
-        receipt = Path(_RECEIPTS, hashlib.sha256(str(name).encode()).hexdigest()[:24])
+        key = hashlib.sha256(settings + f"{name} {_digest(path)}".encode()).hexdigest()
+        receipt = _receipt_of(name)
         (work / name).parent.mkdir(parents=True, exist_ok=True)
-        parts.append(work / name)
-        done = _finished(work / name, work / receipt, key)
-        if done is None and (done := _finished(target / name, target / receipt, key)):
-            for kept in (name, receipt):
-                with whole_or_nothing(work / kept) as scratch:
-                    try:
-                        os.link(target / kept, scratch)
-                    except OSError:
-                        shutil.copy2(target / kept, scratch)
+        names.append(name)
+        if (target / name).exists() and _receipt(target, name) is None:
+            raise ValueError(
+                f"{target / name} is not as jaxtree wrote it, and would be lost: move it away"
+            )
+        if (done := _finished(work, name, key)) is None:
+            for scrap in (receipt, name):
+                (work / scrap).unlink(missing_ok=True)
+            done = _finished(target, name, key)
         if done is None:
-            (work / receipt).unlink(missing_ok=True)
             tasks.append((job, path, work / name, work / receipt, key, keys_of(name), not one_file))
         else:
             tally.add(done)
@@ -190,8 +209,8 @@ def run_partitioned(
         tally.add(done)
         report((skipped + number) / len(sources))
     if one_file:
-        write_frames(joined(parts), target)
-        shutil.rmtree(work)
+        write_frames(joined([work / name for name in names]), target)
     else:
-        _publish(work, target, parts)
+        _publish(work, target, names)
+    shutil.rmtree(work)
     return tally

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 import math
 import os
 import re
@@ -15,6 +16,7 @@ import pandas as pd
 
 from jaxtree.io import _scratch
 from jaxtree.io._cells import distinct
+from jaxtree.io._outputs import SHEET, refuse_foreign_table
 from jaxtree.io._reader import FilePath, extra
 
 FORMATS = (".csv", ".tsv", ".parquet", ".xlsx")
@@ -96,7 +98,7 @@ def _write_excel(frames: Iterable[pd.DataFrame], path: Path) -> None:
         if sum(map(len, whole)) > _EXCEL_ROWS:
             raise ValueError(f"a sheet holds {_EXCEL_ROWS:,} rows: write .csv or .parquet instead")
     book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("jaxtree")
+    sheet = book.create_sheet(SHEET)
 
     def cell(value: Any) -> Any:
         if isinstance(value, bytes):
@@ -123,8 +125,11 @@ def _write_excel(frames: Iterable[pd.DataFrame], path: Path) -> None:
 def write_frames(frames: Iterable[pd.DataFrame], path: FilePath) -> None:
     """Write frames with the same columns as one table, in the format that the name ends in."""
     check_target(path)
-    ending = Path(path).suffix.lower()
+    ending, frames = Path(path).suffix.lower(), iter(frames)
     with whole_or_nothing(path) as scratch:
+        first = list(itertools.islice(frames, 1))
+        refuse_foreign_table(Path(path), first[0].columns if first else None)
+        frames = itertools.chain(first, frames)
         if ending == ".parquet":
             _write_parquet(frames, scratch)
         elif ending == ".xlsx":
