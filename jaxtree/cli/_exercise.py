@@ -22,7 +22,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     _options.add_book(parser, "write every row, with its action, gain and critical spot")
     parser.add_argument("--all", action="store_true", help="show those to hold, too")
     group = parser.add_argument_group("the market")
-    _options.add_model(group)
+    _options.add_model(group, group)
     _options.add_schedules(group)
     _options.add_settlement(group)
     _options.add_columns(parser, _options.COLUMNS, _options.WHOLE_COLUMNS)

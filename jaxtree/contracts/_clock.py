@@ -28,10 +28,11 @@ MOST_EVENTS = 256  # of one contract
 MOVE_BOUNDS = (1e-4, 1.0)  # beyond 1, a move is more likely a percentage
 
 
-def _years_to(today: np.ndarray, events: np.ndarray) -> np.ndarray:
+def _years_to(today: np.ndarray, events: np.ndarray, hours: calendars.Hours) -> np.ndarray:
     """In whole days from a bare date, as its expiries are; from a time of day, exactly."""
-    exact = np.where(events == events.astype("M8[D]"), events + calendars.OPEN, events) - today
-    whole = calendars.years_to_events(today, events)
+    at_the_open = events + calendars.time_of(hours.open)
+    exact = np.where(events == events.astype("M8[D]"), at_the_open, events) - today
+    whole = calendars.years_to_events(today, events, hours.close)
     return np.where(today == today.astype("M8[D]"), whole, exact / np.timedelta64(365, "D"))
 
 
@@ -97,7 +98,7 @@ class Clock(has.Term):
             exchange: Its code in the `holidays` package, which knows its holidays and half days.
             closed: What a closed day weighs against a trading day, from 0 to 1.
             events: A `Clock` of them, or a mapping from each one's date to its move. A bare date
-                means before that day's open; a time from 16:00 on means after its close.
+                means before that day's open; a time from its close on means after it.
 
         >>> import jaxtree as jt
         >>> friday = jt.Clock.trading("2026-03-13", events={"2026-03-17 16:05": 0.06})
@@ -108,13 +109,18 @@ class Clock(has.Term):
         if isinstance(events, Mapping):
             dates = calendars.moments_of(np.array(list(events), object), exchange, "an event")
             order, moves = np.argsort(dates), as_numbers(list(events.values()), "moves", 1)
-            events = cls(_years_to(today[..., None], dates[order]), moves[order])
+            events = cls(
+                _years_to(today[..., None], dates[order], calendars.hours_of(exchange)),
+                moves[order],
+            )
         if not isinstance(events, Clock | None):
             raise ValueError(
                 f"events is {events!r}: give a mapping from dates to moves, or a jt.Clock"
             )
         events = events or cls()
-        return cls(events.events, events.moves, closed, *calendars.last_close(today), exchange)
+        return cls(
+            events.events, events.moves, closed, *calendars.last_close(today, exchange), exchange
+        )
 
     def years(self, time: Numbers) -> Array:
         """The clock's years that go by in so many calendar years. Events add none."""

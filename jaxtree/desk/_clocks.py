@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.contracts._calendar import calendar, last_close, moments_of
+from jaxtree.contracts._calendar import last_close, moments_of, settlement_days
 from jaxtree.contracts._clock import DAY, MOST_EVENTS, Clock
 from jaxtree.contracts._market import Curve, accrued_over
 from jaxtree.core._notes import Flag, Note, note, warning
@@ -83,7 +83,7 @@ class ClockRows:
             self.moves[row] = np.repeat(self.moves[row], count[row])
         if recipe.events is not None:
             held = pd.unique(columns["underlying"])
-            schedule = Schedule(recipe.events, "events", columns.conventions, held)
+            schedule = Schedule(recipe.events, "events", columns.conventions, held, recipe.close)
             ends = np.nan_to_num(last_day(columns["quote_date"], columns["expiry"])) + 1e-9
             for _, rows, found in by_underlying(schedule):
                 times, sizes = found.get("move", (np.zeros(0),) * 2)
@@ -147,7 +147,10 @@ def clock_for_a_fit(
         table = pd.DataFrame({"date": dates, "move": np.resize(sizes or [""], len(dates))})
     today = None if pd.isna(today) else today
     if table is not None and len(table):
-        schedule, expiries = Schedule(table, "events", Conventions(), [name]), chain["expiry"]
+        schedule, expiries = (
+            Schedule(table, "events", Conventions(), [name], recipe.close),
+            chain["expiry"],
+        )
         times, moves = schedule.of(name, today).get("move", (np.zeros(0),) * 2)
         expiries = np.unique(expiries[expiries > 0])
         ends = last_day(np.array(today or "NaT", "M8[us]"), expiries)
@@ -183,9 +186,9 @@ class Settlement:
 
     def __init__(self, columns: Columns, recipe: Recipe):
         exchange, today = exchange_of(recipe), _today(columns, f"{Flag('settlement')}")
-        self.calendar, self.lag = calendar(exchange), recipe.settlement or 0
+        self.exchange, self.lag = exchange, recipe.settlement or 0
         today = moments_of(today, exchange, "quote_date")
-        day, passed = last_close(today)
+        day, passed = last_close(today, exchange)
         self.day, self.expiry = today.astype("M8[D]").astype(int), np.nan_to_num(columns["expiry"])
         self.to_close = self.day - day - passed  # today's, in days
 
@@ -198,6 +201,6 @@ class Settlement:
         days = np.arange(_DAILY_KNOTS) + (to_close <= 0)
         days = np.hstack([days, np.maximum(last, days[:, -1:] + 1)])
         times = np.where((days == last) & (expiry > 0), expiry, days + to_close) * DAY
-        paid = self.calendar.later((self.day[rows, None] + days).astype(int), self.lag)
-        waits = (paid - self.calendar.later(self.day[rows, None], self.lag)) * DAY
+        paid = settlement_days(self.exchange, (self.day[rows, None] + days).astype(int), self.lag)
+        waits = (paid - settlement_days(self.exchange, self.day[rows, None], self.lag)) * DAY
         return Curve(times, accrued_over(level, waits) / times)

@@ -16,7 +16,7 @@ import pandas as pd
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._calendar import calendar, moments_of
+from jaxtree.contracts._calendar import HOURS, calendar, hours_of, moments_of, settlement_days
 from jaxtree.contracts._clock import DAY
 from jaxtree.contracts._forwards import accrued_to, log_forward
 from jaxtree.core._notes import Flag, note, told
@@ -47,7 +47,9 @@ _POINTS, _REACH = np.polynomial.legendre.leggauss(20), 6.0  # on each side of th
 # Shares of the strike: `Auto`'s errors beside a boundary, by its formula and on its lattice.
 _PLAIN_ERROR, _LATTICE_ERROR = 1e-6, 1e-5
 _DEPTHS = np.append(0.0, np.geomspace(0.004, 4.0, 7))  # in log spot, where a change is looked for
-_HALVINGS, _AT_ONCE = 9, 4096
+_HALVINGS, _THIRDS, _AT_ONCE = 9, 12, 4096
+# In New York: the days on which each lag from a trade to its cash came in.
+_LAGS = {"1900-01-01": 3, "2017-09-05": 2, "2024-05-28": 1}
 _SAME_DAY = 0.15 * DAY  # so that an ex-date of 0.0028 years is tomorrow's
 
 
@@ -57,11 +59,19 @@ def _rows_of(book: Book, rows: Any) -> Book:
 
 
 class _Wait:
-    """Some calls and puts, and a wait of so many years, or until expiry."""
+    """Some calls and puts, and a wait of so many years, or until expiry.
 
-    def __init__(self, book: Book, years: float):
+    The wait puts off the cash for the shares by `delay` years, which is not always as long.
+    """
+
+    def __init__(self, book: Book, years: float, delay: float):
         self.book, self.years, self.lived = book, years, np.minimum(years, book.expiry)
         self.sign, self.discount = 2 * book.call - 1, np.exp(-accrued_to(book.rate, self.lived))
+        put_off = np.where(book.expiry < years - 1e-9, self.lived, delay)
+        self.cash, self.shares = (
+            np.exp(accrued_to(x, self.lived) - accrued_to(x, put_off))
+            for x in (book.rate, book.carry)
+        )
         self.spread = np.sqrt(np.asarray(jax.vmap(Auto.variance_until)(book.tree, self.lived)))
         self.fixed = np.zeros(len(book.spot))  # the part of spot by then that has no vol
         if (paid := book.dividends) is not None and paid.model != "proportional":
@@ -75,7 +85,8 @@ class _Wait:
     def carry(self, spot: np.ndarray) -> np.ndarray:
         """What exercise now gains over a promise to exercise after the wait."""
         strike = self.book.strike
-        return self.sign * (spot - strike - self.discount * (self.forward(spot) - strike))
+        later = self.shares * self.forward(spot) - self.cash * strike
+        return self.sign * (spot - strike - self.discount * later)
 
     def gain(self, spot: np.ndarray, rows: Any = True) -> np.ndarray:
         """Of exercise over holding, for these `rows`. For the others it is only the carry."""
@@ -93,13 +104,24 @@ class _Wait:
         insurance = np.sum(counts * weights * (prices - self.sign * (spots - strike)), axis=0)
         return self.carry(spot) - self.discount * insurance / weights.sum(axis=0)
 
+    def _at(self, depth: np.ndarray) -> np.ndarray:
+        return self.book.strike * np.exp(self.sign * depth)
+
+    def _best_depth(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Between two boundaries the gain has one peak, short of where the carry turns. With it."""
+        book = self.book
+        rate, carry = (accrued_to(x, self.lived) for x in (book.rate, book.carry))
+        low, high = np.zeros(len(rows)), np.where(rows, np.abs(np.log(rate / carry)), 0.0)
+        for _ in range(_THIRDS):
+            near, far = (2 * low + high) / 3, (low + 2 * high) / 3
+            is_deeper = self.gain(self._at(far), rows) > self.gain(self._at(near), rows)
+            low, high = np.where(is_deeper, near, low), np.where(is_deeper, high, far)
+        return (low + high) / 2, self.gain(self._at((low + high) / 2), rows)
+
     def critical_spot(self, gain: np.ndarray) -> np.ndarray:
-        """Where the gain changes sign: nearest the strike, among the spots on today's side."""
-
-        def at(depth: np.ndarray) -> np.ndarray:
-            return self.book.strike * np.exp(self.sign * depth)
-
-        depth = self.sign * np.log(np.maximum(self.book.spot, 1e-30) / self.book.strike)
+        """Where the gain changes sign: the edge of the exercise region that today's spot faces."""
+        at, book = self._at, self.book
+        depth = self.sign * np.log(np.maximum(book.spot, 1e-30) / book.strike)
         low, high = np.zeros_like(gain), np.where(gain > 0, depth, np.nan)
         gains = np.stack([np.full_like(gain, -np.inf), gain])
         for rung in _DEPTHS:  # today's spot is the last rung for those that gain there
@@ -108,7 +130,13 @@ class _Wait:
             is_past, is_short = rows & (found > 0), ~(high <= rung) & ~(rows & (found > 0))
             low, high = np.where(is_short, rung, low), np.where(is_past, rung, high)
             gains = np.where([is_short, is_past], np.where(rows, found, -np.inf), gains)
-        rows = high > low
+        are_negative = [accrued_to(x, self.lived) < 0 for x in (book.rate, book.carry)]
+        if (has_two := are_negative[0] & are_negative[1] & ~(gain > 0)).any():
+            best, most = self._best_depth(has_two)
+            has_two &= most > 0
+            low, high = np.where(has_two, depth, low), np.where(has_two, best, high)
+            gains = np.where(has_two, [np.full_like(gain, -np.inf), most], gains)
+        rows = np.abs(high - low) > 0
         for _ in range(_HALVINGS if rows.any() else 0):
             middle = np.nan_to_num((low + high) / 2)
             found = self.gain(at(middle), rows)
@@ -122,12 +150,13 @@ class _Wait:
         book, spot = self.book, self.book.spot
         unpaid = self.discount * self.forward(spot, book._with(dividends=None))
         dividend = unpaid - self.discount * self.forward(spot)
-        parts = self.sign * np.stack([dividend, book.strike * (self.discount - 1), spot - unpaid])
+        interest = book.strike * (self.cash * self.discount - 1)
+        parts = self.sign * np.stack([dividend, interest, spot - self.shares * unpaid])
         return np.where(parts.max(axis=0) > 1e-9 * spot, _REASONS[parts.argmax(axis=0)], "")
 
 
-def _decided(book: Book, years: float) -> dict[str, np.ndarray]:
-    wait, is_live = _Wait(book, years), book.expiry > 0
+def _decided(book: Book, years: float, delay: float) -> dict[str, np.ndarray]:
+    wait, is_live = _Wait(book, years, delay), book.expiry > 0
     pays, gain = wait.sign * (book.spot - book.strike), wait.gain(book.spot)
     is_plain = np.asarray(jax.vmap(lambda one: one.uses_only({has.EARLY_EXERCISE}))(book))
     error = np.where(is_plain | (book.expiry <= years), _PLAIN_ERROR, _LATTICE_ERROR) * book.strike
@@ -142,14 +171,23 @@ def _decided(book: Book, years: float) -> dict[str, np.ndarray]:
     return found | dict(zip(_NUMBERS, numbers, strict=True))
 
 
-def _days_to_next_chance(columns: Columns, recipe: Recipe) -> np.ndarray:
+def _days_to_next_chance(columns: Columns, recipe: Recipe) -> tuple[np.ndarray, np.ndarray]:
+    """And by how many days more than that the wait puts off the cash."""
     today, days = columns["quote_date"].astype("M8[D]"), np.ones(columns.count)
+    further = np.zeros(columns.count)
     is_dated = ~np.isnat(today) & (columns["venue"] != "crypto")
     if is_dated.any():
         exchange = exchange_of(recipe)
         moments_of(today[is_dated], exchange, "quote_date")
         day = today[is_dated].astype(int)
         days[is_dated] = calendar(exchange).later(day, 1) - day
+        if recipe.settlement is None and hours_of(exchange) == HOURS["XNYS"]:
+            is_share = is_dated & ~np.isin(columns["venue"], ("futures", "abroad", "india"))
+            for start, lag in _LAGS.items():
+                rows = is_share & (columns["futures"] != "true") & (today >= np.datetime64(start))
+                ends = today[rows].astype(int), (today[rows].astype(int) + days[rows]).astype(int)
+                now, then = (settlement_days(exchange, x, lag) for x in ends)
+                further[rows] = then - now - days[rows]
         columns.note(
             note(
                 "next chance",
@@ -166,7 +204,7 @@ def _days_to_next_chance(columns: Columns, recipe: Recipe) -> np.ndarray:
                 Flag("quote_date"),
             )
         )
-    return days
+    return days, further
 
 
 def _waits(book: Book, days: np.ndarray) -> np.ndarray:
@@ -180,9 +218,10 @@ def _waits(book: Book, days: np.ndarray) -> np.ndarray:
 
 def exercise_of(source: FilePath | pd.DataFrame, recipe: Recipe) -> tuple[pd.DataFrame, Positions]:
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        held = Positions.of(source, recipe, needs_quantity=False)
+        held = Positions.of(source, recipe, for_exercise=True)
         columns = held.columns
-        days, is_american = _days_to_next_chance(columns, recipe), columns["exercise"] == "american"
+        days, further = _days_to_next_chance(columns, recipe)
+        is_american = columns["exercise"] == "american"
         found = {name: np.full(columns.count, "", object) for name in ("action", "reason")}
         found |= {name: np.full(columns.count, np.nan) for name in _NUMBERS}
         for rows, option, market, tree in held.groups:
@@ -200,10 +239,12 @@ def exercise_of(source: FilePath | pd.DataFrame, recipe: Recipe) -> tuple[pd.Dat
             problems[rows] = outcomes(price_plan(book).checks_alone, book)[1]
             columns.complain(problems != "", "{}", problems)
             waits = np.where((is_american & ~columns.bad)[rows], _waits(book, days[rows]), np.nan)
-            for years in np.unique(waits[waits > 0]):
-                alike = np.flatnonzero(waits == years)
+            for years, more in set(zip(waits[waits > 0], further[rows][waits > 0], strict=True)):
+                alike = np.flatnonzero((waits == years) & (further[rows] == more))
                 for some in np.array_split(alike, -(-len(alike) // _AT_ONCE)):
-                    for name, values in _decided(_rows_of(book, some), years).items():
+                    for name, values in _decided(
+                        _rows_of(book, some), years, years + more * DAY
+                    ).items():
                         found[name][rows[some]] = values
     columns.complain((found["action"] != "") & np.isnan(found["gain"]), "it has no finite price")
     action = found["action"]

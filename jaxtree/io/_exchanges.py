@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtree.contracts._calendar import HOURS
+
 _NO_DAY = np.datetime64("NaT", "D")
 _LAST_SATURDAYS = np.datetime64("2015-02-01")
 
@@ -30,11 +32,15 @@ class Listing(NamedTuple):
     source: str = ""
 
 
+def _abroad(exchange: str, settles: str, **terms: Any) -> Listing:
+    return Listing("european", HOURS[exchange].zone, settles, HOURS[exchange].close, **terms)
+
+
 _US = Listing("american", "America/New_York", size=100.0)
 _US_CLOSE = _US._replace(exercise="european")
 _US_OPEN = _US_CLOSE._replace(settles="09:30")
-_INDIA = Listing("european", "Asia/Kolkata", "15:30", "15:30", friday=0)
-_EUREX = Listing("european", "Europe/Berlin", "12:00", "17:30", size=10.0)
+_INDIA = _abroad("XNSE", "15:30", friday=0)
+_EUREX = _abroad("XETR", "12:00", size=10.0)
 _FUTURES = Listing("american", _US.zone, close="17:00", friday=0)
 _VENUES = {
     "us": _US._replace(source="theocc.com, Equity Options Product Specifications"),
@@ -62,12 +68,10 @@ _INDICES = {
     "DAX ODAX GDAXI ODX1 ODX2 ODX4 ODX5": _EUREX._replace(settles="13:00", size=5.0),
     "SX5E OESX ESTX50 STOXX50E OES1 OES2 OES4 OES5": _EUREX,
     "SMI OSMI SSMI OSM1 OSM2 OSM4 OSM5": _EUREX._replace(settles="09:00"),
-    "FTSE UKX FTSE100": Listing("european", "Europe/London", "10:15", "16:30", size=10.0),
-    "N225 NKY NK225 NIKKEI225": Listing(
-        "european", "Asia/Tokyo", "09:00", "15:45", size=1000.0, friday=2, source=_NIKKEI
-    ),
-    "HSI": Listing("european", "Asia/Hong_Kong", size=50.0, friday=0),
-    "XJO AXJO AS51": Listing("european", "Australia/Sydney", "10:00", size=10.0, friday=0),
+    "FTSE UKX FTSE100": _abroad("XLON", "10:15", size=10.0),
+    "N225 NKY NK225 NIKKEI225": _abroad("OSE", "09:00", size=1000.0, friday=2, source=_NIKKEI),
+    "HSI": _abroad("XHKG", "16:00", size=50.0, friday=0),
+    "XJO AXJO AS51": _abroad("XASX", "10:00", size=10.0, friday=0),
 }
 _AT_THE_CLOSE = {"SPXW": "SPX", "SPXQ": "SPX", "SPXPM": "SPX", "NDXP": "NDX", "RUTW": "RUT"}
 _AT_THE_CLOSE |= {"RUTQ": "RUT", "DJXW": "DJX", "CBTXW": "CBTX", "MBTXW": "MBTX"}
@@ -100,6 +104,8 @@ _CALENDARS = {
 
 def _bare(name: str) -> str:
     """Without a vendor's marks: $SPX.X, ^GSPC, SPX Index and BRK.B lose theirs."""
+    if re.fullmatch(r"[A-Z]+p[A-Z]|[A-Z]{2,}[prw]", name):
+        return name  # New York's small letters mark a preferred share, a right or a warrant
     return re.sub(
         r"^[$^._]|\.X$|( US)? (INDEX|EQUITY)$|(?<=\w)[./ -](?=\w)", "", name.upper().strip()
     )
@@ -133,7 +139,8 @@ def listing(root: str, venue: str) -> Listing:
     if venue == "futures":
         return next((x for form, x in _SERIES.items() if re.fullmatch(form, root)), usual)
     if _is_flex(root, venue):
-        return _FLEX[root[0]]
+        flex = _FLEX[root[0]]  # a share's all settle at the close
+        return flex if is_index(root[1:]) else flex._replace(settles=flex.close)
     if _is_mini(root, venue):
         return usual._replace(size=10.0)
     # Vendors mark an index as ^SOX, $SOX.X or SOX Index, and nearly all are European.
