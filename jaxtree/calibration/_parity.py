@@ -205,7 +205,7 @@ def forwards_from(
         pairs.call - pairs.put,
         pairs.half_spread.copy(),
     )
-    found = _regress(pairs, gaps, given := rates[starts])
+    found = plain = _regress(pairs, gaps, given := rates[starts])
     owner, first, ratios = found.owner, found.first, np.ones((2, len(date)))
     is_open = (np.bincount(pairs.owner, pairs.american) > 0) & np.isfinite(found.rates[first])
     last = np.zeros(len(owner))
@@ -236,4 +236,9 @@ def forwards_from(
         moved = before + change / np.where(leaps, 1 - share[owner], 1.0)
         found = found._replace(rates=moved[0], forwards=moved[1])
         last = np.where(leaps, 0.0, change[0])
+    # A higher rate explains a higher premium, and so a rate may never settle. It is then no better
+    # known than with no premiums.
+    if (is_adrift := is_open[owner] & np.isnan(given) & (found.rate_errors > _RATE_SCATTER)).any():
+        unsure = plain._replace(rate_errors=np.inf + plain.rate_errors)
+        return Forwards(*(np.where(is_adrift, *x) for x in zip(unsure, found, strict=True)))
     return found

@@ -19,6 +19,7 @@ from jaxtree.core._notes import Flag, Note, note, problem, warning
 from jaxtree.desk._recipe import Recipe
 from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import PROBLEM
+from jaxtree.io._model import BY_PARITY
 from jaxtree.io._quotes import quote_faults
 from jaxtree.io._schedules import Schedule
 from jaxtree.reading._clock import last_day
@@ -139,7 +140,7 @@ class Implied:
     @property
     def record(self) -> dict[str, Any]:
         """For a saved model."""
-        return {} if self.is_given else {"forwards_by_parity": True}
+        return {} if self.is_given else {BY_PARITY: True}
 
     def judge_rates(
         self, expiries: np.ndarray, rates: np.ndarray, error: float, american: bool

@@ -26,6 +26,7 @@ from jaxtree.io._cells import (
     text_of,
     years_between,
 )
+from jaxtree.io._exchanges import listing
 from jaxtree.io._reader import OVERFLOW
 from jaxtree.io._record import DEFAULT, Record, problems_of
 from jaxtree.io._request import Layout, Request
@@ -115,13 +116,25 @@ class Columns(Record):
         message = f"there is no column for {what}: add it, or give {remedy}"
         return ValueError(message + f". The headings are: {listed}" * bool(headings))
 
+    def _price_first(self) -> str:
+        """A statement with no price lacks all that its marks would give, so that comes first."""
+        if "quantity" not in self or any(x in self for x in (*names.QUOTES, "market_value", "vol")):
+            return ""
+        spare = [x for x in self.frame.columns if x not in self.sources.values()]
+        heading = next((x for x in spare if re.search("(?i)price|mark|last|px", str(x))), None)
+        return (
+            ""
+            if heading is None
+            else f"{Flag('column', heading, 'price')} if those are the marks, or "
+        )
+
     def require(self, needed: Iterable[str]) -> None:
         if missing := [name for name in needed if name not in self]:
             flags = " ".join(str(Flag(name, "VALUE")) for name in missing)
             remedy = f"{flags} or {Flag('column', 'HEADING', missing[0])}"
             if {"kind", "strike"} & set(missing) and self.layout.name_headings:
                 remedy = f"{Flag('symbol_format', 'PATTERN')} if the symbols say, or {remedy}"
-            raise self.lacks(", ".join(missing), remedy)
+            raise self.lacks(", ".join(missing), self._price_first() + remedy)
 
     def ignore(self, name: str, rows: np.ndarray) -> None:
         """Take these rows' cells for blank."""
@@ -373,9 +386,11 @@ class Columns(Record):
             }
             if any(not np.isnat(found).all() for found in dates.values()):
                 today = self.today(name, dated[codes])
-                count: Any = years_to_events if name == "event_times" else years_between
                 for row in np.flatnonzero(dated[codes]):
-                    rows[row] = count(today[row], dates[codes[row]])
+                    rows[row] = years_between(today[row], dates[codes[row]])
+                    if name == "event_times":
+                        close = self.request.close or listing(self["underlying"][row], "").close
+                        rows[row] = years_to_events(today[row], dates[codes[row]], close)
                     unread[row] = np.isnan(rows[row]).any()
         self.fault(name, unread, f"is '{{}}', which is not {self.known[name].holds}")
         return rows

@@ -165,18 +165,19 @@ BOOK = {
     ),
     "market_value": Column(NUMBER, "currentvalue mktval mktvalue positionvalue endingvalue value?"),
     "currency": Column(TEXT, "ccy currencyprimary"),
-    "price": Column(NUMBER, "optionprice marketprice premium quote mid midprice midpoint"),
+    "price": Column(NUMBER, "optionprice marketprice quote mid midprice midpoint premium"),
     "mark": Column(NUMBER, "markprice meanprice settlepr sttlmpric settlementprice"),
     "last": Column(
         NUMBER,
         "lastprice lastsale lasttradeprice ltp closeprice clspric dayclose close? shareprice",
     ),
     "bid": Column(
-        NUMBER, "bidprice bestbid bestbidprice lastbidprice bid1545 bideod bidpx bid1price"
+        NUMBER, "bidprice bestbid bestbidprice lastbidprice bid1545 bideod bidpx bidpx00 bid1price"
     ),
     "ask": Column(
         NUMBER,
-        "askprice offer bestoffer bestask bestaskprice lastaskprice ask1545 askeod askpx ask1price",
+        "askprice offer bestoffer bestask bestaskprice lastaskprice ask1545 askeod askpx askpx00 "
+        "ask1price",
     ),
     "spot_bid": Column(NUMBER, "underlyingbid underlyingbid1545 underlyingbideod"),
     "spot_ask": Column(NUMBER, "underlyingask underlyingask1545 underlyingaskeod"),

@@ -94,6 +94,10 @@ def sources_of(
     # Our implied vol outranks the one that came with the quotes, but not one added since.
     if is_our_own(header) and "vol" not in chosen and "vol" not in header[header.index("status") :]:
         sources["vol"] = "iv"
+    # Beside a last trade, a broker's "premium" is a time value or a cost, and not the price.
+    is_premium = names.squeezed(sources.get("price")) == "premium"
+    if is_premium and "quantity" in sources and sources.keys() & {"mark", "last"}:
+        del sources["price"]
     if "days" in forced and "expiry" not in forced:
         sources.pop("expiry", None)
     return sources | forced

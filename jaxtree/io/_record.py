@@ -15,6 +15,7 @@ import pandas as pd
 from jaxtree.core._notes import Note, note, problem, warning
 
 DEFAULT, RULE, TITLE, OTHER_ROWS = "our default", "an exchange's rule", "the title", "the rows"
+MODEL = "the model"
 _ASIDE = {"text": "of text", "total": "of totals", "cash": "of cash", "bond": "of bonds"}
 _ASIDE |= {"future": "of futures", "stock": "of the underlying", "trade": "of past trades"}
 _ASIDE |= {"lot": "of lots within a holding"}

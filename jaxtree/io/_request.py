@@ -40,6 +40,7 @@ class Request(NamedTuple):
     has_model: bool = False  # which brings its own dividends and curves,
     model_date: str | None = None
     parts_settlements: bool = False  # and may tell a day's morning expiry from its evening's
+    close: str = ""  # the hour at which the exchange of the user's clock closes
     selected: str | None = None  # the one underlying whose rows are wanted
     keys: Mapping[str, str] = {}  # columns that the names of the file's folders give
 

@@ -16,7 +16,9 @@ from jaxtree.io import _definitions as names
 from jaxtree.io._bridge import as_pandas
 from jaxtree.io._cells import Conventions, is_blank, mapped, years_between
 from jaxtree.io._columns import Columns
+from jaxtree.io._exchanges import listing
 from jaxtree.io._headings import sources_of
+from jaxtree.io._names import Names
 from jaxtree.io._reader import FilePath, apart, read_table
 
 Source: TypeAlias = pd.DataFrame | FilePath
@@ -25,8 +27,8 @@ _VALUES["events"] = ["move"]
 _BLANK = {"amount": 0.0, "fraction": 0.0}  # where the other of the two is there
 _KNOWN = {**names.EVENTS, **names.SCHEDULE, "quote_date": names.BOOK["quote_date"]}
 _SESSIONS = {  # each with its hour
-    r"bmo|bto|am|morning|before.*|pre.*|timepremarket": 8.0,
-    r"amc|pm|evening|after.*|post.*|timeafterhours": 17.0,
+    r"bmo|bto|am|morning|before.*|pre.*|timepremarket": 0.1,
+    r"amc|pm|evening|after.*|post.*|timeafterhours": 23.9,
     r"|dmh|during.*|tns|tas|unknown|(time)?notsupplied": np.nan,
 }
 
@@ -51,11 +53,15 @@ def _hour_of(cell: str) -> float:
     )
 
 
+class NearMiss(ValueError):
+    """It stops one underlying's rows, and no others."""
+
+
 class _Read(NamedTuple):
     times: np.ndarray
     values: dict[str, np.ndarray]
     rows_of: dict[Any, Any]  # by underlying
-    spelled: dict[str, list[str]]  # the underlyings, by their names in capitals
+    names: Names
 
 
 class Schedule:
@@ -65,11 +71,17 @@ class Schedule:
     """
 
     def __init__(
-        self, frame: pd.DataFrame, title: str, conventions: Conventions, held: Iterable[str] = ()
+        self,
+        frame: pd.DataFrame,
+        title: str,
+        conventions: Conventions,
+        held: Iterable[str] = (),
+        close: str = "",
     ):
         self.frame, self.title, self.held, values = frame, title, set(held), _VALUES[title]
         self._last: tuple[Any, _Read] | None = None  # a quote date, and the table as of then
         self.conventions = Conventions(conventions.decimal, conventions.date_order)
+        self.close = close  # of the exchange, for events; else that of each underlying's own
         self.is_of_events, self.notes = title == "events", list[Note]()
         found = sources_of(frame, known=names.EVENTS if self.is_of_events else names.SCHEDULE)
         if self.is_of_events and "date" not in found:
@@ -85,7 +97,7 @@ class Schedule:
                 f"the {title} table needs the columns time (or date) and {' or '.join(values)}"
             )
 
-    def _years_to_events(self, columns: Columns, dates: np.ndarray) -> np.ndarray:
+    def _years_to_events(self, columns: Columns, dates: np.ndarray, close: str) -> np.ndarray:
         hours = mapped(_hour_of, columns["when"], float)
         words = "when is '{}': write before (the open), after (the close), or a time of day"
         columns.complain(hours < 0, words, columns["when"])
@@ -94,15 +106,15 @@ class Schedule:
             words = "assumed that an event with a bare date comes before that day's open; a column "
             self.notes = [note("bare events", words + "when can say before or after")]
         minutes = np.round(60 * np.where(is_bare & (hours > 0), hours, 0)).astype("m8[m]")
-        return years_to_events(columns.today("time", ~np.isnat(dates)), dates + minutes)
+        return years_to_events(columns.today("time", ~np.isnat(dates)), dates + minutes, close)
 
-    def _read(self, today: Any) -> _Read:
+    def _read(self, today: Any, close: str) -> _Read:
         given = {"quote_date": today}
         columns = Columns(self.frame, self.sources, given, self.conventions, known=_KNOWN)
         times, dates = columns.get("time"), columns.moments("time").clock
         if (dated := ~np.isnat(dates)).any():
             if self.is_of_events:
-                times = np.where(dated, self._years_to_events(columns, dates), times)
+                times = np.where(dated, self._years_to_events(columns, dates, close), times)
             else:
                 times = np.where(dated, years_between(columns.today("time", dated), dates), times)
         values = {
@@ -117,27 +129,28 @@ class Schedule:
             raise ValueError(f"the {self.title} table, row {row + 1}: {columns.problems[row]}")
         owners = pd.Series(columns["underlying"], dtype=object)
         owners = owners.mask(is_blank(owners) & ~owners.isin(self.held), "")  # as NA may be
-        spelled: dict[str, list[str]] = {}
-        for owner in owners.unique():
-            spelled.setdefault(owner.upper(), []).append(owner)
-        return _Read(times, values, owners.groupby(owners).indices, spelled)
+        return _Read(times, values, owners.groupby(owners).indices, Names(owners, self.held))
 
     def of(self, underlying: str, today: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Times and values for each column that has some for this underlying.
 
-        Its rows are those under its name in any case, but for any that are exactly another's.
         Rows with no underlying serve every underlying that has none of its own. Such events, as an
-        election, serve all.
+        election, serve all. `NearMiss` is raised if its own rows may be under a misspelt name.
         """
-        if self._last is None or self._last[0] != today:
-            self._last = today, self._read(today)
-        times, values, rows_of, spelled = self._last[1]
-        if not underlying and len(spelled) > 1:
+        close = self.close or listing(underlying, "").close
+        if self._last is None or self._last[0] != (today, close):
+            self._last = (today, close), self._read(today, close)
+        times, values, rows_of, listed = self._last[1]
+        if not underlying and len({name.upper() for name in rows_of}) > 1:
             raise ValueError(
                 f"the {self.title} table has several underlyings, but the book names none"
             )
-        owners = spelled.get(underlying.upper(), []) if underlying else list(rows_of)
-        owners = [x for x in owners if x == underlying or x not in self.held or not underlying]
+        if stray := listed.near_miss(underlying):
+            raise NearMiss(
+                f"the {self.title} table has '{stray}', which may be meant for {underlying}: mend "
+                f"it, or give {underlying} a row of its own"
+            )
+        owners = listed.of(underlying) if underlying else list(rows_of)
         none, found = np.zeros(0, int), {}
         own = np.sort(np.concatenate([none, *(rows_of[owner] for owner in owners)]))
         for name, column in values.items():

@@ -11,7 +11,7 @@ from jaxtree.io._patterns import FUTURES_MONTHS, MONTHS, compiled
 
 _PARTS = {
     "NSEROOT": r"(?:[A-Z]{3}:)?(?P<root>[A-Z&-]{2,12})",
-    "ROOT": r"(?P<root>[1-4]??[A-Z][A-Z0-9./]{0,6}?)",
+    "ROOT": r"(?P<root>\^?[1-4]??[A-Z][A-Z0-9./]{0,6}?)",
     "YYMMDD": r"(?P<year>\d\d)(?P<month>\d\d)(?P<day>\d\d)",
     "M/D/Y": r"(?P<month>\d\d?)/(?P<day>\d\d?)/(?P<year>\d\d|\d{4})",
     "MON": rf"(?P<month>{'|'.join(MONTHS)})",

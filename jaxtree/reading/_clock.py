@@ -13,8 +13,8 @@ from jaxtree.core._notes import Flag, note, warning
 from jaxtree.io import _exchanges as exchanges
 from jaxtree.io._cells import NO_DATE, Moments, mapped
 from jaxtree.io._columns import Columns
-from jaxtree.io._record import DEFAULT, OTHER_ROWS, RULE, TITLE, step
-from jaxtree.reading._listing import credit_listings, listings_of
+from jaxtree.io._record import DEFAULT, MODEL, OTHER_ROWS, RULE, TITLE, step
+from jaxtree.reading._listing import credit_listings, listings_of, sign_of_abroad
 
 DATES = "expiry_date"
 _YEAR, _DAY = np.timedelta64(365, "D"), np.timedelta64(1, "D")
@@ -148,6 +148,7 @@ def _undated(columns: Columns, listings: pd.DataFrame, model_date: object) -> No
         )
     elif model_date:
         columns.put("quote_date", _everywhere(columns, model_date))
+        columns.credit("quote_date", MODEL, f"the quote date {model_date}, from the model")
 
 
 def _with_times(columns: Columns) -> None:
@@ -184,9 +185,10 @@ def _from_months(columns: Columns, listings: pd.DataFrame) -> None:
         undated &= ~counted
     if not (undated := undated & ~np.isnat(months)).any():
         return
-    dates = np.full(columns.count, "NaT", "M8[D]")
+    dates, is_abroad = np.full(columns.count, "NaT", "M8[D]"), sign_of_abroad(columns, undated)
     for (friday, zone), rows in listings.groupby(["friday", "zone"]).indices.items():
-        if friday and len(rows := rows[undated[rows]]):
+        is_known = zone != "" or not is_abroad  # else New York's third Friday would be a guess
+        if friday and is_known and len(rows := rows[undated[rows]]):
             dates[rows] = exchanges.monthly_expiries(months[rows], friday, zone)
     if (indian := undated & (columns["venue"] == "india") & is_symbols).any():
         indian &= ~np.isin(listings["family"], ("SENSEX", "BANKEX"))

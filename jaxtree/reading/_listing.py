@@ -16,6 +16,7 @@ from jaxtree.io._cells import is_blank, mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks, stated_sizes, usual_sizes
+from jaxtree.io._names import Names
 from jaxtree.io._record import DEFAULT, OTHER_ROWS, RULE, TITLE, step
 from jaxtree.reading._kinds import mark_kinds
 from jaxtree.reading._values import check_values, is_last_trade, is_near
@@ -60,7 +61,7 @@ def _listings(columns: Columns) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=fields, dtype=object).iloc[codes]
 
 
-def _sign_of_abroad(columns: Columns, rows: np.ndarray) -> str:
+def sign_of_abroad(columns: Columns, rows: np.ndarray) -> str:
     """What shows that these rows are no options on US shares, if anything does."""
     if money := some(set(pd.unique(columns["currency"][rows])) - {"USD", "usd", "US$", "$"}):
         return f"their currency is {money}"
@@ -68,6 +69,10 @@ def _sign_of_abroad(columns: Columns, rows: np.ndarray) -> str:
         return f"they are on {names}"
     if (columns["venue"][rows] == "abroad").any():
         return "their symbols name another exchange"
+    if names := some(
+        x for x in pd.unique(roots_of(columns)[rows]) if max(x, default="") > "\u0250"
+    ):
+        return f"they are on {names}"
     words = (str(columns.sources.get(name, "")) for name in ("kind", "strike", "expiry"))
     return "the headings are in another script" * any(max(x, default="") > "\u0250" for x in words)
 
@@ -92,7 +97,7 @@ def credit_listings(
     as_shares = is_usual | listings["source"].eq(exchanges.listing("", "us").source).to_numpy()
     if fact == "multiplier" and columns.layout.is_plain:  # whose 1 is no convention of the US
         as_shares &= ~is_usual
-    if (rows & as_shares).any() and (sign := _sign_of_abroad(columns, rows & as_shares)):
+    if (rows & as_shares).any() and (sign := sign_of_abroad(columns, rows & as_shares)):
         what = "size" if fact == "multiplier" else fact.replace("_", " ")
         columns.note(
             warning(
@@ -186,8 +191,13 @@ def _style(columns: Columns, listings: pd.DataFrame) -> None:
     styles = listings["exercise"].to_numpy()
     is_usual = styles == ""
     if "exercise" not in columns and any(name in columns for name in QUOTES):
-        styles = np.where(styles == "", "american", styles)
+        styles = np.where(is_usual, "american", styles)
     columns.put("exercise", styles.astype(str), unsaid & (styles != ""))
+    doubtful = unsaid & is_usual & (styles != "")
+    if doubtful.any() and (sign := sign_of_abroad(columns, doubtful)):
+        words = f"{sign}, so they may well be European: give {Flag('exercise')}"
+        columns.contradict("exercise", doubtful, [words] * doubtful.sum())
+        unsaid &= ~doubtful
     roots = roots_of(columns)
     for style in sorted(set(pd.unique(styles[unsaid])) - {""}):
         said = f"{style} exercise for {{}} ({Flag('exercise')})"
@@ -197,15 +207,14 @@ def _style(columns: Columns, listings: pd.DataFrame) -> None:
 def _by_name(columns: Columns, families: np.ndarray) -> None:
     """Values that the user has given for each underlying."""
     for name, values in columns.request.by_underlying.items():
-        known = {exchanges.family(owner): value for owner, value in values.items()}
-        held = set(pd.unique(columns["underlying"]))
-        spare = {exchanges.family(o): x for o, x in values.items() if o not in held}
+        listed = Names(values, pd.unique(columns["underlying"]))
         found = np.full(columns.count, np.nan)
-        for keys, table in ((families, known | spare), (columns["underlying"], values)):
-            own = pd.Series(keys, dtype=object).map(table).to_numpy(float)
+        for keys in (families, columns["underlying"]):  # an adjusted root is a family of its own
+            own = np.array(pd.Series(mapped(listed.one_of, keys)).map(values), float)
             found = np.where(np.isnan(own), found, own)
+        strays = {x for x in listed.strays if exchanges.family(x) not in set(pd.unique(families))}
         columns.put(name, found, ~np.isnan(found))
-        if columns.count and (unused := some(spare.keys() - set(pd.unique(families)))):
+        if columns.count and (unused := some(strays)):
             columns.note(
                 warning(
                     "unknown name",

@@ -8,6 +8,7 @@ condemn it.
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,8 @@ from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io._holdings import marks
 from jaxtree.io._record import step
-from jaxtree.io._schedules import Schedule
+from jaxtree.io._schedules import NearMiss, Schedule
+from jaxtree.reading._leftovers import set_leftovers_aside
 from jaxtree.reading._listing import listings_of
 from jaxtree.reading._verdicts import contradict, is_trusted
 
@@ -44,6 +46,8 @@ def prove(columns: Columns, uses_quotes: bool) -> None:
         for name in ("price", "mark")[: 1 + ("quantity" in columns)]:
             if {name, "bid", "ask"} <= columns.sources.keys():
                 _check_spreads(columns, name)
+        if "bid" in columns and "ask" in columns and "quantity" not in columns:
+            set_leftovers_aside(columns, listings)
         for count in sorted({min(columns.count, _FIRST_ROWS), columns.count}):
             agreed, is_sound = columns.agreed.copy(), True
             if len(quotes := _series(columns, listings, count)):
@@ -205,7 +209,9 @@ def _spots_by_parity(columns: Columns, pairs: pd.DataFrame) -> dict[str, Any]:
         schedule = Schedule(table, title, columns.conventions, pd.unique(names))
         for n, (row, years) in enumerate(zip(rows, expiry, strict=True)):
             today = columns["quote_date"][row].astype("M8[D]")
-            found = schedule.of(names[row], None if np.isnat(today) else today)
+            found = {}
+            with contextlib.suppress(NearMiss):  # which pricing reports
+                found = schedule.of(names[row], None if np.isnat(today) else today)
             for name, (times, sizes) in found.items():
                 due = sizes[(times > 0) & (times <= years + 1 / 365)]
                 if name in levels:

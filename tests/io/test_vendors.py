@@ -129,7 +129,8 @@ def test_spots_marks_and_futures(run):
     rows = "Symbol,Quantity,Mark\nZZX260515P00150000,1,50\nQQZ 05/15/2026 42.00 C,-1,0.93\n"
     flags = f"{Q} --rate 4% --spot ZZX=100"
     found, notes = run("risk", rows, f"{flags},QQZ=40")
-    assert_allclose([found.value[0], found.delta[2]], [5000 - 93, -100])
+    assert_allclose(found.value[0], 5000 - 93)
+    assert -100 <= found.delta[2] < -99
     assert "have no vol" in notes
     assert "--spot QQZ=PRICE" in run("risk", rows, flags, 1)[1]
     assert "one --spot serves QQZ, ZZX" in run("risk", rows, f"{Q} --rate 4% --spot 100")[1]

@@ -95,7 +95,7 @@ PATTERN = "{root}~{kind}~{strike}~{yy}{mm}{dd}"
 # The file, its flags, the remedy in the message, and what stands for that remedy's blank.
 REFUSALS = {
     "no date": (rows(USUAL, "{k},{s}", DAY, "{p}"), f"{M} --spot 100", "--quote-date YYYY-MM-DD", "2026-03-16"),
-    "no spot": (re.sub("(?im)^put.*\n", "", rows(USUAL, "{k},{s}", DAY, "{p}")), f"{Q} --rate 4%", "--spot", " 100 --exercise european"),
+    "no spot": (rows(USUAL, "{k},{s}", DAY, "{p}").rpartition("\n")[0], f"{Q} --rate 4%", "--spot", " 100 --exercise european"),
     "no rate": (rows(USUAL, "{k},{s}", DAY, "{p}"), f"{Q} --spot 100 --exercise european", "--rate", " 4%"),
     "no quotes": (rows("Type,Strike,Expiry,Kurs", "{k},{s}", DAY, "{p}"), S, "--column price=HEADING", "Kurs"),
     "no strike": (rows("Type,Basis,Expiry,Mid", "{k},{s}", DAY, "{p}"), S, "--column strike=HEADING", "#2"),

@@ -175,7 +175,7 @@ def test_the_vendors_deltas():
     frame = right_reading(1).drop(columns=["quantity", "market_value"]).assign(Delta=0.99)
     columns, _ = read(frame)
     check_against_vendor(columns, frame.IV.to_numpy())
-    assert "our deltas differ from 'Delta'" in columns.notes[-1]
+    assert "our deltas differ from 'Delta'" in str(columns.notes[-1])
 
 
 def test_our_own_book_may_hold_any_prices():

@@ -131,10 +131,11 @@ def test_a_size_under_another_heading(run):
 @pytest.mark.parametrize(
     ("heading", "name", "cell"), [("Ccy", "ZZX", "EUR"), ("Desk", "SAP.DE", "a")]
 )
-def test_us_conventions_abroad_are_warned_of(run, heading, name, cell):
+def test_us_conventions_abroad_are_refused_or_warned_of(run, heading, name, cell):
     flags = f"{Q} --rate 4% --spot 100"
-    notes = run("risk", HELD.format(heading, name, cell), flags)[1]
-    assert "may be wrong: give --exercise" in notes and "give --multiplier" in notes
+    held = HELD.format(heading, name, cell)
+    assert "European: give --exercise" in run("risk", held, flags, 1)[1]
+    assert "give --multiplier" in run("risk", held, f"{flags} --exercise european")[1]
     assert "warning" not in run("risk", HELD.format(heading, "ZZX", "USD"), flags)[1]
 
 
