@@ -234,8 +234,8 @@ def calibrate_market(
     underlying. Surfaces with no clock are fitted many names at a time, and the rest one by one.
 
     Args:
-        workers: Share the names among this many local Dask workers,
-        scheduler: or among those of the cluster at this address.
+        workers: Share the names among this many processes on this machine,
+        scheduler: or among the workers of the Dask cluster at this address.
 
     >>> import jaxtree as jt
     >>> chain = jt.read_chain("examples/chain.csv").assign(underlying="ACME")

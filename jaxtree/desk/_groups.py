@@ -21,14 +21,13 @@ from jaxtree.core._notes import note
 from jaxtree.core._pytree import MOST_ENTRIES
 from jaxtree.desk._clocks import ClockRows, Settlement
 from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
+from jaxtree.desk._models import ModelRows
 from jaxtree.desk._products import ProductRows
 from jaxtree.desk._recipe import Recipe, check_settings
-from jaxtree.io._cells import mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import HESTON
-from jaxtree.io._model import Model
 from jaxtree.io._record import DEFAULT
-from jaxtree.io._schedules import Schedule
+from jaxtree.io._schedules import NearMiss, Schedule
 from jaxtree.reading._clock import last_day
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
@@ -79,9 +78,8 @@ class Rows:
             columns.credit("forward", DEFAULT, "a dividend_yield of 0")
         self.expiry = columns.get("expiry")
         columns.complain(self.expiry < 0, "expiry is in the past: the option has expired")
-        self.models, self.model_of = recipe.all_models, np.zeros(columns.count, int)
-        if recipe.models:
-            self._find_models()
+        self.models = ModelRows(columns, recipe)
+        self.keys += self.models.keys
         self.futures = np.zeros(columns.count, bool)
         if "futures" in columns:
             self.futures = self._key(columns.get("futures", "false") == "true")
@@ -101,20 +99,6 @@ class Rows:
     def _key(self, values: np.ndarray) -> np.ndarray:
         self.keys.append(values)
         return values
-
-    def _find_models(self) -> None:
-        roots = self.columns["root"]
-        is_own = mapped(lambda root: root in self.recipe.models, roots, bool)  # as if adjusted
-        codes, names = pd.factorize(np.where(is_own, roots, self.columns["underlying"]))
-        self.model_of = self._key(np.array(self.recipe.model_numbers(list(names)), int)[codes])
-        lacking, labels = (self.model_of < 0) & ~self.columns.linear, np.asarray(names)[codes]
-        self.columns.complain(
-            lacking & (labels == ""), "underlying is missing: there are many models"
-        )
-        self.columns.complain(lacking, "there is no model for {}", labels)
-
-    def _model(self, rows: np.ndarray) -> Model | None:
-        return self.models[self.model_of[rows[0]]] if self.models else None
 
     def _on_expiry(self, times: np.ndarray) -> np.ndarray:
         """Dates count in whole days, so one on the day of expiry may lie just beyond it."""
@@ -172,7 +156,11 @@ class Rows:
             keys["today"] = columns["quote_date"].astype("M8[D]")
         for rows in keys.groupby(["name", "today"], dropna=False).indices.values():
             name, today = keys.iloc[rows[0]]
-            found = schedule.of(name, None if pd.isna(today) else today)
+            try:
+                found = schedule.of(name, None if pd.isna(today) else today)
+            except NearMiss as error:
+                columns.complain((columns["underlying"] == name) & ~columns.linear, str(error))
+                continue
             absent |= set() if found else {name or "the book"}
             yield name, rows, found
         if absent:  # it may be right, or a misspelt name
@@ -204,8 +192,8 @@ class Rows:
         )
         ends = last_day(columns["quote_date"], self.expiry)
         if isinstance(self.fixed_tree, Tree):
-            trees = [model.tree for model in self.models] or [self.fixed_tree]
-            ends = np.maximum(ends, np.array([x.looks_ahead_to for x in trees])[self.model_of])
+            trees = [model.tree for model in self.models.models] or [self.fixed_tree]
+            ends = np.maximum(ends, np.array([x.looks_ahead_to for x in trees])[self.models.number])
         if self.recipe.dividends is not None:
             schedule = self._schedule(self.recipe.dividends, "dividends")
             for _, rows, found in self._by_underlying(schedule):
@@ -247,7 +235,7 @@ class Rows:
             return curve
         if name in self.numbers:
             return self.numbers[name][rows]
-        if (model := self._model(rows)) is None:
+        if (model := self.models.of(rows)) is None:
             return 0.2  # a vol that is about to be implied
         level = getattr(model.market, name)
         on_curves = model.tree.is_fitted_on_curves
@@ -275,7 +263,7 @@ class Rows:
         )
 
     def market(self, rows: np.ndarray) -> Market:
-        first, model = rows[0], self._model(rows)
+        first, model = rows[0], self.models.of(rows)
         dividends = None if model is None or self.futures[first] else model.market.dividends
         if self.paying[first]:
             times = stacked(self.times[rows], np.inf)
@@ -295,7 +283,9 @@ class Rows:
 
     def tree(self, rows: np.ndarray) -> Tree:
         if isinstance(tree := self.fixed_tree, Tree):
-            return model.tree if (model := self._model(rows)) else self.clocks.attached(tree, rows)
+            return (
+                model.tree if (model := self.models.of(rows)) else self.clocks.attached(tree, rows)
+            )
         kind: Any = tree_class(tree)
         numbers = {name: self._level(name, rows) for name in needed_numbers(kind)}
         return self.clocks.attached(kind(**numbers, **self.recipe.settings), rows)

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtree.contracts._calendar import calendar
+from jaxtree.contracts._calendar import calendar, hours_of
 from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._product import Product
 from jaxtree.core._notes import Flag
 from jaxtree.desk._products import PRODUCTS, terms_of
 from jaxtree.io._book import PARTS_SETTLEMENTS, request_of
 from jaxtree.io._definitions import EVENTS
-from jaxtree.io._exchanges import family
 from jaxtree.io._model import Model, load_model
+from jaxtree.io._names import Names
 from jaxtree.io._request import Reading, Request
 from jaxtree.io._schedules import Source, loaded
 from jaxtree.trees._auto import Auto
@@ -44,6 +44,7 @@ class Recipe(NamedTuple):
     events: pd.DataFrame | None = None
     clock: str | Clock | None = None  # or the exchange whose trading days count
     settlement: int | None = None  # in trading days
+    model_for: tuple[str, ...] = ()  # the underlyings, besides its own, that a lone model serves
 
     @property
     def all_models(self) -> list[Model]:
@@ -51,12 +52,21 @@ class Recipe(NamedTuple):
 
     def model_numbers(self, names: Sequence[str]) -> list[int]:
         """Each underlying's place among `all_models`; -1 if it has none."""
-        exact, loose = {name: n for n, name in enumerate(self.models)}, dict[str, int]()
-        held = set(names)
-        for name, number in exact.items():
-            loose[family(name)] = -1 if family(name) in loose or name in held else number
+        listed, places = Names(self.models, names), {name: n for n, name in enumerate(self.models)}
         lone = 0 if len(self.models) < 2 else -1
-        return [exact.get(x, loose.get(family(x), -1) if x and exact else lone) for x in names]
+        return [places.get(listed.one_of(x) or "", -1) if x and places else lone for x in names]
+
+    def model_of(self, name: str) -> Model | None:
+        if self.models:
+            return self.all_models[n] if (n := self.model_numbers([name])[0]) >= 0 else None
+        own = [self.model.underlying or "", *self.model_for] if self.model else []
+        return self.model if not any(own) or not name or Names(own, [name]).of(name) else None
+
+    @property
+    def close(self) -> str:
+        """The hour at which the clock's exchange closes, if there is one."""
+        exchange = self.clock.exchange if isinstance(self.clock, Clock) else self.clock
+        return hours_of(exchange).close if exchange else ""
 
     @property
     def request(self) -> Request:
@@ -66,6 +76,7 @@ class Recipe(NamedTuple):
         return request_of(self.reading, self.given)._replace(
             schedules={title: x for title, x in tables.items() if x is not None},
             terms=tuple(terms_of(self.product)) if self.product else (),
+            close=self.close,
             has_model=self.model is not None,
             model_date=dates.pop() if len(dates) == 1 else None,
             parts_settlements=any(fit.get(PARTS_SETTLEMENTS) for fit in fits),
@@ -85,6 +96,8 @@ def recipe_of(
     product = PRODUCTS.get(product, product) if isinstance(product, str) else product
     if not (product is None or (isinstance(product, type) and issubclass(product, Product))):
         raise ValueError(f"product is {product!r}: use {', '.join(PRODUCTS)}, or your own class")
+    others = chosen.pop("model_for", ())
+    others = tuple(map(str.strip, others.split(",") if isinstance(others, str) else others))
     events, clock, settlement = (chosen.pop(name, None) for name in CLOCK_SETTINGS)
     settings = {n: v for n, v in chosen.items() if n in TREE_SETTINGS and v is not False}
     reading = Reading(**{name: chosen.get(name) for name in Reading._fields})
@@ -105,7 +118,7 @@ def recipe_of(
         settlement is None or (isinstance(settlement, int | np.integer) and 0 <= settlement <= 30)
     ):
         raise ValueError(f"settlement is {settlement!r}: give whole trading days, from 0 to 30")
-    terms: tuple[Any, ...] = product, events, clock, settlement
+    terms: tuple[Any, ...] = product, events, clock, settlement, others
     return Recipe(tree, settings, given, paid, levels, model, reading, models, *terms)
 
 

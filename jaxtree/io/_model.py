@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -9,9 +10,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxtree.contracts._clock import Clock
-from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
+from jaxtree.contracts._features import sooner
+from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, later
 from jaxtree.core._pickles import public
 from jaxtree.core._pytree import Frozen
 from jaxtree.io._reader import FilePath
@@ -27,6 +30,7 @@ _MANY = 5  # from which a file may hold many models, by underlying
 # What later versions add. A model is written as the earliest that can hold it.
 _NEW_FIELDS = {"fractions": 2, "tolerance": 2, "clock": 6}
 _NEW_VALUES = {"proportional": 2, "heston": 3, "svi": 3, "vol-surface": 4}
+BY_PARITY = "forwards_by_parity"  # in the record of a fit whose yields are parity's
 _LIMIT = 2**29
 # These names, and the classes' field names, are the format: later releases must keep reading them.
 _TYPES: dict[str, type[Frozen]] = {
@@ -50,7 +54,7 @@ class Model(NamedTuple):
         tree: The model proper.
         market: Spot, rates and dividends, when it was fitted.
         quote_date: The ISO date from which its times count.
-        fit: A record of the fit.
+        fit: A record of the fit, with the name of its `underlying`.
 
     >>> import jaxtree as jt
     >>> model = jt.Model(jt.Auto(vol=0.2), jt.Market(spot=100, rate=0.05), "2026-01-05")
@@ -62,6 +66,45 @@ class Model(NamedTuple):
     market: Market
     quote_date: str | None = None
     fit: dict[str, Any] | None = None
+
+    @property
+    def underlying(self) -> str | None:
+        """The one that it was fitted to, if the chain named it."""
+        return (self.fit or {}).get("underlying")
+
+    def on(self, quote_date: Any) -> Model:
+        """The model on a later day. Its events, dividends, curves and expiries keep their dates."""
+        then, now = moment_of(self), np.datetime64(pd.Timestamp(quote_date).tz_localize(None), "us")
+        if np.isnat(then) or not now.astype("M8[D]") >= then.astype("M8[D]"):
+            raise ValueError(
+                f"the model's date is {self.quote_date}, so it has no value on {quote_date}"
+            )
+        days = (now.astype("M8[D]") - then.astype("M8[D]")) / np.timedelta64(365, "D")
+        are_timed = all(x != x.astype("M8[D]") for x in (then, now))
+        found = aged(self, (now - then) / np.timedelta64(365, "D") if are_timed else days, days)
+        fit = self.fit and self.fit | ({"quote_time": str(now)} if are_timed else {})
+        fit = fit if are_timed or not fit else {n: x for n, x in fit.items() if n != "quote_time"}
+        return found._replace(quote_date=str(now.astype("M8[D]")), fit=fit)
+
+
+def moment_of(model: Model) -> np.datetime64:
+    """From which its times count; NaT if it does not say."""
+    said = (model.fit or {}).get("quote_time") or model.quote_date
+    return np.datetime64(pd.Timestamp(said).tz_localize(None) if said else "NaT", "us")
+
+
+def aged(model: Model, years: float, in_days: float) -> Model:
+    """After so many years. Dividends and events count whole days, and so go by `in_days`."""
+    if years <= 0:
+        return model
+    tree, market = model.tree.later(years), model.market
+    if getattr(tree, "clock", None) is not None:
+        tree = tree._with(clock=tree.clock._with(events=sooner(model.tree.clock.events, in_days)))
+    levels = {name: later(vars(market)[name], years) for name in ("rate", "dividend_yield")}
+    paid = market.dividends and market.dividends._with(
+        times=sooner(market.dividends.times, in_days)
+    )
+    return model._replace(tree=tree, market=market._with(dividends=paid, **levels))
 
 
 def _encoded(value: Any) -> Any:
@@ -104,6 +147,23 @@ def _model(content: dict[str, Any]) -> Model:
     return Model(tree, market, content.get("quote_date"), content.get("fit"))
 
 
+def refuse_other_file(path: Path) -> None:
+    if path.is_file() and path.stat().st_size:
+        with path.open("rb") as file:
+            if f'"{_FORMAT}"'.encode() not in file.read(_LIMIT):
+                raise ValueError(
+                    f"{path} is not a saved model, and would be lost: choose another name"
+                )
+
+
+def models_in(path: Path) -> dict[str, Model]:
+    """By underlying, if there is a file of many there."""
+    with contextlib.suppress(ValueError, OSError):
+        if isinstance(found := load_model(path), dict):
+            return found
+    return {}
+
+
 def save_model(
     path: FilePath,
     tree: Tree | Mapping[str, Model],
@@ -111,15 +171,19 @@ def save_model(
     *,
     quote_date: str | None = None,
     fit: dict[str, Any] | None = None,
+    underlying: str | None = None,
 ) -> None:
     """Write a tree and its market for `load_model` and `jaxtree price --model`.
 
-    The file is JSON. `quote_date` and `fit` are as in `Model`. For one file of many models, give
-    only a mapping from each underlying to its `Model`, as `calibrate_market` makes.
+    The file is JSON. `quote_date`, `fit` and `underlying` are as in `Model`. For one file of
+    many models, give only a mapping from each underlying to its `Model`, as `calibrate_market`
+    makes. It replaces no file but a saved model.
 
     >>> import jaxtree as jt
     >>> jt.save_model("model.json", jt.Auto(vol=0.2), jt.Market(spot=100, rate=0.05))
     """
+    refuse_other_file(Path(path))
+    fit = (fit or {}) | {"underlying": underlying} if underlying else fit
     if isinstance(tree, Mapping):
         are_models = all(isinstance(n, str) and isinstance(x, Model) for n, x in tree.items())
         if not (tree and are_models) or any(x is not None for x in (market, quote_date, fit)):

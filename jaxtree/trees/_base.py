@@ -139,6 +139,7 @@ class Tree(Frozen, metaclass=_ShowsFields):
 
     branch_count: ClassVar[int] = 2
     is_fitted_on_curves: ClassVar[bool] = False  # or else at each expiry's own zero rates
+    is_by_spot: ClassVar[bool] = False  # whether its vols are tied to levels of one underlying
     fitted_by: ClassVar[str] = "search"  # which of `calibrate`'s fitters takes it
     why_no_limit: ClassVar[str | None] = None  # set if it does not tend to Black-Scholes
 

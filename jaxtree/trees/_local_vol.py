@@ -57,6 +57,8 @@ class LocalVol(Diffusion):
     fitted_by = "local vol"
     is_fitted_on_curves = True
 
+    is_by_spot = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         times, spots, vols = (np.shape(x) for x in (self.times, self.spots, self.vols))

@@ -37,6 +37,7 @@ class Smile(ModelTree, _Dated):
     """A total variance in k = log(strike / forward) at each of some times, and a rule between."""
 
     is_fitted_on_curves = True
+    is_by_spot = True
 
     def _total_variance(self, k: Array, row: Array) -> Array:
         """At the time of this number."""
@@ -115,6 +116,22 @@ class Smile(ModelTree, _Dated):
         vol = xp.sqrt(xp.maximum(self.variance_at(k, expiry), 1e-16))
         vol = xp.maximum(vol + self.shift, xp.minimum(vol, 0.01))
         return xp.where(xp.all(xp.array([rule[2] for rule in self._rules()])), vol, np.nan)
+
+    def _thinned(self, rows: np.ndarray, shares: np.ndarray) -> Self:
+        """Only these smiles, each with a share of its total variance."""
+        raise NotImplementedError
+
+    def later(self, years: float) -> Self:
+        """Each expiry keeps its vols, as it does for theta. The last smile outlives its own."""
+        rows = np.flatnonzero(self.times > years + 1e-9)
+        rows = rows if len(rows) else np.array([len(self.times) - 1])
+        times, clock = self.times[rows], self.clock and self.clock._later(years)
+        left = np.where(times > years + 1e-9, times - years, 1 / 365)
+        shares = left / times
+        if self.clock is not None and clock is not None:
+            shares = (clock.years(left) + 1e-6 * left) / (self.clock.years(times) + 1e-6 * times)
+        found = self._thinned(rows, shares)._with(times=left, forwards=self.forwards[rows])
+        return found if clock is None else found._with(clock=clock)
 
     @property
     def looks_ahead_to(self) -> float:

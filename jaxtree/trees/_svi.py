@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import numpy as np
 
 from jaxtree.contracts._market import namespace
@@ -80,3 +82,7 @@ class SVI(Smile):
     def _total_variance(self, k: Array, row: Array) -> Array:
         xp = namespace(self, k, row)
         return raw_variance(k, *(xp.asarray(vars(self)[name])[row] for name in PARAMETERS))
+
+    def _thinned(self, rows: np.ndarray, shares: np.ndarray) -> Self:
+        kept = {name: vars(self)[name][rows] for name in PARAMETERS}
+        return self._with(**kept | {name: kept[name] * shares for name in ("a", "b")})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -112,6 +113,9 @@ class VolSurface(Smile):
             xp.asarray(row)[..., None], xp.asarray(knots.windows)[cell]
         ]
         return xp.sum(chosen * knots.weights(xp.asarray(k), share), axis=-1)
+
+    def _thinned(self, rows: np.ndarray, shares: np.ndarray) -> Self:
+        return self._with(coefficients=self.coefficients[rows] * shares[:, None])
 
     @property
     def slides_with_spot(self) -> bool:
