@@ -15,10 +15,10 @@ import pandas as pd
 from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.desk._explain import PARTS, STEPS, Explanation, explanation_of
+from jaxtree.desk._explain import FLOWS, PARTS, STEPS, Explanation, explanation_of
 from jaxtree.desk._failures import by_cause
 from jaxtree.io._writer import check_target, write_frames, write_text
-from jaxtree.plot._figures import check_picture, figure, save
+from jaxtree.plot._figures import check_picture, figure, require_one_currency, save
 
 _OWN = (
     "quote_date",
@@ -60,7 +60,10 @@ def describe(parser: argparse.ArgumentParser) -> None:
 
 
 def _one_table(found: Explanation) -> pd.DataFrame:
-    parts = {"total": found.total.to_frame().T, "underlying": found.by_underlying.reset_index()}
+    parts = {
+        "total": found.by_currency.reset_index(),
+        "underlying": found.by_underlying.reset_index(),
+    }
     parts["position"] = found.positions
     table = pd.concat([x.assign(section=name) for name, x in parts.items()], ignore_index=True)
     table = table.astype({"positions": "Int64", "failed": "Int64"})
@@ -73,11 +76,21 @@ def _show(found: Explanation) -> None:
         frame = frame.rename(columns=lambda name: name.removeprefix("step_"))
         _terminal.show(frame, title, money=frame.select_dtypes("number").columns)
 
-    total = found.total
-    values = " to ".join(f"{total[name]:,.2f}" for name in ("value_before", "value_after"))
-    print(f"Value: {values}. Days: {found.days:.4g}.")
+    totals = found.by_currency
+    for currency, total in totals.iterrows():
+        values = " to ".join(f"{total[name]:,.2f}" for name in ("value_before", "value_after"))
+        flows = "".join(
+            f" {name.title()}: {total[name]:,.2f}." for name in FLOWS if abs(total[name]) >= 0.005
+        )
+        print(
+            _terminal.harmless(f"Value: {values} {currency}".rstrip())
+            + f".{flows} Days: {found.days:.4g}."
+        )
     sums = found.by_underlying
-    sums = pd.concat([sums, total.rename("all").to_frame().T]) if len(sums) > 1 else sums
+    if len(sums) > 1:
+        sums = pd.concat(
+            [sums, totals.rename(index=lambda x: f"all {x}" if len(totals) > 1 else "all")]
+        )
     sums = sums.rename_axis("underlying")
     for names, title in ((PARTS, "By the Greeks"), (STEPS, "By repricing, from left to right")):
         used = [name for name in names if sums[name].abs().max() >= 0.005]
@@ -100,7 +113,10 @@ def run(options: _options.Options) -> int:
         for own in (options.before, options.after)
     )
     with _terminal.progress("repricing", measured=False):
-        found = explanation_of((options.first, options.second), (first, second), options.days)
+        sources = options.first, options.second
+        found, problems = explanation_of(sources, (first, second), options.days)
+    if options.waterfall:
+        require_one_currency(found)
     if options.output:
         write_frames([_one_table(found)], options.output)
     elif sys.stdout.isatty():
@@ -113,7 +129,6 @@ def run(options: _options.Options) -> int:
     failed = found.positions[found.positions["status"] != "ok"]
     if len(failed):
         _terminal.say(f"warning: the totals leave out {len(failed):,} contracts, which failed:")
-        problems = found.positions["status"].replace("ok", "").to_numpy()
         for line in by_cause(problems, found.positions["symbol"].to_numpy(), 8):
             _terminal.say(f"  {line}")
     return 1 if len(failed) else 0

@@ -21,7 +21,7 @@ from jaxtree.desk._failures import by_cause
 from jaxtree.desk._report import money_in, page, tables_of, with_units
 from jaxtree.desk._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
 from jaxtree.io._writer import check_target, whole_or_nothing, write_frames, write_text
-from jaxtree.plot._figures import check_picture, figure, save
+from jaxtree.plot._figures import check_picture, figure, require_one_currency, save
 
 _NAMED = 8  # positions, of those that fail for one cause; the report names all
 
@@ -57,7 +57,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
 def _one_table(found: Risk, context: Context) -> pd.DataFrame:
     counts = found.total[["positions", "failed"]].to_dict()
     sections = {
-        "total": found.total.to_frame().T,
+        "total": found.by_currency.reset_index(drop=len(found.by_currency) < 2),
         "underlying": found.by_underlying.reset_index(),
         "expiry": found.by_expiry.reset_index(),
         "pnl": found.pnl.stack().rename("pnl").reset_index().assign(**counts),
@@ -99,6 +99,8 @@ def run(options: _options.Options) -> int:
         found, context = risk_of(
             options.book, recipe, *shocks, options.desk_units, options.scenarios, report, buckets
         )
+    if options.heatmap or options.vega_map:
+        require_one_currency(found)
     if options.output:
         write_frames([_one_table(found, context)], options.output)
     elif sys.stdout.isatty():

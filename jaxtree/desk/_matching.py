@@ -7,33 +7,63 @@ import pandas as pd
 
 from jaxtree.contracts._clock import DAY
 from jaxtree.core._notes import Flag, Note, note
+from jaxtree.desk._currencies import currencies_of
+from jaxtree.desk._products import own_columns
 from jaxtree.io._cells import mapped, text_of
 from jaxtree.io._columns import Columns
-from jaxtree.io._exchanges import family, is_index
+from jaxtree.io._definitions import TIMES
+from jaxtree.io._exchanges import family
+from jaxtree.io._names import Names
+from jaxtree.reading._clock import last_day
 
 NEAR = 0.1 * DAY  # two expiries in years are one if they are this near, as files round them
 # The terms that make a contract what it is, besides its expiry. Blank ones count as their default.
 _LABELS = {"kind": "", "exercise": "", "payoff": "vanilla", "knock": "", "average": ""}
-_LABELS |= {"strike_type": "", "inner_kind": ""}
+_LABELS |= {"strike_type": "", "inner_kind": "", "inner_exercise": ""}
 _NUMBERS = {"strike": 0.0, "multiplier": 1.0, "lower": 0.0, "upper": np.inf, "rebate": 0.0}
-_NUMBERS |= dict.fromkeys(("cash", "inner_strike", "face", "conversion_ratio"), 0.0)
+_NUMBERS |= dict.fromkeys(("cash", "inner_strike", "face", "conversion_ratio", "call_price"), 0.0)
+_NUMBERS |= dict.fromkeys(("call_trigger", "exercises_per_year"), 0.0)
+_DATES = ["exercise_times", "barrier_times", "fixing_times", "inner_expiry", "coupon_times"]
+_DATES += ["call_start", "call_end", "call_times", "put_times"]
+_AMOUNTS = ("coupon_amounts", "put_prices")  # of which the last is sure to be still listed
 _NOT_TERMS = ("expiry", "dates", "state", "knocked_in", "missed", "vesting")  # a product's may age
 
 
-def _terms(columns: Columns, with_root: bool) -> pd.DataFrame:
+def _terms(columns: Columns, with_root: bool, listed: Names) -> pd.DataFrame:
     """An index's roots share a name. Those that settle differently still differ by their root."""
-    names = mapped(lambda name: family(name) if is_index(name) else name, columns["underlying"])
-    found = {"underlying": names}
+    names = mapped(lambda name: min(listed.of(name), default=name), columns["underlying"])
+    found = {"underlying": names, "currency": currencies_of(columns)}
     for name, blank in _LABELS.items():
         found[name] = np.where(columns[name] == "", blank, columns[name])
     for name, usual in _NUMBERS.items():
         found[name] = np.where(np.isnan(columns[name]), usual, columns[name]).round(8)
+    for name in _AMOUNTS:
+        found[name] = np.array([x[-1] if len(x) else 0.0 for x in columns[name]])
     for name, heading in columns.layout.terms.items():
         if name not in _NOT_TERMS:
             numbers = pd.to_numeric(cells := columns.frame[heading], errors="coerce")
             found[f"own {name}"] = mapped(text_of, numbers.astype(object).fillna(cells))
     found["exercise"] = np.where(columns.linear, "", found["exercise"])
+    # A future's month may be in its symbol alone.
+    is_by_symbol = (columns["kind"] == "future") & np.isnan(columns["expiry"])
+    found["symbol"] = np.where(is_by_symbol, mapped(family, columns["symbol"]), "")
     return pd.DataFrame(found | ({"root": columns["root"]} if with_root else {}))
+
+
+def _schedules(columns: Columns, since: float) -> list[str]:
+    """Each row's dates that come after `since`, in whole days before its expiry."""
+    lists = [columns[name] for name in _DATES if name in columns]
+    if "dates" in columns.layout.terms:
+        lists.append(own_columns(columns, {"dates": TIMES})["dates"])
+    ends = last_day(columns["quote_date"], np.nan_to_num(columns["expiry"]))
+
+    def before_expiry(times: np.ndarray, end: float) -> list[float]:
+        return (np.round((end - times[times > since + NEAR]) / DAY + 0.01) + 0).tolist()
+
+    if not lists:
+        return [""] * columns.count
+    rows = ([before_expiry(x[row], ends[row]) for x in lists] for row in range(columns.count))
+    return [str([x for x in dates if x] or "") for dates in rows]
 
 
 def _today(columns: Columns) -> np.ndarray:
@@ -54,18 +84,22 @@ def _guessed_years(codes: np.ndarray, expiries: np.ndarray, is_after: np.ndarray
 
 
 def matched(
-    before: Columns, after: Columns, days: float | None
+    before: Columns, after: Columns, days: float | None, trusts_dates: bool
 ) -> tuple[np.ndarray, float, list[Note]]:
     """A contract's number for each row of the two; the years between them; and any notes."""
     sides, notes = (before, after), []
     with_root = all((x["root"] != "")[~x.linear].all() for x in sides)
-    terms = pd.concat([_terms(x, with_root) for x in sides], ignore_index=True)
+    names = [pd.unique(x["underlying"]) for x in sides]
+    listed = [Names(np.concatenate(names), own) for own in names]
+    terms = pd.concat(map(_terms, sides, [with_root] * 2, listed), ignore_index=True)
     is_after, linear = np.arange(len(terms)) >= before.count, np.append(before.linear, after.linear)
+    if terms["currency"][terms["currency"] != ""].nunique() < 2:
+        del terms["currency"]  # one snapshot may not say
     if with_root:
         terms["root"] = terms["root"].mask(linear, "")
     codes = terms.groupby(list(terms), dropna=False, sort=False).ngroup().to_numpy()
     expiries, todays = np.append(before["expiry"], after["expiry"]), [_today(x) for x in sides]
-    is_dated = all(np.isfinite(x).any() for x in todays)
+    is_dated = trusts_dates and all(np.isfinite(x).any() for x in todays)
     years = float(np.nanmedian(todays[1]) - np.nanmedian(todays[0])) if is_dated else 0.0
     if years < -NEAR:
         raise ValueError(
@@ -93,6 +127,8 @@ def matched(
         ends = np.floor((np.concatenate(todays) + expiries + NEAR) / DAY) * DAY
     else:
         ends = expiries + years * is_after
+    terms["dates"] = _schedules(before, years) + _schedules(after, 0.0)
+    codes = terms.groupby(list(terms), dropna=False, sort=False).ngroup().to_numpy()
     ends = np.where(np.isfinite(ends) & (terms["kind"] != "stock"), ends, -1e9)
     order = np.lexsort((ends, codes))
     is_new = (np.diff(codes[order], prepend=-1) != 0) | (np.diff(ends[order], prepend=0) > NEAR)

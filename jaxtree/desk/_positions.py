@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtree.core._notes import Flag, note, warning
+from jaxtree.core._notes import Flag, note
 from jaxtree.desk._filling import fill_market
 from jaxtree.desk._groups import Group, groups, table_and_groups
 from jaxtree.desk._recipe import Recipe
@@ -18,19 +18,40 @@ from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import QUOTES, SCHEDULE, match
 from jaxtree.io._holdings import marks
 from jaxtree.io._reader import FilePath
-from jaxtree.reading._listing import some
 from jaxtree.reading._read import FOR_RISK, read
 from jaxtree.reading._sense import check_vols
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
 from jaxtree.verbs._greeks import USUAL
 from jaxtree.verbs._implied_greeks import implied_greeks
+from jaxtree.verbs._implied_vol import implied_vol
+from jaxtree.verbs._pricing import price
 from jaxtree.verbs._roots import Status
 
+_HALF_A_TICK = 0.005  # and less in proportion, under a spot of 100
 _TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
 
 
-def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np.ndarray:
+def _hidden_vols(
+    columns: Columns, recipe: Recipe, vols: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """For marks that show no time value: the vol at which that would be half a tick.
+
+    In the money so little is no sign of a high vol, so there the underlying's other vols cap it.
+    """
+    part, found = columns.take(rows), np.full(rows.sum(), np.nan)
+    for own, option, market, tree in groups(part, recipe, without_vol=True):
+        least = np.asarray(price(option, market, tree._with(vol=LEAST_VOL), errors="nan"))
+        half_a_tick = np.minimum(_HALF_A_TICK, _HALF_A_TICK * market.spot / 100)
+        found[own] = implied_vol(least + half_a_tick, option, market, tree).vol
+    usual = pd.Series(vols).groupby(columns["underlying"]).transform("median").to_numpy()[rows]
+    is_in = (part["spot"] > part["strike"]) == (part["kind"] == "call")
+    return np.fmax(np.where(is_in, np.fmin(found, usual), found), LEAST_VOL)
+
+
+def _vols_from_marks(
+    columns: Columns, recipe: Recipe, greeks: np.ndarray, at_least_vol: bool
+) -> np.ndarray:
     """Imply each lacking vol, with its `greeks`. It gives those rows' marks, and else NaN."""
     found, quoted = (
         np.full(columns.count, np.nan),
@@ -58,23 +79,26 @@ def _vols_from_marks(columns: Columns, recipe: Recipe, greeks: np.ndarray) -> np
         floored[rows] = np.isin(status, (Status.BELOW_INTRINSIC, Status.NOT_IDENTIFIABLE))
         # For invalid input, pricing will name the cause.
         vols[rows[status == Status.INVALID_INPUT]] = LEAST_VOL
+    is_today = (part["expiry"] == 0) & ~part.moments("quote_date").timed & ("quote_date" in part)
+    words = (
+        f"it expires on the quote date, and has time value: give {Flag('quote_date')} a time of day"
+    )
+    part.complain(np.isnan(vols) & ~floored & is_today, words)
     part.complain(np.isnan(vols) & ~floored, "no vol gives a price as high as its mark")
     check_vols(part, vols)
     columns.problems[places], columns.bad[places] = part.problems, part.bad
     columns.refusal, everyone = columns.refusal or part.refusal, np.full(columns.count, np.nan)
-    everyone[places], found[places] = np.where(floored, LEAST_VOL, vols), mark
+    if floored.any():
+        vols[floored] = LEAST_VOL if at_least_vol else _hidden_vols(part, recipe, vols, floored)
+    everyone[places], found[places] = vols, mark
     columns.put("vol", everyone, wanted)
     columns.credit("vol", "a column", f"each vol from its position's mark ({Flag('vol')})")
-    if floored.any():
-        columns.note(
-            note(
-                "no time value",
-                "{count:,} of the marks are at or below intrinsic value, and have no vol: they "
-                "count at their marks, with the Greeks and profits of a vol of {vol:.0%}",
-                count=floored.sum(),
-                vol=LEAST_VOL,
-            )
+    if floored.any() and not at_least_vol:
+        words = (
+            "{count:,} of the marks are at or below intrinsic value, and have no vol: they count "
+            "at their marks, with the Greeks and profits of half a tick of time value"
         )
+        columns.note(note("no time value", words, count=floored.sum()))
     return found
 
 
@@ -89,12 +113,6 @@ def _sizes(columns: Columns) -> np.ndarray:
     columns.complain(unknown, message + f"{Flag('multiplier')} {{}}=SIZE", columns["underlying"])
     size = columns.get("quantity") * columns.get("multiplier")
     columns.complain(~np.isfinite(size), "quantity and multiplier must be finite")
-    if "," in (currencies := some(pd.unique(columns["currency"]))):
-        columns.note(
-            warning(
-                "currencies", "the totals add up amounts in {names}, unconverted", names=currencies
-            )
-        )
     return size
 
 
@@ -112,16 +130,19 @@ class Positions(NamedTuple):
         source: FilePath | pd.DataFrame,
         recipe: Recipe,
         check: Callable[[int], None] = lambda count: None,
-        needs_quantity: bool = True,
+        for_exercise: bool = False,
     ) -> Positions:
-        """`check` sees the count of rows before any is priced."""
+        """`check` sees the count of rows before any is priced.
+
+        `for_exercise`, no quantity is needed, and a mark that has no vol gets the least.
+        """
         columns = read(source, FOR_RISK, recipe.request).draft()
         check(columns.count)
-        is_sized = needs_quantity or "quantity" in columns
+        is_sized = "quantity" in columns or not for_exercise
         sizes = _sizes(columns) if is_sized else np.ones(columns.count)
         fill_market(columns, recipe, implies=False)
         greeks = np.full((columns.count, len(USUAL)), np.nan)
-        marked = _vols_from_marks(columns, recipe, greeks)
+        marked = _vols_from_marks(columns, recipe, greeks, for_exercise)
         table, found = table_and_groups(columns, recipe, without_vol=False)
         if columns.refusal and not isinstance(source, pd.DataFrame):
             raise ValueError(columns.refusal)

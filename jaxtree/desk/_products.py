@@ -6,7 +6,7 @@ import dataclasses
 import importlib
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,23 @@ def terms_of(product: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(product) if field.name != "expiry"]
 
 
+def own_columns(columns: Columns, holds: Mapping[str, str]) -> Columns:
+    """Those of a product's fields, each of which `holds` numbers, times or text."""
+    sources = {name: x for name, x in columns.layout.terms.items() if name in holds}
+    frame = columns.frame[list(sources.values())].copy()
+    for name in (name for name in sources if holds[name] == NUMBERS):
+        cells = frame[sources[name]]
+        frame[sources[name]] = mapped(lambda x: _FLAGS.get(str(x).strip().lower(), x), cells)
+    known = {name: Column(kind) for name, kind in holds.items()} | {
+        "quote_date": BOOK["quote_date"]
+    }
+    own = Columns(frame, sources, {}, columns.conventions, known=known)
+    own.linear = columns.linear
+    if "quote_date" in columns:
+        own.put("quote_date", columns.moments("quote_date"))
+    return own
+
+
 class ProductRows:
     def __init__(self, columns: Columns, product: Any, on_expiry: Callable[[Any], np.ndarray]):
         self.product, self.columns = product, columns
@@ -61,17 +78,7 @@ class ProductRows:
         holds = {x.name: NUMBERS if "axes" in x.metadata else TEXT for x in fields} | {
             "dates": TIMES
         }
-        frame = columns.frame[list(sources.values())].copy()
-        for name in (name for name in sources if holds[name] == NUMBERS):
-            cells = frame[sources[name]]
-            frame[sources[name]] = mapped(lambda x: _FLAGS.get(str(x).strip().lower(), x), cells)
-        known = {name: Column(kind) for name, kind in holds.items()} | {
-            "quote_date": BOOK["quote_date"]
-        }
-        own = Columns(frame, sources, {}, columns.conventions, known=known)
-        own.linear = columns.linear
-        if "quote_date" in columns:
-            own.put("quote_date", columns.moments("quote_date"))
+        own = own_columns(columns, holds)
         self.values = {x.name: _read(own, x) for x in fields if x.name in sources}
         self.keys = [self.values[name] for name in sources if holds[name] == TEXT]
         counts = np.zeros(columns.count, int)

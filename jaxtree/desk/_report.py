@@ -55,15 +55,16 @@ def money_in(frame: pd.DataFrame) -> set[str]:
 
 def tables_of(risk: Risk, context: Context) -> dict[str, pd.DataFrame]:
     """By title. The total has no delta or gamma if they would add up different shares."""
-    total = risk.total.to_frame().T
+    total = risk.by_currency.reset_index(drop=len(risk.by_currency) < 2)
     total = total.drop(columns=["delta", "gamma"]) if len(risk.by_underlying) > 1 else total
-    grid = risk.pnl.rename(index="{:+.1%}".format, columns="vol {:+.1%}".format)
+    grid = risk.pnl.rename(columns="vol {:+.1%}".format).rename_axis(columns=None).reset_index()
+    grid["spot_shock"] = grid["spot_shock"].map("{:+.1%}".format)
     expiries = context.expiries_of(risk.by_expiry.index)
     found = {
         "Total": total,
         "By underlying": risk.by_underlying.reset_index(),
         "By expiry": risk.by_expiry.reset_index().assign(expiry=expiries),
-        "Profit and loss": grid.rename_axis(index="spot", columns=None).reset_index(),
+        "Profit and loss": grid.rename(columns={"spot_shock": "spot"}),
     }
     if risk.scenarios is not None:
         found["Value at risk"] = risk.tail.rename(index="{:.0%}".format).reset_index()
@@ -107,7 +108,7 @@ def _histogram(risk: Risk) -> str:
 
 
 def _table(frame: pd.DataFrame, shades: np.ndarray | None = None) -> str:
-    """`shades` run from -1 to 1, for each cell but the first of its row."""
+    """`shades` run from -1 to 1, for the last cells of each row."""
     kinds = [' class="n"' * pd.api.types.is_numeric_dtype(x) for _, x in frame.items()]
     names = (html.escape(str(name).replace("_", " ")) for name in frame.columns)
     rows = ["".join(f"<th{kind}>{name}</th>" for kind, name in zip(kinds, names, strict=True))]
@@ -115,8 +116,8 @@ def _table(frame: pd.DataFrame, shades: np.ndarray | None = None) -> str:
     for row, texts in enumerate(zip(*cells, strict=True)):
         rows.append("")
         for place, (kind, text) in enumerate(zip(kinds, texts, strict=True)):
-            if shades is not None and place:
-                shade = shades[row, place - 1]
+            if shades is not None and place >= len(kinds) - shades.shape[1]:
+                shade = shades[row, place - len(kinds)]
                 colour = _GAIN if shade > 0 else _LOSS
                 kind += f' style="background:rgba({colour},{abs(shade) * 0.6:.2f})"'
             rows[-1] += f"<td{kind}>{html.escape(text)}</td>"

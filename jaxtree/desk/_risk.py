@@ -13,7 +13,9 @@ from jaxtree.core._notes import told, warning
 from jaxtree.core._pickles import public
 from jaxtree.desk._buckets import rho_buckets, vega_buckets, way_of
 from jaxtree.desk._context import Context, context_of
+from jaxtree.desk._currencies import currencies_of, totals_of
 from jaxtree.desk._groups import Group
+from jaxtree.desk._income import income_of
 from jaxtree.desk._positions import Positions, with_positions
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._scenarios import LEAST_VOL, prices_in, tail_of, worst_of
@@ -24,6 +26,8 @@ from jaxtree.io._model import Model
 from jaxtree.io._reader import FilePath
 from jaxtree.io._scenarios import Scenarios, scenarios_for
 from jaxtree.io._schedules import Source
+from jaxtree.reading._listing import some
+from jaxtree.runtime._devices import in_most_digits
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._ladder import spot_ladder
@@ -51,10 +55,12 @@ class Risk(_Sums):
     `delta` and `gamma`, which count shares, they can be added across underlyings.
 
     Attributes:
-        total: The sums over the whole book.
+        total: The sums over the whole book. With several currencies its amounts are NaN.
+        by_currency: A row of sums for each currency.
         by_underlying: A row of sums for each underlying.
         by_expiry: One for each underlying and expiry.
-        pnl: Profit, with a row for each spot shock and a column for each vol shock.
+        pnl: Profit, with a row for each spot shock and a column for each vol shock. With several
+            currencies it has those rows for each.
         positions: The book, with each row's `value`, Greeks and `status`.
         scenarios: Each scenario's `pnl`. It is None without scenarios, as are the next two.
         tail: `value_at_risk` and `expected_shortfall`, as losses, at 95% and 99% confidence. Of the
@@ -70,6 +76,7 @@ class Risk(_Sums):
     (3, 1)
     """
 
+    by_currency: Any = None
     scenarios: Any = None
     tail: Any = None
     worst: Any = None
@@ -141,6 +148,23 @@ def _profits(
     return shocked
 
 
+def _grid(
+    profits: np.ndarray,
+    sizes: np.ndarray,
+    currencies: np.ndarray,
+    spots: np.ndarray,
+    vols: np.ndarray,
+) -> pd.DataFrame:
+    """The book's profits, for each currency if it has several."""
+    grids = {
+        name: pd.DataFrame(
+            np.tensordot(sizes * (currencies == name), profits, 1), spots, vols
+        ).rename_axis(index="spot_shock", columns="vol_shock")
+        for name in sorted(set(currencies)) or [""]
+    }
+    return pd.concat(grids, names=["currency"]) if len(grids) > 1 else grids.popitem()[1]
+
+
 def _in_scenarios(
     source: Source,
     columns: Columns,
@@ -196,7 +220,12 @@ def risk_of(
     check = functools.partial(_check_size, "pairs of shocks", count=len(spots) * len(vols))
     way, book = way_of(buckets), Positions.of(source, recipe, check)
     columns, size, marked, greeks, _, found = book
-    cases = None
+    cases, currencies = None, currencies_of(columns)
+    if scenarios is not None and len(set(currencies)) > 1:
+        raise ValueError(
+            f"a loss in {some(currencies)} is no one number: run the scenarios on each currency's "
+            "positions"
+        )
     if scenarios is not None and not columns.bad.all():
         cases, moved = _in_scenarios(scenarios, columns, found, report)
     results, (shocked, problems) = together(
@@ -211,6 +240,9 @@ def risk_of(
     if cases is not None:
         moved *= np.where(columns.linear, results["price"], 1.0)
         moved -= np.where(columns.linear, 0.0, results["price"])
+        spans, places = np.unique(cases.years, return_inverse=True)
+        if (income := income_of(book, recipe, spans)).any():
+            moved += income[places]
     good, units = ~columns.bad, DESK_UNITS if desk_units else {}
     price = np.where(np.isnan(marked), results.pop("price"), marked)
     spot = columns["spot"].copy()
@@ -223,18 +255,18 @@ def risk_of(
         **{name: values * units.get(name, 1) for name, values in results.items()},
     }
     held = {name: np.where(good, size * values, np.nan) for name, values in each.items()}
-    keys = {name: columns[name] for name in ("underlying", "expiry")}
+    keys = {name: columns[name] for name in ("underlying", "expiry")} | {"currency": currencies}
     sums = pd.DataFrame({**keys, "positions": 1, "failed": columns.bad.astype(int), **held})
 
     def summed(by: list[str]) -> pd.DataFrame:
         return sums.groupby(by, dropna=False)[["positions", "failed", *held]].sum(min_count=1)
 
     profits[~good] = 0.0
-    pnl = pd.DataFrame(np.tensordot(np.where(good, size, 0.0), profits, 1), spots, vols)
-    pnl = pnl.rename_axis(index="spot_shock", columns="vol_shock") * (1 if good.any() else np.nan)
+    pnl = _grid(profits, np.where(good, size, 0.0), currencies, spots, vols)
+    pnl *= 1 if good.any() else np.nan
     pnl.attrs["failed"] = int(columns.bad.sum())
-    total = sums[["positions", "failed", *held]].sum(min_count=1)
-    more = {}
+    more = {"by_currency": summed(["currency"])}
+    total = totals_of(more["by_currency"])
     if way:
         more["vega_buckets"] = vega_buckets(book, way, spot, results["delta"], held["vega"])
         more["rho_buckets"] = rho_buckets(book, results["rho"], units.get("rho", 1))
@@ -285,7 +317,8 @@ def risk(
     given |= {"decimal": decimal, "date_order": date_order}
     recipe = recipe_of(tree, dividends, curve, model, given)
     terms = spot_shocks, vol_shocks, desk_units, scenarios
-    found, _ = risk_of(as_pandas(frame), recipe, *terms, buckets=buckets)
+    with in_most_digits():
+        found, _ = risk_of(as_pandas(frame), recipe, *terms, buckets=buckets)
     found.positions.attrs["notes"] = told(found.positions.attrs["notes"])
     made = Risk(*(like(frame, part) for part in found))
     vars(made).update({name: like(frame, part) for name, part in vars(found).items()})

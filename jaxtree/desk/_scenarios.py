@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._convertible import Convertible
-from jaxtree.core._notes import code_of, problem, warning
+from jaxtree.core._notes import code_of, problem
 from jaxtree.desk._groups import Group
 from jaxtree.io._columns import Columns
 from jaxtree.io._scenarios import Scenarios
@@ -22,14 +21,6 @@ LEAST_VOL = 0.01  # a shock takes no vol lower, and a mark that has no vol gets 
 CONFIDENCES = (95, 99)
 _BLOCK = 2**18  # prices at once, which bounds the memory
 _WORST = 5  # scenarios that are listed, and positions behind each
-
-
-def _note_coupons(book: Book, years: float, columns: Columns) -> None:
-    times = book.payoff.coupon_times if isinstance(book.payoff, Convertible) else np.zeros(0)
-    if np.any((times >= 0) & (times < years)):
-        columns.note(
-            warning("coupons", "the profits leave out the coupons that are paid as days pass")
-        )
 
 
 def _shocked(book: Book, vols: np.ndarray) -> Iterator[tuple[Any, Any, Any]]:
@@ -60,7 +51,6 @@ def prices_in(
     for rows, option, market, own_tree in found:
         book = jax.device_get(book_of(option, market, own_tree))
         problems = np.full(columns.count, "", object)
-        _note_coupons(book, scenarios.years.max(), columns)
         for years in np.unique(scenarios.years).tolist():
             aged = jax.device_get(book.after_move(book.spot, years))
             alike = np.flatnonzero(scenarios.years == years)

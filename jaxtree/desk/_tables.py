@@ -25,6 +25,7 @@ from jaxtree.reading._frames import tidy_chain
 from jaxtree.reading._read import TO_PRICE_EVERY_ROW, read
 from jaxtree.reading._sense import check_vols
 from jaxtree.reading._vendor_vols import check_against_vendor
+from jaxtree.runtime._devices import in_most_digits
 from jaxtree.runtime._together import together
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._bonds import bond_floor, spread_rho
@@ -178,7 +179,8 @@ def price_table(
         dividends: A table or file of `time` or `date`, `amount`, and optionally `underlying`.
         curve: Likewise, with any of `rate`, `dividend_yield` and `vol`.
         model: A saved model, which gives the tree, and the market where the table does not.
-            Of many, each row takes its underlying's.
+            Of many, each row takes its underlying's. It is aged to the table's quote date, and
+            prices no other underlying than its own, but for those in `model_for`.
         **given: The tree's settings, such as `steps=200`; values for whole columns, such as
             `rate=0.04`; and `columns`, `units` and the like, as in `read_book`. With
             `product`, a subclass of `Product`, every row is one, with a column for each field.
@@ -197,7 +199,8 @@ def price_table(
     recipe = recipe_of(tree, dividends, curve, model, given)
     chosen = chosen_extras(extras) if greeks or extras else None
     columns = read(as_pandas(frame), TO_PRICE_EVERY_ROW, recipe.request).draft()
-    found = price_frame(columns, recipe, chosen, desk_units, error)
+    with in_most_digits():
+        found = price_frame(columns, recipe, chosen, desk_units, error)
     found.attrs["notes"] = told([*found.attrs["notes"], *columns.last_notes()])
     return like(frame, found)
 

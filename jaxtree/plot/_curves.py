@@ -11,7 +11,7 @@ import numpy as np
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.core._pytree import Numbers
-from jaxtree.plot._figures import Axes, axis, heat_map
+from jaxtree.plot._figures import Axes, axis, heat_map, require_one_currency
 from jaxtree.trees._base import Tree
 from jaxtree.verbs import _greeks, _timing
 
@@ -101,6 +101,7 @@ def pnl(risk: Any, ax: Axes | None = None) -> Axes:
     """
     from jaxtree.io._bridge import as_pandas
 
+    require_one_currency(risk)
     ax, grid = axis(ax), as_pandas(risk.pnl)
     if "spot_shock" in grid:  # it came from a frame with no index
         grid = grid.set_index("spot_shock").rename(columns=float)

@@ -42,6 +42,11 @@ def heat_map(ax: Axes, values: np.ndarray, rows: list[str], columns: list[str]) 
     return ax
 
 
+def require_one_currency(report: Any) -> None:
+    if report.by_currency is not None and len(report.by_currency) > 1:
+        raise ValueError("the book has several currencies: draw each one's positions on their own")
+
+
 def check_picture(path: FilePath) -> None:
     check_target(path, PICTURES)
     extra("matplotlib", "plot")

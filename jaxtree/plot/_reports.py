@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.plot._figures import BLUE, GREY, RED, Axes, axis, heat_map
+from jaxtree.plot._figures import BLUE, GREY, RED, Axes, axis, heat_map, require_one_currency
 
-_BY_GREEKS = "delta gamma vega theta rates dividends trades expiries residual"
-_BY_STEPS = "step_dividends step_time step_spot step_vol step_rates trades expiries step_residual"
+_BY_GREEKS = "delta gamma vega theta rates dividends residual"
+_BY_STEPS = "step_dividends step_time step_spot step_vol step_rates step_residual"
 _TENORS = "1w 1m 3m 6m 1y 2y 5y 10y 30y"
 
 
@@ -26,6 +26,7 @@ def waterfall(explanation: Any, ax: Axes | None = None, *, by_steps: bool = Fals
     """
     from jaxtree.io._bridge import as_pandas
 
+    require_one_currency(explanation)
     ax, total = axis(ax), explanation.total
     total = total if np.ndim(total) == 1 else as_pandas(total).iloc[0]
     names = (_BY_STEPS if by_steps else _BY_GREEKS).split()
@@ -61,6 +62,7 @@ def vega(risk: Any, ax: Axes | None = None) -> Axes:
 
     if risk.vega_buckets is None:
         raise ValueError("this risk has no buckets: give buckets=True")
+    require_one_currency(risk)
     grid = as_pandas(risk.vega_buckets)
     grid = grid.set_index(["underlying", "expiry"]) if "expiry" in grid else grid
     grid = grid.groupby("expiry").sum()

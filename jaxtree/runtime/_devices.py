@@ -215,6 +215,11 @@ def is_double() -> bool:
     return bool(jax.enable_x64.value)
 
 
+def in_most_digits() -> contextlib.AbstractContextManager[Any]:
+    """float64, where the device has it."""
+    return jax.enable_x64(is_double() or has_float64(place((), staging=False).devices[0]))
+
+
 def cores() -> int:
     """The cores that this process may use; JAXTREE_THREADS overrides it."""
     if (chosen := os.environ.get("JAXTREE_THREADS", "")).isdigit():

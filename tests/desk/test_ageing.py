@@ -118,6 +118,7 @@ def test_a_scenario_is_the_aged_contract(kind):
             for n, price in zip(alive, priced.price, strict=True):
                 then[n] = price
         expected = np.array(then) - found.total.value
+        expected += 2 * (days > 10) * (kind == "convertible")  # a coupon
         limit = 2e-5 if "strike_type" in row else 1e-7  # its formula gives it a life of 30 µs
         assert_allclose(
             found.scenarios.pnl, expected, atol=limit, equal_nan=False, err_msg=str(row)

@@ -161,7 +161,7 @@ A,put,european,100,140,0.1,0.05,0.3,1,,
 A,put,american,100,-1,0.1,0.05,0.3,1,,
 A,stock,,100,,,,,100,,
 """
-    found, _ = run("exercise", text, "--quote-date 2026-04-02", code=1)
+    found, _ = run("exercise", text, "--quote-date 2026-04-02 --settlement 0", code=1)
     actions = ["at risk of assignment", "sell", "exercise", "hold", "", "", ""]
     assert list(found.action.fillna("")) == actions and "strike is -1" in found.status[5]
     assert_allclose(found.gain[2], -140 * np.expm1(-0.05 * 4 * DAY), atol=1e-5)  # over Easter
@@ -182,7 +182,7 @@ BOOK = pd.DataFrame(
         "multiplier": [100, 100, 1, 100, 50],
     }
 ).assign(exercise="european", rate=0.04, dividend_yield=0.01, vol=0.3)
-PARTS = ["delta", "gamma", "vega", "theta", "rates", "dividends", "trades", "expiries", "residual"]
+PARTS = ["delta", "gamma", "vega", "theta", "rates", "dividends", "residual"]
 STEPS = [f"step_{x}" for x in ("dividends", "time", "spot", "vol", "rates", "residual")]
 MOVES = {
     "spot": (BOOK.spot * 1.01, ["delta", "gamma", "step_spot"]),
@@ -190,7 +190,6 @@ MOVES = {
     "expiry": (BOOK.expiry - 2 * DAY, ["theta", "step_time"]),
     "rate": (0.041, ["rates", "step_rates"]),
     "dividend_yield": (0.012, ["dividends", "step_dividends"]),
-    "quantity": (BOOK.quantity + 1, ["trades"]),
 }
 
 
@@ -212,7 +211,7 @@ def test_one_input_moves_only_its_own_parts(name):
 
 def test_every_position_is_shown_and_the_parts_add_up():
     before = pd.concat([BOOK, BOOK[:1].assign(expiry=DAY), BOOK[:1].assign(strike=-1.0)])
-    after = BOOK.assign(**{name: x for name, (x, _) in MOVES.items() if name != "quantity"})
+    after = BOOK.assign(**{name: x for name, (x, _) in MOVES.items()})
     lots = [after[:1].assign(quantity=x) for x in (4, 6)]
     after = pd.concat(
         [*lots, after[2:3].assign(quantity=0), after[3:], after[:1].assign(strike=105)]
@@ -221,12 +220,13 @@ def test_every_position_is_shown_and_the_parts_add_up():
     changes = ["held", "closed", "traded", "held", "held", "expired", "closed", "opened"]
     assert list(found.positions.change) == changes and found.days == pytest.approx(2)
     assert "before: strike is -1" in found.positions.status[6] and found.total["failed"] == 1
-    assert_allclose(found.total["pnl"], value(after) - value(before[:-1]) + 52)
-    assert_allclose(found.total["expiries"], -value(before[5:6]))
+    change = found.total[["pnl", "trades", "expiries"]].sum()
+    assert_allclose(change, value(after) - value(before[:-1]) + 52)
+    assert_allclose(found.total["expiries"], -1000)
     assert found.positions.trades[0] == pytest.approx(0, abs=1e-9)
     for part in (found.positions.dropna(subset="pnl"), found.by_underlying):
         assert_allclose(part[PARTS].sum(axis=1), part.pnl, atol=1e-9)
-        assert_allclose(part[[*STEPS, "trades", "expiries"]].sum(axis=1), part.pnl, atol=1e-9)
+        assert_allclose(part[STEPS].sum(axis=1), part.pnl, atol=1e-9)
     assert abs(found.total["step_residual"]) < 1e-8
 
 
