@@ -24,7 +24,7 @@ import numpy as np
 import jaxtree as jt
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.cli._workloads import PIECE, Workload, in_rounds
+from jaxtree.cli._workloads import BOOKS, PIECE, Workload, in_rounds
 from jaxtree.io._writer import check_target
 from jaxtree.runtime._devices import cores, current_choice, first_cpu, has_float64, place
 from jaxtree.runtime._together import together
@@ -112,7 +112,8 @@ def _timed(rows: Sequence[Workload], rounds: int, has_peer: bool) -> Iterator[Ro
         return lambda: row.prepared(count)()
 
     # An accelerator has programs for each size of tile. A CPU's serve any size.
-    own = {row._replace(size=min(row.size, PIECE)): None for row in rows if has_peer}
+    slowest_first = sorted(rows, key=lambda row: (*BOOKS, row.book).index(row.book))
+    own = {row._replace(size=min(row.size, PIECE)): None for row in slowest_first if has_peer}
     shared = {row._replace(size=0): row.size if row.verb == "fit" else 64 for row in rows}
     _compile(
         [(row.precision, False, once(row, row.size)) for row in own]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jaxtree.verbs._timing import random_book
 PIECE = 65_536  # a GPU's largest tile. A larger book goes through `jit(grad)` in pieces of it
 BOOKS = ("Listed, with dividends", "CRR 512", "Plain American")
 _QUOTES = 2000
+_TRACING = threading.Lock()
 
 
 class Workload(NamedTuple):
@@ -50,16 +52,24 @@ def _greeks(book: str, count: int) -> Callable[[], Any]:
     return lambda: jt.greeks(*inputs, errors="nan")[:6]
 
 
-@functools.cache
-def _slopes(book: str, size: int, *_: Any) -> Callable[[], Any]:
-    """One function for each device and plan, as `jit` does not tell those apart."""
+def slopes_of(book: str, size: int) -> tuple[Any, Any]:
+    """The jitted gradient, and its arguments."""
     option, market, tree = _inputs(book, size)
     # No contract here is a hard one, and a GPU's program compiles in half the time without those.
     kind = functools.partial(jt.Auto, fallback=False) if isinstance(tree, jt.Auto) else jt.CRR
     slopes = jax.jit(
         jax.grad(lambda vols, option, market: jt.price(option, market, kind(vols)).sum())
     )
-    return functools.partial(slopes, *jax.device_put((tree.vol, option, market)))
+    return slopes, jax.device_put((tree.vol, option, market))
+
+
+@functools.cache
+def _slopes(book: str, size: int, *_: Any) -> Callable[[], Any]:
+    """One function for each device and plan, as `jit` does not tell those apart."""
+    slopes, arguments = slopes_of(book, size)
+    with _TRACING:  # in turn, so that the first compile while the rest are traced
+        lowered = slopes.lower(*arguments)
+    return functools.partial(lowered.compile(), *arguments)
 
 
 def _gradient(book: str, count: int) -> Callable[[], Any]:
