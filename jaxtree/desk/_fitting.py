@@ -22,7 +22,15 @@ from jaxtree.core._pytree import Numbers
 from jaxtree.desk._clocks import clock_for_a_fit
 from jaxtree.desk._filling import contradiction
 from jaxtree.desk._market import OWNER, Implied, Schedules, markets_of, statuses
-from jaxtree.desk._quotes import Filters, Levels, chosen, flat_market, nothing_left, one_underlying
+from jaxtree.desk._quotes import (
+    Filters,
+    Levels,
+    chosen,
+    flat_market,
+    nothing_left,
+    on_shared_expiries,
+    one_underlying,
+)
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk._starts import HESTON_BOUNDS, first_heston, first_svi
 from jaxtree.desk._surfaces import first_surface, summary_of, tame_range
@@ -231,7 +239,7 @@ def prepared(chain: Frame, choices: Choices) -> tuple[pd.DataFrame, list[Note], 
     chain.attrs = {}  # pandas would copy them at every step
     if carry is not None and not settled.implies_yield:
         chain = chain.assign(dividend_yield=float(carry))
-    return chain, notes, settled
+    return on_shared_expiries(chain), notes, settled
 
 
 def _market(

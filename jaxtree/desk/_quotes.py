@@ -12,11 +12,13 @@ from jaxtree.calibration._parity import paid_by
 from jaxtree.calibration._stacks import rows_of, stacked_dividends
 from jaxtree.contracts._market import Market, flattened_to
 from jaxtree.core._notes import Flag
+from jaxtree.desk._arbitrage import out_of_line
 from jaxtree.desk._market import levels_at, statuses
 from jaxtree.io._exchanges import family, is_adjusted, is_index
 from jaxtree.reading._listing import some
 
 _LONE_PRICE_SLACK = 0.005  # of spot: a price with no bid and ask is an arbitrage only beyond it
+_MOMENTS = 20 / (60 * 24 * 365)  # no exchange lists two expiries so close together
 
 
 class Filters(NamedTuple):
@@ -64,34 +66,6 @@ class Levels(NamedTuple):
         return Levels(*(column[rows] for column in self))
 
 
-def _out_of_line(strike: np.ndarray, bid: np.ndarray, ask: np.ndarray) -> np.ndarray:
-    """Among calls by rising strike, the fewest to drop so that no spread or butterfly is free."""
-    keep = np.ones(len(strike), bool)
-    while True:
-        k, b, a = strike[keep], bid[keep], ask[keep] + 1e-9
-        free = (b[None, :] > a[:, None]) & (k[None, :] > k[:, None])
-        blame = free.sum(axis=0) + free.sum(axis=1) + 0.0
-        share = (k[1:-1] - k[:-2]) / np.maximum(k[2:] - k[:-2], 1e-12)
-        dear = (b[1:-1] > (1 - share) * a[:-2] + share * a[2:]) & (
-            np.diff(k)[1:] * np.diff(k)[:-1] > 0
-        )
-        if len(k) > 2:
-            blame += np.convolve(dear, [0.6, 1.0, 0.6])
-        if not blame.any():
-            return ~keep
-        keep[np.flatnonzero(keep)[np.argmax(blame)]] = False
-
-
-def _may_be_out_of_line(
-    group: np.ndarray, k: np.ndarray, b: np.ndarray, a: np.ndarray
-) -> np.ndarray:
-    """Of groups that are in order, those in which `_out_of_line` may find something."""
-    share = (k[1:-1] - k[:-2]) / np.maximum(k[2:] - k[:-2], 1e-12)
-    is_dear = (b[1:-1] > (1 - share) * a[:-2] + share * a[2:]) & (group[2:] == group[:-2])
-    is_free = b > pd.Series(a).groupby(group).cummin().to_numpy()
-    return np.union1d(group[1:-1][is_dear], group[is_free])
-
-
 def _arbitrageable(quotes: pd.DataFrame, levels: Levels) -> np.ndarray:
     """Quotes that one could trade at for a sure profit."""
     strike, price, bid, ask = (quotes[x].to_numpy(float) for x in ("strike", "price", "bid", "ask"))
@@ -106,10 +80,7 @@ def _arbitrageable(quotes: pd.DataFrame, levels: Levels) -> np.ndarray:
     group = quotes.groupby([levels.owner, "expiry", call]).ngroup().to_numpy()
     rows = np.lexsort((sign * strike, group))
     rows = rows[~wrong[rows]]
-    group, terms = group[rows], np.stack([sign * strike, bid, ask])[:, rows]
-    for number in _may_be_out_of_line(group, *terms):
-        own = slice(*np.searchsorted(group, [number, number + 1]))
-        wrong[rows[own]] = _out_of_line(*terms[:, own])
+    wrong[rows] = out_of_line(group[rows], *np.stack([sign * strike, bid, ask])[:, rows])
     return wrong
 
 
@@ -125,6 +96,16 @@ def owners_of(chain: pd.DataFrame) -> pd.Series:
         owners = chain["underlying"].fillna("").astype(str)
         names = names.where(names.map(apart) | (owners == ""), owners)
     return names
+
+
+def on_shared_expiries(chain: pd.DataFrame) -> pd.DataFrame:
+    """Quotes that were taken moments apart have the same expiry, and so get the same years."""
+    if "expiry" not in chain or not (np.diff(np.unique(chain["expiry"])) < _MOMENTS).any():
+        return chain
+    rows = pd.DataFrame({"name": owners_of(chain).map(family), "years": chain["expiry"]})
+    rows = rows.sort_values(["name", "years"])
+    starts = ~(rows["years"].diff() < _MOMENTS) | (rows["name"] != rows["name"].shift())
+    return chain.assign(expiry=rows["years"].groupby(starts.cumsum()).transform("median"))
 
 
 def one_underlying(chain: pd.DataFrame, wanted: str | None) -> tuple[np.ndarray, str]:
