@@ -3,7 +3,8 @@
 With w(k, t) the total implied variance at k = log(strike / forward), the local variance there is
 dw/dt over `density_factor`. Autodiff gives the derivatives in k, and what it misses at a kink
 shows as a jump between samples of the slope. Each row of the grid takes the mean over its period,
-in parts across which w's change is exact, even where its pace jumps.
+in parts across which w's change is exact, even where its pace jumps. A fitted smile's density has
+spikes, which one point would hit or miss, so each spot takes the means of both over its cell.
 """
 
 from __future__ import annotations
@@ -28,6 +29,8 @@ from jaxtree.trees._smile import Smile, density_factor
 
 _PARTS = 8  # of a period
 _REACH = 6.0  # deviations, beyond which a fault in the smile changes no price, and is passed over
+_ACROSS = 7  # points of a spot's cell, over which the means are taken
+_SHARPENINGS = 4
 _SAMPLES = 8  # of a cell between two spots, in which kinks are looked for
 _SHARPEST = 0.015  # a kink costs about these odds, in hundredths of spot, however fine the grid
 _LOWEST, _LIKELY = 1e-3, 5.0  # vols. The local ones are held under that, or 4 times the money's
@@ -68,6 +71,21 @@ def _kinks(variance: Callable[[Array], Array], k: Array) -> tuple[Array, Array, 
     return found / widths, *(jnp.pad(x.reshape(shape).any(1), (1, 0)) for x in faults)  # type: ignore[return-value]
 
 
+def _sharpened(means: Array, logs: Array, samples: Array) -> Array:
+    """The vols at the nodes, such that the lines between them have these means over each cell.
+
+    Spot takes a time to cross a cell that goes as 1 / vol**2, so that is what is averaged.
+    """
+
+    def row(means: Array) -> Array:
+        vols = means
+        for _ in range(_SHARPENINGS):
+            vols *= means * jnp.sqrt(jnp.mean(jnp.interp(samples, logs, vols) ** -2, axis=0))
+        return jnp.clip(vols, means / 1.5, means * 1.5)
+
+    return jax.jit(jax.vmap(row))(means)
+
+
 def _report(faults: dict[str, Array], middles: Array, spots: Array) -> None:
     for words, places in faults.items():
         if (found := known(places)) is not None and found.any():
@@ -93,7 +111,21 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
             "a surface needs one market, whose cash dividends are of the spot_drop model"
         )
     book = jax.tree.map(jnp.asarray, book)
-    variance = _total_variance(smile, book)
+    # A shift is a scenario, and no fault in the smile, though it may leave a small arbitrage.
+    shifted = _total_variance(smile, book)
+    variance = _total_variance(smile._with(shift=0.0) if isinstance(smile, Smile) else smile, book)
+    logs = jnp.log(jnp.asarray(spots))
+    gaps = jnp.diff(logs)
+    widths = (
+        jnp.minimum(jnp.append(gaps[:1], gaps), jnp.append(gaps, gaps[-1:])) if len(gaps) else 0.0
+    )
+    samples = logs + widths * ((np.arange(_ACROSS) + 0.5) / _ACROSS - 0.5)[:, None]
+
+    def gain_and_density(log_spot: Array, start: Array, end: Array) -> Array:
+        k = log_spot - log_forward(book, middle := (start + end) / 2)
+        before = jnp.where(start > 0, shifted(k, jnp.where(start > 0, start, end)), 0.0)
+        density = density_factor(k, *_with_slopes(lambda k: shifted(k, middle), k))
+        return jnp.stack([shifted(k, end) - before, density])
 
     def at(spot: Array, start: Array, end: Array) -> tuple[Array, ...]:
         middle = (start + end) / 2
@@ -102,10 +134,12 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
         before = jnp.where(start > 0, variance(k, jnp.where(start > 0, start, end)), 0.0)
         money, density = variance(0 * k, middle), density_factor(k, here, slope, bend)
         is_near = k**2 < _REACH**2 * jnp.fmax(here, money)
-        return variance(k, end) - before, here, density, is_near, jnp.sqrt(money / middle)
+        return variance(k, end) - before, here, density, is_near, jnp.sqrt(money / middle), k
 
     def over_spots(start: Array, end: Array) -> tuple[Array, ...]:
         found = jax.vmap(at, (0, None, None))(jnp.asarray(spots), start, end)
+        means = jax.vmap(gain_and_density, (0, None, None))(samples.ravel(), start, end)
+        found += tuple(means.reshape(_ACROSS, -1, 2).mean(axis=0).T)
         if isinstance(smile, Smile) or len(spots) == 1:
             return *found, 0 * found[0], *jnp.zeros((2, len(spots)), bool)
         middle = (start + end) / 2
@@ -115,7 +149,7 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
     lengths = jnp.diff(jnp.asarray(times), prepend=0.0)[:, None]
     edges = jnp.asarray(times)[:, None] - lengths * np.linspace(1, 0, _PARTS + 1)
     found = jax.jit(jax.vmap(over_spots))(edges[:, :-1].ravel(), edges[:, 1:].ravel())
-    gain, here, density, is_near, money, kinks, is_sharp, jumps = (
+    gain, here, density, is_near, money, k, mean_gain, mean_density, kinks, is_sharp, jumps = (
         x.reshape(len(times), _PARTS, len(spots)) for x in found
     )
     if (seen := known(money)) is not None and seen.max() > _LIKELY:
@@ -138,12 +172,19 @@ def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
         spots,
     )
     is_faulty = jnp.any(jnp.array(list(faults.values())), axis=0)
-    parts = jnp.where(is_faulty, 0.0, gain) / jnp.where(is_faulty, 1.0, density)
+    is_mean = jnp.isfinite(mean_gain + mean_density) & (mean_density + kinks > density / 20)
+    gain = jnp.where(is_mean, mean_gain, gain)
+    density = jnp.where(is_mean, mean_density + kinks, density)
+    # A part of the period counts as far as spot is likely to be there then.
+    here = jnp.where(is_faulty, 1.0, here)
+    odds = jax.nn.softmax(-((k / jnp.sqrt(here) + jnp.sqrt(here) / 2) ** 2 + jnp.log(here)) / 2, 1)
+    gain, density = (
+        jnp.sum(odds * jnp.where(is_faulty, blank, x), 1) for blank, x in ((0, gain), (1, density))
+    )
     highest = lax.stop_gradient(jnp.fmax(_LIKELY, 4 * jnp.nanmax(money)))
-    vols = jnp.sqrt(jnp.clip(parts.sum(axis=1) / lengths, _LOWEST**2, highest**2))
+    vols = jnp.sqrt(jnp.clip(_PARTS * gain / density / lengths, _LOWEST**2, highest**2))
     # Far out, a faulty place takes the nearest sound one's vol.
     apart = np.abs(np.arange(len(spots))[:, None] - np.arange(len(spots)))
     nearest = jnp.argmin(apart + len(spots) * is_faulty.any(axis=1)[:, None], axis=-1)
-    return jnp.where(
-        (is_faulty & is_near).any(axis=1), jnp.nan, jnp.take_along_axis(vols, nearest, 1)
-    )
+    vols = _sharpened(jnp.take_along_axis(vols, nearest, 1), logs, samples)
+    return jnp.where((is_faulty & is_near).any(axis=1), jnp.nan, vols)
