@@ -36,6 +36,7 @@ def multiples(command: str) -> tuple[float, float, float]:
     return base, runs[0][1] / base, statistics.median(run[1] for run in runs[1:]) / base
 
 
-for command in sys.argv[1:] or COMMANDS:
-    line = "{}: base {:.2f} s, first {:.1f}, again {:.2f}"
-    print(line.format(command, *multiples(command)), flush=True)
+if __name__ == "__main__":
+    for command in sys.argv[1:] or COMMANDS:
+        line = "{}: base {:.2f} s, first {:.1f}, again {:.2f}"
+        print(line.format(command, *multiples(command)), flush=True)

@@ -28,6 +28,9 @@ _STRIDES, _SOON = np.array([1.0, 0.5, 0.2, 0.03, 2e-3, 0.0]), 1e-4
 PROBES, _TIMES = np.arange(3) / 3, np.array([0.15, 0.5, 1.0])  # across a cell, and since the last
 FINE_PROBES, _FINE_TIMES = np.arange(9) / 9, np.array([0.02, 0.07, 0.15, 0.3, 0.5, 0.7, 0.85, 1])
 _ATTEMPTS, _LESS_SAY = 5, 0.4  # at one expiry; and what each leaves of the quotes' weight
+# Spreads may be so tight that no smile without arbitrage is inside them. A fit that then misses
+# many quotes starts again, on half-spreads of at least these shares of the variance.
+_WIDENED, _MANY = np.array([0.0, 0.003, 0.006, 0.012, 0.024]), 0.1
 _RETREATS = np.array([1.0, 0.999, 0.995, 0.98, 0.95, 0.9, 0.75, 0.5, 0.25, 0.0])
 
 
@@ -157,6 +160,16 @@ class Problem(NamedTuple):
         bounds = floor[OWN], ceiling[OWN], jnp.full(CELLS, _MARGIN)
         return cls(one, *probes, smooth, before, offsets, *bounds, jnp.ones(()))
 
+    def widened(self, least: Array) -> Problem:
+        quotes = self.one.quotes
+        lacking = jnp.maximum(least * quotes.variance - (quotes.high - quotes.low) / 2, 0.0)
+        quotes = quotes._replace(low=quotes.low - lacking, high=quotes.high + lacking)
+        return self._replace(one=self.one._replace(quotes=quotes))
+
+    def misses_many(self, x: Array) -> Array:
+        weight = self.one.quotes.weight
+        return jnp.sum(weight * (jnp.abs(self.one.strays(x)) > 1)) > _MANY * jnp.sum(weight)
+
     def values(self, x: Array) -> _Values:
         measures = self.shape, self.smooth, cells.coefficient()
         return _Values(self.one.at_quotes(x), *(measured(each, x) for each in measures))
@@ -273,8 +286,23 @@ class Guard(NamedTuple):
         return blend(number), jnp.take(_RETREATS, number)
 
 
-def _search(problem: Problem, guard: Guard, start: Array, settings: Settings) -> tuple:
-    """The coefficients, the count of rounds, and the problem's last `margin` and `say`."""
+class _Attempt(NamedTuple):
+    number: Array
+    x: Array
+    rounds: Array
+    gain: Array  # of its last round
+    shortfall: Array
+    margin: Array
+    say: Array
+    widenings: Array
+    is_too_tight: Array
+
+    def problem(self, given: Problem) -> Problem:
+        wider = given.widened(jnp.take(_WIDENED, self.widenings))
+        return wider._replace(margin=self.margin, say=self.say)
+
+
+def _search(problem: Problem, guard: Guard, start: Array, settings: Settings) -> _Attempt:
     is_wanted = jnp.any(problem.one.quotes.weight > 0)
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
@@ -282,29 +310,42 @@ def _search(problem: Problem, guard: Guard, start: Array, settings: Settings) ->
         is_moving = (rounds < len(_STIFFNESS)) | (gain > settings.tolerance)
         return is_wanted & (rounds < settings.most) & is_moving
 
-    def attempt(state: tuple) -> tuple:
-        number, shortfall, (x, total, margin, say) = state
-        margin += jnp.convolve(shortfall, np.array([0.5, 1.0, 0.5]), "same")
-        wider = problem._replace(margin=margin, say=say * jnp.where(number > 0, _LESS_SAY, 1.0))
+    def attempt(last: _Attempt) -> _Attempt:
+        margin = last.margin + jnp.convolve(last.shortfall, np.array([0.5, 1.0, 0.5]), "same")
+        say = last.say * jnp.where(last.number > 0, _LESS_SAY, 1.0)
+        kept = (last.x, margin, say), (start, problem.margin, problem.say)
+        x, margin, say = (jnp.where(last.is_too_tight, b, a) for a, b in zip(*kept, strict=True))
+        own = last._replace(margin=margin, say=say, widenings=last.widenings + last.is_too_tight)
+        wider = own.problem(problem)
 
         def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             x, _, rounds = state
             return *wider.improved(jnp.take(_STIFFNESS, rounds, mode="clip"), x), rounds + 1
 
-        x, _, rounds = lax.while_loop(goes_on, one_round, (x, jnp.ones(()), 0))
-        return number + 1, guard.shortfall(guard.lifted(x)), (x, total + rounds, margin, wider.say)
+        x, gain, rounds = lax.while_loop(goes_on, one_round, (x, jnp.ones(()), 0))
+        shortfall, quotes = guard.shortfall(guard.lifted(x)), wider.one.quotes
+        half_spreads = (quotes.high - quotes.low) / 2 / quotes.variance
+        may_widen = jnp.any((quotes.weight > 0) & (half_spreads < _WIDENED[-1] * 0.99))
+        is_stuck = jnp.any(shortfall > 0) & (last.number >= 1)
+        is_tight = jnp.sum(quotes.weight * (half_spreads < 0.99 * _WIDENED[1]))
+        is_stuck &= is_tight > jnp.sum(quotes.weight) / 2
+        is_too_tight = may_widen & (wider.misses_many(x) | is_stuck)
+        found = own.number + 1, x, own.rounds + rounds, gain, shortfall
+        return _Attempt(*found, *own[5:8], is_too_tight)
 
-    def has_failed(state: tuple) -> Array:
-        return (state[0] == 0) | (is_wanted & (state[0] < _ATTEMPTS) & jnp.any(state[1] > 0))
+    def has_failed(last: _Attempt) -> Array:
+        is_wrong = last.is_too_tight | jnp.any(last.shortfall > 0)
+        return (last.number == 0) | (is_wanted & (last.number < _ATTEMPTS) & is_wrong)
 
-    first = start, jnp.zeros(()), problem.margin, problem.say
-    return lax.while_loop(has_failed, attempt, (0, jnp.zeros(CELLS), first))[2]
+    nothing = jnp.zeros(()), jnp.zeros(()), jnp.zeros(CELLS)
+    first = _Attempt(0, start, *nothing, problem.margin, problem.say, 0, False)
+    return lax.while_loop(has_failed, attempt, first)
 
 
 def solved(problem: Problem, guard: Guard, start: Array, settings: Settings) -> tuple:
     """The optimum, whose derivatives come from the implicit function theorem; and the rounds."""
-    x, rounds, margin, say = _search(*lax.stop_gradient((problem, guard, start)), settings)
-    last = problem._replace(margin=margin, say=say)
+    found = _search(*lax.stop_gradient((problem, guard, start)), settings)
+    last = found.problem(problem)
 
     def along(line: Callable[[Array], Array], change: Array) -> Array:
         return jnp.linalg.solve(jax.vmap(line)(jnp.eye(POINTS)), change)
@@ -313,4 +354,4 @@ def solved(problem: Problem, guard: Guard, start: Array, settings: Settings) -> 
         with traced_as(Looping.REVERSIBLE):
             return jax.grad(lambda x: last.cost(_STIFFNESS[-1], last.values(x)))(x)
 
-    return lax.custom_root(slope, x, lambda _, found: found, along), rounds
+    return lax.custom_root(slope, found.x, lambda _, x: x, along), found.rounds, found.gain

@@ -12,6 +12,7 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -32,7 +33,9 @@ from jaxtree.core._pytree import Array
 from jaxtree.trees._spline import POINTS, Knots
 
 _STRAY = 1.2  # and the error against the first, smoother smile
-_LITTLE_SAY = 1e-3  # of the quotes of an expiry that is out of line
+_SETTLED = 1e-4  # of the cost: what a last round may still gain
+_MISSED = 3.0  # and that of a quote which the surface does not follow
+_LITTLE_SAY, _LOOSE = 0.1, 0.3  # an expiry that is out of line: its weight, and its half-spread
 
 
 class Found(NamedTuple):
@@ -42,6 +45,8 @@ class Found(NamedTuple):
     rounds: Array  # [expiry], as are the rest
     is_out_of_line: Array
     kept: Array  # of the fitted smile, against the safe one
+    is_settled: Array  # whether its search ended before the limit of rounds
+    missed: Array  # the share of all the quotes that the surface is far from
 
 
 def _ceilings(first: Array, is_quoted: Array, suspicion: Array) -> tuple[Array, Array]:
@@ -97,6 +102,13 @@ def _constant(knots: Knots) -> Array:
     return samples[1:-1] - jnp.diff(samples, 2) / 6
 
 
+def _in_line(first: Array, earlier: Array, ceiling: Array) -> Array:
+    """The last smile, and as much of this one as leaves half the room under the ceiling."""
+    room = jnp.min(jnp.maximum(ceiling - earlier, 0.0) / first) / 2
+    own = 1 - earlier[POINTS // 2] / first[POINTS // 2]
+    return earlier + jnp.maximum(jnp.minimum(room, own), 0.02) * first
+
+
 def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) -> Found:
     """Expiries with no quotes come last, and repeat the coefficients of the one before.
 
@@ -124,19 +136,33 @@ def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) 
 
     def fitted(
         earlier: Array, quotes: Quotes, level: Array, first: Array, ceiling: Array, is_bad: Array
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, ...]:
         one = Expiry.of(knots, quotes, level)
-        says = jnp.where(is_bad, _LITTLE_SAY, 1.0) / (1 + (one.strays(first) / _STRAY) ** 8)
-        one = one._replace(quotes=quotes._replace(weight=quotes.weight * says))
-        ceiling = jnp.where(is_bad, (earlier + ceiling) / 2, ceiling)
+        says = 1 / (1 + (one.strays(first) / _STRAY) ** 8)
+        first = jnp.where(is_bad, _in_line(first, earlier, ceiling), first)
         start = jnp.maximum(jnp.minimum(first, 0.99 * ceiling), 1.002 * earlier)
+        # Quotes that no smile may reach would make the cost flat and its least erratic. So an
+        # expiry that is out of line is fitted, loosely, to the nearest variances that it may have.
+        allowed = one.at_quotes(start)
+        sides = (1 - _LOOSE) * allowed, (1 + _LOOSE) * allowed
+        loose = Quotes(quotes.k, allowed, *sides, quotes.weight * _LITTLE_SAY)
+        own = quotes._replace(weight=quotes.weight * says)
+        one = one._replace(quotes=jax.tree.map(functools.partial(jnp.where, is_bad), loose, own))
         problem = Problem.of(one, probes, (earlier, ceiling), start, settings.smoothness)
         guard = Guard(one, *fine, earlier)
-        x, rounds = solved(problem, guard, start, settings)
-        return *guard.made_safe(x), rounds
+        x, rounds, gain = solved(problem, guard, start, settings)
+        x, kept = guard.made_safe(x)
+        is_missed = (quotes.weight > 0) & (jnp.abs(one.strays(x)) > _MISSED)
+        return (
+            x,
+            kept,
+            rounds,
+            gain <= jnp.maximum(settings.tolerance, _SETTLED),
+            jnp.sum(is_missed) * ~is_bad,
+        )
 
-    def skipped(earlier: Array, *_: Array) -> tuple[Array, Array, Array]:
-        return earlier, jnp.ones(()), jnp.zeros(())
+    def skipped(earlier: Array, *_: Array) -> tuple[Array, ...]:
+        return earlier, jnp.ones(()), jnp.zeros(()), jnp.ones((), bool), jnp.zeros((), int)
 
     def next_expiry(earlier: Array, given: tuple) -> tuple:
         x, *rest = lax.cond(given[0], fitted, skipped, earlier + given[1], *given[2:])
@@ -145,5 +171,6 @@ def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) 
 
     given = has_quotes, events, quotes, levels, first, ceilings + events, is_bad
     found: tuple[Array, ...] = lax.scan(next_expiry, jnp.zeros(POINTS), given)[1]
-    coefficients, kept, rounds = found
-    return Found(coefficients, knots.scale, knots.reach, rounds, is_bad, kept)
+    coefficients, kept, rounds, is_settled, missed = found
+    verdicts = is_settled, missed.sum() / jnp.maximum(counts.sum(), 1)
+    return Found(coefficients, knots.scale, knots.reach, rounds, is_bad, kept, *verdicts)

@@ -34,6 +34,7 @@ from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import price
 
 _TOLERANCE, _VOL_ERROR = 1e-9, 1e-7
+_MOST_MISSED = 0.25  # of the quotes, by a fit that counts as converged
 
 
 def surface_of(start: VolSurface, found: Found, count: int, **numbers: Array) -> VolSurface:
@@ -148,6 +149,20 @@ def remarks_on(found: Found, times: np.ndarray) -> list[Note]:
     ]
 
 
+def failure_of(found: Found, times: np.ndarray) -> str | None:
+    """Why a fit has not converged."""
+    if found.missed > _MOST_MISSED:
+        return (
+            f"no smile without arbitrage follows these quotes, and {found.missed:.0%} are far "
+            "outside their spreads: do the calls and puts disagree? Check spot, the rate and the "
+            "dividends"
+        )
+    if (is_open := ~found.is_settled[: len(times)]).any():
+        days = ", ".join(f"{365 * time:.4g}" for time in times[is_open])
+        return f"the smile at {days} days was still moving at the limit of iterations"
+    return None
+
+
 def _vols(request: Request) -> Array:
     market, tree = on_padded_curves(request.market), Auto(0.2, clock=request.tree.clock)
     return implied_vol(request.quotes, request.option, market, tree).vol
@@ -221,7 +236,14 @@ def fit_vol_surface(request: Request) -> Fit:
             )
         )
     residuals, optimum = np.asarray(price(option, market, surface)), SplineOptimum(request, vols)
-    terms = residuals - quotes, found.rounds.max(), optimum, None, remarks, errors
+    terms = (
+        residuals - quotes,
+        found.rounds.max(),
+        optimum,
+        failure_of(found, surface.times),
+        remarks,
+        errors,
+    )
     return fit_of(surface, market, *terms)
 
 
@@ -230,6 +252,7 @@ def _traced(constants: Constants, *traced: Array) -> tuple[VolSurface, Array, Ar
     surface, found, layout = _fitted(request, _vols(request))
     is_good = (layout.count > 0) & (layout.count <= len(layout.places))
     is_good &= jnp.isfinite(request.quotes).all() & jnp.all(_says(request) >= 0)
+    is_good &= (found.missed <= _MOST_MISSED) & found.is_settled.all()
     coefficients = surface.coefficients * jnp.where(is_good, 1.0, np.nan)
     return surface._with(coefficients=coefficients), found.rounds.max().astype(int), is_good, errors
 

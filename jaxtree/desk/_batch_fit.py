@@ -13,7 +13,7 @@ from jaxtree.calibration._layout import Layout, as_variances
 from jaxtree.calibration._quick_vols import quick_vols
 from jaxtree.calibration._spline_runs import fit_all
 from jaxtree.calibration._stacks import rows_of, stacked_dividends, stacked_levels
-from jaxtree.calibration._vol_surface import remarks_on, settings_of, surface_of
+from jaxtree.calibration._vol_surface import failure_of, remarks_on, settings_of, surface_of
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.core._notes import Note
@@ -74,6 +74,9 @@ def _surfaces(
     for (owner, layout), (_, times, _), found in zip(layouts.items(), problems, fits, strict=True):
         numbers = {"forwards": layout.by_expiry(levels.forward), "spot": names[owner].spot}
         surface = surface_of(VolSurface(), found, layout.count, times=times, **numbers)
+        if failure := failure_of(found, surface.times):
+            names[owner].problem = failure
+            continue
         surfaces[owner] = surface, remarks_on(found, surface.times), int(found.rounds.max())
     return surfaces
 
