@@ -23,7 +23,8 @@ def _kernel(steps, real):
         contract, first, stride = cuda.blockIdx.x, cuda.threadIdx.x, cuda.blockDim.x
         sign, spot, strike = terms[contract, 0], terms[contract, 1], terms[contract, 2]
         jump, up, down = terms[contract, 3], terms[contract, 4], terms[contract, 5]
-        pays, values = cuda.shared.array(spots, real), cuda.shared.array((2, nodes), real)
+        pays = cuda.shared.array(spots, real)  # the simulator tells these apart by their lines
+        values = cuda.shared.array((2, nodes), real)
         for node in range(first, spots, stride):
             pays[node] = max(sign * (spot * math.exp(real(node - steps) * jump) - strike), real(0))
         cuda.syncthreads()

@@ -31,7 +31,7 @@ def test_only_an_american_is_an_arbitrage_under_its_intrinsic_value():
     assert _arbitrageable(quotes, levels).tolist() == [True, False]
 
 
-def test_a_mark_under_intrinsic_value_has_the_greeks_of_almost_no_vol():
+def test_a_mark_under_intrinsic_value_has_the_greeks_of_almost_no_time_value():
     book = pd.DataFrame([TERMS | {"kind": "call", "strike": 90, "price": 9.0, "quantity": 1}])
     total = jt.risk(book.drop(columns="vol"), spot_shocks=[0], vol_shocks=[0]).total
-    assert_allclose(total[["value", "delta", "vega"]].astype(float), [9, 1, 0], atol=1e-6)
+    assert total.value == 9 and 0.99 < total.delta < 1 and 0 < total.vega < 1

@@ -121,8 +121,10 @@ def test_an_error_or_ctrl_c_reaches_the_caller_and_leaves_the_function_usable(mo
         with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="division by zero"):
             jitted(0.2).block_until_ready()
         patch.setattr(_host, "_in_blocks", lambda *_: signal.raise_signal(signal.SIGINT))
+        usual = signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell may ignore it
         with pytest.raises(KeyboardInterrupt):
             jitted(0.2).block_until_ready()
+        signal.signal(signal.SIGINT, usual)
     assert_array_equal(jitted(0.2), expected)
 
 
