@@ -70,7 +70,7 @@ def cli(capsys):
             code = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             code = stop.code
-        if code in (0, 1):
+        if code in (0, 1, 130):
             flags = [word.partition("=")[0] for word in map(str, arguments) if word[:1] == "-"]
             with FLAGS_RUN.open("a") as file:
                 print(*flags, file=file)
