@@ -17,6 +17,11 @@ in_a_command = contextvars.ContextVar("jaxtree in a command", default=False)
 _TAKE_MAPPINGS = ("column", "unit", "word")  # which are plural in Python
 
 
+def _is_blank(value: str) -> bool:
+    """Whether it stands for a value of the user's, as PRICE does."""
+    return value.isupper() and value.isalpha()
+
+
 class Flag(NamedTuple):
     """Something that the user can say: a setting, with any value, for any one `key` of it."""
 
@@ -29,7 +34,7 @@ class Flag(NamedTuple):
             said = "=".join(str(x) for x in (self.key, self.value) if x is not None)
             return f"--{self.name.replace('_', '-')} {said}".rstrip()
         name, is_listed = self.name, self.name in _TAKE_MAPPINGS
-        is_text = isinstance(self.value, str) and (is_listed or not self.value.isupper())
+        is_text = isinstance(self.value, str) and (is_listed or not _is_blank(self.value))
         value = f'"{self.value}"' if is_text else "" if self.value is None else self.value
         value = value if self.key is None else f'{{"{self.key}": {value}}}'
         return f"{name}{'s' * is_listed}={value}"

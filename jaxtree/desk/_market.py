@@ -179,6 +179,12 @@ class Implied:
         self.notes.append(
             note("parity", words + ", allowing for early exercise" * american, span=span)
         )
+        if american and expiries[-1] < _SHORT_AMERICAN:
+            words = (
+                "so short an American chain settles its forwards, but not its rate: give {}, with "
+                "{}"
+            )
+            self.notes.append(warning("unsure rate", words, *remedy))
         if self.carry is not None:
             self.notes.append(
                 warning(

@@ -192,12 +192,12 @@ def _style(columns: Columns, listings: pd.DataFrame) -> None:
     is_usual = styles == ""
     if "exercise" not in columns and any(name in columns for name in QUOTES):
         styles = np.where(is_usual, "american", styles)
-    columns.put("exercise", styles.astype(str), unsaid & (styles != ""))
     doubtful = unsaid & is_usual & (styles != "")
     if doubtful.any() and (sign := sign_of_abroad(columns, doubtful)):
-        words = f"{sign}, so they may well be European: give {Flag('exercise')}"
-        columns.contradict("exercise", doubtful, [words] * doubtful.sum())
-        unsaid &= ~doubtful
+        words = "{sign}, so they may well be European: give {}"
+        columns.note(warning("no exercise", words, Flag("exercise"), sign=sign))
+        styles = np.where(doubtful, "", styles)
+    columns.put("exercise", styles.astype(str), unsaid & (styles != ""))
     roots = roots_of(columns)
     for style in sorted(set(pd.unique(styles[unsaid])) - {""}):
         said = f"{style} exercise for {{}} ({Flag('exercise')})"

@@ -24,6 +24,7 @@ OUTSIDE = jt.Option(np.where(STRIKE > 100, "call", "put"), STRIKE, EXPIRY)
 PAID = jt.Dividends([0.2, 0.45, 0.7, 0.95], [0.8] * 4)
 
 
+@pytest.mark.slow
 def test_the_forward_pass_and_its_jacobian():
     market = jt.Market(
         100, 0.04, 0.01, jt.Dividends(PAID.times, PAID.amounts, fractions=[0, 0, 0.02, 0])
@@ -70,11 +71,15 @@ def test_the_borrow_cost_that_makes_calls_and_puts_agree(cli, listed):
     assert_allclose(table(cli("iv", *listed)[1]).rate, 0.04, atol=5e-4)
 
 
-def test_an_implausible_rate_from_parity_is_reported(cli, tmp_path):
+def test_an_implausible_rate_stands_only_if_the_quotes_settle_it(cli, tmp_path):
     chain = pd.DataFrame({"kind": ["call", "put"] * 3, "strike": np.repeat([90, 100, 110], 2)})
     prices = black_scholes(np.tile([1, -1], 3), 100, chain.strike, 1, 0.3, 0.3, 0.2)
     chain.assign(price=prices, spot=100, expiry=1, exercise="e").to_csv(tmp_path / "odd.csv")
-    assert "30.00% are not plausible" in cli("iv", tmp_path / "odd.csv")[2]
+    assert "rates 30.00% to 30.00%" in cli("iv", tmp_path / "odd.csv")[2]
+    wide = chain.assign(bid=prices - 1, ask=prices + 1, spot=100, expiry=1, exercise="e")
+    wide.to_csv(tmp_path / "odd.csv")
+    code, _, err = cli("iv", tmp_path / "odd.csv")
+    assert code == 2 and "do not settle that: give --rate" in err
 
 
 @pytest.mark.slow

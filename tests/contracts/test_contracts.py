@@ -23,7 +23,12 @@ def put_payoff(spots):
 
 @pytest.mark.parametrize(
     ("name", "allowance"),
-    [("dividends", 3e-5), ("bermudan", 3e-5), ("barriers", 5e-5), ("digitals", 5e-5)],
+    [
+        ("dividends", 3e-5),
+        ("bermudan", 3e-5),
+        ("digitals", 5e-5),
+        pytest.param("barriers", 5e-5, marks=pytest.mark.slow),
+    ],
 )
 def test_published_values(reference, name, allowance):
     rows = reference(name)
@@ -231,6 +236,7 @@ def test_bad_schedules_and_barriers_are_named():
         jt.price(put, market, jt.Auto(jt.VolCurve([0.5, 1], [0.4, 0.1])))
 
 
+@pytest.mark.slow
 def test_schedules_of_many_lengths_share_a_compilation(compilations):
     def price(count):
         dividends = jt.Dividends(np.arange(1, count + 1) / 5, np.ones(count))

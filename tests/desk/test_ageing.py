@@ -97,7 +97,7 @@ def table(rows):
     return frame.dropna(axis=1, how="all")
 
 
-QUICK = ("plain", "barrier", "asian")
+QUICK = ("plain",)
 
 
 @pytest.mark.parametrize(

@@ -84,6 +84,7 @@ def test_two_boundaries_give_the_nearer_critical_spot():
     assert_allclose(jt.early_exercise(book).critical_spot, [56.5, 60.9], atol=0.3)
 
 
+@pytest.mark.slow
 def test_tables_are_in_float64():
     call = PUT | {"kind": "call", "exercise": "american", "strike": 100, "vol": 0.3}
     book = pd.DataFrame([call | {"dividend_times": DAY / 24, "dividend_amounts": 1.0}])

@@ -111,7 +111,7 @@ def test_a_name_that_fails_gets_its_reason_and_stops_no_other(found):
         "spots differ": base.assign(spot=base.strike),
         "not sorted": base,
         "no quote is left": base.assign(expiry=base.expiry + 5),
-        "up to 256 expiries": pd.concat(base.assign(expiry=0.1 + n / 1e5) for n in range(257)),
+        "up to 256 expiries": pd.concat(base.assign(expiry=0.1 + n / 1e4) for n in range(257)),
     }
     chain = pd.concat([market(), *(x.assign(underlying=why) for why, x in bad.items())])
     chain = pd.concat([chain, base.assign(underlying=None)])

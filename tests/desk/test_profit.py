@@ -68,6 +68,7 @@ def test_futures_of_two_months_are_two_contracts():
     assert_allclose(found.total.pnl, -500)
 
 
+@pytest.mark.slow
 def test_bermudans_that_differ_in_their_dates_are_two_contracts():
     one, other = (
         CALL | {"kind": "put", "exercise": "bermudan", "exercise_times": dates}

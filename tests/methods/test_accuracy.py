@@ -14,7 +14,7 @@ ROWS = re.findall(
     r"^\| (.+?) \| ([\d.e| -]+) \|$", (ROOT / "docs" / "accuracy.md").read_text(), re.M
 )
 STATED = {label: np.array(cells.split("|"), float) for label, cells in ROWS}
-LAST = pytest.mark.long_running
+LONG = [pytest.mark.long_running]
 # What the product promises, whatever the page says.
 TARGETS = {
     "American book, `Auto`": [3e-5, 5e-4],
@@ -31,7 +31,7 @@ TARGETS = {
     [
         s
         if s == "american"
-        else pytest.param(s, marks=[pytest.mark.slow] + LAST * (s in ("far", "corners")))
+        else pytest.param(s, marks=[pytest.mark.slow] + LONG * (s in ("far", "corners")))
         for s in SECTIONS
         if "estimates" not in s
     ],

@@ -76,6 +76,7 @@ def test_greeks_where_the_drift_swamps_the_vol():
 
 
 @pytest.mark.parametrize("double", [True, False])
+@pytest.mark.slow
 def test_rates_of_next_to_nothing(double):
     """As rounding leaves them, or a fit that rests on a bound."""
     draw, count = np.random.default_rng(0), 8000
@@ -216,6 +217,7 @@ def test_barrier_formulas_with_rebates(knock, lower, upper):
         )
 
 
+@pytest.mark.slow
 def test_a_barrier_formula_survives_a_low_vol():
     vols = np.geomspace(2e-4, 0.02, 30)
     found = jt.greeks(

@@ -115,6 +115,7 @@ def priced(verb=jt.price, clock=None, payoff=None):
     return verb(jt.Option("call", 100, 1, payoff=payoff), jt.Market(100, 0.05), tree)
 
 
+@pytest.mark.slow
 def test_an_event_across_today_a_dividend_and_expiry():
     """The call is best exercised just before the dividend, so the order of the two matters."""
     expiry, paid, hair = 20 * DAY, 10 * DAY, 1e-7
@@ -216,6 +217,7 @@ def synthetic_chain(clock, noise=0.0):
     return jt.price(option, market, jt.Auto(vol, clock=clock)), option, market
 
 
+@pytest.mark.slow
 def test_a_surface_finds_the_moves_and_interpolates_on_the_clock(tmp_path):
     days, moves = np.array([14, 105]) * DAY, [0.08, 0.06]
     true = jt.Clock.trading(FRIDAY, events=jt.Clock(days, moves))

@@ -11,6 +11,7 @@ import jaxtree as jt
 C, slow = jt.Convertible, pytest.mark.slow
 
 
+@pytest.mark.slow
 def test_a_seasoned_asians_greeks_in_float32():
     asian = jt.Asian(times=np.arange(1, 31) / 365, past_count=220, past_average=100)
     inputs = jt.Option("call", 100, 30 / 365, payoff=asian), jt.Market(100, 0.04), jt.Auto(0.2)
@@ -18,6 +19,7 @@ def test_a_seasoned_asians_greeks_in_float32():
         assert_allclose(jt.greeks(*inputs).vega, 0.8092, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_asian_that_averages_late():
     strikes, market, tree = np.geomspace(16, 400, 33), jt.Market(100, 0.04), jt.Auto(0.5)
     late = jt.Option("put", strikes, 5, payoff=jt.Asian(times=4 + np.arange(1, 13) / 12))
@@ -56,6 +58,7 @@ def test_a_call_that_ties_with_redemption():
     assert_allclose(uncallable, 67.922, atol=1e-3)  # by formula; the model puts the others above it
 
 
+@pytest.mark.slow
 def test_a_call_is_no_favour_to_the_holder():
     """Unguarded, a bond that is sure to be called would escape three years of its spread."""
     coupons, market = (np.arange(1, 6.0), 12), jt.Market([20, 60], 0.04)

@@ -41,6 +41,7 @@ def test_the_formulas_edges():
         )
 
 
+@pytest.mark.slow
 def test_americans():
     errors = np.array(jt.price(*books.heston(BOOK))) - BOOK.ref_price
     assert np.sqrt(np.mean(errors**2)) < 1e-3 and errors.abs().max() < 5e-3

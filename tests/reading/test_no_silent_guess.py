@@ -134,7 +134,7 @@ def test_a_size_under_another_heading(run):
 def test_us_conventions_abroad_are_refused_or_warned_of(run, heading, name, cell):
     flags = f"{Q} --rate 4% --spot 100"
     held = HELD.format(heading, name, cell)
-    assert "European: give --exercise" in run("risk", held, flags, 1)[1]
+    assert "give --exercise" in run("risk", held, flags, 2)[1]
     assert "give --multiplier" in run("risk", held, f"{flags} --exercise european")[1]
     assert "warning" not in run("risk", HELD.format(heading, "ZZX", "USD"), flags)[1]
 

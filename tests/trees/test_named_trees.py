@@ -96,6 +96,7 @@ def test_brogi(probability, expected):
         )
 
 
+@pytest.mark.slow
 def test_brogi_stays_sound_or_refuses():
     put, market = jt.Option("put", 100, 1), jt.Market(100, 0.03)
     assert_allclose(jt.price(put, market, jt.Brogi(0.3, 0.05, 98, 200, "linear")), 9.95, atol=0.01)

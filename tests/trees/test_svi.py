@@ -155,6 +155,7 @@ def test_an_arbitrage_is_reported_with_its_place(smile, words):
         jt.LocalVol.from_implied(smile, MARKET, *GRID)
 
 
+@pytest.mark.slow
 def test_small_kinks_keep_their_weight():
     """All of this smile's bend lies in its kinks, where autodiff sees none."""
     quoted = np.geomspace(20.0, 400, 60)

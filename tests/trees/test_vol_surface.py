@@ -164,6 +164,7 @@ def test_strikes_by_delta(surface):
 
 
 @pytest.mark.parametrize("stickiness", [0, 1, 2])
+@pytest.mark.slow
 def test_stickiness(surface, stickiness):
     tree, spots = dataclasses.replace(surface, stickiness=stickiness), np.array([99.9, 100, 100.1])
     skew = np.diff(surface.vol_at(spots, 0.5)).mean()
