@@ -9,10 +9,8 @@ import jaxtree as jt
 model = jt.calibrate_chain(jt.read_chain(Path(__file__).with_name("chain.csv")), "surface").model
 surface, market = model.tree, model.market
 
-# The note depends on the path, so it needs the local vol that the surface implies.
-times, spots = np.linspace(0.05, 1, 20), np.geomspace(40, 250, 61)
 trees = {
-    "smile": jt.LocalVol.from_implied(surface, market, times, spots),
+    "smile": surface,
     "flat": jt.Auto(surface.vol_at(market.spot, 1.0)),
 }
 

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtree.calibration._request import on_host
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
-from jaxtree.contracts._option import Option
 from jaxtree.core._notes import Note
 from jaxtree.core._pytree import Array, Numbers, as_numbers
 from jaxtree.runtime._plan import take_apart
@@ -24,9 +23,22 @@ _TRACED = "it was traced: see `converged`, and call it outside jit for the reaso
 Fitted = TypeVar("Fitted", bound=Tree)
 
 
+class Held(NamedTuple):
+    """Contracts of one structure."""
+
+    option: Any
+    market: Market
+    tree: Any
+    book: Book  # with an entry for each,
+    sizes: np.ndarray  # as this has
+
+
 class Optimum(Protocol):
-    def quote_vega(self, held: tuple[Option, Market, Any], book: Book, sizes: Array) -> Array:
-        """For `sizes` of the contracts `held`. Their `book` has an entry for each."""
+    def gradient(self, held: Held) -> np.ndarray:
+        """Of their value, in the fitted numbers."""
+
+    def by_quote(self, gradient: np.ndarray) -> np.ndarray:
+        """The same in the quotes."""
 
 
 class _Found(NamedTuple, Generic[Fitted]):
@@ -74,24 +86,39 @@ class Fit(_Found[Fitted]):
     def _replace(self, **changes: Any) -> Fit[Fitted]:  # type: ignore[override]
         return _in_market(super()._replace(**changes), self.market)
 
-    def quote_vega(self, option: Option, market: Market, quantity: Numbers = 1.0) -> np.ndarray:
+    def quote_vega(self, option: Any, market: Any, quantity: Numbers = 1.0) -> np.ndarray:
         """The change in a book's value, on the fitted tree, for a rise of 1 in each quote.
 
         So selling that many of each quoted option hedges the book against any move of the model.
         It has the shape of `residuals`, and holds the market and the fit's weights as they are.
+        For contracts of several kinds give a list of them, and a quantity or a market for each.
         """
         if self._optimum is None or not self.converged:
             raise ValueError("quote_vega needs a fit that has converged, as calibrate gave it")
         with jax.enable_x64(True):
-            option, market = on_host((option, market))
-            book = book_of(option, market, self.tree)
-            shape = take_apart(book._with(quotes=as_numbers(quantity, "quantity")))[0].shape
-            strike, sizes = (
-                np.broadcast_to(x, shape) for x in (book.strike, as_numbers(quantity, "quantity"))
-            )
-            held = option, market, self.tree
-            found = self._optimum.quote_vega(held, book._with(strike=strike), sizes)
+            parts = (_held(self.tree, *part) for part in parts_of(option, market, quantity))
+            found = self._optimum.by_quote(sum(map(self._optimum.gradient, parts)))  # type: ignore[arg-type]
             return found.reshape(np.shape(self.residuals)) * self._per_quote
+
+
+def parts_of(option: Any, market: Any, quantity: Any) -> list[tuple[Any, ...]]:
+    """Each contract with its market and quantity."""
+    if not isinstance(option, list | tuple):
+        return [(option, market, quantity)]
+    count = len(option)
+    markets = [market] * count if isinstance(market, Market) else market
+    sizes = quantity if hasattr(quantity, "__len__") else [quantity] * count
+    if not count or not count == len(markets) == len(sizes):
+        raise ValueError(f"there are {count} contracts: give a quantity and a market for each")
+    return list(zip(option, markets, sizes, strict=True))
+
+
+def _held(tree: Tree, option: Any, market: Market, quantity: Numbers) -> Held:
+    option, market = on_host((option, market))
+    book, sizes = book_of(option, market, tree), as_numbers(quantity, "quantity")
+    shape = take_apart(book._with(quotes=sizes))[0].shape
+    strike, sizes = (np.broadcast_to(x, shape) for x in (book.strike, sizes))
+    return Held(option, market, tree, book._with(strike=strike), sizes)
 
 
 def _in_market(fit: Any, market: Market) -> Fit:

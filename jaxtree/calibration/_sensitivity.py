@@ -8,15 +8,20 @@ penalty's, with J the prices' Jacobian. dg/dx includes the change in J, taken by
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jaxtree.calibration._fit import Held
 from jaxtree.calibration._objective import Pricer
 from jaxtree.calibration._smiles import Smiles
 from jaxtree.calibration._surface import Surface
 from jaxtree.contracts._book import Book
+from jaxtree.trees._smile import Smile
+from jaxtree.trees._smile_vol import SmileVol
+from jaxtree.trees._svi import PARAMETERS
 from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._pricing import price
 
@@ -30,15 +35,37 @@ def _change(
     return (function(x + size * direction) - function(x - size * direction)) / (2 * size)
 
 
-def _gradient(fitted: Pricer, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
-    """Of the value of what is held, in the fitted numbers."""
-    pricer = Pricer(book, fitted.names, held[1])
-    if pricer.shapes != fitted.shapes:
-        raise ValueError("the market's numbers were fitted: give the Fit's own market")
+def _weighted(pricer: Pricer, held: Held) -> np.ndarray:
     prices, jacobian = pricer.with_jacobian(pricer.start)
     if np.isnan(prices).any():
-        price(*held)  # raises, and names the cause
-    return sizes.ravel() @ jacobian
+        price(*held[:3])  # raises, and names the cause
+    return held.sizes.ravel() @ jacobian
+
+
+def _gradient(fitted: Pricer, held: Held) -> np.ndarray:
+    """Of the value of what is held, in the fitted numbers."""
+    pricer = Pricer(held.book, fitted.names, held.market)
+    if pricer.shapes != fitted.shapes:
+        raise ValueError("the market's numbers were fitted: give the Fit's own market")
+    return _weighted(pricer, held)
+
+
+@jax.jit
+def _through_own_vols(smile: Smile, book: Book, vegas: np.ndarray) -> Smile:
+    return jax.grad(lambda smile: (vegas * smile.for_book(book).tree.vol).sum())(smile)
+
+
+def smile_gradient(held: Held, names: Sequence[str]) -> list[np.ndarray]:
+    """In some fields of a smile, each of which has a row for each expiry."""
+    smile = held.tree
+    if not isinstance(held.book.tree, SmileVol):
+        vegas = held.sizes * np.asarray(greeks(*held[:3]).vega)
+        book = Book.of(held.option, held.market, smile)._with(strike=held.book.strike)
+        slopes = _through_own_vols(smile, book, vegas)
+        return [np.asarray(vars(slopes)[name]) for name in names]
+    pricer, last = Pricer(held.book, names), len(smile.times) - 1
+    padded = dict(zip(pricer.names, pricer.split(_weighted(pricer, held)), strict=True))
+    return [np.add.reduceat(padded[name], np.arange(last + 1)) for name in names]
 
 
 class SmallOptimum(NamedTuple):
@@ -51,8 +78,10 @@ class SmallOptimum(NamedTuple):
     bounds: tuple[np.ndarray, np.ndarray]
     bends: np.ndarray | float = 0.0  # each error times its second derivative in its price
 
-    def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
-        gradient = _gradient(self.pricer, held, book, sizes)
+    def gradient(self, held: Held) -> np.ndarray:
+        return _gradient(self.pricer, held)
+
+    def by_quote(self, gradient: np.ndarray) -> np.ndarray:
         x, weights = self.vector, self.scales**2
         # A number that rests on a bound stays there.
         free = np.minimum(x - self.bounds[0], self.bounds[1] - x) > 2 * _STEP * np.maximum(
@@ -78,11 +107,13 @@ class SurfaceOptimum(NamedTuple):
     def pricer(self) -> Pricer:
         return self.surface.pricer
 
-    def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
+    def gradient(self, held: Held) -> np.ndarray:
+        return _gradient(self.pricer, held)
+
+    def by_quote(self, gradient: np.ndarray) -> np.ndarray:
         from scipy.linalg import lu_factor, lu_solve
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        gradient = _gradient(self.pricer, held, book, sizes)
         surface, vols = self.surface, self.vector
         loss, x = surface.loss(self.prices), np.log(vols)
         weights = surface.scales**2 * loss.curvature
@@ -116,13 +147,14 @@ class SmileOptimum(NamedTuple):
     vector: np.ndarray
     per_quote: Callable[[], np.ndarray]  # how each of its time values moves with its quote
 
-    def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
-        def vols(x: np.ndarray) -> np.ndarray:
-            return np.ravel(self.smiles.tree(x).for_book(book).tree.vol)
+    def gradient(self, held: Held) -> np.ndarray:
+        def parameters(x: np.ndarray) -> np.ndarray:
+            return np.ravel([vars(self.smiles.tree(x))[name] for name in PARAMETERS])
 
-        by_vol = np.ravel(sizes * np.asarray(greeks(*held).vega))
-        slopes = np.array([_change(vols, self.vector, y) for y in np.eye(len(self.vector))])
-        gradient = slopes @ by_vol
+        slopes = np.array([_change(parameters, self.vector, y) for y in np.eye(len(self.vector))])
+        return slopes @ np.ravel(smile_gradient(held, PARAMETERS))
+
+    def by_quote(self, gradient: np.ndarray) -> np.ndarray:
         smiles, x = self.smiles, self.vector
         steps = 1e-7 * np.eye(len(x))  # too small to cross the edge of a penalty
         here = smiles.cost(x)[1]

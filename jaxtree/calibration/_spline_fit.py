@@ -96,12 +96,6 @@ def _median(values: Array, counts: Array) -> Array:
     return (ordered[(count - 1) // 2] + ordered[count // 2]) / 2
 
 
-def _constant(knots: Knots) -> Array:
-    """The coefficients of a total variance of 1 at every strike, to the fourth order."""
-    samples = 1 / jnp.sqrt(1 + knots.log_strike(np.arange(-1, POINTS + 1)) ** 2)
-    return samples[1:-1] - jnp.diff(samples, 2) / 6
-
-
 def _in_line(first: Array, earlier: Array, ceiling: Array) -> Array:
     """The last smile, and as much of this one as leaves half the room under the ceiling."""
     room = jnp.min(jnp.maximum(ceiling - earlier, 0.0) / first) / 2
@@ -130,7 +124,7 @@ def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) 
     first, is_quoted = for_each(functools.partial(_first_look, knots), nothing, quotes, levels)
     vols = lax.stop_gradient(jnp.log(levels / times) / 2)
     suspicion = jnp.tanh(jnp.abs(vols - _median(vols, has_quotes))) / 2 + 1 / (2 + counts)
-    events = jumps[:, None] * _constant(knots)
+    events = jumps[:, None] * knots.constant()
     ceilings, is_bad = _ceilings(jnp.maximum(first - events, first / 100), is_quoted, suspicion)
     probes, fine = cells.probes(knots, PROBES), cells.probes(knots, FINE_PROBES)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,6 +16,7 @@ from jaxtree.runtime._compiler import compiled
 from jaxtree.runtime._devices import Placement, place
 from jaxtree.runtime._loops import Looping, traced_as
 from jaxtree.runtime._together import together
+from jaxtree.trees._spline import POINTS
 
 AT_ONCE = 64  # names on an accelerator. On a CPU, `vmap` would make each wait for the slowest.
 _compiling = threading.Lock()
@@ -45,16 +46,55 @@ def program(shape: tuple[int, ...], placement: Placement) -> Any:
         function = functools.partial(fit_batch, placement.looping)
         return jax.jit(function, in_shardings=device).lower(*inputs_of(shape))
 
+    return _compiled((fit_batch, shape), lower, placement)
+
+
+def _compiled(identity: Any, lower: Callable[[], Any], placement: Placement) -> Any:
     # JAX loads LAPACK when it first lowers a call to it. Code from disk would crash without it.
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-    return compiled((fit_batch, shape), lower, placement, True)
+    return compiled(identity, lower, placement, True)
+
+
+def _pull(looping: Looping, quotes: Quotes, *others: Any) -> Any:
+    *terms, slopes = others
+
+    def coefficients(variance: Any, low: Any, high: Any) -> Any:
+        moved = quotes._replace(variance=variance, low=low, high=high)
+        return fit_batch(looping, moved, *terms).coefficients
+
+    return jax.vjp(coefficients, *quotes[1:4])[1](slopes)
+
+
+@functools.lru_cache(maxsize=8)
+def _pulling(shape: tuple[int, ...], placement: Placement) -> Any:
+    def lower() -> Any:
+        device = jax.sharding.NamedSharding(placement.mesh, jax.sharding.PartitionSpec())
+        slopes = jax.ShapeDtypeStruct((*shape[:2], POINTS), np.float64)
+        function = functools.partial(_pull, placement.looping)
+        return jax.jit(function, in_shardings=device).lower(*inputs_of(shape), slopes)
+
+    return _compiled((_pull, shape), lower, placement)
+
+
+def _one_device() -> Placement:
+    devices, is_accelerator, _ = place((), staging=False)
+    return Placement(devices[:1], is_accelerator)
+
+
+def pulled_back(problem: tuple[Quotes, Any, Any], settings: Settings, slopes: np.ndarray) -> Any:
+    """From a value's slopes in the coefficients, to those in each variance and its two sides."""
+    quotes, *_ = batch = jax.tree.map(lambda x: x[None], problem)
+    slopes = np.pad(slopes, [(0, quotes.k.shape[1] - len(slopes)), (0, 0)])[None]
+    with _compiling:
+        code = _pulling(quotes.k.shape, _one_device())
+    with jax.transfer_guard("allow"):
+        return [x[0] for x in jax.device_get(code(*batch, Settings(*map(float, settings)), slopes))]
 
 
 def fit_all(problems: Sequence[tuple[Quotes, Any, Any]], settings: Settings) -> list[Found]:
     """For the laid-out quotes, the times and the jumps of each name."""
-    devices, is_accelerator, _ = place((), staging=False)
-    placement, numbers = Placement(devices[:1], is_accelerator), Settings(*map(float, settings))
-    size = AT_ONCE if is_accelerator and len(problems) > 1 else 1
+    placement, numbers = _one_device(), Settings(*map(float, settings))
+    size = AT_ONCE if placement.accelerator and len(problems) > 1 else 1
     alike: dict[tuple[int, ...], list[int]] = {}
     for name, (quotes, *_) in enumerate(problems):
         alike.setdefault(quotes.k.shape, []).append(name)

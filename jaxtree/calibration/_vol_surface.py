@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,14 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree.calibration._fit import Fit, fit_of, traced_fit
+from jaxtree.calibration._event_smiles import parted, with_eves
+from jaxtree.calibration._fit import Fit, Held, fit_of, traced_fit
 from jaxtree.calibration._layout import Layout, as_variances
 from jaxtree.calibration._moves import found_moves
-from jaxtree.calibration._one_expiry import Settings
+from jaxtree.calibration._one_expiry import Quotes, Settings
 from jaxtree.calibration._quick_vols import quick_vols
 from jaxtree.calibration._request import Request
+from jaxtree.calibration._sensitivity import smile_gradient
 from jaxtree.calibration._spline_fit import Found, fit_splines
-from jaxtree.calibration._spline_runs import fit_all
+from jaxtree.calibration._spline_runs import fit_all, pulled_back
 from jaxtree.calibration._weights import weights_of
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import accrued_to, log_forward, on_padded_curves
@@ -34,6 +35,8 @@ from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import price
 
 _TOLERANCE, _VOL_ERROR = 1e-9, 1e-7
+_BUMP = 1e-6  # of a vol
+_FEW_LOST = 0.02  # of the quotes, to a normal jump at each event
 _MOST_MISSED = 0.25  # of the quotes, by a fit that counts as converged
 
 
@@ -59,8 +62,27 @@ def _says(request: Request) -> Array:
     return weights * (weights > 0).sum() / weights.sum()
 
 
-def _fitted(request: Request, vols: Array) -> tuple[VolSurface, Found, Layout]:
-    """A vol of NaN has no say. Traced, it can be differentiated."""
+class _Flat(NamedTuple):
+    """Each field has an entry for each quote."""
+
+    quotes: Quotes
+    is_used: Array
+    expiry: Array
+    jumps: Array  # the variance of the events
+    log_forward: Array
+
+    def laid_out(self) -> tuple[Layout, tuple[Quotes, Array, Array]]:
+        """With what `fit_splines` takes."""
+        if namespace(self.quotes) is np:
+            layout = Layout.of(np.flatnonzero(self.is_used), self.expiry)
+        else:
+            layout = Layout.traced(self.is_used, self.expiry)
+        by_expiry = layout.by_expiry(self.expiry), layout.by_expiry(self.jumps)
+        return layout, (layout.quotes(self.quotes), *by_expiry)
+
+
+def _flat(request: Request, vols: Array) -> _Flat:
+    """A vol of NaN has no say."""
     book, says = Book.of(request.option, request.market, None), _says(request)
     xp, log = namespace(vols), log_forward(book, book.expiry)
     is_sided = request.controls.weights not in ("vol", "vega")
@@ -81,30 +103,25 @@ def _fitted(request: Request, vols: Array) -> tuple[VolSurface, Found, Layout]:
         parts = clock.years(times), clock._jumps(times)  # noqa: SLF001
         own, jumps = (request.for_each(x).ravel() for x in parts)
         vols = xp.sqrt((vols**2 * own + jumps) / years)
-    flat = as_variances(k, vols, years, gaps, says)
+    return _Flat(as_variances(k, vols, years, gaps, says), is_used, expiry, jumps, log)
+
+
+def _settings(request: Request) -> Settings:
     controls = request.controls
-    settings = settings_of(controls.smoothness, controls.tolerance, controls.most)
+    return settings_of(controls.smoothness, controls.tolerance, controls.most)
+
+
+def _fitted(request: Request, vols: Array) -> tuple[VolSurface, Found, Layout]:
+    """Traced, it can be differentiated."""
+    xp, (layout, problem) = namespace(vols), (flat := _flat(request, vols)).laid_out()
     if xp is np:
-        layout = Layout.of(np.flatnonzero(is_used), expiry)
-        times, count = layout.by_expiry(expiry), layout.count
-        (found,) = fit_all([(layout.quotes(flat), times, layout.by_expiry(jumps))], settings)
+        (found,), count = fit_all([problem], _settings(request)), layout.count
     else:
-        layout = Layout.traced(is_used, expiry)
-        times, count = layout.by_expiry(expiry), len(layout.places)
         with traced_as(place((), staging=True).looping):
-            found = fit_splines(layout.quotes(flat), times, layout.by_expiry(jumps), settings)
-    numbers = {"forwards": xp.exp(layout.by_expiry(log)), "spot": xp.median(xp.asarray(book.spot))}
-    return surface_of(request.tree, found, count, times=times, **numbers), found, layout
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _pulled_back(request: Constants, vols: Array, slopes: VolSurface) -> Array:
-    """From a value's slopes in the surface's numbers, to those in the quotes' vols."""
-
-    def coefficients(vols: Array) -> Array:
-        return _fitted(request.whole([]), vols)[0].coefficients[: len(slopes.times)]
-
-    return jax.vjp(coefficients, vols)[1](slopes.coefficients)[0]
+            found, count = fit_splines(*problem, _settings(request)), len(layout.places)
+    numbers = {"times": problem[1], "forwards": xp.exp(layout.by_expiry(flat.log_forward))}
+    spot = xp.median(xp.asarray(request.market.spot))
+    return surface_of(request.tree, found, count, spot=spot, **numbers), found, layout
 
 
 class SplineOptimum(NamedTuple):
@@ -112,22 +129,23 @@ class SplineOptimum(NamedTuple):
 
     request: Request
     vols: np.ndarray
+    is_fitted: np.ndarray  # for each row of the surface; the others move with the one before
 
-    def quote_vega(self, held: tuple[Any, ...], book: Book, sizes: np.ndarray) -> np.ndarray:
-        vegas = sizes * np.asarray(greeks(*held).vega)
-        book = Book.of(held[0], held[1], None)._with(strike=book.strike)  # not the engine's
-        book = book._with(tree=held[2])
-        slopes = jax.jit(jax.grad(lambda tree: jnp.sum(vegas * tree.for_book(book).tree.vol)))(
-            held[2]
-        )
-        option, market = self.request.option, self.request.market
-        own = np.asarray(
-            greeks(
-                option, market, Auto(self.vols, clock=self.request.tree.clock), errors="nan"
-            ).vega
-        )
-        by_vol = np.asarray(_pulled_back(Constants(self.request), np.nan_to_num(self.vols), slopes))
-        return np.where(by_vol != 0, by_vol / own, 0.0)
+    def gradient(self, held: Held) -> np.ndarray:
+        (slopes,) = smile_gradient(held, ["coefficients"])
+        return np.add.reduceat(slopes, np.flatnonzero(self.is_fitted))
+
+    def by_quote(self, gradient: np.ndarray) -> np.ndarray:
+        request, vols, _ = self
+        layout, problem = _flat(request, vols).laid_out()
+        slopes = pulled_back(problem, _settings(request), gradient)
+        up, down = (layout.quotes(_flat(request, vols + x).quotes) for x in (_BUMP, -_BUMP))
+        rises = sum(x * (a - b) for x, a, b in zip(slopes, up[1:4], down[1:4], strict=True))
+        by_vol = np.zeros(vols.size + 1)
+        by_vol[layout.places] = rises / (2 * _BUMP)
+        tree, market = Auto(vols, clock=request.tree.clock), on_padded_curves(request.market)
+        vegas = np.ravel(greeks(request.option, market, tree, errors="nan").vega)
+        return np.divide(by_vol[:-1], vegas, out=np.zeros(vols.size), where=by_vol[:-1] != 0)
 
 
 def remarks_on(found: Found, times: np.ndarray) -> list[Note]:
@@ -216,12 +234,40 @@ def _with_moves(request: Request, vols_of: Callable[[Request], Array]) -> tuple[
     return at(moves), {"moves": errors}
 
 
+def _with_event_smiles(request: Request) -> tuple[Request, float]:
+    """With the moves that `parted` finds, and its variance between the events."""
+    clock = request.tree.clock
+
+    def at(moves: Array) -> Request:
+        return request._replace(tree=request.tree._with(clock=clock._with(moves=moves)))
+
+    without = at(np.where(clock._unknown(), 1e-4, clock.moves))  # noqa: SLF001
+    whole, _, layout = _fitted(without, vols := _vols_on_host(without))
+    k = np.where(layout.places >= 0, layout.quotes(_flat(without, vols).quotes).k, np.nan)
+    quoted = np.transpose([x(k[: layout.count], axis=1) for x in (np.nanmin, np.nanmax)])
+    moves, between = parted(whole, clock, quoted)
+    return at(moves), between
+
+
+def _share_lost(request: Request, vols: np.ndarray, found: Found) -> float:
+    return found.missed + np.mean(~(vols.ravel() > 0)[_says(request) > 0])
+
+
 def fit_vol_surface(request: Request) -> Fit:
     request.refuse_choices("a VolSurface is fitted whole")
     quotes, option, market = request.quotes, request.option, request.market
-    request, errors = _with_moves(request, _vols_on_host)
+    given, (request, errors) = request, _with_moves(request, _vols_on_host)
     surface, found, _ = _fitted(request, vols := _vols_on_host(request))
-    remarks = remarks_on(found, surface.times)
+    times, is_fitted, remarks = surface.times, np.ones(len(surface.times), bool), []
+    if errors and (lost := _share_lost(request, vols, found)) > _FEW_LOST:
+        other, between = _with_event_smiles(given)
+        again = _fitted(other, its_vols := _vols_on_host(other))
+        if _share_lost(other, its_vols, again[1]) < lost / 2:
+            request, vols, found, errors, times = other, its_vols, again[1], None, again[0].times
+            surface, is_fitted = with_eves(again[0], between)
+            words = "an event is no normal jump, so its move is only what every strike shares"
+            remarks.append(warning("event smile", words))
+    remarks += remarks_on(found, times)
     if errors and (is_open := errors["moves"] > 0.5 * surface.clock.moves).any():  # type: ignore[union-attr]
         days = ", ".join(f"{365 * x:.4g}" for x in surface.clock.events[is_open])  # type: ignore[union-attr]
         remarks.append(
@@ -235,12 +281,13 @@ def fit_vol_surface(request: Request) -> Fit:
                 count=lacking,
             )
         )
-    residuals, optimum = np.asarray(price(option, market, surface)), SplineOptimum(request, vols)
+    residuals = np.asarray(price(option, market, surface))
+    optimum = SplineOptimum(request, vols, is_fitted)
     terms = (
         residuals - quotes,
         found.rounds.max(),
         optimum,
-        failure_of(found, surface.times),
+        failure_of(found, times),
         remarks,
         errors,
     )

@@ -56,11 +56,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
         help="write every quote with its model price or status",
     )
     add = parser.add_argument_group("the model").add_argument
-    add(
-        "--model",
-        choices=MODELS,
-        help="(default local-vol, or surface for each underlying or a clock)",
-    )
+    add("--model", choices=MODELS, default="surface", help="(default surface)")
     about = "(default: spread, but plain for bs and brogi)"
     add("--weights", choices=["plain", "vol", "vega", "spread"], help=about)
     add("--steps", type=int, metavar="N", help="time steps (default 100 for brogi)")
@@ -173,8 +169,7 @@ def run(options: _options.Options) -> int:
         raise ValueError(f"{options.chain} is a folder: add --each-underlying to fit all of it")
     chain = chain_in(options.chain, recipe)
     with _terminal.progress("fitting", measured=False):
-        usual = "local-vol" if recipe.events is None and recipe.clock is None else "surface"
-        found = fit_chain(chain, options.model or usual, choices)
+        found = fit_chain(chain, options.model, choices)
     _terminal.say_notes(found.notes)
     print("\n".join(_summary(found)))
     if options.output and found.fit.converged:

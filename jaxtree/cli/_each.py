@@ -48,7 +48,7 @@ def run(options: _options.Options, recipe: Recipe, choices: Choices) -> int:
     cluster = options.workers, options.scheduler, options.device
     with _terminal.progress("fitting") as report:
         chain, unread = chains_in(options.chain, recipe)
-        found, warned = fit_each(chain, options.model or "surface", choices, cluster, report)
+        found, warned = fit_each(chain, options.model, choices, cluster, report)
     nothing = {"rows": 0, "quotes": 0, "expiries": 0, "notes": ""}
     lost = [
         {"underlying": x, "status": f"unreadable: {why}", **nothing} for x, why in unread.items()

@@ -14,10 +14,11 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from jaxtree.desk._groups import Group, groups
-from jaxtree.desk._products import PRODUCTS, product_named
+from jaxtree.desk._products import product_named
 from jaxtree.desk._recipe import CLOCK_SETTINGS, TREE_SETTINGS, Recipe, check_settings, recipe_of
 from jaxtree.io._cells import Conventions
 from jaxtree.io._definitions import BOOK
+from jaxtree.io._products import PRODUCTS
 from jaxtree.io._request import Reading
 from jaxtree.reading._read import FOR_RISK, read
 from jaxtree.reading._verdicts import CHECKS
@@ -173,9 +174,10 @@ def add_tree(parser: argparse.ArgumentParser, default: str = "auto", *, model: b
 
 def add_product(parser: argparse.ArgumentParser) -> None:
     about = (
-        f"what every row is, with a column for each field: {', '.join(PRODUCTS)}, or module:Class"
+        f"what every row is: {', '.join(PRODUCTS)}, or module:Class; or a class that a product "
+        "column names; repeatable"
     )
-    parser.add_argument("--product", metavar="NAME", help=about)
+    parser.add_argument("--product", action="append", metavar="NAME", help=about)
 
 
 def add_schedules(group: Any) -> None:
@@ -220,7 +222,7 @@ def recipe(options: Options, **overrides: Any) -> Recipe:
     settings |= {name: dict(settings[name] or ()) for name in ("columns", "units")}
     words = settings["words"] or ()
     settings["words"] = {n: ",".join(word for label, word in words if label == n) for n, _ in words}
-    settings["product"] = chosen.get("product") and product_named(chosen["product"])
+    settings["product"] = [product_named(name) for name in chosen.get("product") or ()]
     dividends, curve, model = (chosen.get(name) for name in ("dividends", "curve", "model"))
     made = recipe_of(chosen["tree"], dividends, curve, model, settings | given(options))
     check_settings(made)

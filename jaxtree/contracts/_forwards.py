@@ -51,6 +51,6 @@ def padded(rate: Array | Curve, least: int = 0) -> Array | Curve:
     return rate._with(times=times, zero_rates=levels)
 
 
-def on_padded_curves(market: Any) -> Any:
+def on_padded_curves(market: Any, least: int = 0) -> Any:
     """A market or a book. A chain's curves have a knot for each expiry."""
-    return market._with(rate=padded(market.rate), dividend_yield=padded(market.dividend_yield))
+    return market._with(**{x: padded(vars(market)[x], least) for x in ("rate", "dividend_yield")})

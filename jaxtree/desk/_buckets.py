@@ -9,13 +9,16 @@ import pandas as pd
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Curve, accrued_over
 from jaxtree.core._notes import note
+from jaxtree.desk._groups import Group
 from jaxtree.desk._positions import Positions
+from jaxtree.desk._vega_map import vega_map
 from jaxtree.methods._routing import refuse_unsupported
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
 
 TENORS = {"1w": 7 / 365, "1m": 1 / 12, "3m": 0.25, "6m": 0.5, "1y": 1.0, "2y": 2.0, "5y": 5.0}
 TENORS |= {"10y": 10.0, "30y": 30.0}
 _TIMES = np.array(list(TENORS.values()))
+_EDGES = _TIMES[:-1] + np.where(_TIMES[:-1] > 0.05, 2.5, 0.5) / 365
 # Each bucket's upper edge: in the delta of the put at that strike, and in strike over spot.
 WAYS = {
     "delta": {"10 put": 0.175, "25 put": 0.375, "50": 0.625, "25 call": 0.825, "10 call": np.inf},
@@ -28,7 +31,7 @@ WAYS = {
     },
 }
 _BUMP = 2e-4  # of a zero rate
-_AT_ONCE = 2**14
+_AT_ONCE, _MAPPED = 2**14, 512
 
 
 def way_of(buckets: bool | str) -> str | None:
@@ -39,25 +42,57 @@ def way_of(buckets: bool | str) -> str | None:
 
 def _tenor_of(expiry: np.ndarray) -> np.ndarray:
     """The first that is not before it, give or take two days; or else the last."""
-    return np.searchsorted(_TIMES[:-1] + np.where(_TIMES[:-1] > 0.05, 2.5, 0.5) / 365, expiry)
+    return np.searchsorted(_EDGES, expiry)
+
+
+def _spread(group: Group, way: str, vega: np.ndarray) -> np.ndarray:
+    """[row, tenor, bucket], adding up to each one's `vega`."""
+    slopes, times, places = vega_map(group, _EDGES)
+    buckets = np.searchsorted(list(WAYS[way].values()), places[way])
+    found = np.zeros((len(vega), len(_TIMES), len(WAYS[way])))
+    np.add.at(
+        found, (np.arange(len(vega))[:, None, None], _tenor_of(times)[:, None], buckets), slopes
+    )
+    # What is left is the lattice's error, or the gap between its tree and that surface.
+    left, sizes = vega - found.sum(axis=(1, 2)), np.abs(found)
+    with np.errstate(invalid="ignore"):
+        return found + sizes * (left / sizes.sum(axis=(1, 2)))[:, None, None]
 
 
 def vega_buckets(
     held: Positions, way: str, spot: np.ndarray, delta: np.ndarray, vega: np.ndarray
 ) -> pd.DataFrame:
-    """`vega` is each position's, and `delta` one option's. An exotic has no delta of a strike."""
+    """`delta` and `vega` are one contract's. A call or a put has one bucket, and others many."""
     columns, names = held.columns, np.array([*WAYS[way], "other"])
     with np.errstate(all="ignore"):
         place = (columns["kind"] == "call") - delta if way == "delta" else columns["strike"] / spot
     is_plain = np.isin(columns["payoff"], ("", "vanilla")) & columns.blank("knock")
-    is_placed = np.isin(columns["kind"], ("call", "put")) & (is_plain | (way != "delta"))
-    bucket = np.where(is_placed, np.searchsorted(list(WAYS[way].values()), place), len(names) - 1)
-    rows = {"underlying": columns["underlying"], "expiry": _tenor_of(columns["expiry"])}
-    rows = pd.DataFrame(rows).assign(bucket=bucket, vega=vega)[~columns.bad & ~columns.linear]
-    found = rows.groupby(["underlying", "expiry", "bucket"])["vega"].sum().unstack(fill_value=0.0)
-    found = found.reindex(columns=range(max(len(names) - 1, *found.columns + 1, 0)), fill_value=0.0)
-    found = found.rename(index=dict(enumerate(TENORS)), level="expiry")
-    return found.set_axis(pd.Index(names[: found.shape[1]], name=way), axis=1)
+    is_plain &= columns.products == ""
+    is_good = ~columns.bad & ~columns.linear
+    bucket = np.where(is_plain, np.searchsorted(list(WAYS[way].values()), place), len(names) - 1)
+    terms = {"row": np.arange(columns.count), "expiry": _tenor_of(columns["expiry"])}
+    whole, parts = pd.DataFrame(terms).assign(bucket=bucket, vega=vega), []
+    for group in held.groups:
+        chosen = group.rows[(is_good & ~is_plain)[group.rows]]
+        for rows in (chosen[at : at + _MAPPED] for at in range(0, len(chosen), _MAPPED)):
+            try:
+                with jax.enable_x64(True):
+                    found = np.nan_to_num(_spread(held.table.group(rows), way, vega[rows]))
+            except ValueError as error:
+                words = "some vega is not spread over strikes: {error}"
+                columns.note(note("vega by expiry", words, error=str(error)))
+                continue
+            at = np.nonzero(np.abs(found) > 1e-9 * np.abs(found).max(axis=(1, 2), keepdims=True))
+            terms = {"row": rows[at[0]], "expiry": at[1], "bucket": at[2], "vega": found[at]}
+            parts.append(pd.DataFrame(terms))
+            is_good[rows] = ~found.any(axis=(1, 2)) & (vega[rows] != 0)
+    each = pd.concat([whole[is_good], *parts])
+    each = each.assign(underlying=columns["underlying"][each["row"]])
+    each["vega"] *= held.sizes[each["row"]]
+    sums = each.groupby(["underlying", "expiry", "bucket"])["vega"].sum().unstack(fill_value=0.0)
+    sums = sums.reindex(columns=range(max(len(names) - 1, *sums.columns + 1, 0)), fill_value=0.0)
+    sums = sums.rename(index=dict(enumerate(TENORS)), level="expiry")
+    return sums.set_axis(pd.Index(names[: sums.shape[1]], name=way), axis=1)
 
 
 def _by_tenor(book: Book, rows: np.ndarray) -> np.ndarray:

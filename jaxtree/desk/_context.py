@@ -54,7 +54,8 @@ def context_of(columns: Columns, recipe: Recipe) -> Context:
     years = mapped(lambda x: "" if x == "" else f"{x:.4g}y", columns["expiry"])
     expiries = np.where(np.isnat(days), years, days.astype(str))
     strikes = mapped(lambda x: f"{x:g}" if x else "", columns["strike"])
-    terms = zip(columns["underlying"], expiries, strikes, columns["kind"], strict=True)
+    kinds = np.where(columns.products == "", columns["kind"], columns.products)
+    terms = zip(columns["underlying"], expiries, strikes, kinds, strict=True)
     symbols: Any = [" ".join(filter(None, row)) for row in terms]
     if "symbol text" in columns.clues:
         symbols = np.where(

@@ -12,16 +12,17 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.calibration._calibrate import calibrate
-from jaxtree.calibration._fit import Fit, remarks_of
+from jaxtree.calibration._fit import Fit, parts_of, remarks_of
 from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._market import Market
-from jaxtree.contracts._option import Option
+from jaxtree.contracts._option import Contract, Option
 from jaxtree.core._notes import Flag, Note, note, passed_on, told, warning
 from jaxtree.core._pickles import public
 from jaxtree.core._pytree import Numbers
 from jaxtree.desk._clocks import clock_for_a_fit
 from jaxtree.desk._filling import contradiction
 from jaxtree.desk._market import OWNER, Implied, Schedules, markets_of, statuses
+from jaxtree.desk._positions import Positions
 from jaxtree.desk._quotes import (
     Filters,
     Levels,
@@ -94,13 +95,36 @@ class ChainFit(NamedTuple):
     quotes: pd.DataFrame
     notes: list[Any]
 
-    def quote_vega(self, option: Option, quantity: Numbers = 1.0) -> pd.Series:
-        """As `Fit.quote_vega`, in the model's market, by the row of each fitted quote."""
-        quotes = as_pandas(self.quotes)
-        rows, market = quotes.index[quotes["status"] == "ok"], self.model.market
-        if not self.model.tree.is_fitted_on_curves:
-            market = flat_market(market, option.expiry)
-        return pd.Series(self.fit.quote_vega(option, market, quantity), rows, name="quote_vega")
+    def quote_vega(self, option: Any, quantity: Numbers = 1.0, **given: Any) -> pd.Series:
+        """As `Fit.quote_vega`, in the model's market, by the row of each fitted quote.
+
+        It also takes a whole book as a table, with any keywords of `risk`. The result is then in
+        units of the underlying: divide by the listed options' multiplier.
+        """
+        quotes, market = as_pandas(self.quotes), self.model.market
+        rows = quotes.index[quotes["status"] == "ok"]
+        if not isinstance(option, Option | Contract | list | tuple):
+            parts = _parts_in(option, quantity, recipe_of("auto", None, None, self.model, given))
+        elif given:
+            raise ValueError(f"{next(iter(given))} is for a book that is given as a table")
+        else:
+            on_curves = self.model.tree.is_fitted_on_curves
+            parts = [
+                (each, market if on_curves else flat_market(market, each.expiry), size)
+                for each, _, size in parts_of(option, market, quantity)
+            ]
+        found = self.fit.quote_vega(*zip(*parts, strict=True)) if parts else 0.0
+        return pd.Series(found, rows, name="quote_vega")
+
+
+def _parts_in(book: Frame, times: Numbers, recipe: Recipe) -> list[tuple[Any, ...]]:
+    """Its contracts, markets and sizes. Shares have no vega."""
+    held = Positions.of(as_pandas(book), recipe)
+    if (bad := np.flatnonzero(held.columns.bad)).size:
+        raise ValueError(f"row {bad[0] + 1} cannot be priced: {held.columns.problems[bad[0]]}")
+    if held.groups and held.table.models.days.any():
+        raise ValueError("the book is of a later day than the quotes: fit that day's")
+    return [(x.option, x.market, (times * held.sizes)[x.rows]) for x in held.groups]
 
 
 def _option(quotes: pd.DataFrame) -> Option:
@@ -115,7 +139,8 @@ def _vols(prices: Any, quotes: pd.DataFrame, market: Market) -> np.ndarray:
 def _earlier(start: Model | None, model: str) -> Any:
     if start is not None and not isinstance(start.tree, MODELS[model]):
         raise ValueError(
-            f"the start is a {type(start.tree).__name__}, and so of no use for {model}"
+            f"the start is a {type(start.tree).__name__}, and so of no use for {model}: "
+            "name its own model"
         )
     return start and start.tree
 
@@ -397,7 +422,7 @@ def fit_chain(given: Frame, model: str, choices: Choices) -> ChainFit:
 
 def calibrate_chain(
     chain: Frame,
-    model: str = "local-vol",
+    model: str = "surface",
     *,
     weights: str | None = None,
     moneyness: tuple[float, float] = (0.0, np.inf),

@@ -54,7 +54,10 @@ class Rows:
             self.fixed_tree = "heston"
             columns.credit("tree", "a column", "Heston's model, by its columns")
         self.numbers: dict[str, np.ndarray] = {}
-        needed = ["spot", "rate"] if recipe.product else ["spot", "strike", "rate"]
+        named = sorted(set(columns.products[~columns.bad]) - {""})
+        has_options = bool(np.any(columns.products[~columns.linear & ~columns.bad] == ""))
+        has_options |= not (named or recipe.products)
+        needed = ["spot", "strike", "rate"] if has_options else ["spot", "rate"]
         if not isinstance(self.fixed_tree, Tree):
             needed += [
                 n
@@ -63,7 +66,7 @@ class Rows:
             ]
         curve = None if recipe.curve is None else self._schedule(recipe.curve, "curve")
         elsewhere = {*(curve.values if curve else ()), *(("spot", "rate") if recipe.model else ())}
-        labels = () if recipe.product else ("kind", "exercise")
+        labels = ("kind", "exercise") if has_options else ()
         columns.require([*labels, "expiry", *(n for n in needed if n not in elsewhere)])
         self.labels = {name: columns.get(name) for name in labels}
         for name in [*needed, "dividend_yield"]:
@@ -83,10 +86,12 @@ class Rows:
         self.futures = np.zeros(columns.count, bool)
         if "futures" in columns:
             self.futures = self._key(columns.get("futures", "false") == "true")
-        if recipe.product:
-            self.products = ProductRows(columns, recipe.product, self._on_expiry)
-            self.keys += self.products.keys
-        else:
+        known, self.products = columns.request.products, dict[str, ProductRows]()
+        for name in named:
+            rows = self._key(columns.products == name)
+            self.products[name] = ProductRows(columns, known[name], rows, self._on_expiry)
+            self.keys += self.products[name].keys
+        if has_options:
             self._read_terms()
         self._read_dividends()
         self.clocks = ClockRows(columns, recipe, self._by_underlying, self._on_expiry)
@@ -242,8 +247,8 @@ class Rows:
         return level if on_curves else flattened_to(level, self.expiry[rows])
 
     def option(self, rows: np.ndarray) -> Any:
-        if self.recipe.product:
-            return self.products.build(rows, self.expiry[rows])
+        if name := self.columns.products[rows[0]]:
+            return self.products[name].build(rows, self.expiry[rows])
         first, barrier = rows[0], None
         exercise: Any = self.labels["exercise"][rows]
         if self.bermudan[first]:
@@ -311,7 +316,7 @@ def table_and_groups(
     structure = np.zeros(columns.count, int)
     for key in table.keys:
         codes, kinds = pd.factorize(key)
-        structure = structure * len(kinds) + codes
+        structure = pd.factorize(structure * len(kinds) + codes)[0]
     good = np.flatnonzero(~columns.bad & ~columns.linear)
     for places in pd.Series(good).groupby(pd.factorize(structure[good])[0]).indices.values():
         rows = good[places]

@@ -32,7 +32,7 @@ _NOT_TERMS = ("expiry", "dates", "state", "knocked_in", "missed", "vesting")  # 
 def _terms(columns: Columns, with_root: bool, listed: Names) -> pd.DataFrame:
     """An index's roots share a name. Those that settle differently still differ by their root."""
     names = mapped(lambda name: min(listed.of(name), default=name), columns["underlying"])
-    found = {"underlying": names, "currency": currencies_of(columns)}
+    found = {"underlying": names, "currency": currencies_of(columns), "product": columns.products}
     for name, blank in _LABELS.items():
         found[name] = np.where(columns[name] == "", blank, columns[name])
     for name, usual in _NUMBERS.items():
@@ -42,7 +42,8 @@ def _terms(columns: Columns, with_root: bool, listed: Names) -> pd.DataFrame:
     for name, heading in columns.layout.terms.items():
         if name not in _NOT_TERMS:
             numbers = pd.to_numeric(cells := columns.frame[heading], errors="coerce")
-            found[f"own {name}"] = mapped(text_of, numbers.astype(object).fillna(cells))
+            texts = mapped(text_of, numbers.astype(float).astype(object).fillna(cells))
+            found[f"own {name}"] = np.where(columns.products == "", "", texts)
     found["exercise"] = np.where(columns.linear, "", found["exercise"])
     # A future's month may be in its symbol alone.
     is_by_symbol = (columns["kind"] == "future") & np.isnan(columns["expiry"])
@@ -92,6 +93,7 @@ def matched(
     names = [pd.unique(x["underlying"]) for x in sides]
     listed = [Names(np.concatenate(names), own) for own in names]
     terms = pd.concat(map(_terms, sides, [with_root] * 2, listed), ignore_index=True)
+    terms = terms.fillna({name: "" for name in terms if name.startswith("own ")})
     is_after, linear = np.arange(len(terms)) >= before.count, np.append(before.linear, after.linear)
     if terms["currency"][terms["currency"] != ""].nunique() < 2:
         del terms["currency"]  # one snapshot may not say

@@ -18,11 +18,11 @@ from typing import Any
 
 from jaxtree.core._notes import note, warning
 from jaxtree.desk._cluster import shared_out
-from jaxtree.desk._products import PRODUCTS
 from jaxtree.desk._stream import Job, Tally
 from jaxtree.io import _archives as archives
 from jaxtree.io._joining import joined
 from jaxtree.io._outputs import refuse_foreign_table
+from jaxtree.io._products import PRODUCTS
 from jaxtree.io._reader import extra
 from jaxtree.io._writer import FORMATS, check_target, whole_or_nothing, write_frames
 from jaxtree.runtime import _cache as cache
@@ -115,8 +115,7 @@ def _finished(folder: Path, name: Path, key: str) -> Tally | None:
 
 def _settings(job: Job, one_file: bool) -> bytes:
     """All that a result depends on, but for its own file."""
-    product = job.recipe.product
-    if product and product not in PRODUCTS.values():
+    if set(job.recipe.products) - set(PRODUCTS.values()):
         return os.urandom(32)  # the user's rules may read anything, so nothing is reused
     versions = [importlib.metadata.version(x) for x in ("jax", "numpy", "pandas", "holidays")]
     return pickle.dumps((cache.SOURCE, versions, is_double(), one_file, job))

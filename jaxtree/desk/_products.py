@@ -1,4 +1,4 @@
-"""A table whose rows are all one kind of `Product`, with a column for each of its fields."""
+"""Rows that are one kind of `Product`, with a column for each of its fields."""
 
 from __future__ import annotations
 
@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxtree.contracts._autocallable import Autocallable
-from jaxtree.contracts._employee import EmployeeOption
 from jaxtree.contracts._product import Product
 from jaxtree.contracts._rules import ByDate
 from jaxtree.core._notes import Flag
@@ -20,8 +18,8 @@ from jaxtree.desk._exotics import lengths, stacked
 from jaxtree.io._cells import mapped
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import BOOK, NUMBERS, TEXT, TIMES, Column
+from jaxtree.io._products import PRODUCTS, default_of
 
-PRODUCTS = {"autocallable": Autocallable, "employee-option": EmployeeOption}
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 
 
@@ -44,11 +42,6 @@ def product_named(name: str) -> type[Product]:
     return found
 
 
-def terms_of(product: Any) -> list[str]:
-    """The fields that have columns of their own. The expiry is read as any option's is."""
-    return [field.name for field in dataclasses.fields(product) if field.name != "expiry"]
-
-
 def own_columns(columns: Columns, holds: Mapping[str, str]) -> Columns:
     """Those of a product's fields, each of which `holds` numbers, times or text."""
     sources = {name: x for name, x in columns.layout.terms.items() if name in holds}
@@ -67,20 +60,22 @@ def own_columns(columns: Columns, holds: Mapping[str, str]) -> Columns:
 
 
 class ProductRows:
-    def __init__(self, columns: Columns, product: Any, on_expiry: Callable[[Any], np.ndarray]):
-        self.product, self.columns = product, columns
+    def __init__(
+        self, columns: Columns, product: Any, rows: np.ndarray, on_expiry: Callable[[Any], Any]
+    ):
+        self.product = product
         fields = [x for x in dataclasses.fields(product) if x.name != "expiry"]
         sources = {
             x.name: columns.layout.terms[x.name] for x in fields if x.name in columns.layout.terms
         }
-        if missing := [x.name for x in fields if x.name not in sources and _default(x) is None]:
+        if missing := [x.name for x in fields if x.name not in sources and default_of(x) is None]:
             raise ValueError(f"{product.__name__} needs a column for each of {', '.join(missing)}")
         holds = {x.name: NUMBERS if "axes" in x.metadata else TEXT for x in fields} | {
             "dates": TIMES
         }
         own = own_columns(columns, holds)
         self.values = {x.name: _read(own, x) for x in fields if x.name in sources}
-        self.keys = [self.values[name] for name in sources if holds[name] == TEXT]
+        self.keys = [np.where(rows, self.values[x], "") for x in sources if holds[x] == TEXT]
         counts = np.zeros(columns.count, int)
         if "dates" in sources:
             counts = lengths(on_expiry(self.values["dates"]))
@@ -89,7 +84,7 @@ class ProductRows:
             own.complain(
                 (given > 1) & (given != counts), f"{name} needs one value, or one for each date"
             )
-        columns.complain(own.bad & ~columns.linear, "{}", own.problems)
+        columns.complain(own.bad & rows, "{}", own.problems)
 
     def build(self, rows: np.ndarray, expiry: np.ndarray) -> Product:
         terms: dict[str, Any] = {name: values[rows] for name, values in self.values.items()}
@@ -106,12 +101,8 @@ class ProductRows:
         return self.product(expiry=expiry, **terms)
 
 
-def _default(field: dataclasses.Field[Any]) -> Any:
-    return None if field.default is dataclasses.MISSING else field.default
-
-
 def _read(own: Columns, field: dataclasses.Field[Any]) -> np.ndarray:
-    name, default = field.name, _default(field)
+    name, default = field.name, default_of(field)
     if "axes" not in field.metadata:
         return own.get(name, default)
     values = own.get(name)

@@ -13,11 +13,11 @@ from jaxtree.contracts._calendar import calendar, hours_of
 from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._product import Product
 from jaxtree.core._notes import Flag
-from jaxtree.desk._products import PRODUCTS, terms_of
 from jaxtree.io._book import PARTS_SETTLEMENTS, request_of
 from jaxtree.io._definitions import EVENTS
 from jaxtree.io._model import Model, load_model
 from jaxtree.io._names import Names
+from jaxtree.io._products import classes_of
 from jaxtree.io._request import Reading, Request
 from jaxtree.io._schedules import Source, loaded
 from jaxtree.trees._auto import Auto
@@ -40,7 +40,7 @@ class Recipe(NamedTuple):
     model: Model | None = None  # of many, the first
     reading: Reading = Reading()
     models: Mapping[str, Model] = {}  # by underlying, if there are many
-    product: Any = None  # the class of `Product` that every row is
+    products: tuple[type[Product], ...] = ()  # those that the user has named
     events: pd.DataFrame | None = None
     clock: str | Clock | None = None  # or the exchange whose trading days count
     settlement: int | None = None  # in trading days
@@ -73,9 +73,8 @@ class Recipe(NamedTuple):
         tables = {"dividends": self.dividends, "curve": self.curve}
         fits = [model.fit or {} for model in self.all_models]
         dates = {(x.fit or {}).get("quote_time") or x.quote_date for x in self.all_models}
-        return request_of(self.reading, self.given)._replace(
+        return request_of(self.reading, {**self.given, "product": self.products})._replace(
             schedules={title: x for title, x in tables.items() if x is not None},
-            terms=tuple(terms_of(self.product)) if self.product else (),
             close=self.close,
             has_model=self.model is not None,
             model_date=dates.pop() if len(dates) == 1 else None,
@@ -92,10 +91,7 @@ def recipe_of(
 ) -> Recipe:
     """`keywords` are any mix of the tree's settings, the fields of `Reading`, and columns."""
     chosen = {name: value for name, value in keywords.items() if value is not None}
-    product = chosen.pop("product", None)
-    product = PRODUCTS.get(product, product) if isinstance(product, str) else product
-    if not (product is None or (isinstance(product, type) and issubclass(product, Product))):
-        raise ValueError(f"product is {product!r}: use {', '.join(PRODUCTS)}, or your own class")
+    products = classes_of(chosen.pop("product", ()))
     others = chosen.pop("model_for", ())
     others = tuple(map(str.strip, others.split(",") if isinstance(others, str) else others))
     events, clock, settlement = (chosen.pop(name, None) for name in CLOCK_SETTINGS)
@@ -118,7 +114,7 @@ def recipe_of(
         settlement is None or (isinstance(settlement, int | np.integer) and 0 <= settlement <= 30)
     ):
         raise ValueError(f"settlement is {settlement!r}: give whole trading days, from 0 to 30")
-    terms: tuple[Any, ...] = product, events, clock, settlement, others
+    terms: tuple[Any, ...] = products, events, clock, settlement, others
     return Recipe(tree, settings, given, paid, levels, model, reading, models, *terms)
 
 

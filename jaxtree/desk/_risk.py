@@ -29,6 +29,7 @@ from jaxtree.io._schedules import Source
 from jaxtree.reading._listing import some
 from jaxtree.runtime._devices import in_most_digits
 from jaxtree.runtime._together import together
+from jaxtree.trees._auto import SlidingVol
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._ladder import spot_ladder
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
@@ -122,7 +123,8 @@ def _shocked(
     for rows, option, market, tree in found:
         for column, shock in enumerate(vols):
             shocked = tree.with_vol_shock(shock, option.expiry, LEAST_VOL)
-            if tree.slides_with_spot:
+            book = book_of(option, market, shocked)
+            if isinstance(book.tree, SlidingVol):  # another spot has another vol
                 moved = market._with(spot=market.spot * (1 + spots[:, None]))
                 book = book_of(option, moved, shocked)
                 values, failed = outcomes(price_plan(book), book)
@@ -131,7 +133,6 @@ def _shocked(
                     failed[np.argmax(failed != "", axis=0), np.arange(len(rows))],
                 )
             else:
-                book = book_of(option, market, shocked)
                 prices[rows, :, column], problems[column, rows] = spot_ladder(book, 1 + spots)
             done += len(rows)
             report(done / (count * len(vols)))
@@ -268,7 +269,8 @@ def risk_of(
     more = {"by_currency": summed(["currency"])}
     total = totals_of(more["by_currency"])
     if way:
-        more["vega_buckets"] = vega_buckets(book, way, spot, results["delta"], held["vega"])
+        vegas = vega_buckets(book, way, spot, results["delta"], results["vega"])
+        more["vega_buckets"] = vegas * units.get("vega", 1)
         more["rho_buckets"] = rho_buckets(book, results["rho"], units.get("rho", 1))
     positions = with_positions(columns, {"price": np.where(good, price, np.nan)} | held)
     positions.attrs["notes"] += columns.last_notes()

@@ -15,6 +15,7 @@ from jaxtree.core._notes import code_of, problem
 from jaxtree.desk._groups import Group
 from jaxtree.io._columns import Columns
 from jaxtree.io._scenarios import Scenarios
+from jaxtree.trees._auto import SlidingVol
 from jaxtree.verbs._pricing import book_of, outcomes, price_plan
 
 LEAST_VOL = 0.01  # a shock takes no vol lower, and a mark that has no vol gets this one
@@ -59,7 +60,7 @@ def prices_in(
             ):
                 places = np.ix_(block, owners[rows])
                 spots = book.spot * (1 + scenarios.returns[places])
-                if own_tree.slides_with_spot:
+                if isinstance(book.tree, SlidingVol):
                     slid = book_of(option, market._with(spot=spots), own_tree).tree
                     aged = aged._with(tree=jax.device_get(slid).later(years))
                 for tree, some, active in _shocked(aged, scenarios.vols[places]):

@@ -183,7 +183,8 @@ def price_table(
             prices no other underlying than its own, but for those in `model_for`.
         **given: The tree's settings, such as `steps=200`; values for whole columns, such as
             `rate=0.04`; and `columns`, `units` and the like, as in `read_book`. With
-            `product`, a subclass of `Product`, every row is one, with a column for each field.
+            `product`, a subclass of `Product`, every row is one, with a column for each field;
+            or those rows are whose `product` column names it.
             `events` is a table or file of `date`, `move`, and optionally `underlying` and `when`;
             `clock` an exchange, such as `"XNYS"`, or a `Clock`; and `settlement` the trading days
             from a trade or an exercise to its cash.

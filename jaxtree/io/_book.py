@@ -19,6 +19,7 @@ from jaxtree.io._columns import PROBLEM, Columns
 from jaxtree.io._finding import find_layout, one_a_row
 from jaxtree.io._holdings import Sorter, marks, stated_sizes, totals_of, usual_sizes
 from jaxtree.io._patterns import compiled
+from jaxtree.io._products import classes_of, mark_products, with_products
 from jaxtree.io._reader import Table
 from jaxtree.io._record import statuses_of
 from jaxtree.io._request import Reading, Request
@@ -62,6 +63,8 @@ def with_problems(frame: pd.DataFrame, columns: Columns, settled: list[str]) -> 
 
 
 def request_of(reading: Reading, given: Mapping[str, Any]) -> Request:
+    given = dict(given)
+    products = classes_of(given.pop("product", None) or ())
     for name in given.keys() - names.BOOK.keys():
         raise ValueError(f"{name} is not a column that jaxtree knows")
     for name, unit in (reading.units or {}).items():
@@ -75,13 +78,14 @@ def request_of(reading: Reading, given: Mapping[str, Any]) -> Request:
     if implies_yield := isinstance(carry, str) and carry.strip().lower() == "implied":
         del given["dividend_yield"]
     each = {name: _by_underlying(name, value) for name, value in given.items()}
-    return Request(
+    request = Request(
         reading,
         names.with_words(reading.words),
         given={name: x for name, x in given.items() if each[name] is None},
         by_underlying={name: x for name, x in each.items() if x is not None},
         implies_yield=implies_yield,
     )
+    return with_products(request, products)
 
 
 def settled_in(frame: pd.DataFrame) -> dict[str, float]:
@@ -138,9 +142,13 @@ def typed(table: Table, request: Request, earlier: Columns | None, sets_aside: b
     if is_our_own(frame.columns):
         ours = {"vol": "iv", "dividend_yield": "dividend_yield"}
         columns.sure_sizes |= {n: np.inf for n, h in ours.items() if columns.sources.get(n) == h}
-    if not request.terms:
+    is_all_one = bool(request.product) and layout.product_heading is None
+    if not is_all_one:
         _read_symbols(columns)
+    mark_products(columns)
     sorts = sorter.sort(columns)
+    if is_all_one:
+        columns.products = np.where(columns.linear, "", request.product).astype(object)
     columns.totals = totals_of(columns, sorts) if table.is_whole else None
     if earlier is None:
         stated = _stated(columns, table.titles, sorts)

@@ -36,6 +36,7 @@ _LONGEST_EXPIRY = 100.0  # years; beyond it a number is a date, or a count of da
 _MANY = 5  # cells, from which a column can show that all of it is in percent
 _SHOWN_HEADINGS = 40
 _OF_SHARES = ("spot", "quantity", "side", "multiplier")  # all that is asked of a row of shares
+_OF_OPTIONS = ("kind", "strike", "exercise")  # and what is not asked of a product
 
 
 class Columns(Record):
@@ -65,6 +66,7 @@ class Columns(Record):
         self.conventions, self.units = conventions, dict(units or {})
         self.sure_sizes: dict[str, float] = {}  # sizes up to which a number is no percentage
         self.linear = np.zeros(self.count, bool)  # rows of shares or futures
+        self.products = np.full(self.count, "", object)  # the name of each row's, if it is one
         self.is_whole, self.selected = True, False  # of its file; and if it is one date of several
         self.used: set[str] = set()
         self.read_as: list[str] = []  # for the note, besides the columns that are used
@@ -90,7 +92,7 @@ class Columns(Record):
         part = copy.copy(self)
         part.frame, part.count = self.frame[rows], int(rows.sum())
         part.given = {n: np.asarray(x)[rows] if np.ndim(x) else x for n, x in self.given.items()}
-        for name in ("problems", "bad", "linear"):
+        for name in ("problems", "bad", "linear", "products"):
             vars(part)[name] = vars(self)[name][rows]
         part._found = {}  # noqa: SLF001
         for name in ("_values", "_faults", "ignored", "clues"):
@@ -220,6 +222,7 @@ class Columns(Record):
     def get(self, name: str, default: Any = None) -> np.ndarray:
         """The values. Blank cells get `default`, and fail their rows if there is none."""
         values, asked = self[name], True if name in _OF_SHARES else ~self.linear
+        asked = asked & (self.products == "") if name in _OF_OPTIONS else asked
         self.used.add(name)
         if name in self._refusals:
             self.refuse(self._refusals[name])

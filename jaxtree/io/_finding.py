@@ -14,6 +14,7 @@ from jaxtree.io import _symbols as symbols
 from jaxtree.io._cells import is_blank, text_of
 from jaxtree.io._headings import headings_chosen, is_repeated, sources_of
 from jaxtree.io._patterns import compiled
+from jaxtree.io._products import product_columns
 from jaxtree.io._reader import AS_JSON, Table
 from jaxtree.io._request import Layout, Request
 from jaxtree.io._vendors import vendor_of
@@ -35,11 +36,6 @@ def one_a_row(table: Table, sides: arrangement.Sides | None) -> tuple[pd.DataFra
         nameless = [c for c in frame if re.fullmatch(r"column_\d+", str(c))] * table.is_file
         frame = frame.drop(columns=[c for c in nameless if is_blank(frame[c]).all()])
     return arrangement.parted(frame, sides) if sides else frame, lines
-
-
-def _heading_of(name: str, frame: pd.DataFrame) -> Any:
-    loose = (heading for heading in frame if names.squeezed(heading) == names.squeezed(name))
-    return name if name in frame else next(loose, None)
 
 
 def _matching(frame: pd.DataFrame, pattern: str, chosen: Any) -> list[Any]:
@@ -66,8 +62,10 @@ def find_layout(table: Table, request: Request) -> tuple[Layout, pd.DataFrame, i
     plain = {heading: name for own in (sides or {}).values() for heading, name in own.items()}
     chosen = {name: plain.get(heading, heading) for name, heading in chosen.items()}
     frame, lines = one_a_row(table, sides)
-    terms = {name: x for name in request.terms if (x := _heading_of(name, frame)) is not None}
-    others = frame.drop(columns=list(terms.values())) if terms else frame
+    product_heading, terms = product_columns(frame, request)
+    is_mixed = product_heading is not None  # a column such as the strike's may then serve both
+    own = [x for name, x in terms.items() if not (is_mixed and name in request.known)]
+    others = frame.drop(columns=own + [product_heading] * is_mixed) if own or is_mixed else frame
     sources = sources_of(others, chosen, request.known)
     known = names.match(header)
     guessed = {"kind", "expiry"} - known.keys() if sides or lines is not None else set()
@@ -90,6 +88,7 @@ def find_layout(table: Table, request: Request) -> tuple[Layout, pd.DataFrame, i
         sides=sides,
         sources=sources,
         terms=terms,
+        product_heading=product_heading,
         name_headings=tuple(dict.fromkeys(named)),
         guessed=frozenset(guessed),
         has_sections=lines is not None

@@ -105,13 +105,14 @@ class Sorter:
             return sorts
         option = ((kind == "call") | (kind == "put")) & ("kind" not in told)
         struck = ~option & (np.abs(strike) > 0) & ("strike" not in told)
-        for heading in columns.layout.terms.values():  # a product has those in place of a strike
+        is_mixed = columns.layout.product_heading is not None
+        for heading in () if is_mixed else columns.layout.terms.values():  # in place of a strike
             struck |= ~is_blank(columns.frame[heading])
         is_said = "kind" in columns.sources or columns.layout.terms
         for row in np.flatnonzero(struck).tolist() if is_said else ():
             # A spreadsheet's total may add up the strikes too.
             struck[row] = not any(TOTAL.fullmatch(text_of(x)) for x in columns.frame.iloc[row])
-        option |= struck
+        option |= struck | (columns.products != "")
         if "conversion_ratio" in columns and not option.all():
             option |= ~np.isnan(columns["conversion_ratio"])
         proved = self._proved(columns, option)

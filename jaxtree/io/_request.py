@@ -36,7 +36,8 @@ class Request(NamedTuple):
     by_underlying: Mapping[str, Mapping[str, Any]] = {}  # or for one underlying's rows
     implies_yield: bool = False
     schedules: Mapping[str, pd.DataFrame] = {}  # the tables of "dividends" and of a "curve"
-    terms: tuple[str, ...] = ()  # a product's fields, whose columns are for it alone
+    products: Mapping[str, Any] = {}  # the classes that a `product` column may name
+    product: str = ""  # and the one that every row is, if there is no such column
     has_model: bool = False  # which brings its own dividends and curves,
     model_date: str | None = None
     parts_settlements: bool = False  # and may tell a day's morning expiry from its evening's
@@ -55,6 +56,7 @@ class Layout(NamedTuple):
     sides: Sides | None = None  # if a row holds a call beside a put
     sources: Mapping[str, Any] = {}  # for each of our names, its heading
     terms: Mapping[str, Any] = {}  # likewise, for a product's fields
+    product_heading: Any = None  # of the column that says which rows are products
     name_headings: tuple[Any, ...] = ()  # those that may say what a row holds
     guessed: frozenset[str] = frozenset()  # the columns that only sections or sides give
     has_sections: bool = False

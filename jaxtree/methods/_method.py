@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 
 from jaxtree.contracts import _features as has
@@ -13,6 +14,7 @@ from jaxtree.contracts._checks import Check
 from jaxtree.contracts._market import accrued, short_rate
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
+from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import Step, Tree
 
 
@@ -87,6 +89,10 @@ class Method:
         """Up to three counts below 128, alike for contracts that had best share a tile."""
         return ()
 
+    def first_date(self, book: Book) -> Array:
+        """For a tile: the first on which a contract's value may kink or jump."""
+        return book.expiry
+
     def price(self, book: Book) -> Array:
         raise NotImplementedError
 
@@ -131,15 +137,19 @@ def present_values(book: Book) -> tuple[Array, Array]:
 def with_least_vol(book: Book) -> Book:
     """With a least vol and life, for a method that has no formula in front of it for those."""
     life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
-    tree = book.tree._with(vol=larger(1e-6, book.tree.vol))
+    tree = book.tree
+    if isinstance(tree.single_vol, jax.Array):
+        tree = tree._with(vol=larger(1e-6, tree.single_vol))
     return book._with(expiry=larger(life, book.expiry), tree=tree)
 
 
 def flat_theta(book: Book, terms: Array, ended: Array, owed: Array = 0.0) -> Array:
-    """By the pricing equation on one vol. `owed` is the interest earned beyond the rate."""
+    """By the pricing equation. `owed` is the interest earned beyond the rate."""
     (price, delta, gamma), rate = terms, short_rate(book.rate)
     theta = rate * price + owed - (rate - short_rate(book.carry)) * book.spot * delta
-    return jnp.where(ended, 0.0, theta - (book.tree.vol * book.spot) ** 2 * gamma / 2)
+    tree, spot = book.tree, book.spot
+    variance = tree.variance_now(jnp.log(spot)) if isinstance(tree, Diffusion) else tree.vol**2
+    return jnp.where(ended, 0.0, theta - variance * spot**2 * gamma / 2)
 
 
 def parabola(spots: Array, values: Array) -> Array:

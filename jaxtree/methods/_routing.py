@@ -43,6 +43,7 @@ from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
 from jaxtree.trees._heston import Heston
+from jaxtree.trees._smile_vol import SmileVol
 
 DATED_CONTRACTS = (CallOrPut, BarrierOrPayoff, OptionOnOption, ConvertibleBond, OwnRules)
 _USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
@@ -65,8 +66,9 @@ def _for_diffusions(tree: Diffusion) -> Iterator[Method]:
             yield PremiumLattice(count, hardest, stages if count >= 64 else 1, factor > 1)
     scale *= (steps or _USUAL_STEPS) / _USUAL_STEPS
     yield from (method(scale) for method in EXOTIC_METHODS)
+    lanes = 8 if isinstance(tree, SmileVol) else 32  # a short tile costs as much as a full one
     for contract in DATED_CONTRACTS:
-        yield from (DatedLattice(contract, scale, capacity) for capacity in CAPACITIES)
+        yield from (DatedLattice(contract, scale, capacity, lanes) for capacity in CAPACITIES)
 
 
 def _for_named_trees(tree: NamedTree) -> Iterator[Method]:

@@ -40,6 +40,7 @@ _SAME_FORWARD = 1e-3
 def _spare(columns: Columns, hint: str = "") -> Iterator[Any]:
     """The unused headings that have the hint."""
     used = {*columns.sources.values(), *columns.holds_symbols, *columns.layout.terms.values()}
+    used.add(columns.layout.product_heading)
     for heading in columns.frame.columns:
         is_ours = heading in used or str(heading).endswith("_input")
         if not is_ours and re.search(hint, as_word(heading)):

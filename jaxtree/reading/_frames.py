@@ -89,7 +89,7 @@ def read_book(
         trust: The checks whose contradictions are to be only warnings, as `"totals"` or `"all"`.
         symbol_format: A pattern of fields, as `"{root}-{yy}{mm}{dd}-{strike}-{kind}"`.
         **given: Values for whole columns, such as `rate=0.04` or `quote_date="2026-01-05"`, or for
-            each underlying, as `spot={"ZZX": 100}`.
+            each underlying, as `spot={"ZZX": 100}`. And `product`, as in `price_table`.
 
     >>> import jaxtree as jt
     >>> print(jt.read_book("examples/book.csv", rate="3%").rate[0])

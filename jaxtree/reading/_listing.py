@@ -185,7 +185,7 @@ def on_one_underlying(columns: Columns, wanted: str) -> Columns:
 
 def _style(columns: Columns, listings: pd.DataFrame) -> None:
     """By root. Any other quoted option is American, but a plain book must say."""
-    unsaid = columns.blank("exercise") & ~columns.linear
+    unsaid = columns.blank("exercise") & ~columns.linear & (columns.products == "")
     if not unsaid.any():
         return
     styles = listings["exercise"].to_numpy()

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
@@ -23,6 +24,12 @@ from jaxtree.core._pytree import Array, Numbers, numbers, part, static
 from jaxtree.trees._base import ModelTree, Step, require_clock
 
 _FINEST = 1e-8
+_PLACES = 1.5 * np.sinh(np.linspace(-2.9, 2.3, 21))  # in deviations
+
+
+def across_band(centre: Array, spread: Array) -> Array:
+    """Log spots at which to size a lattice's cells, for a vol that has too many knots or none."""
+    return centre + spread * _PLACES.astype(centre.dtype)
 
 
 class Diffusion(ModelTree):
@@ -32,6 +39,7 @@ class Diffusion(ModelTree):
     """
 
     branch_count: ClassVar[int] = 3  # of the tree that `jt.lattice` shows
+    moves_nodes: ClassVar[bool] = True  # whether a derivative in its numbers lets the lattice move
 
     @property
     def wanted_error(self) -> float | None:
@@ -53,6 +61,14 @@ class Diffusion(ModelTree):
     def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
         """The integral of vol**2 between two times, at fixed spots."""
         raise NotImplementedError
+
+    def local_variance(self, start: Array, end: Array, log_spot: Array) -> Array:
+        """The same within one segment, for its odds: the other may only be a guide to the nodes."""
+        return self.variance_between(start, end, log_spot)
+
+    def in_market(self, book: Book, change: Any = None) -> Diffusion:
+        """With whatever it must know of one contract's forwards, and of its `TimeChange`."""
+        return self
 
     def variances_until(self, times: Array, log_spot: Array) -> Array:
         """The same from today to each of `times`."""

@@ -187,11 +187,6 @@ class Tree(Frozen, metaclass=_ShowsFields):
         """The time up to which a dividend counts, even for an option that expires before it."""
         return 0.0
 
-    @property
-    def slides_with_spot(self) -> bool:
-        """Whether `for_book` gives another vol at another spot."""
-        return False
-
     def for_book(self, book: Book) -> Book:
         """A book on this tree, as the engine is to see it."""
         return book

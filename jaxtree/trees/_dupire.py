@@ -20,17 +20,20 @@ from jax import lax
 from jax.scipy.stats import norm
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._forwards import log_forward
+from jaxtree.contracts._forwards import log_forward, on_padded_curves
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array, known
-from jaxtree.trees._smile import Smile, density_factor
+from jaxtree.trees._dupire_grid import misses, own_grid, tabulated
+from jaxtree.trees._smile import SHAPE, Smile
+from jaxtree.trees._smile_vol import density_factor
 
 _PARTS = 8  # of a period
 _REACH = 6.0  # deviations, beyond which a fault in the smile changes no price, and is passed over
 _ACROSS = 7  # points of a spot's cell, over which the means are taken
 _SHARPENINGS = 4
+_MOST_MISSED = 7e-4  # of vol, by an estimate that can be a third too low
 _SAMPLES = 8  # of a cell between two spots, in which kinks are looked for
 _SHARPEST = 0.015  # a kink costs about these odds, in hundredths of spot, however fine the grid
 _LOWEST, _LIKELY = 1e-3, 5.0  # vols. The local ones are held under that, or 4 times the money's
@@ -97,20 +100,42 @@ def _report(faults: dict[str, Array], middles: Array, spots: Array) -> None:
 
 
 @usual_promotion
-def local_vols(smile: Any, market: Market, times: Array, spots: Array) -> Array:
-    """[time, spot]. Under a transformation, an arbitrage gives NaN."""
-    book = Book.of(Option("call", 1.0, 1.0), market, None)
+def from_smile(smile: Any, market: Market, times: Array, spots: Array) -> tuple[Array, ...]:
+    """The times, spots and vols. Under a transformation, what would be refused gives NaN."""
+    book = Book.of(Option("call", 1.0, 100.0, "european"), market, None)
     if not (isinstance(smile, Smile) or callable(smile)):
         raise ValueError(
             f"smile is {smile!r}: give a VolSurface, an SVI, or a function of strike and expiry"
         )
     if getattr(smile, "clock", None) is not None:
-        raise ValueError("LocalVol cannot honour a clock: fit the surface with none")
+        raise ValueError("LocalVol cannot honour a clock: price on the surface itself")
     if market.shape or book.escrowed:
         raise ValueError(
             "a surface needs one market, whose cash dividends are of the spot_drop model"
         )
+    if times is None and isinstance(smile, Smile):
+        return tabulated(smile.as_local_vol(), on_padded_curves(book, SHAPE))
     book = jax.tree.map(jnp.asarray, book)
+    variance = _total_variance(smile, book)
+    if times is None:
+        times, spots = own_grid(variance, book, jnp.zeros(0))
+        return times, spots, _local_vols(smile, book, times, spots)
+    vols = _local_vols(smile, book, times, spots)
+    terms = jnp.asarray(times), jnp.asarray(spots), vols
+    missed, strikes, expiries = lax.stop_gradient(
+        jax.jit(lambda *x: misses(variance, book, *x))(*terms)
+    )
+    if (seen := known(jnp.abs(missed))) is not None and seen.max() > _MOST_MISSED:
+        worst = np.unravel_index(seen.argmax(), seen.shape)
+        raise ValueError(
+            f"on this grid, the vol at a strike of {strikes[worst]:.6g} and an expiry of "
+            f"{expiries[worst]:.4g} would be {100 * seen.max():.2g} points off: leave out the "
+            "times and the spots, and a grid is chosen for you"
+        )
+    return times, spots, vols * jnp.where(jnp.abs(missed).max() > _MOST_MISSED, jnp.nan, 1.0)
+
+
+def _local_vols(smile: Any, book: Book, times: Array, spots: Array) -> Array:
     # A shift is a scenario, and no fault in the smile, though it may leave a small arbitrage.
     shifted = _total_variance(smile, book)
     variance = _total_variance(smile._with(shift=0.0) if isinstance(smile, Smile) else smile, book)

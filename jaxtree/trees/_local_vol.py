@@ -12,16 +12,17 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._checks import Check, every, knots, positive
 from jaxtree.contracts._market import Market, knots_after
 from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, static
-from jaxtree.trees._auto import Diffusion
+from jaxtree.trees._auto import Diffusion, across_band
 from jaxtree.trees._base import Step, shocked
-from jaxtree.trees._dupire import local_vols
+from jaxtree.trees._dupire import from_smile
 
 _MOST_ROWS = 64  # of a grid to fit, whose time grows as their cube
+_FEW = 40  # spots, for each of which some code is compiled
 
 
 def _between_knots(x: Array, knots: Array, values: Array) -> Array:
     """`jnp.interp` as a sum of ramps, which needs no search and so vectorises."""
-    if len(knots) > 40:
+    if len(knots) > _FEW:
         return jnp.interp(x, knots, values)
     bends = jnp.diff(jnp.diff(values) / jnp.diff(knots), prepend=0.0, append=0.0)
     ramps = (
@@ -81,18 +82,25 @@ class LocalVol(Diffusion):
         return cls(times, spot * np.exp(scale * np.sinh(places)), np.full((len(times), 29), vol))
 
     @classmethod
-    def from_implied(cls, smile: Any, market: Market, times: Numbers, spots: Numbers) -> LocalVol:
+    def from_implied(
+        cls, smile: Any, market: Market, times: Numbers = None, spots: Numbers = None
+    ) -> LocalVol:
         """The surface on which Europeans have a smile's vols, by Dupire's formula.
 
         `smile` is a `VolSurface`, an `SVI`, or a JAX function of one strike and one expiry. An
-        arbitrage in it, within six deviations of the money, is a ValueError that says where.
+        arbitrage in it near the money is a ValueError that says where. So is a grid of your own
+        on which Europeans within two deviations would miss their vols by a tenth of a point.
         """
-        grid = cls(times, spots, np.ones(np.shape(times) + np.shape(spots)))
-        for name in ("times", "spots"):
-            if (x := known(vars(grid)[name])) is not None and not np.all(np.diff(x, prepend=0) > 0):
+        if (times is None) != (spots is None):
+            raise ValueError("give both the times and the spots, or neither")
+        if times is not None:
+            grid = cls(times, spots, np.ones(np.shape(times) + np.shape(spots)))
+            times, spots = grid.times, grid.spots
+        for name, x in (("times", known(times)), ("spots", known(spots))):
+            if x is not None and not np.all(np.diff(x, prepend=0) > 0):
                 raise ValueError(f"the {name} must be above 0, and rise")
-        vols = local_vols(smile, market, grid.times, grid.spots)
-        return cls(grid.times, grid.spots, vols if known(vols) is None else known(vols))
+        found = from_smile(smile, market, times, spots)
+        return cls(*(x if known(x) is None else known(x) for x in found))
 
     def checks_for(self, step: Step) -> Iterator[Check]:
         yield knots("local vol times", self.times)
@@ -104,7 +112,7 @@ class LocalVol(Diffusion):
         return self.times[:-1]
 
     def log_spot_knots(self, centre: Array, spread: Array) -> Array:
-        return jnp.log(self.spots)
+        return jnp.log(self.spots) if len(self.spots) <= _FEW else across_band(centre, spread)
 
     def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
         edges = jnp.concatenate([jnp.zeros(1), self.times[:-1], jnp.full(1, jnp.inf)])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -15,13 +15,11 @@ from jaxtree.contracts._option import Option
 from jaxtree.core._pytree import Array, Numbers, as_numbers, known
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import ModelTree
+from jaxtree.trees._smile_vol import CELL, SmileVol, density_across
 
 _SUPPORTED = has.EXERCISE | has.DIVIDENDS | {has.RATE_CURVE}
-
-
-def density_factor(k: Array, variance: Array, slope: Array, bend: Array) -> Array:
-    """From a total variance and its two derivatives in k. Below 0, a butterfly is free."""
-    return (1 - k * slope / (2 * variance)) ** 2 - slope**2 * (1 / variance + 0.25) / 4 + bend / 2
+SHAPE = 64  # of expiries and of a curve's knots, at least, so that most chains have one shape
+_REACH = 4.0  # deviations, beyond which an arbitrage changes no price
 
 
 class _Dated:
@@ -38,6 +36,7 @@ class Smile(ModelTree, _Dated):
 
     is_fitted_on_curves = True
     is_by_spot = True
+    by_expiry: ClassVar[tuple[str, ...]]  # the fields that have a row for each time
 
     def _total_variance(self, k: Array, row: Array) -> Array:
         """At the time of this number."""
@@ -113,9 +112,54 @@ class Smile(ModelTree, _Dated):
         # The pricing's own checks name a bad strike or expiry.
         strike, expiry = xp.where(strike > 0, strike, 1e-9), xp.where(expiry > 0, expiry, 0.0)
         k = xp.log(strike) - self._log_forward(expiry, book)
-        vol = xp.sqrt(xp.maximum(self.variance_at(k, expiry), 1e-16))
-        vol = xp.maximum(vol + self.shift, xp.minimum(vol, 0.01))
-        return xp.where(xp.all(xp.array([rule[2] for rule in self._rules()])), vol, np.nan)
+        return xp.where(self._is_sound(), self.shifted(self.variance_at(k, expiry)), np.nan)
+
+    def _is_sound(self) -> Array:
+        return namespace(self).all(namespace(self).array([rule[2] for rule in self._rules()]))
+
+    def shifted(self, variance: Array) -> Array:
+        """The vol. A shift takes none below 1%."""
+        xp = namespace(self, variance)
+        vol = xp.sqrt(xp.maximum(variance, 1e-16))
+        return xp.maximum(vol + self.shift, xp.minimum(vol, 0.01))
+
+    def _arbitrages(self) -> tuple[dict[str, Array], Array, Array]:
+        """Where it has each kind, at and between its expiries; and those strikes and times."""
+        xp = namespace(self)
+        ends = xp.concatenate([xp.zeros(1), xp.asarray(self.times)])
+        times = xp.stack([ends[1:], (ends[1:] + ends[:-1]) / 2])[..., None]
+        years = times if self.clock is None else self.clock.years(times) + 1e-6 * times
+        events = 0.0 if self.clock is None else self.clock._jumps(times)
+        spread = xp.sqrt(self.variance_at(0 * times, times) * years + events)
+        k, step = spread * np.linspace(-_REACH, _REACH, 33), CELL * spread
+        own = self.variance_at(xp.stack([k - step, k, k + step]), times) * years
+        faults = {
+            "calendar": self.variance_at(k, times[1:]) * years[1:] > own[1] * 1.001,
+            "butterfly": ~(density_across(k, step, own + events) > -0.01),
+        }
+        return faults, xp.exp(k + self._log_forward(times, None)), times + 0 * k
+
+    def as_local_vol(self) -> SmileVol:
+        """In one of a few shapes. Under a transformation, an arbitrage gives NaN."""
+        xp, (faults, strikes, times) = namespace(self), self._arbitrages()
+        is_sound = self._is_sound()
+        for kind, places in faults.items():
+            if (found := known(places)) is not None and found.any():
+                strike, time = (x.flat[np.argmax(found)] for x in map(known, (strikes, times)))  # type: ignore[union-attr]
+                raise ValueError(
+                    f"the smile has a {kind} arbitrage at a strike of {strike:.6g} and an expiry "
+                    f"of {time:.4g}, so no local vol gives it: it prices calls and puts alone"
+                )
+            is_sound &= ~places.any()
+        count = len(self.times)
+        rows = np.minimum(np.arange(max(SHAPE, 1 << (count - 1).bit_length())), count - 1)
+        by_expiry = {name: xp.asarray(vars(self)[name])[rows] for name in self.by_expiry}
+        clock = self.clock and self.clock._for_engine()
+        days = clock._with(events=None, moves=None) if clock and clock.exchange else None
+        smile = self._with(**by_expiry, shift=self.shift + xp.where(is_sound, 0.0, np.nan))
+        smile = smile._with(clock=days) if self.clock else smile
+        money = self.variance_at(0 * smile.times, smile.times)
+        return SmileVol(smile, money, 0.0, 1.0, clock=clock, fallback=self.fallback)
 
     def _thinned(self, rows: np.ndarray, shares: np.ndarray) -> Self:
         """Only these smiles, each with a share of its total variance."""
@@ -138,11 +182,8 @@ class Smile(ModelTree, _Dated):
         return float(self.times[-1])
 
     def for_book(self, book: Book) -> Book:
-        for feature in sorted(book.features - _SUPPORTED):
-            raise ValueError(
-                f"{type(self).__name__} cannot price {feature.words}, which has no one vol: "
-                "use jt.LocalVol.from_implied"
-            )
+        if book.features - _SUPPORTED:  # it has no one vol
+            return on_padded_curves(book, SHAPE)._with(tree=self.as_local_vol())
         vols = self._vol_at(book.strike, book.expiry, book)
         clock = self.clock and self.clock._for_engine()
         return on_padded_curves(book)._with(tree=Auto(vols, fallback=self.fallback, clock=clock))

@@ -8,6 +8,7 @@ lies above another gives more variance at every strike.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,16 @@ class Knots(NamedTuple):
         """At a `place`, which counts knots from the first."""
         xp = namespace(self.scale, self.reach, place)
         return self.scale * xp.sinh((2 * place / (self.size - 1) - 1) * self._half)
+
+    def constant(self) -> Array:
+        """The coefficients of a total variance of 1 at every strike."""
+        return self.through(lambda k: 1 + 0 * k)
+
+    def through(self, variance: Callable[[Array], Array]) -> Array:
+        """Those of any smooth total variance, to the fourth order."""
+        xp, k = namespace(self.scale, self.reach), self.log_strike(np.arange(-1, self.size + 1))
+        samples = variance(k) / xp.sqrt(1 + k**2)
+        return samples[..., 1:-1] - xp.diff(samples, 2) / 6
 
     def locate(self, k: Array) -> tuple[Array, Array]:
         """The cell, of which there is one more than knots, and the share of the way across it."""

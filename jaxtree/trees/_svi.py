@@ -27,7 +27,7 @@ class SVI(Smile):
     Between expiries that is linear in time at each k. Before the first the vols stay the same, and
     after the last every k gains variance as the money does. Away from the expiries, the forward
     grows and drops as the market's does. The smile stays with the strikes, so the Greeks but vega
-    hold an option's own vol still. For other contracts use `LocalVol.from_implied`.
+    hold an option's own vol still. Other contracts are priced on its local vol.
 
     Args:
         times: The expiries, in years, in order. Each other argument has a number for each.
@@ -56,10 +56,11 @@ class SVI(Smile):
     shift: Numbers = numbers(default=0.0)
 
     fitted_by = "svi"
+    by_expiry = ("times", "forwards", *PARAMETERS)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        names = ("times", "forwards", *PARAMETERS)
+        names = self.by_expiry
         for name in (name for name in names if np.ndim(vars(self)[name]) == 0):
             vars(self)[name] = vars(self)[name] * np.ones(np.size(self.times))
         shapes = {name: np.shape(vars(self)[name]) for name in names}

@@ -21,7 +21,9 @@ def unrolled_grid(book: Book, steps: int) -> TabulatedGrid:
     logs = jnp.log(book.spot - book.escrow(jnp.zeros_like(book.spot))) + forward[:-1]
 
     def variances(place: Array) -> Array:
-        return jax.vmap(book.tree.variance_between)(times[:-1], times[1:], logs + place)
+        return jax.vmap(book.tree.in_market(book).local_variance)(
+            times[:-1], times[1:], logs + place
+        )
 
     def outwards(places: Array, _: None) -> tuple[Array, Array]:
         highest = jax.vmap(variances)(places).max(axis=1)

@@ -21,6 +21,7 @@ from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, known, numbe
 from jaxtree.trees._auto import Auto, SlidingVol
 from jaxtree.trees._base import require_clock
 from jaxtree.trees._smile import Smile
+from jaxtree.trees._smile_vol import SmileVol
 from jaxtree.trees._spline import Knots
 
 _FARTHEST = 40.0  # in log strike, within which `strike_at` looks
@@ -32,7 +33,7 @@ class VolSurface(Smile):
     Get one from `calibrate` or `calibrate_chain`, which leave no arbitrage in it. `VolSurface()`
     serves as their start. Between expiries, total variance is linear in time at each
     log(strike / forward). Before the first the vols stay the same, and after the last every strike
-    gains variance as the money does. For other contracts use `LocalVol.from_implied`.
+    gains variance as the money does. Other contracts are priced on its local vol.
 
     Args:
         times: The expiries, in years, in order. A traced fit may repeat the last, with its row.
@@ -68,6 +69,7 @@ class VolSurface(Smile):
     clock: Clock | None = part(default=None, kw_only=True)
 
     fitted_by = "splines"
+    by_expiry = ("times", "forwards", "coefficients")
 
     def __post_init__(self) -> None:
         require_clock(self.clock)
@@ -129,9 +131,14 @@ class VolSurface(Smile):
         moved = xp.log(xp.where(book.spot > 0, book.spot, self.spot) / self.spot)
         return centre + (1 - self.stickiness) * moved
 
+    def as_local_vol(self) -> SmileVol:
+        found = super().as_local_vol()
+        smile = found.smile._with(stickiness=1.0)
+        return found._with(smile=smile, slide=1 - self.stickiness, seen_at=self.spot)
+
     def for_book(self, book: Book) -> Book:
         found = super().for_book(book)
-        if not self.slides_with_spot:
+        if not self.slides_with_spot or isinstance(found.tree, SmileVol):
             return found
         slope, bend = _by_spot(self, book._with(tree=None))
         terms = {"fallback": self.fallback, "clock": found.tree.clock}

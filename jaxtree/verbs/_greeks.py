@@ -27,6 +27,7 @@ from jaxtree.trees._auto import Auto, Diffusion, SlidingVol
 from jaxtree.trees._base import EvenTree, Tree
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._implied import ImpliedTrinomial
+from jaxtree.trees._smile_vol import SmileVol
 from jaxtree.verbs._frames import frame_of
 from jaxtree.verbs._pricing import results, unchecked_book
 
@@ -81,6 +82,8 @@ def _moved(book: Book, moves: dict[str, Array]) -> Book:
         if isinstance(book.tree, ImpliedTrinomial) and book.features & _JUMPS:
             book = book._with(tree=book.tree.with_nodes_held(book.spot, book.expiry))
         book = book._with(tree=book.tree.with_vol_shift(moves["vol"], book.expiry))
+    if "smile" in moves:
+        book = book._with(tree=book.tree._with(moved=book.tree.moved + moves["smile"]))
     if "rate" in moves:
         book = book._with(rate=shifted(book.rate, moves["rate"]))
     if "yield" in moves and book.dividend_yield is not None:
@@ -91,7 +94,7 @@ def _moved(book: Book, moves: dict[str, Array]) -> Book:
 def _variance_now(book: Book, risky: Array) -> Array:
     tree = book.tree
     if isinstance(tree, Diffusion):
-        return tree.variance_now(jnp.log(jnp.maximum(risky, 1e-30)))
+        return tree.in_market(book).variance_now(jnp.log(jnp.maximum(risky, 1e-30)))
     if tree.single_vol is not None:
         return tree.single_vol**2
     grid = grid_of(
@@ -143,9 +146,10 @@ def _with_sliding_vol(tree: SlidingVol, held: dict[str, Array]) -> dict[str, Arr
     return {"delta": held["delta"] + held["vega"] * tree.slope, "gamma": gamma, "vanna": vanna}
 
 
-def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Array:
-    by_equation = isinstance(book.tree, Diffusion | EvenTree)
-    names = ["vol", "rate"] + ["yield"] * ("dividend_rho" in extras)
+def _by_tangents(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> dict[str, Array]:
+    on_a_smile = isinstance(book.tree, SmileVol)
+    by_equation = isinstance(book.tree, Diffusion | EvenTree) and not on_a_smile
+    names = ["vol", "rate"] + ["yield"] * ("dividend_rho" in extras) + ["smile"] * on_a_smile
     names += ["time"] * ("charm" in extras or not by_equation)
     zero = jnp.zeros_like(book.spot)
 
@@ -170,10 +174,47 @@ def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Arra
         found["dividend_rho"] = by["yield"][0]
     if "time" in by:
         found = {"theta": by["time"][0], "charm": by["time"][1]} | found
+    if on_a_smile:  # the pricing equation would hold its forward vols still
+        found |= {"theta": by["time"][0], "delta": found["delta"] + by["smile"][0]}
     if by_equation and len(both[0]) == 3:
         found["theta"] = choice.weight(book) * jax.vmap(_theta, (0, 1))(book, both[1])
     if has.EVENTS in book.features & choice.method.supported(book.tree):
         found["theta"] = _theta_with_events(choice, book, found["price"], found["theta"])
+    return found
+
+
+def _with_refitted_vol(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Any:
+    """On a smile, another spot has another local vol.
+
+    That one's own gamma has all the spikes of the smile's density, which the change in local vol
+    only just cancels. So the slopes in spot are differences. Where a step passes a barrier or an
+    exercise boundary, van Albada's mean of the two sides follows the other.
+    """
+    spreads = (
+        jax.vmap(SmileVol.diffusion_until)(book.tree, time) ** 0.5
+        for time in (choice.method.first_date(book), book.expiry)
+    )
+    step = lax.stop_gradient(
+        book.spot * (jnp.minimum(next(spreads), next(spreads) / 2) / 10 + 1e-5)
+    )
+    found = lax.map(
+        lambda move: _by_tangents(choice, extras, book._with(spot=book.spot + move)),
+        jnp.stack([-step, 0 * step, step]),
+    )
+
+    def slope(name: str) -> Array:
+        left, right = jnp.diff(found[name], axis=0)
+        size = jnp.abs(left) + jnp.abs(right) + 1e-15
+        left, right = left / size, right / size
+        return size * left * right * (left + right) / (left**2 + right**2 + 1e-15) / step
+
+    slopes = {"gamma": slope("delta"), "vanna": slope("vega"), "charm": slope("theta")}
+    return {name: x[1] for name, x in found.items()} | slopes
+
+
+def _greeks(choice: routing.Choice, extras: tuple[str, ...], book: Book) -> Array:
+    way = _with_refitted_vol if isinstance(book.tree, SmileVol) else _by_tangents
+    found = way(choice, extras, book)
     if isinstance(book.tree, SlidingVol):
         found |= _with_sliding_vol(book.tree, found)
     return side_by_side([found[name] for name in USUAL + extras])

@@ -1,12 +1,15 @@
-"""A surface's fit: its derivatives are those of refits, and a bad quote does not spoil it."""
+"""A bad quote does not spoil a surface's fit."""
 
-import dataclasses
+import itertools
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+import real_chains
 from numpy.testing import assert_allclose
 from oracles import black_scholes
+from real_chains import fitted
 
 import jaxtree as jt
 from jaxtree.desk._arbitrage import out_of_line
@@ -73,6 +76,38 @@ def test_a_stale_expiry_leaves_the_fit_stable():
 
 
 @slow
+def test_a_stale_expiry_is_fitted_alike_under_jit():
+    chain = clean_chain().query("bid > 0")
+    chain.loc[chain.expiry < 0.1, QUOTES] *= 2.5
+    option, market = jt.Option(chain.kind, chain.strike, chain.expiry), jt.Market(100, 0.03)
+
+    def vols(price, bid, ask):
+        fit = jt.calibrate(jt.VolSurface(), price, option, market, bid=bid, ask=ask)
+        return fit.tree.vol_at(option.strike, option.expiry)
+
+    quotes = chain[QUOTES].to_numpy().T
+    assert_allclose(jax.jit(vols)(*quotes), vols(*quotes), atol=1e-5)
+
+
+@slow
+def test_an_earnings_date_does_not_spoil_a_smile_with_two_humps():
+    strike, days = (x.ravel() for x in np.meshgrid(np.arange(70.0, 131), [2, 9, 30]))
+    sign, expiry = np.where(strike >= 100, 1, -1), days / 365
+    price = sum(black_scholes(sign, x, strike, expiry, 0, 0, 0.3) for x in (90, 110)) / 2
+    sign, strike, expiry, price = (x[price > 0.02] for x in (sign, strike, expiry, price))
+    option, market = jt.Option(sign > 0, strike, expiry), jt.Market(100, 0.0)
+    start, half = jt.VolSurface(clock=jt.Clock([1 / 365])), 0.01 + 0.005 * price
+    fit = jt.calibrate(start, price, option, market, bid=price - half, ask=price + half)
+    assert fit.converged and np.mean(np.abs(fit.residuals) <= half) >= 0.99
+    assert_allclose(fit.tree.vol_at([96, 100, 104], 0.5 / 365), 0.3, atol=0.02)
+    calls = jt.Option(
+        "call", np.arange(70.0, 131), np.array([0.5, 1.2, 1.6, 2, 5, 30])[:, None] / 365
+    )
+    prices = jt.price(calls, market, fit.tree)
+    assert np.diff(prices, 2).min() > -1e-9 and np.diff(prices, axis=0).min() > -1e-9
+
+
+@slow
 def test_quotes_taken_moments_apart_share_their_expiry():
     chain = clean_chain()
     seconds = np.random.default_rng(0).uniform(0, 20, len(chain))
@@ -104,36 +139,18 @@ def test_spreads_too_tight_for_any_smile(reference, points):
 
 
 @slow
-def test_quote_vega_is_that_of_refits_in_the_wings_too(shared):
-    path = shared / "chains" / "spx_ivolatility_2011-01-03_to_07.csv"
-    found = jt.calibrate_chain(jt.read_chain(path, quote_date="2011-01-05"), "surface")
-    used, market = found.quotes.query("status == 'ok'"), found.model.market
-    listed = jt.Option(used.kind, used.strike, used.expiry, used.exercise)
-    vegas = np.asarray(jt.greeks(listed, market, found.model.tree).vega)
-    direction, step = vegas * np.random.default_rng(0).normal(1, 0.5, len(used)), 1e-6
-
-    def refit(size):
-        price, bid, ask = (used[name] + size * direction for name in QUOTES)
-        return jt.calibrate(jt.VolSurface(), price, listed, market, bid=bid, ask=ask).tree
-
-    up, down = refit(step), refit(-step)
-    for share, expiry in [(0.5, 1.9), (0.7, 0.95), (1.0, 0.1), (1.2, 0.5), (1.5, 2.5)]:
-        option = jt.Option("put", share * market.spot, expiry)
-        rise = jt.price(option, market, up) - jt.price(option, market, down)
-        assert_allclose(found.quote_vega(option) @ direction, rise / (2 * step), rtol=5e-3)
-
-
-@slow
-def test_a_real_surfaces_local_vol_gives_its_vols_back(shared):
-    chain = jt.read_chain(shared / "chains" / "spx_cboe_2019-11-08.csv", quote_date="2019-11-08")
-    surface, market, *_ = jt.calibrate_chain(chain, "surface", min_expiry=5 / 365).model
-    times = np.linspace(0.025, 0.5, 20)
-    spots = market.spot * np.exp(0.04 * np.sinh(np.linspace(-3.6, 3.0, 61)))
-    expiry = np.array([[0.03], [0.1], [0.25], [0.5]])
-    deviation = surface.vol_at(market.spot, expiry) * np.sqrt(expiry)
-    strike = market.spot * np.exp(deviation * np.linspace(-2, 2, 5))
-    option = jt.Option(strike > market.spot, strike, expiry)
-    for smile in (surface, dataclasses.replace(surface, shift=0.001)):
-        prices = jt.price(option, market, jt.LocalVol.from_implied(smile, market, times, spots))
-        vols = jt.implied_vol(prices, option, market).vol
-        assert_allclose(vols, smile.vol_at(strike, expiry, market), atol=1.5e-3)
+@pytest.mark.parametrize("place", ["lowest", "highest", "inside"])
+def test_one_spoiled_quote_of_a_real_chain(shared, place):
+    quotes = fitted("spx 2019").quotes.query("status == 'ok' and bid > 2 and 0.1 < expiry < 0.5")
+    chain = real_chains.chain("spx 2019").loc[quotes.index].reset_index(drop=True)
+    chain = chain.assign(spot=fitted("spx 2019").model.market.spot, rate=0.018)
+    clean, draw = jt.calibrate_chain(chain, dividend_yield=0.019).quotes, np.random.default_rng(0)
+    good = clean.query("status == 'ok'")
+    for factor, width in itertools.product((0.1, 3.0), (0.01, 0.3)):
+        strip = good[good.expiry == draw.choice(good.expiry.unique())].sort_values("strike").index
+        row = strip[{"lowest": 0, "highest": -1}.get(place, draw.integers(2, len(strip) - 2))]
+        spoiled = chain.copy()
+        spoiled.loc[row, QUOTES] = factor * chain.price[row] * np.array([1, 1 - width, 1 + width])
+        found = jt.calibrate_chain(spoiled, dividend_yield=0.019).quotes
+        assert list(found.index[found.status != clean.status]) == [row]
+        assert (found.model_iv - clean.model_iv).abs().max() < 1e-3

@@ -54,8 +54,6 @@ def test_autodiff_and_greeks_agree():
 
 
 def test_refusals():
-    with pytest.raises(ValueError, match=r"SVI cannot price a barrier.*from_implied"):
-        jt.price(jt.Option("put", 90, 1, barrier=jt.Barrier(lower=80)), MARKET, SMILE)
     with pytest.raises(ValueError, match="rho at index 1 is 2"):
         dataclasses.replace(SMILE, rho=[0, 2])
     with pytest.raises(ValueError, match="one of the SVI's times"):

@@ -219,8 +219,6 @@ def test_version_4_opens():
 
 
 def test_bad_input(surface):
-    with pytest.raises(ValueError, match="VolSurface cannot price a barrier"):
-        jt.price(jt.Option("put", 100, 1, barrier=jt.Barrier(lower=80)), MARKET, surface)
     with pytest.raises(ValueError, match="coefficients at index 0 is -"):
         dataclasses.replace(surface, coefficients=-surface.coefficients)
     with pytest.raises(ValueError, match="no quote has an implied vol"):

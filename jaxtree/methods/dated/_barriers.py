@@ -65,7 +65,7 @@ class BarrierOrPayoff(CallOrPut):
         book: Any = lax.stop_gradient(self.book)
         width = jnp.log(book.barrier.upper) - jnp.log(book.barrier.lower)
         if change_of(book) and not with_events:
-            return width / jnp.sqrt(book.tree.tree.diffusion_until(book.expiry) + 1e-30)
+            return width / jnp.sqrt(book.tree.diffusion_until(book.expiry) + 1e-30)
         return width / resolution.spread_until(book, book.expiry)
 
     def ready(self) -> Self:
@@ -284,7 +284,7 @@ def _offer(
     book: Book, segment: Segment, steps: Array, risky: Array, spots: Array
 ) -> tuple[Array, Array]:
     """What exercise pays; and what holding that for a whole step loses, where it is smooth."""
-    variance = book.tree.variance_between(segment.start, segment.end, jnp.log(risky))
+    variance = book.tree.local_variance(segment.start, segment.end, jnp.log(risky))
     mean, square = return_moments(segment.growth / steps, variance / steps)
     terms = lax.stop_gradient(taylor_terms(book.pays, spots))
     pays, slope, bend = jnp.where(jnp.isfinite(terms), terms, 0.0)

@@ -32,6 +32,7 @@ from jaxtree.methods.dated._layout import Strip, half_width, lay_out
 from jaxtree.methods.dated._nodes import Nodes
 from jaxtree.methods.dated._segment import Segment
 from jaxtree.methods.dated._steps import roll
+from jaxtree.methods.dated._time_change import change_of
 from jaxtree.methods.dated._timeline import Timeline, most_segments
 from jaxtree.methods.dated._today import Window
 from jaxtree.runtime._derivatives import derivatives_from, parabola_in
@@ -50,6 +51,7 @@ class DatedLattice(Method):
     contract: type[DatedContract]
     scale: float  # of the steps, as the user asked
     capacity: int
+    lanes: int = 32  # contracts to a tile
 
     is_sorted = True
     reversible = True
@@ -64,6 +66,10 @@ class DatedLattice(Method):
 
     def supported(self, tree: Tree) -> frozenset[has.Feature]:
         return self.contract.supports
+
+    @property
+    def tile(self) -> int:
+        return self.lanes
 
     @property
     def footprint(self) -> int:
@@ -95,6 +101,15 @@ class DatedLattice(Method):
 
     def sort_key(self, book: Book) -> tuple[Array, ...]:
         return _sort_key(self._routed(book))
+
+    def first_date(self, book: Book) -> Array:
+        def one(book: Book) -> Array:
+            dates, change = (contract := self.contract.of(book)).dates(), change_of(contract.book)
+            first = jnp.min(jnp.where(dates > 0, dates, jnp.inf), initial=jnp.inf)
+            first = jnp.minimum(first, book.expiry)
+            return change.back(first) if change else first
+
+        return jax.vmap(one)(book)
 
     def _walked(self, contracts: DatedContract) -> tuple[Nodes, Array]:
         """Today's nodes, and the values [contract, row, node] on them."""

@@ -27,8 +27,8 @@ from jaxtree.trees._trinomial import matching_odds, return_moments
 
 _LEAST_DEVIATIONS = 4.2  # of the band, for the contract that just fits its size of lattice
 # Of a local-vol cell, against one that suits all the vol so far. Only a cell as wide as the
-# segment's own vol gives a step the right skew, so the limits should seldom bind.
-_WIDTHS = (0.35, 1.6)
+# segment's own vol gives a step the right skew, but narrower ones would not span a low wing.
+_WIDTHS = (0.65, 1.6)
 _LOCAL_REACH = 1.35  # times the usual nodes, so that such narrow cells still span the band
 _FAR = 2.0**14  # in cells: where an anchor that does not apply is put
 _MOST_DRIFT = 12.0  # in deviations; beyond it nodes that stand still could not keep up
@@ -81,15 +81,14 @@ def _cells(book: Book, segment: Segment, centre: Array, cell: Array) -> _Cells:
     fixed, knots, floor = *lax.stop_gradient((tree, knots)), least_spread(cell) ** 2
     knots = jnp.concatenate([knots[:1] - 1, knots, knots[-1:] + 1])
     places = jnp.append((knots[1:] + knots[:-1]) / 2, centre)
-    own, so_far = (
-        larger(fixed.variance_between(since, end, places), floor) for since in (start, 0.0)
-    )
+    variances = tree.local_variance(start, end, places)
+    variances = variances if tree.moves_nodes else lax.stop_gradient(variances)
+    own, so_far = (larger(x, floor) for x in (variances, fixed.variance_between(0.0, end, places)))
     own, so_far = (x[:-1] / x[-1] for x in lax.stop_gradient((own, so_far)))
     widths = cell * jnp.sqrt(jnp.clip(own, *(limit**2 * so_far for limit in _WIDTHS)))
     distances = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.diff(knots) / widths)])
     distances -= broken_line(centre, knots, distances, extend=True)
-    variance = jnp.max(tree.variance_between(start, end, places[:-1]) / widths**2)
-    return _Cells(knots, distances, variance)
+    return _Cells(knots, distances, jnp.max(variances[:-1] / widths**2))
 
 
 def _fitted(cells: _Cells, corridor: Array, still: Array) -> _Cells:
@@ -145,7 +144,7 @@ def _local_moments(
     Allowing for half of that takes the error from 1 / steps to 1 / steps**2. The derivatives are in
     spot, not its log, so that they hold where a vol grows without bound towards a spot of 0.
     """
-    variance = stored(book.tree.variance_between(segment.start, segment.end, stored(log(wide))))
+    variance = stored(book.tree.local_variance(segment.start, segment.end, stored(log(wide))))
     below, above = (
         smaller(wide[:-2] / wide[1:-1], 1 - 1e-6),
         larger(wide[2:] / wide[1:-1], 1 + 1e-6),

@@ -248,9 +248,7 @@ class OwnRules(DatedContract):
         segments = rolling.segment
 
         def variances(book: Book, segment: Segment, risky: Array) -> Array:
-            return (
-                book.tree.variance_between(segment.start, segment.end, jnp.log(risky)) + 0 * risky
-            )
+            return book.tree.local_variance(segment.start, segment.end, jnp.log(risky)) + 0 * risky
 
         variance = jax.vmap(variances, (0, 0, 1), 1)(self.book, segments, rolling.first)
         variance, lengths = stored((variance, (segments.end - segments.start) / rolling.steps))

@@ -33,7 +33,7 @@ from jaxtree.contracts._market import (
 )
 from jaxtree.core._pytree import Array, Frozen
 from jaxtree.methods._elementary import larger, smaller
-from jaxtree.trees._auto import Diffusion
+from jaxtree.trees._auto import Auto, Diffusion
 
 # So that dates stay apart: the least weight of a closed day, and of all the days beside the events.
 # The variance to expiry is exact whatever these are.
@@ -159,6 +159,9 @@ class ChangedVol(Diffusion):
     def __post_init__(self) -> None:
         """The tree has been checked."""
 
+    def diffusion_until(self, date: Array) -> Array:
+        return self.tree.diffusion_until(date)
+
     def vol_knots(self, expiry: Array) -> Array:
         knots = self.change.forward(self.tree.vol_knots(expiry))
         # An event's length suits the average vol, and so not that of a curve's own piece.
@@ -180,15 +183,18 @@ class ChangedVol(Diffusion):
 
 
 def change_of(book: Book) -> TimeChange | None:
-    return book.tree.change if isinstance(book.tree, ChangedVol) else None
+    return vars(book.tree).get("change")
 
 
 def on_lattice_time(book: Book) -> Book:
     """One contract, with any clock taken into its dates, its rates and its variance."""
+    book = book._with(tree=book.tree.in_market(book))
     if not book.features & has.CLOCKS:
         return book
     change, paid = TimeChange.of(book), book.dividends_due()
-    terms: dict[str, Any] = {"tree": ChangedVol(book.tree, change)}
+    is_auto = isinstance(book.tree, Auto)
+    tree = ChangedVol(book.tree, change) if is_auto else book.tree.in_market(book, change)
+    terms: dict[str, Any] = {"tree": tree}
     for name in ("rate", "dividend_yield"):
         if (level := vars(book)[name]) is not None:
             terms[name] = ChangedRate(None, None, level, change)
