@@ -45,6 +45,7 @@ from jaxtree.trees._binomial import (
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._heston import Heston
 from jaxtree.trees._implied import ImpliedTrinomial
+from jaxtree.trees._jumps import Kou, Merton
 from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._parametric import ParametricVol
 from jaxtree.trees._svi import SVI
@@ -137,6 +138,7 @@ __all__ = [
     "JarrowRudd",
     "JaxtreeWarning",
     "Joshi4",
+    "Kou",
     "Lattice",
     "LeisenReimer",
     "LinearTrinomial",
@@ -146,6 +148,7 @@ __all__ = [
     "Lookback",
     "Market",
     "MarketFit",
+    "Merton",
     "Model",
     "MomentMatched",
     "Option",

@@ -59,6 +59,8 @@ def inputs():
             "autocallable": jt.Autocallable(100, 1, [0.5, 1], 105, 4, 80, 70),
             "employee": jt.EmployeeOption(100, 5, 1, 0.05, 2),
         }
+    if hasattr(jt, "Merton"):
+        found |= {"merton": jt.Merton(0.2, 1, -0.1, 0.1), "kou": jt.Kou(0.2, 1, 0.4, 0.05, 0.1)}
     return found
 
 

@@ -221,6 +221,25 @@ def heston(exercise):
     return book
 
 
+def jumps(exercise):
+    def book(draw):
+        t, size = draw.terms(0.05, 2.5, 0.5), draw.tied(draw.between(0.02, 0.2), 0.0)
+        often = draw.tied(draw.between(0.1, 3), 0.0)
+        tree = jt.Merton(t.vol + 0.05, often, draw.between(-0.2, 0.05), size)
+        return option(t, exercise), t.market, tree
+
+    return book
+
+
+def with_dividends(make):
+    def book(draw):
+        contract, market, tree = make(draw)
+        times = contract.expiry[:, None] * np.array([0.3, 0.75])
+        return contract, draw.paying(SimpleNamespace(market=market), times), tree
+
+    return book
+
+
 def employee(draw):
     t = draw.terms(0.05, 10, 0.6)
     vesting = draw.tied(t.expiry * draw.between(0, 0.7), 0.0, DAY, t.expiry - DAY)
@@ -291,6 +310,13 @@ BOOKS = {
     "american lookback": Swept("EarlyLookback", lookback("american", False), EARLY, is_quick=False),
     "heston": Swept("HestonFormula", heston("european")),
     "american heston": Swept("HestonGrid", heston("american"), EARLY),
+    "jumps": Swept("JumpFormula", jumps("european")),
+    "american jumps": Swept("FourierSteps", jumps("american"), EARLY),
+    "paying asian": Swept("AsianByRules", with_dividends(asian("european")), LATTICE),
+    "paying lookback": Swept(
+        "LookbackByRules", with_dividends(lookback("european", True)), LATTICE
+    ),
+    "paying compound": Swept("CompoundByRules", with_dividends(compound("european")), LATTICE),
     "svi": Swept("ExerciseBoundary", smile, is_quick=False),
     "summed": Swept("SummedLattice", named(jt.LeisenReimer, "european"), NAMED),
     "even": Swept("EvenLattice", named(jt.CRR), NAMED),
@@ -308,6 +334,7 @@ def method_names():
         jt.CRR(0.2, 64),
         _brogi(0.2, 64),
         jt.Heston(0.04, 1, 0.04, 0.5, 0),
+        jt.Merton(0.2, 1, 0, 0.1),
     )
     return {method.name for tree in trees for method in routing._candidates(tree)}
 
@@ -359,7 +386,7 @@ def in_single(inputs):
 def against_finer(inputs, method, verb=greeks):
     contract, market, tree = inputs
     tree = book_of(*inputs).tree if isinstance(tree, jt.SVI) else tree
-    steps = 4 * (tree.steps or {"HestonGrid": 64}.get(method, 192))
+    steps = 4 * (tree.steps or {"HestonGrid": 64, "FourierSteps": 96}.get(method, 192))
     more = {"tolerance": 1e-7} if "Boundar" in method else {"steps": steps}
     return scaled(inputs, verb(inputs) - verb((contract, market, tree._with(**more))))
 

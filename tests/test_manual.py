@@ -46,6 +46,8 @@ SLOW = {
     "fair_coupon",
     "products",
     "swing",
+    "target_redemption",
+    "jumps_beside_heston",
 }
 # Each is checked by a closed form or a plain loop elsewhere in these tests, or against the others.
 EXAMPLES = {
@@ -69,6 +71,8 @@ EXAMPLES = {
     "greek_curves": r"delta is 0\.49",
     "hedge_a_barrier": r"moves by -?0\.\d+, and the hedge",
     "hedge_an_autocallable": r"\n(9\d|100)% of it is gone",
+    "target_redemption": r"lattice +98\.1[56]\nsimulation 98\.1[5-7]",
+    "jumps_beside_heston": r"heston +\d+%.*\nmerton +\d+%.*\nkou +\d+%",
     "halton_check": r"Halton 3\.72\d, tree 3\.72",
     "historical_vol": r"historical vol 2\d\.\d%.*\n.*implies \d\d\.\d%",
     "make_chain": re.escape((ROOT / "examples" / "chain.csv").read_text()),

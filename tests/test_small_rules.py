@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import black_scholes
 
 import jaxtree as jt
-from jaxtree.desk._quotes import Levels, _arbitrageable
+from jaxtree.desk._quotes import Levels, _arbitrageable, forwards_of
 
 TERMS = {"exercise": "european", "spot": 100, "strike": 100, "expiry": 1, "rate": 0.05, "vol": 0.2}
 
@@ -35,3 +35,9 @@ def test_a_mark_under_intrinsic_value_has_the_greeks_of_almost_no_time_value():
     book = pd.DataFrame([TERMS | {"kind": "call", "strike": 90, "price": 9.0, "quantity": 1}])
     total = jt.risk(book.drop(columns="vol"), spot_shocks=[0], vol_shocks=[0]).total
     assert total.value == 9 and 0.99 < total.delta < 1 and 0 < total.vega < 1
+
+
+def test_a_proportional_dividend_shrinks_the_cash_that_was_paid_before_it():
+    paid = jt.Dividends([0.25, 0.5], [5, 0], fractions=[0, 0.1])
+    exact = (100 * np.exp(0.01) - 5) * 0.9 * np.exp(0.03)
+    assert_allclose(forwards_of(jt.Market(100, 0.04, 0, paid), np.ones(1)), exact)

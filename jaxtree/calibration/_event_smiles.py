@@ -35,7 +35,7 @@ def parted(whole: VolSurface, clock: Clock, quoted: np.ndarray) -> tuple[np.ndar
     moves = found_moves(clock, whole.times, swaps, np.ones(len(swaps), bool))[0]
     is_due = clock._due(whole.times)  # noqa: SLF001
     between = (swaps[-1] - is_due[-1] @ moves**2) / clock.years(whole.times[-1])
-    k = np.linspace(*quoted.T, 33).T
+    k = np.linspace(quoted[:, 0], quoted[:, 1], 33).T
     before = np.vstack([0 * k[:1], _totals(whole, np.roll(k, -1, axis=0))[:-1]])
     falls = np.diff(1.0 * is_due, axis=0, prepend=0.0)
     room = _KEPT * (_totals(whole, k) - before).min(axis=1) / np.maximum(falls.sum(axis=1), 1)

@@ -18,6 +18,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxtree.contracts._book import Book
+from jaxtree.contracts._forwards import forward_parts
 from jaxtree.contracts._market import flattened_to
 
 _IMPLICIT_STEPS = 2
@@ -36,22 +37,8 @@ def _times(dates: np.ndarray) -> np.ndarray:
 
 def _carried(market: Book, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """F and B / F at these times, after any dividend then."""
-    dates = amounts = fractions = np.zeros(0)
-    if (paid := market.dividends) is not None:
-        due, none = (paid.times > 0) & (paid.times <= times.max() * (1 + 1e-12)), 0 * paid.amounts
-        sizes = paid.amounts, none if paid.fractions is None else paid.fractions
-        amounts, fractions = (
-            x[due] for x in (sizes[::-1] if paid.model == "proportional" else sizes)
-        )
-        dates = paid.times[due]
-
-    def forward(times: np.ndarray) -> np.ndarray:
-        left = np.prod(1 - fractions * (dates <= times[:, None] * (1 + 1e-12)), axis=1)
-        pace = flattened_to(market.rate, times) - flattened_to(market.carry, times)
-        return market.spot * left * np.exp(pace * times)
-
-    so_far = dates <= times[:, None] * (1 + 1e-12)
-    return forward(times), np.sum(amounts / forward(dates) * so_far, axis=1)
+    cash, grown = forward_parts(market, times * (1 + 1e-12))
+    return market.spot * np.exp(grown), cash / market.spot + 0 * times
 
 
 def _cubic(nodes: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -36,8 +36,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.runtime._chain_rule import spoilt
 from jaxtree.runtime._derivatives import moving, replaced
 from jaxtree.runtime._precision import Constants, in_float64
-from jaxtree.trees._auto import Diffusion
-from jaxtree.trees._heston import Heston
+from jaxtree.trees._base import ModelTree
 from jaxtree.verbs._implied_vol import implied_vol
 
 # Of each number, or of 0.01 if it is smaller. A named tree's price has kinks, not to be crossed.
@@ -97,7 +96,7 @@ def _rule(constants: Constants, traced: Sequence[Array], tangents: Sequence[Any]
     x, request = found.x, constants.whole(traced)
     low, high = bounds_of(request, pricer_of(request))
     sizes = jnp.maximum(jnp.abs(x), 0.01)
-    steps = sizes * (_STEP if isinstance(request.tree, Diffusion | Heston) else _SHORT_STEP)
+    steps = sizes * (_STEP if isinstance(request.tree, ModelTree) else _SHORT_STEP)
     # A number that rests on a bound stays there.
     is_free = (jnp.minimum(x - low, high - x) > _STEP * sizes) & found.converged
 

@@ -23,6 +23,7 @@ _INSIDE, _OUTSIDE = 0.25, 40.0  # an error's weights, on either side of the edge
 _EDGE = 0.97  # as a share of a half-spread
 _STALE = 40.0  # the squared error beyond which a quote loses its say
 _MARGIN = 0.02  # of the density's factor, which the penalty keeps
+_ROUNDED = 0.004
 _STIFFNESS = np.geomspace(1, 300, 8)  # of the penalties, round by round
 _STRIDES, _SOON = np.array([1.0, 0.5, 0.2, 0.03, 2e-3, 0.0]), 1e-4
 PROBES, _TIMES = np.arange(3) / 3, np.array([0.15, 0.5, 1.0])  # across a cell, and since the last
@@ -90,10 +91,12 @@ class Expiry(NamedTuple):
 def _density(k: Array, variance: Array, slope: Array, bend: Array) -> Array:
     """Gatheral's factor.
 
-    Its first term is taken as 1 at most, so that it stays above 0 as any variance is added.
+    Its first term is taken as 1 at most, so that it stays above 0 as any variance is added. That
+    corner is rounded, or a search could stall on it.
     """
     inverse = 1 / jnp.maximum(variance, 1e-12)
-    first = jnp.minimum(1 - k * slope * inverse / 2, 1.0)
+    lean = k * slope * inverse / 2
+    first = 1 - (lean + jnp.sqrt(lean**2 + _ROUNDED**2)) / 2
     return first * jnp.abs(first) - slope**2 * (inverse + 0.25) / 4 + bend / 2
 
 
@@ -243,14 +246,14 @@ class Problem(NamedTuple):
 
         # One stride just passes the nearest hinge, so that the next step knows of it.
         walls = [
-            jnp.where((now > 0) & (soon < now), _SOON * (now + 1e-9) / (now - soon), 1.0)
+            jnp.where((now > 0) & (soon < now), _SOON * (now + 1e-12) / (now - soon), 1.0)
             for now, soon in zip(self.rooms(here), self.rooms(after(_SOON)), strict=True)
         ]
         strides = jnp.append(jnp.min(jnp.stack([x.min() for x in stored(walls)])), _STRIDES)
         costs = jax.vmap(lambda stride: self.cost(stiffness, after(stride)))(strides)
         least = jnp.nanmin(costs)
         stride = jnp.max(jnp.where(costs == least, strides, 0.0))
-        return x - stride * step, (costs[-1] - least) / (costs[-1] + 1) / (stride + 1e-9)
+        return x - stride * step, (costs[-1] - least) / (costs[-1] + 1) / (stride + 1e-12)
 
 
 class Guard(NamedTuple):
@@ -269,7 +272,9 @@ class Guard(NamedTuple):
         """In each cell, of the density's factor; 0 where there is no butterfly."""
         ends = (measured(self.shape, each) for each in (self.earlier, x))
         factors = stored(_density(self.k, *_on_the_way(_FINE_TIMES, *ends))).min(axis=(0, 1))
-        return jnp.where(factors >= _MARGIN / 12, 0.0, jnp.fmin(_MARGIN - factors, 0.1))
+        # In whole steps, so that the margin which it widens stays as the quotes move a little.
+        lacking = jnp.ceil(jnp.fmin(_MARGIN - factors, 0.1) * 100) / 100
+        return jnp.where(factors >= _MARGIN / 12, 0.0, lacking)
 
     def made_safe(self, x: Array) -> tuple[Array, Array]:
         """The last smile plus a constant has no arbitrage. It goes no nearer than it must."""

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtree.calibration._black import time_value
 from jaxtree.calibration._quick_vols import ERROR, quick_vols
 from jaxtree.calibration._stacks import rows_of
+from jaxtree.contracts._forwards import paid_by
 from jaxtree.contracts._market import Dividends, Market
 from jaxtree.contracts._option import Option
 
@@ -48,20 +49,6 @@ class Pairs(NamedTuple):
         """Each pair's number among all names' expiries; and the first pair of each of those."""
         is_new = (np.diff(self.owner, prepend=-1) != 0) | (np.diff(self.expiry, prepend=0) != 0)
         return np.cumsum(is_new) - 1, np.flatnonzero(is_new)
-
-
-def paid_by(
-    dividends: Dividends | None, expiries: np.ndarray, growth: np.ndarray
-) -> tuple[Any, Any]:
-    """At each expiry: the cash dividends so far, grown; and what proportional ones leave."""
-    if dividends is None:
-        return 0.0, 1.0
-    cash, shares = dividends.amounts, dividends.fractions
-    cash, shares = (0.0, cash) if dividends.model == "proportional" else (cash, shares)
-    left = expiries[:, None] - dividends.times
-    due = (dividends.times > 0) & (left > -1e-12)
-    grown = np.sum(due * cash * np.exp(growth[:, None] * np.where(due, left, 0)), axis=1)
-    return grown, np.prod(1 - due * (0.0 if shares is None else shares), axis=1)
 
 
 class Forwards(NamedTuple):

@@ -1,7 +1,7 @@
-"""Heston's model on many American quotes, with few pricings on the grid.
+"""Heston's model or jumps on many American quotes, with few pricings on a grid.
 
 The search runs on the European formula, plus each quote's gap to its true price. That gap is taken
-as linear in the five numbers. Each round prices once more, and mends the gap's slopes along the
+as linear in the fitted numbers. Each round prices once more, and mends the gap's slopes along the
 step just taken (Broyden, 1965).
 """
 
@@ -16,6 +16,7 @@ from jaxtree.calibration._search import NO_START, UNSETTLED, Point, Result
 from jaxtree.contracts import _features as has
 from jaxtree.core._pytree import Array
 from jaxtree.trees._heston import Heston
+from jaxtree.trees._jumps import JumpDiffusion
 
 _MOST_ROUNDS = 20
 _SETTLED = 0.02  # what a round may still change the scaled prices by, as a share of their errors
@@ -25,7 +26,7 @@ _EXACT = 1e-7  # of spot: or by this much, for quotes that can be met
 def needs_the_grid(pricer: Pricer) -> bool:
     book = pricer.book
     early = np.any(book.american) or book.features & {has.EXERCISE_DATES, has.SPOT_DROP}
-    return isinstance(book.tree, Heston) and bool(early)
+    return isinstance(book.tree, Heston | JumpDiffusion) and bool(early)
 
 
 class ByFormula(Pricer):
@@ -47,7 +48,7 @@ class ByFormula(Pricer):
         return prices + self.gaps + self.slopes @ (vector - self.known), jacobian + self.slopes
 
     def learn(self, vector: np.ndarray, surprise: np.ndarray, sizes: np.ndarray | None) -> None:
-        """That the prices here are higher by this `surprise`. `sizes` weigh the five numbers."""
+        """That the prices here are higher by this `surprise`. `sizes` weigh the fitted numbers."""
         step = vector - self.known
         self.known, self.gaps = vector, self.gaps + self.slopes @ step + surprise
         if sizes is not None and step.any():

@@ -11,14 +11,14 @@ import argparse
 
 from jaxtree.cli import _books, _options
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.io._definitions import HESTON
+from jaxtree.io._definitions import OF_MODELS
 
 
 def describe(parser: argparse.ArgumentParser) -> None:
     _books.add_files(parser)
     _books.add_greeks(parser)
     _options.add_tree(parser, model=False)
-    names = [name for name in _options.CONTRACT if name not in ("vol", "up", "down", *HESTON)]
+    names = [name for name in _options.CONTRACT if name not in ("vol", "up", "down", *OF_MODELS)]
     _options.add_columns(parser, names, "values for whole columns, in place of the file's")
     _options.add_reading(parser)
     _books.add_scale(parser)

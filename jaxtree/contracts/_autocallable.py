@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
+from typing import ClassVar
 
 import jax.numpy as jnp
 
+from jaxtree.contracts._checks import Check, not_negative, positive
 from jaxtree.contracts._product import Product
 from jaxtree.contracts._rules import Date
 from jaxtree.core._pytree import Array, Numbers
@@ -50,10 +53,19 @@ class Autocallable(Product):
     knocked_in: Numbers = False
     missed: Numbers = 0
 
+    # What a term is a share of, where a table gives it with a percent sign.
+    _shares_of: ClassVar[dict[str, str | float]] = {
+        **dict.fromkeys(("trigger", "coupon_barrier", "protection"), "initial"),
+        **dict.fromkeys(("coupon", "missed"), _FACE),
+    }
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.watched not in ("expiry", "always"):
             raise ValueError(f"watched is {self.watched!r}: use 'expiry' or 'always'")
+
+    def _own_checks(self) -> Iterable[Check]:
+        return positive("initial", self.initial), not_negative("protection", self.protection)
 
     # Its value is a straight line in the coupons that it owes, so two states serve for any number:
     # one owes what it does today, and the other a face more. If it is always watched, two more

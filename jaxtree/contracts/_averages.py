@@ -15,6 +15,7 @@ from jaxtree.contracts._option import Payoff
 from jaxtree.core._pytree import Array, Numbers, numbers, static
 
 ASIAN, LOOKBACK = Feature("an Asian payoff"), Feature("a lookback payoff")
+CONTINUOUS = Feature("a continuous average or extreme")
 MOST_FIXINGS = 2048
 
 
@@ -98,7 +99,7 @@ class Asian(_OnFixings):
 
     @property
     def _features(self) -> set[Feature]:
-        return {ASIAN}
+        return {ASIAN} if self.times is not None else {ASIAN, CONTINUOUS}
 
     def _for_engine(self) -> Self:
         given = self.past_average
@@ -176,7 +177,7 @@ class Lookback(_OnFixings):
 
     @property
     def _features(self) -> set[Feature]:
-        return {LOOKBACK}
+        return {LOOKBACK} if self.times is not None else {LOOKBACK, CONTINUOUS}
 
     def _for_engine(self) -> Self:
         return super()._for_engine()._with(extreme=np.nan if self.extreme is None else self.extreme)

@@ -151,11 +151,14 @@ class Book(Frozen):
             due = self.dividends_due()  # on expiry itself, one may exercise before a drop
             last_day = due.counts & (due.times >= self.expiry - self.instant)
             return jnp.any((times >= 0) & (times < self.expiry - self.instant)) | jnp.any(last_day)
+        horizon = (
+            self.payoff._horizon(self.expiry) if isinstance(self.payoff, Payoff) else self.expiry
+        )
         if feature in has.DIVIDENDS:
-            due = self.dividends_due()
+            due = self._with(expiry=horizon).dividends_due()
             return jnp.any((due.fractions if feature == has.PROPORTIONAL else due.amounts) > 0)
         if feature in has.CLOCKS:
-            return self.tree.clock._uses(feature, self.expiry)
+            return self.tree.clock._uses(feature, horizon)
         return self.has_barrier() if feature in has.BARRIERS else True
 
     def uses_only(self, features: Set[has.Feature]) -> Array:

@@ -29,6 +29,9 @@ class Inner(Payoff):
     def _features(self) -> set[Feature]:
         return {COMPOUND}
 
+    def _horizon(self, expiry: Array) -> Array:
+        return jnp.maximum(self.expiry, expiry)
+
     def _checks(self, book: Book) -> Iterator[Check]:
         yield Check(jnp.isfinite(self.call), "the inner kind", self.call, "use 'call' or 'put'")
         rule = "use 'european' or 'american'"

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import jax.numpy as jnp
 
+from jaxtree.contracts._checks import Check, not_negative
 from jaxtree.contracts._product import Product
 from jaxtree.core._pytree import Array, Numbers
 
@@ -32,7 +35,11 @@ class EmployeeOption(Product):
     multiple: Numbers
 
     def at_expiry(self, spot: Array) -> Array:
-        return jnp.maximum(spot - self.strike, 0)
+        return jnp.maximum(spot - self.strike, 0) * (self.vesting <= self.expiry)
+
+    def _own_checks(self) -> Iterable[Check]:
+        signs = (not_negative(name, vars(self)[name]) for name in ("strike", "exit_rate"))
+        return *signs, Check(self.multiple > 0, "multiple", self.multiple, "it must be above 0")
 
     def at_any_time(self, time: Array, spot: Array, held: Array) -> Array:
         exercises = (time >= self.vesting) & (spot >= self.multiple * self.strike)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Curve, accrued_over, namespace
+from jaxtree.contracts._market import Curve, Dividends, accrued_over, namespace
 from jaxtree.core._pytree import Array
 
 _FAR = 100.0  # years between the knots that pad a curve
@@ -18,24 +19,49 @@ def accrued_to(rate: Array | Curve, time: Array) -> Array:
     return accrued_over(rate, xp.asarray(time)[..., None])[..., 0]
 
 
-def log_forward(book: Book, time: Array) -> Array:
-    """The log of spot's mean at `time`, once any dividend then is paid."""
-    xp = namespace(book.spot, book.rate, book.carry, book.dividends, time)
-    time, left = xp.asarray(time)[..., None], book.spot
+def _paid(
+    dividends: Dividends, time: Array, growth: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Up to times [..., 1]: the part of today's spot that goes in cash dividends, and the log of
+    what proportional ones leave of the rest. `growth` is the log of the carry to any times."""
+    xp = namespace(dividends, time)
+    sizes = dividends.amounts, 0.0 if dividends.fractions is None else dividends.fractions
+    amounts, fractions = sizes[::-1] if dividends.model == "proportional" else sizes
+    due = (dividends.times > 0) & (dividends.times <= time * (1 + 16 * xp.finfo(time.dtype).eps))
+    shrinkage = xp.log1p(-xp.where(due & (fractions < 1), fractions, 0.0))
+    then = growth(xp.where(due, dividends.times, 0.0)) + xp.cumsum(shrinkage, axis=-1)
+    xp = namespace(dividends, then)
+    return xp.sum(xp.where(due, amounts, 0.0) * xp.exp(-then), axis=-1), xp.sum(shrinkage, axis=-1)
+
+
+def forward_parts(book: Book, time: Array) -> tuple[Array, Array]:
+    """The forward is (spot - the first) * exp(the second), once any dividend at `time` is paid."""
+    time = namespace(book.spot, book.rate, book.carry, book.dividends, time).asarray(time)[
+        ..., None
+    ]
 
     def growth(times: Array) -> Array:
         return accrued_over(book.rate, times) - accrued_over(book.carry, times)
 
-    grown = growth(time)[..., 0]
-    if (paid := book.dividends) is not None:
-        sizes = paid.amounts, 0.0 if paid.fractions is None else paid.fractions
-        due = (paid.times > 0) & (paid.times <= time * (1 + 16 * xp.finfo(time.dtype).eps))
-        amounts, fractions = sizes[::-1] if paid.model == "proportional" else sizes
-        shrinkage = xp.log1p(-xp.where(due & (fractions < 1), fractions, 0.0))
-        then = growth(xp.where(due, paid.times, 0.0)) + xp.cumsum(shrinkage, axis=-1)
-        left = left - xp.sum(xp.where(due, amounts, 0.0) * xp.exp(-then), axis=-1)
-        grown = grown + xp.sum(shrinkage, axis=-1)
+    cash, shrinkage = (0.0, 0.0) if book.dividends is None else _paid(book.dividends, time, growth)
+    return cash, growth(time)[..., 0] + shrinkage
+
+
+def log_forward(book: Book, time: Array) -> Array:
+    """The log of spot's mean at `time`."""
+    cash, grown = forward_parts(book, time)
+    xp, left = namespace(book.spot, cash, grown), book.spot - cash
     return xp.log(xp.where(left > 0, left, 1e-30)) + grown
+
+
+def paid_by(
+    dividends: Dividends | None, expiries: np.ndarray, growth: np.ndarray
+) -> tuple[Any, Any]:
+    """The same on a flat `growth` to each expiry, as spot * the second * its carry - the first."""
+    if dividends is None:
+        return 0.0, 1.0
+    cash, shrinkage = _paid(dividends, expiries[:, None] + 1e-12, lambda x: growth[:, None] * x)
+    return cash * np.exp(shrinkage + growth * expiries), np.exp(shrinkage)
 
 
 def padded(rate: Array | Curve, least: int = 0) -> Array | Curve:

@@ -51,6 +51,10 @@ class Payoff(Term):
         """The dates that `exercise="bermudan"` stands for, if any."""
         return None
 
+    def _horizon(self, expiry: Array) -> Array:
+        """The time up to which dividends and events count."""
+        return expiry
+
     def _for_engine(self) -> Payoff:
         """With labels as numbers and schedules padded, so that few structures are compiled."""
         return self

@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxtree.contracts._checks import Check
 from jaxtree.contracts._option import Contract, Option
 from jaxtree.contracts._rules import Date, Rules
+from jaxtree.core._interpolation import between_states
 from jaxtree.core._pytree import Array, Numbers, numbers
 
 _EVERY_PRODUCTS = {"expiry": dataclasses.MISSING, "dates": (), "state": 0}
@@ -27,7 +31,7 @@ class Product(Contract):
         expiry: In years.
         dates: The years at which `on_date` applies, rising, and none after expiry. For a book, an
             array or a list of lists. Those in the past only count towards each date's `index`.
-        state: Which state it is in today.
+        state: Which state it is in today; or its amount, if it has a `grid`.
 
     >>> import jaxtree as jt
     >>> import jax.numpy as jnp
@@ -81,17 +85,33 @@ class Product(Contract):
         return 0.0
 
     def levels(self) -> Array:
-        """The spots at which a rule jumps.
+        """The spots at which `at_any_time` jumps.
 
-        Leave it out if the rules jump only where they compare two numbers, as with `>=`: the
-        engine finds those. Give it for the steps of `jnp.floor`, or of a table that is looked up.
+        The engine finds those where it compares two numbers, as with `>=`. Give it for the steps
+        of `jnp.floor`, or of a table that is looked up.
         """
         return np.zeros(0)
+
+    def grid(self) -> Array:
+        """For a state that is an amount, such as a sum so far: some levels of it, rising.
+
+        There is then a value for each of them, which `held_at` reads between, and `state` is
+        today's amount.
+        """
+        raise NotImplementedError(f"{type(self).__name__} needs the method grid(self)")
+
+    def held_at(self, held: Array, amounts: Array) -> Array:
+        """The values at any amounts, from those `held` at the points of the `grid`."""
+        return between_states(jnp.asarray(self.grid(), held.dtype), held, amounts)
+
+    def _own_checks(self) -> Iterable[Check]:
+        """What must hold of one contract's terms."""
+        return ()
 
     def _as_option(self) -> Option:
         used = [
             name
-            for name in ("on_date", "at_any_time", "flow", "levels")
+            for name in ("on_date", "at_any_time", "flow", "levels", "grid")
             if getattr(type(self), name) is not getattr(Product, name)
         ]
         return Option("call", 0.0, self.expiry, payoff=Rules.of(self, used))

@@ -16,6 +16,7 @@ from jaxtree.contracts._features import Feature, from_today
 from jaxtree.contracts._market import namespace
 from jaxtree.contracts._option import Payoff
 from jaxtree.core._functions import Digest
+from jaxtree.core._interpolation import between_states
 from jaxtree.core._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 from jaxtree.core._switches import Reading
 
@@ -135,7 +136,8 @@ class Rules(Payoff):
         return jnp.ravel(self._called("at_expiry", len(self.dates), spot))
 
     def on_date(self, index: Array, time: Array, spot: Array, held: Array) -> Array:
-        date = Date(time + self.elapsed, index)
+        given = self.given(index)  # exactly, so that a rule can compare it with a term
+        date = Date(jnp.where(given < jnp.inf, given, time + self.elapsed), index)
         return self._called("on_date", index, date, spot, held)
 
     def at_any_time(self, index: Array, time: Array, spot: Array, held: Array) -> Array:
@@ -146,6 +148,22 @@ class Rules(Payoff):
 
     def levels(self, index: Array) -> Array:
         return jnp.ravel(self._called("levels", index))
+
+    def grid(self) -> Array:
+        return jnp.ravel(self._called("grid", 0))
+
+    @property
+    def is_todays(self) -> Array:
+        """For each state: whether it is today's, or on a grid the nearest to that."""
+        number = (
+            jnp.argmin(jnp.abs(self.grid() - self.state)) if "grid" in self.used else self.state
+        )
+        return jnp.arange(self.states) == number
+
+    def todays(self, values: Array) -> Array:
+        if "grid" in self.used:
+            return between_states(self.grid(), values, self.state)
+        return jnp.sum(jnp.where(self.is_todays, values, 0.0))
 
     def _tried(self) -> Self:
         """With what tracing its rules shows. Compiled code is found again by the `digest`."""
@@ -168,11 +186,20 @@ class Rules(Payoff):
             found["shape"], rules = values.shape, rules._with(shape=values.shape)
             results, inputs = {"": values}, (time, spot, values.ravel() + 1)
             for method in used:
-                given = (index,) if method == "levels" else (index, *inputs)
+                given = {"levels": (index,), "grid": ()}.get(method, (index, *inputs))
                 results[method] = _named(name, method, getattr(rules, method), *given)
+            if "grid" in used and not 4 <= results["grid"].size == values.size:
+                raise ValueError(
+                    f"{name}.grid needs 4 points or more, and at_expiry a value for each"
+                )
             found["used"] = used
             if "at_any_time" in used:
                 reading = Reading(lambda *x: rules.at_any_time(index, *x), *inputs)
+                if reading.rounds_spot and "levels" not in used:
+                    raise ValueError(
+                        f"{name}.at_any_time rounds spot, so its steps cannot be given nodes: list "
+                        "them in levels(), or compare spot with each"
+                    )
                 found["levels_move"] = reading.levels_move
                 found["used"] = tuple(x for x in used if x != "at_any_time" or not reading.is_idle)
             return results
@@ -202,13 +229,20 @@ class Rules(Payoff):
         yield every(rises | is_today, "dates", dates, "they must be numbers, each after the last")
         is_in_life = ~counts | (dates <= book.expiry + book.instant)
         yield every(is_in_life, "dates", dates, "none may come after expiry")
-        is_state = (self.state == jnp.round(self.state)) & (self.state >= 0)
-        rule = f"it must be a whole number, from 0 to {self.states - 1}"
-        yield Check(is_state & (self.state < self.states), "state", self.state, rule)
+        yield from self.product._own_checks()
+        if "grid" in self.used:
+            grid = self.grid()
+            yield every(jnp.diff(grid) > 0, "a point of the grid", grid[1:], "they must rise")
+            is_inside = (self.state >= grid[0]) & (self.state <= grid[-1])
+            yield Check(is_inside, "state", self.state, "it must lie within the grid")
+        else:
+            is_state = (self.state == jnp.round(self.state)) & (self.state >= 0)
+            rule = f"it must be a whole number, from 0 to {self.states - 1}"
+            yield Check(is_state & (self.state < self.states), "state", self.state, rule)
         spots, name = book.spot * _TRIED.astype(dates.dtype), type(self.product).__name__
         held = jax.vmap(self.at_expiry)(spots)
         results = {"at_expiry": held}
-        for method in sorted(set(self.used) - {"levels"}):
+        for method in sorted(set(self.used) - {"levels", "grid"}):
             index, rule_of = self.next_index(book.expiry / 2), getattr(self, method)
             results[method] = jax.vmap(rule_of, (None, None, 0, 0))(
                 index, book.expiry / 2, spots, held

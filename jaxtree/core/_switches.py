@@ -21,6 +21,24 @@ from jax.extend.core import Literal
 from jaxtree.core._pytree import Array
 
 TIME, SPOT, HELD = 1, 2, 4  # what a number depends on, as bits
+_TANGLED = 8  # and this, if it may turn back as spot rises, and so pass a level twice
+_ONE_WAY = {"add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "sqrt", "copy"}
+_ONE_WAY |= {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice"}
+_ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "round": 0.5}  # with where they step
+_CLOSED = {
+    "cond",
+    "scan",
+    "while",
+    "sort",
+    "rem",
+    "checkpoint",
+    "remat",
+    "remat2",
+    "argmax",
+    "argmin",
+}
+_CLOSED |= {"custom_jvp_call", "custom_vjp_call", "le_to", "lt_to"}
+_SMOOTH = {"between_states"}  # functions of ours that need no looking into
 _COMPARISONS = {"gt": (1, -1), "ge": (1, 1), "lt": (-1, -1), "le": (-1, 1)}  # the side; and a tie
 _FEW_CHOICES, _FEW_LINES = 6, 12  # of a `jnp.max`, and of a function such as `relu`, to look into
 
@@ -29,7 +47,9 @@ class Switch(NamedTuple):
     gap: Array  # of any shape; a comparison is true where it is above 0
     jumps: bool
     reads: int  # the bits of its two sides
-    holds: int = 0  # of a kink: 1 if only its first side depends on what is held, -1 if the other
+    holds: int = (
+        0  # 1 if only the side that raises its gap depends on what is held, -1 if the other
+    )
 
 
 # From a switch's number and the switch: a comparison's answer, or what to add to a larger side.
@@ -67,6 +87,32 @@ class Reading:
         """For each switch at a level of spot: whether that level moves with time."""
         switches = filter(is_at_a_level, self(*self.examples)[1])
         return tuple(bool(x.reads & TIME) for x in switches for _ in range(x.gap.size))
+
+    def gaps(self, time: Array, spot: Array, held: Array) -> Array:
+        """Of every jump that the trace shows, a rounding's too."""
+        run = _Run(None)
+        run.through(self.traced, [(time, TIME), (spot, SPOT), (held, HELD)])
+        jumps = (switch.gap for switch in run.switches if switch.jumps)
+        return jnp.concatenate([jnp.ones(1, spot.dtype), *map(jnp.ravel, (*jumps, *run.steps))])
+
+    @functools.cached_property
+    def _survey(self) -> _Run:
+        run = _Run(None)
+        run.through(self.traced, list(zip(self.examples, (TIME, SPOT, HELD), strict=True)))
+        return run
+
+    @property
+    def hides_jumps(self) -> bool:
+        """Whether it may jump where no gap changes its sign between two nodes."""
+        return self._survey.hides_jumps
+
+    @property
+    def may_jump_twice(self) -> bool:
+        return self.hides_jumps or sum(x.gap.size for x in self._survey.switches if x.jumps) > 1
+
+    @property
+    def rounds_spot(self) -> bool:
+        return self._survey.rounds_spot
 
     @functools.cached_property
     def has_barrier(self) -> bool:
@@ -113,6 +159,8 @@ class _Run:
     def __init__(self, hook: Hook | None):
         self.hook, self.switches = hook, list[Switch]()
         self.waits = list[Array]()  # the gaps of comparisons that depend on time alone
+        self.steps = list[Array]()  # those of roundings
+        self.hides_jumps = self.rounds_spot = False
 
     def through(self, closed: Any, inputs: Sequence[tuple[Array, int]]) -> list[tuple[Array, int]]:
         program = closed.jaxpr
@@ -130,18 +178,35 @@ class _Run:
     def _line(self, line: Any, inputs: list[tuple[Array, int]]) -> list[tuple[Array, int]]:
         name, values = line.primitive.name, [value for value, _ in inputs]
         reads = functools.reduce(lambda bits, each: bits | each[1], inputs, 0)
-        if reads and name in ("jit", "pjit"):
+        if reads and name in ("jit", "pjit") and line.params["name"] not in _SMOOTH:
             return self.through(line.params["jaxpr"], inputs)
-        found = _bound(line, values)
+        found, moving = _bound(line, values), sum(bool(bits & SPOT) for _, bits in inputs)
+        is_opened = name == "custom_jvp_call" and len(line.params["call_jaxpr"].eqns) <= _FEW_LINES
+        if reads > TIME:
+            self._look_for_steps(line, values, reads, name in _CLOSED and not is_opened)
         if reads == TIME and name in _COMPARISONS:
             self.waits.append(jnp.ravel(values[0] - values[1]).astype(float))
         if reads > TIME and jnp.issubdtype(line.invars[0].aval.dtype, jnp.floating):
-            if name == "custom_jvp_call" and len(line.params["call_jaxpr"].eqns) <= _FEW_LINES:
+            if is_opened:
                 inner = self.through(line.params["call_jaxpr"], inputs)
                 found = [value for value, _ in inner] if self.hook else found
             holds = bool(inputs[0][1] & HELD) - bool(inputs[-1][1] & HELD)
             found[0] = self._switched(line, values, found[0], reads, holds)
-        return [(value, reads) for value in found]
+        turns = moving > (name in _ONE_WAY) and name != "concatenate"
+        return [(value, reads | _TANGLED * turns) for value in found]
+
+    def _look_for_steps(self, line: Any, values: list[Array], reads: int, is_closed: bool) -> None:
+        name, kinds = line.primitive.name, (line.invars[0].aval.dtype, line.outvars[0].aval.dtype)
+        is_real = jnp.issubdtype(kinds[0], jnp.floating)
+        is_cut = name == "convert_element_type" and jnp.issubdtype(kinds[1], jnp.integer)
+        if is_real and (is_cut or name in _ROUNDINGS or name == "rem"):
+            place = values[0] / values[1] if name == "rem" else values[0] + _ROUNDINGS.get(name, 0)
+            self.steps.append(place - lax.stop_gradient(jnp.round(place)))
+            self.hides_jumps, self.rounds_spot = True, self.rounds_spot or not reads & HELD
+        is_level = name in (*_COMPARISONS, "sign") and not reads & HELD
+        self.hides_jumps |= bool(reads & SPOT) and (
+            is_closed or (is_level and bool(reads & _TANGLED))
+        )
 
     def _switched(
         self, line: Any, values: list[Array], found: Array, reads: int, holds: int
@@ -155,7 +220,7 @@ class _Run:
             )
             size = lax.stop_gradient(jnp.minimum(jnp.abs(first), jnp.abs(second)))
             gap = side * (first - second) + tie * hair * size
-            answer = self._add(Switch(gap, True, reads))
+            answer = self._add(Switch(gap, True, reads, side * holds))
             return (gap >= 0 if tie > 0 else gap > 0) if answer is None else answer
         if name == "sign":
             answer = self._add(Switch(first, True, reads))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 
 import numpy as np
 import pandas as pd
@@ -25,11 +26,13 @@ def _faults(quotes: list[_Quote]) -> list[int]:
 
 
 def _kinks(quotes: list[_Quote]) -> tuple[float, float]:
-    """Of the slope of the mids: the sum of its turns the wrong way, and then of all its turns."""
-    pairs = ((a, b) for a, b in itertools.pairwise(quotes) if b[0] > a[0])
-    slopes = [(b[1] + b[2] - a[1] - a[2]) / (b[0] - a[0]) for a, b in pairs]
-    turns = [a - b for a, b in itertools.pairwise([*slopes, 0.0])]
-    return sum(max(turn, 0.0) for turn in turns), sum(map(abs, turns[:-1]))
+    """The sum of the turns of the mids' slope the wrong way; and of all those of their log's."""
+    mids = [(strike, max(bid + ask, 1e-9)) for strike, bid, ask in quotes]
+    pairs = [(a, b) for a, b in itertools.pairwise(mids) if b[0] > a[0]]
+    slopes = [(b[1] - a[1]) / (b[0] - a[0]) for a, b in pairs]
+    paces = [math.log(b[1] / a[1]) / (b[0] - a[0]) for a, b in pairs]
+    wrong = sum(max(a - b, 0.0) for a, b in itertools.pairwise([*slopes, 0.0]))
+    return wrong, sum(abs(a - b) for a, b in itertools.pairwise(paces))
 
 
 def _among_neighbours(quotes: list[_Quote]) -> list[int]:

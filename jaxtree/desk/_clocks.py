@@ -13,7 +13,7 @@ from jaxtree.contracts._calendar import last_close, moments_of, settlement_days
 from jaxtree.contracts._clock import DAY, MOST_EVENTS, Clock
 from jaxtree.contracts._market import Curve, accrued_over
 from jaxtree.core._notes import Flag, Note, note, warning
-from jaxtree.desk._exotics import lengths, stacked
+from jaxtree.desk._exotics import horizons, lengths, stacked
 from jaxtree.desk._recipe import Recipe
 from jaxtree.io._cells import Conventions
 from jaxtree.io._columns import Columns
@@ -84,7 +84,7 @@ class ClockRows:
         if recipe.events is not None:
             held = pd.unique(columns["underlying"])
             schedule = Schedule(recipe.events, "events", columns.conventions, held, recipe.close)
-            ends = np.nan_to_num(last_day(columns["quote_date"], columns["expiry"])) + 1e-9
+            ends = np.nan_to_num(horizons(columns)) + 1e-9
             for _, rows, found in by_underlying(schedule):
                 times, sizes = found.get("move", (np.zeros(0),) * 2)
                 rows = rows[count[rows] == 0]

@@ -13,6 +13,7 @@ from jaxtree.contracts._convertible import Convertible
 from jaxtree.contracts._option import Option, Payoff
 from jaxtree.io._columns import Columns
 from jaxtree.io._definitions import BOOK, NUMBER, NUMBERS, TIMES
+from jaxtree.reading._clock import last_day
 from jaxtree.reading._kinds import KINDS
 
 Terms = dict[str, Any]  # some rows' columns; a list column as a padded table, or None if all blank
@@ -68,6 +69,14 @@ def stacked(lists: Any, fill: float, width: int = 0) -> np.ndarray:
 
 def lengths(lists: Any) -> np.ndarray:
     return np.fromiter(map(len, lists), int, len(lists))
+
+
+def horizons(columns: Columns) -> np.ndarray:
+    """Up to when each row's dividends and events count: a compound's, until its inner expiry."""
+    ends = last_day(columns["quote_date"], columns["expiry"])
+    if "inner_expiry" not in columns:
+        return ends
+    return np.fmax(ends, [max(times, default=0.0) for times in columns["inner_expiry"]])
 
 
 def dates_or_count(

@@ -182,9 +182,23 @@ def _is_one_chain(columns: Columns, families: np.ndarray) -> bool:
     return bool(pd.Series(columns["spot"]).groupby(families).nunique().max() == 1)
 
 
+def _shares_at_models_spots(columns: Columns, recipe: Recipe) -> None:
+    """A share with no price of its own is worth the spot at which its options are priced."""
+    if not (lacking := (columns["kind"] == "stock") & columns.blank("spot")).any():
+        return
+    names = columns["underlying"]
+    if recipe.models or len(set(names)) == 1 or recipe.all_models[0].underlying:
+        spots = mapped(lambda x: (model := recipe.model_of(x)) and model.market.spot, names)
+        spots = pd.Series(spots).astype(float).to_numpy()
+        rows = columns.blank("spot") if "spot" not in columns else lacking
+        columns.put("spot", spots, rows & ~np.isnan(spots))
+
+
 def fill_market(columns: Columns, recipe: Recipe, *, implies: bool) -> None:
     """Take from parity what each underlying lacks. That is a rate only where one `implies` vols."""
     implies_yield = columns.request.implies_yield
+    if recipe.model:
+        _shares_at_models_spots(columns, recipe)
     if recipe.model or (columns.linear | columns.bad).all():
         return
     listings, has_rate = listings_of(columns), "rate" in columns or recipe.curve is not None

@@ -33,7 +33,7 @@ from jaxtree.desk._quotes import (
     one_underlying,
 )
 from jaxtree.desk._recipe import Recipe, recipe_of
-from jaxtree.desk._starts import HESTON_BOUNDS, first_heston, first_svi
+from jaxtree.desk._starts import HESTON_BOUNDS, first_heston, first_jumps, first_svi
 from jaxtree.desk._surfaces import first_surface, summary_of, tame_range
 from jaxtree.io._book import (
     GIVES_SPOT,
@@ -53,7 +53,9 @@ from jaxtree.reading._frames import chain_of
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.trees._brogi import Brogi
+from jaxtree.trees._catalogue import TREES
 from jaxtree.trees._heston import Heston
+from jaxtree.trees._jumps import JumpDiffusion
 from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._svi import SVI
 from jaxtree.trees._vol_surface import VolSurface
@@ -64,6 +66,7 @@ MODELS: dict[str, type[Tree]] = {
     "brogi": Brogi,
     "local-vol": LocalVol,
     "heston": Heston,
+    **{name: tree for name, tree in TREES.items() if issubclass(tree, JumpDiffusion)},
     "svi": SVI,
     "surface": VolSurface,
 }
@@ -356,6 +359,9 @@ def _fitted(
             tolerance or _HESTON_TOLERANCE,
         )
         terms = {"market": market, "bounds": HESTON_BOUNDS}
+    elif issubclass(MODELS[model], JumpDiffusion):
+        tree = earlier or first_jumps(MODELS[model], used, market, typical, steps)
+        terms, tolerance = {"market": market}, tolerance or _HESTON_TOLERANCE
     elif model == "svi":
         tree = first_svi(used, market, typical)
     elif model == "surface":
@@ -446,12 +452,13 @@ def calibrate_chain(
     """Fit a model to a chain from `read_chain`, as the command does.
 
     Args:
-        model: `"bs"`, `"brogi"`, `"local-vol"`, `"heston"`, `"svi"` or `"surface"`.
-        weights: As in `calibrate`. For the last four the default is by spread, or by vega where
-            the chain has no bid and ask; for the others it is plain.
+        model: `"surface"`, `"svi"`, `"local-vol"`, `"heston"`, `"merton"`, `"kou"`, `"bs"` or
+            `"brogi"`.
+        weights: As in `calibrate`. The default is by spread, or by vega where the chain has no
+            bid and ask; for the last two it is plain.
         moneyness: The range of spot / strike to keep; `min_expiry` and `max_expiry` are years.
         kind: Keep only `"call"` or only `"put"`.
-        out_of_the_money: Leave out a contract in the money. The default for those four, where the
+        out_of_the_money: Leave out a contract in the money. The default for the others, where the
             chain has both calls and puts.
         dividends: A table or a file, as in `price_table`.
         curve: Likewise.

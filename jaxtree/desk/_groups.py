@@ -20,17 +20,16 @@ from jaxtree.contracts._option import (
 from jaxtree.core._notes import note
 from jaxtree.core._pytree import MOST_ENTRIES
 from jaxtree.desk._clocks import ClockRows, Settlement
-from jaxtree.desk._exotics import ExoticRows, dates_or_count, lengths, stacked
+from jaxtree.desk._exotics import ExoticRows, dates_or_count, horizons, lengths, stacked
 from jaxtree.desk._models import ModelRows
 from jaxtree.desk._products import ProductRows
 from jaxtree.desk._recipe import Recipe, check_settings
 from jaxtree.io._columns import Columns
-from jaxtree.io._definitions import HESTON
 from jaxtree.io._record import DEFAULT
 from jaxtree.io._schedules import NearMiss, Schedule
 from jaxtree.reading._clock import last_day
 from jaxtree.trees._base import Tree
-from jaxtree.trees._catalogue import needed_numbers, tree_class
+from jaxtree.trees._catalogue import OWN_COLUMNS, needed_numbers, tree_class
 from jaxtree.verbs._pricing import book_of
 
 
@@ -50,9 +49,11 @@ class Rows:
         self.curves: list[dict[str, Any]] = [{}]
         self.fixed_tree = recipe.model.tree if recipe.model else recipe.tree
         has_vol = without_vol or "vol" in columns or recipe.curve is not None
-        if self.fixed_tree == "auto" and not has_vol and all(name in columns for name in HESTON):
-            self.fixed_tree = "heston"
-            columns.credit("tree", "a column", "Heston's model, by its columns")
+        for model, own in OWN_COLUMNS.items() if self.fixed_tree == "auto" else ():
+            takes_vol = "vol" in needed_numbers(tree_class(model))
+            if all(name in columns for name in own) and (takes_vol or not has_vol):
+                self.fixed_tree = model
+                columns.credit("tree", "a column", f"{model.title()}'s model, by its columns")
         self.numbers: dict[str, np.ndarray] = {}
         named = sorted(set(columns.products[~columns.bad]) - {""})
         has_options = bool(np.any(columns.products[~columns.linear & ~columns.bad] == ""))
@@ -195,7 +196,7 @@ class Rows:
             (shares > 0) & (shares != count),
             "dividend_times and dividend_fractions differ in length",
         )
-        ends = last_day(columns["quote_date"], self.expiry)
+        ends = horizons(columns)
         if isinstance(self.fixed_tree, Tree):
             trees = [model.tree for model in self.models.models] or [self.fixed_tree]
             ends = np.maximum(ends, np.array([x.looks_ahead_to for x in trees])[self.models.number])

@@ -49,10 +49,11 @@ def own_columns(columns: Columns, holds: Mapping[str, str]) -> Columns:
     for name in (name for name in sources if holds[name] == NUMBERS):
         cells = frame[sources[name]]
         frame[sources[name]] = mapped(lambda x: _FLAGS.get(str(x).strip().lower(), x), cells)
-    known = {name: Column(kind) for name, kind in holds.items()} | {
-        "quote_date": BOOK["quote_date"]
-    }
+    shared = {name: BOOK[name] for name in ("quote_date", "underlying")}
+    known = {name: Column(kind) for name, kind in holds.items()} | shared
     own = Columns(frame, sources, {}, columns.conventions, known=known)
+    own.request = columns.request
+    own.put("underlying", columns["underlying"])
     own.linear = columns.linear
     if "quote_date" in columns:
         own.put("quote_date", columns.moments("quote_date"))
@@ -75,6 +76,11 @@ class ProductRows:
         }
         own = own_columns(columns, holds)
         self.values = {x.name: _read(own, x) for x in fields if x.name in sources}
+        for name, whole in getattr(product, "_shares_of", {}).items():
+            cells = map(str, columns.frame[sources[name]]) if name in sources else ()
+            for row in (n for n, cell in enumerate(cells) if "%" in cell):
+                size = self.values[whole][row][:1] if isinstance(whole, str) else [whole]
+                self.values[name][row] = self.values[name][row] * np.prod(size)
         self.keys = [np.where(rows, self.values[x], "") for x in sources if holds[x] == TEXT]
         counts = np.zeros(columns.count, int)
         if "dates" in sources:

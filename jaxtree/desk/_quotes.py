@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtree.calibration._parity import paid_by
 from jaxtree.calibration._stacks import rows_of, stacked_dividends
+from jaxtree.contracts._forwards import paid_by
 from jaxtree.contracts._market import Market, flattened_to
 from jaxtree.core._notes import Flag
 from jaxtree.desk._arbitrage import out_of_line

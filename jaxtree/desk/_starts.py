@@ -1,6 +1,8 @@
-"""Where the fit of Heston's model or of SVI to a chain sets out from."""
+"""Where a model's fit to a chain sets out from."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from jaxtree.calibration._smiles import first_smiles
 from jaxtree.contracts._market import Market
 from jaxtree.desk._quotes import forwards_of
 from jaxtree.trees._heston import Heston
+from jaxtree.trees._jumps import JumpDiffusion
 from jaxtree.trees._svi import SVI
 
 # A chain may well ask for an edge of these, as for a correlation of -1.
@@ -39,6 +42,14 @@ def first_heston(quotes: pd.DataFrame, market: Market, usual: float, steps: int 
     money = _at_the_money(quotes, market, usual)
     (now, later), tilt = money["vol"].iloc[[0, -1]], np.sign(money["skew"].median())
     return Heston(now**2, 2.0, later**2, 3 * usual, 0.5 * tilt, steps)
+
+
+def first_jumps(
+    kind: Any, quotes: pd.DataFrame, market: Market, usual: float, steps: int | None
+) -> JumpDiffusion:
+    money = _at_the_money(quotes, market, usual)
+    vol, tilt = float(money["vol"].median()), 1.0 if money["skew"].median() > 0 else -1.0
+    return kind(0.8 * vol, 1.0, *kind.typical_jump(0.5 * vol, tilt), steps)
 
 
 def first_svi(quotes: pd.DataFrame, market: Market, usual: float) -> SVI:

@@ -28,7 +28,7 @@ def _surface(smile: Smile | None, edges: np.ndarray, spot: float) -> VolSurface:
     times = np.concatenate([edges, edges + 0.5 / 365, [2 * edges[-1]]])
     knots = Knots(smile.scale, smile.reach) if isinstance(smile, VolSurface) else Knots(0.1, 3.0)
     times = np.unique(times if smile is None else np.append(times, smile.times))
-    clock, forwards = smile and smile.clock, np.ones(len(times))
+    clock, forwards = getattr(smile, "clock", None), np.ones(len(times))
     years = (times if clock is None else clock.years(times) + 1e-6 * times)[:, None]
     rows = _USUAL_VOL**2 * years * knots.constant()
     if smile is not None:

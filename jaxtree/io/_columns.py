@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.contracts._calendar import years_to_events
+from jaxtree.contracts._calendar import time_of, years_to_events
 from jaxtree.core._notes import Flag, Note, note, warning
 from jaxtree.io import _definitions as names
 from jaxtree.io._cells import (
@@ -36,6 +36,7 @@ _LONGEST_EXPIRY = 100.0  # years; beyond it a number is a date, or a count of da
 _MANY = 5  # cells, from which a column can show that all of it is in percent
 _SHOWN_HEADINGS = 40
 _OF_SHARES = ("spot", "quantity", "side", "multiplier")  # all that is asked of a row of shares
+_OBSERVED = ("dates", "exercise_times", "barrier_times", "fixing_times")  # at the close
 _OF_OPTIONS = ("kind", "strike", "exercise")  # and what is not asked of a product
 
 
@@ -391,12 +392,20 @@ class Columns(Record):
                 today = self.today(name, dated[codes])
                 for row in np.flatnonzero(dated[codes]):
                     rows[row] = years_between(today[row], dates[codes[row]])
+                    if name in _OBSERVED and today[row] != today[row].astype("M8[D]"):
+                        rows[row] = self._years_to_closes(row, today[row], dates[codes[row]])
                     if name == "event_times":
                         close = self.request.close or listing(self["underlying"][row], "").close
                         rows[row] = years_to_events(today[row], dates[codes[row]], close)
                     unread[row] = np.isnan(rows[row]).any()
         self.fault(name, unread, f"is '{{}}', which is not {self.known[name].holds}")
         return rows
+
+    def _years_to_closes(self, row: Any, now: np.datetime64, dates: np.ndarray) -> np.ndarray:
+        """From a time of day, a bare date is observed when an option on that day would expire."""
+        hour = self.request.reading.expiry_time or listing(self["underlying"][row], "").close
+        is_bare = dates == dates.astype("M8[D]")
+        return (dates + is_bare * time_of(hour) - now) / np.timedelta64(365, "D")
 
     def all_notes(self) -> list[Note]:
         """What was taken from where; what was only a default; and then the other remarks."""

@@ -9,6 +9,8 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
+from jaxtree.trees._catalogue import OWN_COLUMNS
+
 NUMBER, LABEL, TEXT, DATE = "a number", "a label", "text", "a date"
 TIME = "a number of years or a date"
 NUMBERS, TIMES = "a list such as 1.5;2", "a list such as 0.25;0.75"
@@ -62,7 +64,10 @@ _SHARES = "stocks stk equity equities share shares commonstock etf etfs etfsclos
 _SHARES += " mutualfund mutualfunds fund funds adr"
 _FUTURES = "futures fut futidx futstk futcur futivx idf stf xx"
 _AS_RATE = (1.0, 1.0)
-HESTON = ("variance", "reversion", "long_variance", "vol_of_vol", "correlation")
+OF_MODELS = {  # each such column, and the models that have it
+    name: [model for model, own in OWN_COLUMNS.items() if name in own]
+    for name in itertools.chain(*OWN_COLUMNS.values())
+}
 
 BOOK = {
     "kind": _label(
@@ -185,7 +190,7 @@ BOOK = {
     "alpha": Column(NUMBER, "", "for Brogi's tree"),
     "up": Column(NUMBER, "", "for the binomial tree"),
     "down": Column(NUMBER, "", "for the binomial tree"),
-    **{name: Column(NUMBER, "", "for Heston's model") for name in HESTON},
+    **{name: Column(NUMBER, "", f"for {' and '.join(x)}") for name, x in OF_MODELS.items()},
     "futures": _label(
         "future isfuture",
         "yes if spot is a futures price",

@@ -25,11 +25,8 @@ from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._svi import SVI
 from jaxtree.trees._vol_surface import VolSurface
 
-_FORMAT, _VERSION = "jaxtree-model", 6
+_FORMAT, _VERSION = "jaxtree-model", 7
 _MANY = 5  # from which a file may hold many models, by underlying
-# What later versions add. A model is written as the earliest that can hold it.
-_NEW_FIELDS = {"fractions": 2, "tolerance": 2, "clock": 6}
-_NEW_VALUES = {"proportional": 2, "heston": 3, "svi": 3, "vol-surface": 4}
 BY_PARITY = "forwards_by_parity"  # in the record of a fit whose yields are parity's
 _LIMIT = 2**29
 # These names, and the classes' field names, are the format: later releases must keep reading them.
@@ -115,17 +112,8 @@ def _encoded(value: Any) -> Any:
             # `fallback` says how to compile, and is no part of a model.
             fields = [field for field in dataclasses.fields(value) if field.name != "fallback"]
             found = {f.name: _encoded(getattr(value, f.name)) for f in fields}
-            return {
-                "type": name,
-                **{n: x for n, x in found.items() if x is not None or n not in _NEW_FIELDS},
-            }
+            return {"type": name, **found}
     raise ValueError(f"{type(value).__name__} cannot be saved: the format holds numbers, not code")
-
-
-def _version(value: Any) -> int:
-    if not isinstance(value, dict):
-        return _NEW_VALUES.get(value, 1) if isinstance(value, str) else 1
-    return max(_NEW_FIELDS.get(name) or _version(part) for name, part in value.items())
 
 
 def _decoded(value: Any) -> Any:
@@ -189,14 +177,12 @@ def save_model(
         if not (tree and are_models) or any(x is not None for x in (market, quote_date, fit)):
             raise ValueError("for many models, give only a mapping from names to jt.Model")
         models = {name: _content(model) for name, model in tree.items()}
-        version = max(_MANY, *(_version(model["tree"]) for model in models.values()))
-        text = json.dumps({"format": _FORMAT, "version": version, "models": models})
+        text = json.dumps({"format": _FORMAT, "version": _VERSION, "models": models})
     elif market is None:
         raise TypeError("save_model needs the tree's market too")
     else:
         content = _content(Model(tree, market, quote_date, fit))
-        version = _version({name: content[name] for name in ("market", "tree")})
-        text = json.dumps({"format": _FORMAT, "version": version, **content}, indent=1)
+        text = json.dumps({"format": _FORMAT, "version": _VERSION, **content}, indent=1)
     if len(text) >= _LIMIT:
         raise ValueError(f"the file would be past the limit of {_LIMIT // 2**20} MiB: split it")
     with whole_or_nothing(path) as scratch:

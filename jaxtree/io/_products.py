@@ -23,7 +23,7 @@ PRODUCTS = {"autocallable": Autocallable, "employee-option": EmployeeOption}
 def classes_of(named: Any) -> tuple[type[Product], ...]:
     """From one class or name, or several."""
     named = named if isinstance(named, list | tuple) else [named]
-    found = tuple(PRODUCTS.get(x, x) if isinstance(x, str) else x for x in named)
+    found: Any = tuple(PRODUCTS.get(x, x) if isinstance(x, str) else x for x in named)
     for each in found:
         if not (isinstance(each, type) and issubclass(each, Product)):
             raise ValueError(f"product is {each!r}: use {', '.join(PRODUCTS)}, or your own class")
@@ -62,7 +62,7 @@ def _product_heading(frame: pd.DataFrame, request: Request) -> Any:
 
 def product_columns(frame: pd.DataFrame, request: Request) -> tuple[Any, dict[str, Any]]:
     """The heading of the `product` column, if there is one; and that of each term."""
-    heading, terms = _product_heading(frame, request), {}
+    heading, terms = _product_heading(frame, request), dict[str, Any]()
     for name, product in request.products.items() if heading or request.product else ():
         fields = [x for x in dataclasses.fields(product) if x.name != "expiry"]
         found = {x.name: at for x in fields if (at := _heading_of(x.name, frame)) is not None}

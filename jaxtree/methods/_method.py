@@ -79,7 +79,7 @@ class Method:
         return 1.0
 
     def checks(self, book: Book) -> list[Check]:
-        """The limits of a method that has no other behind it, for one contract."""
+        """Its limits, for one contract that it takes."""
         return []
 
     def refuse_size(self) -> None:
@@ -146,10 +146,10 @@ def with_least_vol(book: Book) -> Book:
 def flat_theta(book: Book, terms: Array, ended: Array, owed: Array = 0.0) -> Array:
     """By the pricing equation. `owed` is the interest earned beyond the rate."""
     (price, delta, gamma), rate = terms, short_rate(book.rate)
-    theta = rate * price + owed - (rate - short_rate(book.carry)) * book.spot * delta
-    tree, spot = book.tree, book.spot
-    variance = tree.variance_now(jnp.log(spot)) if isinstance(tree, Diffusion) else tree.vol**2
-    return jnp.where(ended, 0.0, theta - variance * spot**2 * gamma / 2)
+    tree, risky = book.tree, book.spot - book.escrow(jnp.zeros_like(book.spot))
+    theta = rate * (price - book.spot * delta) + owed + short_rate(book.carry) * risky * delta
+    variance = tree.variance_now(jnp.log(risky)) if isinstance(tree, Diffusion) else tree.vol**2
+    return jnp.where(ended, 0.0, theta - variance * risky**2 * gamma / 2)
 
 
 def parabola(spots: Array, values: Array) -> Array:

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtree.contracts import _features as has
+from jaxtree.contracts._averages import CONTINUOUS
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.core._notes import Flag, in_a_command
@@ -27,9 +28,12 @@ from jaxtree.methods.american._premium import PremiumLattice
 from jaxtree.methods.american._two_boundaries import TwoBoundaries
 from jaxtree.methods.dated._barriers import BarrierOrPayoff
 from jaxtree.methods.dated._calls import CallOrPut
-from jaxtree.methods.dated._compound import OptionOnOption
+from jaxtree.methods.dated._compound import CompoundByRules, OptionOnOption
+from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._convertible import ConvertibleBond
-from jaxtree.methods.dated._lattice import CAPACITIES, DatedLattice
+from jaxtree.methods.dated._fixings import AsianByRules, LookbackByRules
+from jaxtree.methods.dated._lattice import DatedLattice
+from jaxtree.methods.dated._model import DatedModel
 from jaxtree.methods.dated._products import OwnRules
 from jaxtree.methods.exotic import EXOTIC_METHODS
 from jaxtree.methods.formulas._barrier import BarrierFormula
@@ -43,9 +47,14 @@ from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
 from jaxtree.trees._heston import Heston
+from jaxtree.trees._jumps import JumpDiffusion
 from jaxtree.trees._smile_vol import SmileVol
 
-DATED_CONTRACTS = (CallOrPut, BarrierOrPayoff, OptionOnOption, ConvertibleBond, OwnRules)
+# Of two that take a kind of contract, the tuned one comes first.
+DATED_CONTRACTS: tuple[type[DatedContract], ...] = (
+    *(CallOrPut, BarrierOrPayoff, OptionOnOption, ConvertibleBond, OwnRules),
+    *(CompoundByRules, AsianByRules, LookbackByRules),
+)
 _USUAL_STEPS = 192  # what `Auto(vol, steps=...)` is measured against
 _PREMIUM_TIERS = ((1.0, 0.6, 2), (3.2, 1.6, 1), (16.0, math.inf, 1))  # steps, difficulty, stages
 _USUAL_ERROR = 1e-5  # of the strike
@@ -66,9 +75,13 @@ def _for_diffusions(tree: Diffusion) -> Iterator[Method]:
             yield PremiumLattice(count, hardest, stages if count >= 64 else 1, factor > 1)
     scale *= (steps or _USUAL_STEPS) / _USUAL_STEPS
     yield from (method(scale) for method in EXOTIC_METHODS)
-    lanes = 8 if isinstance(tree, SmileVol) else 32  # a short tile costs as much as a full one
+    # A short tile costs as much as a full one, and on a smile that is a good deal.
+    yield from _on_the_walk(DatedModel(lanes=8 if isinstance(tree, SmileVol) else 32), scale)
+
+
+def _on_the_walk(model: DatedModel, scale: float) -> Iterator[Method]:
     for contract in DATED_CONTRACTS:
-        yield from (DatedLattice(contract, scale, capacity, lanes) for capacity in CAPACITIES)
+        yield from (DatedLattice(contract, scale, size, model) for size in contract.capacities)
 
 
 def _for_named_trees(tree: NamedTree) -> Iterator[Method]:
@@ -92,15 +105,34 @@ def _for_heston(tree: Heston) -> Iterator[Method]:
     # Imported here, so that only its users wait for it.
     from jaxtree.methods.heston._fourier import HestonFormula
     from jaxtree.methods.heston._grid import USUAL_STEPS, HestonGrid
+    from jaxtree.methods.heston._layers import HestonLayers
 
     steps = tree.level_count or USUAL_STEPS
     yield from (HestonFormula(), HestonGrid(steps, is_last=not tree.falls_back))
     yield HestonGrid(steps, for_hard=True, is_last=True)
+    yield Limits()
+    yield from _on_the_walk(HestonLayers(lanes=4), 1.5 * steps / USUAL_STEPS)
+
+
+def _for_jumps(tree: JumpDiffusion) -> Iterator[Method]:
+    from jaxtree.methods.jumps._formula import JumpFormula
+    from jaxtree.methods.jumps._fourier_steps import FourierSteps
+    from jaxtree.methods.jumps._step import JumpStep
+
+    yield JumpFormula()
+    if tree.level_count is None:
+        yield from (FourierSteps(512, 32), FourierSteps(2048, 64, for_hard=True))
+    yield Limits()
+    yield from _on_the_walk(
+        JumpStep(lanes=4), 1.5 * (tree.level_count or _USUAL_STEPS) / _USUAL_STEPS
+    )
 
 
 def _candidates(tree: Tree) -> Iterator[Method]:
     if isinstance(tree, NamedTree):
         return _for_named_trees(tree)
+    if isinstance(tree, JumpDiffusion):
+        return _for_jumps(tree)
     return _for_heston(tree) if isinstance(tree, Heston) else _for_diffusions(tree)  # type: ignore[arg-type]
 
 
@@ -116,16 +148,17 @@ def refuse_unsupported(book: Book) -> None:
     tree, features = book.tree, book.features
     if not (lacking := _lacking(tree, features)):
         return
-    words = " with ".join(feature.words for feature in sorted(lacking))
+    words = " with ".join(feature.words for feature in sorted(lacking - {CONTINUOUS}))
     if tree.accelerations:
         words += f" ({', '.join(tree.accelerations)} being on)"
-    if isinstance(tree, Heston):
-        raise ValueError(f"Heston cannot price {words}: it takes calls and puts")
-    if isinstance(tree, Diffusion) or _lacking(Auto(0.2), features):
-        others = sorted(features - lacking - {has.EARLY_EXERCISE})
+    if not isinstance(tree, NamedTree) or _lacking(Auto(0.2), features):
+        others = sorted(features - lacking - {has.EARLY_EXERCISE, CONTINUOUS})
         others.sort(key=lambda feature: feature in has.ONE_FACTOR)
         words += "".join(f" together with {feature.words}" for feature in others[:1])
-        raise ValueError(f"jaxtree has no method for {words}")
+        way = "write it as a jt.Product"
+        if CONTINUOUS in features and not _lacking(tree, features - {CONTINUOUS}):
+            words, way = f"{CONTINUOUS.words} on this tree and market", "give the fixings' times"
+        raise ValueError(f"jaxtree has no method for {words}: {way}")
     auto = f" ({Flag('tree', 'auto')})" * in_a_command.get()
     raise ValueError(f"{type(tree).__name__} cannot price {words}: use jt.Auto{auto}")
 
@@ -220,7 +253,9 @@ def checks(book: Book) -> list[Check]:
     """Every condition on one contract, the most basic first."""
     tree = book.tree
     found = [*contract_checks(book), *tree.checks_for(step_of(book))]
-    found += [check for method in methods(book)[-1:] for check in method.checks(book)]
+    for method in (x for x in methods(book) if x.checks(book)):
+        is_spared = _share(method, book) == 0
+        found += [check._replace(ok=check.ok | is_spared) for check in method.checks(book)]
     if isinstance(tree, VolTree):
         ok = Limits().share(book.after_knock_in())
         ok |= jnp.all(jnp.array([grid_of(book, n).is_sound() for n in step_counts(tree)]))

@@ -30,7 +30,7 @@ _HELPERS = (
     *("days", "quote_time", "root", "venue", "symbol", "asset", "side", "currency"),
     *("market_value", "mark", "last", "spot_bid", "spot_ask"),
     *("monitoring_dates", "exercises_per_year", "face", "call_price", "credit_spread"),
-    *names.HESTON,
+    *names.OF_MODELS,
 )
 
 

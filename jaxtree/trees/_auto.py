@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -39,16 +39,15 @@ class Diffusion(ModelTree):
     """
 
     branch_count: ClassVar[int] = 3  # of the tree that `jt.lattice` shows
+    cuts_events: ClassVar[bool] = (
+        False  # whether its knots may fall within one, where no rule applies
+    )
     moves_nodes: ClassVar[bool] = True  # whether a derivative in its numbers lets the lattice move
 
     @property
     def wanted_error(self) -> float | None:
         """The share of the strike that the user asked for, if any."""
         return None
-
-    def refined(self) -> Self:
-        """With half the error, if the model is itself an approximation."""
-        return self
 
     def vol_knots(self, expiry: Array) -> Array:
         """The times at which the vol changes."""
@@ -65,10 +64,6 @@ class Diffusion(ModelTree):
     def local_variance(self, start: Array, end: Array, log_spot: Array) -> Array:
         """The same within one segment, for its odds: the other may only be a guide to the nodes."""
         return self.variance_between(start, end, log_spot)
-
-    def in_market(self, book: Book, change: Any = None) -> Diffusion:
-        """With whatever it must know of one contract's forwards, and of its `TimeChange`."""
-        return self
 
     def variances_until(self, times: Array, log_spot: Array) -> Array:
         """The same from today to each of `times`."""

@@ -272,6 +272,14 @@ class ModelTree(Tree):
         if self.__dict__.get("steps") is not None:
             self.__dict__["steps"] = whole_steps(self.__dict__["steps"])
 
+    def refined(self) -> Self:
+        """With half the error, if the model is itself an approximation."""
+        return self
+
+    def in_market(self, book: Book, change: Any = None) -> Any:
+        """The `Diffusion` that lays out one contract's nodes, on any `TimeChange`."""
+        return self
+
 
 class NamedTree(Tree):
     """A tree of equal steps, which gives the textbook number for its step count."""

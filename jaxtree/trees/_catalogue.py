@@ -6,9 +6,10 @@ import dataclasses
 
 from jaxtree.trees import _binomial, _trinomial
 from jaxtree.trees._auto import Auto
-from jaxtree.trees._base import Tree
+from jaxtree.trees._base import ModelTree, Tree
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._heston import Heston
+from jaxtree.trees._jumps import Kou, Merton
 
 TREES: dict[str, type[Tree]] = {
     "auto": Auto,
@@ -28,6 +29,8 @@ TREES: dict[str, type[Tree]] = {
     "linear-trinomial": _trinomial.LinearTrinomial,
     "brogi": Brogi,
     "heston": Heston,
+    "merton": Merton,
+    "kou": Kou,
 }
 
 
@@ -41,3 +44,11 @@ def needed_numbers(tree: type[Tree]) -> list[str]:
     """The numbers that a tree must be given."""
     fields = dataclasses.fields(tree)
     return [f.name for f in fields if f.default is dataclasses.MISSING and f.name != "steps"]
+
+
+# The models that a table may choose by their columns alone, each with those that only it has.
+OWN_COLUMNS = {
+    name: tuple(field for field in needed_numbers(tree) if field != "vol")
+    for name, tree in TREES.items()
+    if issubclass(tree, ModelTree) and tree is not Auto
+}

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtree.contracts import _features as has
+from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, not_negative
 from jaxtree.core._pytree import Array, Numbers, numbers, static
 from jaxtree.trees._base import ModelTree, Step, shocked
+from jaxtree.trees._guide import Guide
 
 STOCHASTIC_VOL = has.Feature("Heston's stochastic vol")
 _VARIANCES = ("variance", "long_variance")
@@ -22,7 +24,7 @@ class Heston(ModelTree):
 
         dv = reversion * (long_variance - v) * dt + vol_of_vol * sqrt(v) * dW
 
-    It prices calls and puts of any exercise, with dividends and curves. Vega and a vol shock move
+    It prices any contract, with dividends and curves. Vega and a vol shock move
     the roots of `variance` and `long_variance` together; delta holds all five numbers still.
 
     Args:
@@ -71,6 +73,25 @@ class Heston(ModelTree):
     def total_variance(self, time: Array) -> Array:
         """Its mean."""
         return self.long_variance * time + (self.variance - self.long_variance) * self.memory(time)
+
+    usual_variance = total_variance
+
+    def vol_spread(self, time: Array) -> Array:
+        """The deviation of the variance's root."""
+        return self.vol_of_vol / 2 * jnp.sqrt(self.memory(time))
+
+    def wild_spread(self, time: Array) -> Array:
+        """The deviation of log spot, on a path where the vol is high."""
+        return jnp.sqrt(self.total_variance(time)) + self.vol_spread(time) * jnp.sqrt(time) / 2
+
+    def reach(self, time: Array) -> Array:
+        return 6 * self.wild_spread(time)
+
+    def variance_now(self, log_spot: Array) -> Array:
+        return self.variance
+
+    def in_market(self, book: Book, change: Any = None) -> Guide:
+        return Guide(self)
 
     def with_vol_shift(self, amount: Array, expiry: Array) -> Self:
         def moved(variance: Array) -> Array:

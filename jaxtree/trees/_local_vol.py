@@ -100,7 +100,8 @@ class LocalVol(Diffusion):
             if x is not None and not np.all(np.diff(x, prepend=0) > 0):
                 raise ValueError(f"the {name} must be above 0, and rise")
         found = from_smile(smile, market, times, spots)
-        return cls(*(x if known(x) is None else known(x) for x in found))
+        times, spots, vols = (x if known(x) is None else known(x) for x in found)
+        return cls(times, spots, vols)
 
     def checks_for(self, step: Step) -> Iterator[Check]:
         yield knots("local vol times", self.times)

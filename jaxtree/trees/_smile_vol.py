@@ -80,7 +80,7 @@ class SmileVol(Diffusion):
     gaps: Array = None  # at each expiry, the log of the smile's centre over the market's forward
     change: Any = None  # from the calendar's time to the lattice's
 
-    moves_nodes = False
+    cuts_events, moves_nodes = True, False
 
     def __post_init__(self) -> None:
         """The smile has checked itself."""
@@ -199,8 +199,9 @@ class SmileVol(Diffusion):
         return self._implied_variance(k, zero) * pace
 
     def vol_knots(self, expiry: Array) -> Array:
-        dates = jnp.append(self.smile.times - self.elapsed, expiry * _CUTS.astype(expiry.dtype))
-        return dates if self.change is None else self.change.forward(dates)
+        dates = self.smile.times - self.elapsed
+        dates = dates if self.change is None else self.change.forward(dates)
+        return jnp.append(dates, expiry * _CUTS.astype(expiry.dtype))
 
     def log_spot_knots(self, centre: Array, spread: Array) -> Array:
         return across_band(centre, spread)

@@ -24,7 +24,7 @@ from jaxtree.runtime._derivatives import along
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import NOTES, Bound, Kernel, Plan
 from jaxtree.trees._auto import Auto, Diffusion, SlidingVol
-from jaxtree.trees._base import EvenTree, Tree
+from jaxtree.trees._base import EvenTree, ModelTree, Tree
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.trees._smile_vol import SmileVol
@@ -174,8 +174,10 @@ def _by_tangents(choice: routing.Choice, extras: tuple[str, ...], book: Book) ->
         found["dividend_rho"] = by["yield"][0]
     if "time" in by:
         found = {"theta": by["time"][0], "charm": by["time"][1]} | found
-    if on_a_smile:  # the pricing equation would hold its forward vols still
-        found |= {"theta": by["time"][0], "delta": found["delta"] + by["smile"][0]}
+    if isinstance(book.tree, ModelTree) and not by_equation:  # which a contract may have used
+        found["theta"] = by["time"][0]
+    if on_a_smile:
+        found["delta"] += by["smile"][0]
     if by_equation and len(both[0]) == 3:
         found["theta"] = choice.weight(book) * jax.vmap(_theta, (0, 1))(book, both[1])
     if has.EVENTS in book.features & choice.method.supported(book.tree):

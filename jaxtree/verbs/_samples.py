@@ -19,6 +19,7 @@ from jaxtree.trees._auto import Auto
 from jaxtree.trees._binomial import CRR
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._heston import Heston
+from jaxtree.trees._jumps import Merton
 from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import price
@@ -37,7 +38,7 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
     market, auto, dates = Market(_SPOTS, 0.05), Auto(0.2), np.arange(1, 5) / 4
     paying = Market(_SPOTS, 0.05, 0.0, Dividends(dates - 0.1, np.full(4, 0.75)))
     american, barred = put("american"), put(barrier=Barrier(["in"], 80.0))
-    heston = Heston(0.04, 2.0, 0.06, 0.5, -0.6)
+    heston, merton = Heston(0.04, 2.0, 0.06, 0.5, -0.6), Merton(0.2, 0.5, -0.1, 0.1)
     return {
         "BlackScholes": (put(), market, auto),
         "Limits": (american, market, Auto(0.0)),
@@ -49,6 +50,13 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
         "BarrierOrPayoff": (put("american", barrier=Barrier(lower=80.0)), market, auto),
         "HestonFormula": (put(), market, heston),
         "HestonGrid": (american, paying, heston),
+        "JumpFormula": (put(), market, merton),
+        "FourierSteps": (american, market, merton),
+        "CallOrPut, with jumps": (american, paying, merton),
+        "BarrierOrPayoff, under Heston": (put(barrier=Barrier(lower=80.0)), market, heston),
+        "AsianByRules": (put(payoff=Asian(times=dates)), paying, auto),
+        "LookbackByRules": (put(payoff=Lookback(times=dates)), paying, auto),
+        "CompoundByRules": (Option("call", 5.0, 0.5, payoff=Compound(put())), paying, auto),
         "SummedLattice": (put(), market, CRR(0.2, 64)),
         "EvenLattice": (american, market, CRR(0.2, 64)),
         "UnevenLattice": (american, market, Brogi(0.2, 0.02, 0.99 * _SPOTS, 20)),

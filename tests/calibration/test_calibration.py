@@ -260,14 +260,16 @@ def test_quotes_of_weight_0_do_not_count():
     assert_allclose(among.standard_errors["vol"], alone.standard_errors["vol"], rtol=1e-6)
 
 
-def test_only_a_model_that_needs_it_is_saved_as_version_2(tmp_path):
+def test_a_model_comes_back_as_it_was_saved(tmp_path):
     path, cash = tmp_path / "model.json", jt.Market(100, 0.01, 0, jt.Dividends([0.5], [1]))
     mixed = jt.Market(100, 0.01, 0, jt.Dividends([0.5], [1], fractions=[0.02]))
-    for version, tree, market in [
-        (1, jt.Auto(0.2), cash),
-        (2, jt.Auto(0.2), mixed),
-        (2, jt.Auto(0.2, tolerance=1e-7), cash),
+    for tree, market in [
+        (jt.Auto(0.2), cash),
+        (jt.Auto(0.2), mixed),
+        (jt.Auto(0.2, tolerance=1e-7), cash),
+        (jt.Merton(0.2, 1.0, -0.1, 0.1), cash),
+        (jt.Kou(0.2, 1.0, 0.4, 0.05, 0.1), cash),
     ]:
         jt.save_model(path, tree, market)
-        assert json.loads(path.read_text())["version"] == version
+        assert json.loads(path.read_text())["version"] == 7
         assert repr(jt.load_model(path)[:2]) == repr((tree, market))

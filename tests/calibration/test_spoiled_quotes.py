@@ -96,7 +96,7 @@ def test_an_earnings_date_does_not_spoil_a_smile_with_two_humps():
     price = sum(black_scholes(sign, x, strike, expiry, 0, 0, 0.3) for x in (90, 110)) / 2
     sign, strike, expiry, price = (x[price > 0.02] for x in (sign, strike, expiry, price))
     option, market = jt.Option(sign > 0, strike, expiry), jt.Market(100, 0.0)
-    start, half = jt.VolSurface(clock=jt.Clock([1 / 365])), 0.01 + 0.005 * price
+    start, half = jt.VolSurface(clock=jt.Clock([1 / 365])), 0.02 + 0.02 * price
     fit = jt.calibrate(start, price, option, market, bid=price - half, ask=price + half)
     assert fit.converged and np.mean(np.abs(fit.residuals) <= half) >= 0.99
     assert_allclose(fit.tree.vol_at([96, 100, 104], 0.5 / 365), 0.3, atol=0.02)

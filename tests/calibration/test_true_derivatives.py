@@ -78,6 +78,6 @@ def test_jvp_and_grad_through_a_surface(shared):
 def test_the_other_models_quote_vega(shared, model):
     chain = Chain("spx by ivolatility", every=3)
     start = fitted("spx by ivolatility", model).model.tree
-    controls = {"weights": "vega", "tolerance": 1e-13, "max_iterations": 1000}
+    controls = {"weights": "spread", "tolerance": 1e-13, "max_iterations": 1000}
     fit = chain.fit(start, 0, **controls)
     assert_near(chain.by_quote_vega(fit), chain.by_refits(fit.tree, 1e-4, **controls).sum(axis=0))

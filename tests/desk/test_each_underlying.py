@@ -131,7 +131,7 @@ def test_the_command_and_its_file_of_models(cli, tmp_path, found):
     outputs = "-o", models, "--residuals", rows, "--summary", summary
     code, out, err = cli("calibrate", book, "--each-underlying", *FLAGS, *outputs)
     assert code == 0 and out.count("100.0%  ok") == 3 and "fitted 3 of 3" in err, err
-    assert json.loads(models.read_text())["version"] == 5 and len(pd.read_csv(summary)) == 3
+    assert "models" in json.loads(models.read_text()) and len(pd.read_csv(summary)) == 3
     rows = pd.read_csv(rows, keep_default_na=False, na_values=[""])
     assert rows.underlying.tolist() == chain.underlying.tolist()
     assert_allclose(rows.model, found.quotes.model, atol=1e-7)

@@ -101,7 +101,7 @@ def test_a_curve_of_vols_is_linear_on_the_clock():
         (lambda: priced(clock=jt.Clock([0.1], 6)), "write 6% as 0.06"),
         (lambda: priced(clock=jt.Clock([0.1])), "an event needs its move"),
         (lambda: priced(clock=jt.Clock([0.2, 0.1], 0.1)), "sorted"),
-        (lambda: priced(payoff=jt.Asian()), "no method for a clock with events"),
+        (lambda: priced(payoff=jt.Asian()), "no method for a continuous average"),
         (lambda: priced(verb=jt.lattice), "cannot show a clock with events"),
     ],
 )

@@ -316,11 +316,11 @@ def option(payoff, **terms):
         ),
         (
             lambda: (option(jt.Lookback()), MARKET, jt.LocalVol([1], [90, 110], [[0.2, 0.2]])),
-            "local vol together with a lookback",
+            "continuous average or extreme",
         ),
         (
             lambda: (option(jt.Asian()), jt.Market(100, 0, 0, jt.Dividends([0.5], [1]))),
-            "dividends.*Asian",
+            "give the fixings' times",
         ),
         (lambda: (option(jt.Compound(option(jt.Asian()))),), "inner option has a payoff"),
         (lambda: (option(jt.Compound(jt.Option("put", 100, 0.5))),), "inner expiry is 0.5"),

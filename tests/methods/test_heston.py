@@ -1,7 +1,6 @@
 """Heston's model, against published values, a fine grid, a plain integral and QuantLib."""
 
 import dataclasses
-import json
 
 import books
 import jax
@@ -192,17 +191,9 @@ def test_theta_and_a_ladder_across_the_boundary_and_a_date():
     )
 
 
-@pytest.mark.parametrize(
-    ("terms", "words"),
-    [
-        ({"barrier": jt.Barrier(lower=80)}, "Heston cannot price a barrier"),
-        ({"payoff": jt.Asian()}, "Heston cannot price an Asian"),
-        ({"payoff": jt.CashOrNothing()}, "Heston cannot price a digital"),
-    ],
-)
-def test_refusals(terms, words):
-    with pytest.raises(ValueError, match=words):
-        jt.price(jt.Option("put", 100, 1, **terms), MARKET, TREE)
+def test_a_continuous_average_is_refused():
+    with pytest.raises(ValueError, match=r"continuous average.*give the fixings' times"):
+        jt.price(jt.Option("put", 100, 1, payoff=jt.Asian()), MARKET, TREE)
 
 
 def test_bad_input():
@@ -227,7 +218,6 @@ def test_files_and_saved_models(cli, tmp_path):
     for more in (f"{flags} {market}", f"--tree heston {flags} {market}", f"--model {model}"):
         found = table(cli("price", book, *more.split())[1]).price[0]
         assert_allclose(found, jt.price(jt.Option("put", 100, 1), MARKET, TREE))
-    assert json.loads(model.read_text())["version"] == 3
 
 
 def test_version_3_opens():

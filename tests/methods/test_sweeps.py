@@ -18,6 +18,8 @@ def check(book, inputs, sweep):
 
 
 FEWER = {"american heston", "bermudan asian", "bermudan lookback", "american lookback"}
+BRIEF = {"jumps", "american jumps", "paying asian", "paying lookback", "paying compound"}
+FEWER |= BRIEF - {"jumps", "paying compound"}
 LONG_TO_RUN = {*FEWER, "convertible"}
 LONG_TO_COMPILE = {  # and so left to `test_large`
     "convertible",
@@ -30,6 +32,7 @@ LONG_TO_COMPILE = {  # and so left to `test_large`
     "two boundaries",
     "on steps",
     "employee",
+    *BRIEF,
 }
 
 
@@ -49,4 +52,5 @@ def test_small(name):
 def test_large(name):
     book = BOOKS[name]
     inputs = book.make(Draw(40 if name in FEWER else 128, seed=1))
-    check(book, inputs if book.is_hard else usual(inputs), sweeps.in_full)
+    sweep = sweeps.in_brief if name in BRIEF else sweeps.in_full
+    check(book, inputs if book.is_hard else usual(inputs), sweep)

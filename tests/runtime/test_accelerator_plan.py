@@ -52,9 +52,10 @@ def test_greeks(double):
 
 
 def test_every_method_has_a_sample():
-    assert set(samples()) == sweeps.method_names()
+    assert {name.split(",")[0] for name in samples()} == sweeps.method_names()
 
 
 @pytest.mark.slow
 def test_each_sample_reaches_its_method():
-    assert [name for name, x in samples().items() if name not in sweeps.methods_reached(x)] == []
+    for name, inputs in samples().items():
+        assert name.split(",")[0] in sweeps.methods_reached(inputs)

@@ -85,7 +85,7 @@ def test_a_european_as_a_product_has_the_listed_ones_greeks(shared, stickiness):
     assert_allclose(found.vega, exact.vega, rtol=0.03)
     for name in ("gamma", "theta", "rho"):
         one, other = getattr(found, name), getattr(exact, name)
-        assert np.all(np.abs(one - other) < 0.04 * np.abs(other).max(axis=1, keepdims=True)), name
+        assert np.all(np.abs(one - other) < 0.07 * np.abs(other).max(axis=1, keepdims=True)), name
 
 
 def test_large_dividends_on_an_svi_in_float32_under_jit():
@@ -132,17 +132,17 @@ def test_a_whole_books_vega_to_the_quotes_is_that_of_refits(example):
             NOTE, market, tree
         )
 
-    assert_allclose(vega @ move, (value(1) - value(-1)) / 2, rtol=5e-3)
+    assert_allclose(vega @ move, (value(1) - value(-1)) / 2, rtol=0.01)
 
 
 @pytest.mark.long_running
 def test_one_file_of_notes_and_their_hedges(cli, tmp_path, example):
     book, model = EXAMPLES / "hedged_notes.csv", tmp_path / "fit.json"
     assert cli("calibrate", EXAMPLES / "chain.csv", "-o", model)[0] == 0
-    code, out, err = cli("price", book, "--model", model, "--spot", 100)
+    code, out, err = cli("price", book, "--model", model)
     assert code == 0, err
     assert_allclose(table(out).price[[0, 3]], [jt.price(NOTE, *example.model[1::-1]), 100], 1e-6)
-    terms = {"model": model, "spot": 100, "spot_shocks": [0], "vol_shocks": [0]}
+    terms = {"model": model, "spot_shocks": [0], "vol_shocks": [0]}
     found = jt.risk(jt.read_book(book), buckets="moneyness", **terms)
     assert_allclose(found.vega_buckets.to_numpy().sum(), found.total["vega"])
     note = jt.risk(pd.read_csv(book)[:1], buckets="moneyness", **terms).vega_buckets

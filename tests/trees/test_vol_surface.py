@@ -202,7 +202,7 @@ def test_the_command_and_the_saved_model(cli, tmp_path):
     model, picture = tmp_path / "a.json", tmp_path / "a.png"
     code, out, _ = cli("calibrate", CHAIN, "--model", "surface", "-o", model, "--report", picture)
     assert code == 0 and "25d put" in out and "in bid-ask  100.0%" in out and picture.exists()
-    assert json.loads(model.read_text())["version"] == 4
+    assert json.loads(model.read_text())["tree"]["type"] == "vol-surface"
     priced = table(cli("price", CHAIN, "--model", model)[1])
     priced = priced[(priced.bid > 0) & ((priced.strike < 100) == (priced.kind == "put"))]
     assert priced.price.between(priced.bid, priced.ask).all()

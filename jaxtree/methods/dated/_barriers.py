@@ -241,6 +241,7 @@ class BarrierOrPayoff(CallOrPut):
         on_a_peak = american & (book.payoff is not None)
         left = 1 - jnp.max(dates(self), initial=0.0) / book.expiry
         needs = [super().need(), _ROUGH / 2 * fade_out(left / _LATE - 1 / 4), _ROUGH * on_a_peak]
+        needs.append(resolution.need_for_tails(self) + 0 * left)
         tied = (book.has_barrier() & self._always_watched) | on_a_peak
         needs.append(tied * resolution.need_to_stand_still(book))
         if has.BARRIER_DATES in book.features:
@@ -252,6 +253,9 @@ class BarrierOrPayoff(CallOrPut):
             jumpy = (book.payoff is not None) | (american & jnp.any(book.dividends_due().counts))
             needs.append((book.has_barrier() & jumpy) * _ROUGH)
         return jnp.max(jnp.stack(needs))
+
+    def size_at(self, spots: Array) -> Array | None:
+        return jnp.abs(self.book.pays(spots)) if has.PAYOFF_FUNCTION in self.book.features else None
 
     def anchors(self, segment: Segment) -> Anchors:
         barrier: Any = self.book.barrier

@@ -15,9 +15,11 @@ from jaxtree.core._pytree import Array
 from jaxtree.core._switches import Reading, Switch, is_at_a_level, is_barrier
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._exercise import corrected
+from jaxtree.methods.dated._hidden_jumps import quadrature
 from jaxtree.methods.dated._today import Window
 
 _GAUSS = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
+_PARTS = 32  # of two cells, in each of which a flow's jump is looked for
 _TIE = 0.002  # of a cell: barriers that near are one
 _LOOKED_AT = np.exp(np.sinh(np.linspace(-5, 5, 49)) / 12)  # times spot, in search of levels
 
@@ -29,6 +31,7 @@ class Step(NamedTuple):
     growth: Array  # over the whole step, as are the next two
     interest: Array
     variance: Array
+    cell: Array  # of the nodes, in log spot
     seen: Array  # the time that a rule is told,
     next_seen: Array  # and that of the step's end
 
@@ -101,17 +104,37 @@ def pasted(reading: Reading, step: Step, spot: Array, held: Array, unpaid: Array
         for x in (-1, 1)
     )
 
-    def correction(number: int, switch: Switch) -> Array | None:
-        if switch.jumps or is_at_a_level(switch):
-            return None
+    def pasting(number: int, gap: Array, holds: Array) -> Array:
         # What waiting adds to the gap. If that is above 0, its first side is the one held.
         cost = (low[number].gap + high[number].gap) / 2 * jnp.exp(-step.interest) - here[number].gap
-        is_sound = (jnp.abs(cost) < 1e20) & (switch.holds * cost >= 0)
-        excess, cost = (jnp.where(is_sound, x, 0.0) for x in (switch.gap, cost))
+        is_sound = (jnp.abs(cost) < 1e20) & (holds * cost >= 0)
+        excess, cost = (jnp.where(is_sound, x, 0.0) for x in (gap, cost))
         excess = jnp.where(cost > 0, excess, -excess)
         return corrected(excess, 0 * excess, jnp.abs(cost)) - larger(excess, 0.0)
 
-    return reading(step.seen, spot, held, correction)[0]
+    def correction(number: int, switch: Switch) -> Array | None:
+        is_a_choice = not (switch.jumps or is_at_a_level(switch))
+        return pasting(number, switch.gap, switch.holds) if is_a_choice else None
+
+    def if_answered(number: int, answer: bool) -> Array:
+        def hook(own: int, switch: Switch) -> Array | None:
+            return jnp.full(switch.gap.shape, answer) if own == number else None
+
+        return reading(step.seen, spot, held, hook)[0]
+
+    values = reading(step.seen, spot, held, correction)[0]
+    for number, switch in enumerate(here):
+        # A comparison is a choice too, where its two answers differ by no more than its gap.
+        if (
+            switch.jumps
+            and not is_at_a_level(switch)
+            and switch.gap.shape in ((), (1,), held.shape)
+        ):
+            gain = if_answered(number, True) - if_answered(number, False)
+            is_a_choice = jnp.abs(gain) < 2 * jnp.abs(switch.gap)
+            size = lax.stop_gradient(is_a_choice * gain / jnp.where(is_a_choice, switch.gap, 1.0))
+            values += size * pasting(number, switch.gap, size * switch.holds)
+    return values
 
 
 def nearest_barrier(
@@ -160,12 +183,14 @@ def flowed(reading: Reading, step: Step, spot: Array, held: Array) -> Array:
     Those spots have a triangular density, a cell wide on each side. So the sum over the nodes is
     the same wherever a kink or a jump falls among them, if the integral is split there.
     """
-    cell, middle = jnp.sqrt(3 * step.variance + 1e-30), spot * jnp.exp(step.growth / 2)
+    cell, middle = step.cell, spot * jnp.exp(step.growth / 2)
     grown = jnp.exp(step.interest / 2)
     (low, below), (high, above) = (
         reading(step.seen, middle * (1 + x * cell), held * grown) for x in (-1, 1)
     )
     later, cut = held * grown + step.length * (low + high) / 4, jnp.ones_like(spot)
+    if reading.may_jump_twice:
+        return held + step.length * _mean_flow(reading, step, middle, later) / grown
     for one, other in zip(below, above, strict=True):
         for a, b in zip(jnp.ravel(one.gap), jnp.ravel(other.gap), strict=True):
             crosses = ((a < 0) != (b < 0)) & (jnp.abs(a - b) > 1e-12) & (jnp.abs(a - b) < 1e20)
@@ -177,6 +202,18 @@ def flowed(reading: Reading, step: Step, spot: Array, held: Array) -> Array:
         flow = reading(step.seen, middle * (1 + x * cell), later)[0]
         total += flow * (end - start) / 2 * (1 - jnp.abs(x))
     return held + step.length * total / grown
+
+
+def _mean_flow(reading: Reading, step: Step, middle: Array, held: Array) -> Array:
+    """The same mean, for a flow that may jump more than once within those cells."""
+    low, high = middle * (1 - step.cell), middle * (1 + step.cell)
+
+    def across(function: Callable[..., Array]) -> Callable[[Array], Array]:
+        return jax.vmap(lambda x: function(step.seen, low + x * (high - low), held), out_axes=1)
+
+    flows = across(lambda *inputs: reading(*inputs)[0])
+    shares, weights = quadrature(flows, across(reading.gaps), low, high, _PARTS)
+    return flows(shares) @ (weights * 2 * (1 - jnp.abs(2 * shares - 1)))
 
 
 def beside_boundary(acting: Callable[[Array, Array], Array], window: Window, own: Array) -> Array:

@@ -9,20 +9,26 @@ from __future__ import annotations
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._compound import COMPOUND
-from jaxtree.core._pytree import Array
+from jaxtree.contracts._product import Product
+from jaxtree.contracts._rules import PRODUCT, Rules
+from jaxtree.core._pytree import Array, Numbers
 from jaxtree.methods._elementary import black, larger, root
 from jaxtree.methods._exercise import exercised_step
 from jaxtree.methods._method import with_least_vol
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._products import OwnRules
 from jaxtree.methods.dated._segment import Level, Rolling
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._loops import stored
+
+_NEVER = 1e6  # the loss on an exercise that is not allowed
 
 
 def inner_european(book: Book, spot: Array, life: Array) -> Array:
@@ -121,3 +127,53 @@ class OptionOnOption(DatedContract):
 
     def forgone(self, interest: Array, income: Array) -> Array:
         return jnp.maximum(jnp.abs(interest), jnp.abs(income))
+
+
+class _Compound(Product):
+    """One state is the outer option, and the other the inner one."""
+
+    sign: Numbers
+    strike: Numbers
+    american: Numbers
+    inner_sign: Numbers
+    inner_strike: Numbers
+    inner_american: Numbers
+
+    def _inner(self, spot: Array, held: Array) -> Array:
+        gain = self.inner_sign * (spot - self.inner_strike)
+        return jnp.maximum(held[1], jnp.where(self.inner_american, gain, -_NEVER))
+
+    def at_expiry(self, spot: Array) -> Array:
+        return jnp.maximum(self.inner_sign * (spot - self.inner_strike), 0) * jnp.array([0, 1])
+
+    def on_date(self, date: Any, spot: Array, held: Array) -> Array:
+        inner = self._inner(spot, held)
+        return jnp.stack([jnp.maximum(self.sign * (inner - self.strike), 0), inner])
+
+    def at_any_time(self, time: Array, spot: Array, held: Array) -> Array:
+        inner, may = self._inner(spot, held), (self.american > 0) & (time <= self.dates[0])
+        gain = jnp.where(may, self.sign * (inner - self.strike), -_NEVER)
+        return jnp.stack([jnp.maximum(held[0], gain), inner])
+
+
+class CompoundByRules(OwnRules):
+    """As a product, for any model, dividends and curves."""
+
+    supports = OwnRules.supports - {PRODUCT} | {COMPOUND, has.EARLY_EXERCISE}
+    needs = frozenset({COMPOUND})
+
+    @classmethod
+    def of(cls, book: Book) -> Self:
+        inner: Any = book.payoff
+        last = larger(inner.expiry, book.expiry)
+        terms = (
+            book.sign,
+            book.strike,
+            book.american,
+            2 * inner.call - 1,
+            *(inner.strike, inner.american),
+        )
+        product = _Compound(*terms, expiry=last, dates=book.expiry[None])
+        used = ["on_date"] + ["at_any_time"] * (book.may_be_american or inner.may_be_american)
+        rules = jax.tree.map(jnp.asarray, Rules.of(product, used))
+        return super().of(book._with(expiry=last, payoff=rules))

@@ -17,7 +17,7 @@ from jaxtree.core._pytree import Array, Frozen
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._sampling import Function, interpolant
 from jaxtree.methods.dated._segment import Level, Rolling, Segment
-from jaxtree.methods.dated._time_change import on_lattice_time
+from jaxtree.methods.dated._time_change import change_of, on_lattice_time
 from jaxtree.methods.dated._today import Today, Window
 
 
@@ -48,6 +48,8 @@ class DatedContract(Frozen):
     supports: ClassVar[frozenset[has.Feature]]
     needs: ClassVar[frozenset[has.Feature]] = frozenset()
     bulk: ClassVar[int] = 1  # its memory on a GPU, against that of two rows
+    narrowing: ClassVar[int] = 1  # of its tiles, if it has many rows
+    capacities: ClassVar[tuple[int, ...]] = (1, 4, 16)  # the `need` that each size of lattice holds
     has_anchors: ClassVar[bool] = False
     anchors_move: ClassVar[bool] = False  # within a segment
     shares_nodes: ClassVar[bool] = False  # whether anchors that are close get one between them
@@ -118,6 +120,10 @@ class DatedContract(Frozen):
         """The multiple of `usual_steps` that every segment needs, for its terms."""
         return jnp.ones_like(self.book.spot)
 
+    def size_at(self, spots: Array) -> Array | None:
+        """Of its payoff at some spots, if that may grow faster than spot does."""
+        return None
+
     def anchors(self, segment: Segment) -> Anchors:
         """The spots at which a value is held fixed, so that they need a node."""
         return Anchors(jnp.zeros(0), jnp.zeros(0))
@@ -137,6 +143,16 @@ class DatedContract(Frozen):
     def stops_at_events(self) -> bool:
         """Whether each event needs a segment of its own, in which its rules do not apply."""
         return self.may_stand_still
+
+    def on_lattice(self, times: Array) -> Array:
+        """From calendar time, which on a clock is not the lattice's."""
+        return change.forward(times) if (change := change_of(self.book)) else times
+
+    def on_calendar(self, time: Array) -> Array:
+        return change.back(time) if (change := change_of(self.book)) else time
+
+    def years_in(self, segment: Segment) -> Array:
+        return self.on_calendar(segment.end) - self.on_calendar(segment.start)
 
     def window(self, nodes: Nodes, values: Array) -> Window:
         return Window.of(self.book, nodes, values, not self.may_stand_still)

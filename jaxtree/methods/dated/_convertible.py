@@ -29,7 +29,8 @@ from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import Anchors
-from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge
+from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge, unless_event
+from jaxtree.methods.dated._time_change import change_of
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._loops import stored
 
@@ -59,8 +60,8 @@ class _Bonds(NamedTuple):
 
 
 class ConvertibleBond(DatedContract):
-    supports = frozenset(
-        {CONVERTIBLE, has.EARLY_EXERCISE, has.SPOT_DROP, has.PROPORTIONAL, has.RATE_CURVE}
+    supports = (
+        has.CURVES | has.DIVIDENDS | has.CLOCKS | {CONVERTIBLE, has.EARLY_EXERCISE, has.LOCAL_VOL}
     )
     needs = frozenset({CONVERTIBLE})
     has_anchors = anchors_move = True
@@ -68,7 +69,7 @@ class ConvertibleBond(DatedContract):
 
     @classmethod
     def of(cls, book: Book) -> Self:
-        return cls(with_least_vol(book))
+        return super().of(with_least_vol(book))
 
     @property
     def _terms(self) -> Any:
@@ -82,6 +83,17 @@ class ConvertibleBond(DatedContract):
         return self._terms.credit_spread * jnp.array([0, 0, 1, 1])
 
     def dates(self) -> Array:
+        return self.on_lattice(self._own_dates())
+
+    def _date_of(self, time: Array) -> Array:
+        """On the calendar, which its terms keep; exactly, if it is one of theirs."""
+        if not change_of(self.book):
+            return time
+        own = jnp.append(self._own_dates(), self.book.expiry)
+        found = jnp.max(jnp.where(self.book.falls_on(self.on_lattice(own), time), own, -1.0))
+        return jnp.where(found > 0, found, self.on_calendar(time))
+
+    def _own_dates(self) -> Array:
         terms = self._terms
         # Within each coupon's period, the accrued coupon may lift the call price past the trigger.
         began, pace = jax.vmap(accrual, (None, None, 0))(terms, self.book, terms.coupon_times)
@@ -95,9 +107,11 @@ class ConvertibleBond(DatedContract):
     def _calls_within(self, segment: Segment) -> tuple[Array, Array]:
         """Whether the window is open, and the call's price at the segment's start and end."""
         book, terms, (opens, closes) = self.book, self._terms, call_window(self._terms)
-        is_open = (segment.start >= opens - book.instant) & (segment.end <= closes + book.instant)
-        began, pace = accrual(terms, book, segment.end)
-        prices = terms.call_price + pace * (jnp.stack([segment.start, segment.end]) - began)
+        start, end = self._date_of(segment.start), self._date_of(segment.end)
+        is_open = (start >= opens - book.instant) & (end <= closes + book.instant)
+        is_open = unless_event(segment, is_open, False)
+        began, pace = accrual(terms, book, end)
+        prices = terms.call_price + pace * (jnp.stack([start, end]) - began)
         return is_open, jnp.where(is_open, prices, _NEVER * terms.face)
 
     def _barrier(self, call: Array) -> Array:
@@ -118,8 +132,12 @@ class ConvertibleBond(DatedContract):
     def on_date(self, date: Date) -> Array:
         book, terms, spots = self.book, self._terms, date.nodes.spots()
         is_open, (_, call_before) = self._calls_within(date.segment)
-        call, put = rights_on(terms, book, date.segment.end, _NEVER * terms.face)
-        coupon = jnp.where(date.is_expiry, 0.0, coupon_on(terms, book, date.segment.end))
+        now = self._date_of(date.segment.end)
+        if change_of(book):  # an event's start has the date of its end, whose turn comes first
+            is_own = jnp.any(book.falls_on(jnp.append(self.dates(), book.expiry), date.segment.end))
+            now -= 4 * book.instant * ~is_own
+        call, put = rights_on(terms, book, now, _NEVER * terms.face)
+        coupon = jnp.where(date.is_expiry, 0.0, coupon_on(terms, book, now))
         call, call_before, put, coupon = stored((call, call_before, put, coupon))
 
         def rule(held: Array, spots: Array) -> Array:
@@ -160,9 +178,8 @@ class ConvertibleBond(DatedContract):
         book, terms, segment = self.book, self._terms, rolling.segment
         is_open, calls = stored(jax.vmap(ConvertibleBond._calls_within)(self, segment))
         rise, american = calls[:, 1] - calls[:, 0], book.american > 0
-        lost = stored(
-            jnp.expm1(terms.credit_spread * (segment.end - segment.start) / rolling.steps)
-        )
+        years = jax.vmap(ConvertibleBond.years_in)(self, segment)
+        lost = stored(jnp.expm1(terms.credit_spread * years / rolling.steps))
 
         def shared(level: Level) -> list[Array]:
             call = calls[:, 0] + rise * level.elapsed
@@ -176,7 +193,8 @@ class ConvertibleBond(DatedContract):
         def apply(held: Array, diffusion: Array, shared: Array) -> Array:
             share, income, elapsed, call, dearer, barrier, trigger = shared
             table, (value, cash) = rolling.table(elapsed), (bonds := _Bonds.of(held))
-            spots, forgone = share * table, terms.conversion_ratio * income * table
+            spots = share * table + rolling.escrow
+            forgone = terms.conversion_ratio * income * table
             shares, may_call = terms.conversion_ratio * spots, is_open & (spots >= trigger)
             may_call &= bonds.may_be_called()
             # Of the holder and the issuer, only the one who is nearer to acting is asked.

@@ -1,22 +1,8 @@
-"""`Auto`'s dated lattice: one walk back, for every contract whose value depends on spot and time.
-
-Life is cut into segments at every date that matters, and each segment has its own trinomial
-lattice. Walking back from expiry, each turn of one loop
-
-1. finds the segment (`_timeline`) and lays out its nodes (`_layout`),
-2. has the contract apply the date's rules to the later segment's values (`_contract`),
-3. takes value = discount * (down * below + middle * here + up * above), with the contract's rule at
-   each step, back to the segment's start (`_steps`).
-
-The first two are written for one contract. The third is the inner loop, on a whole tile.
-"""
+"""The walk as a method: one kind of contract, on one model, with nodes for so much refinement."""
 
 from __future__ import annotations
 
 import dataclasses
-import functools
-import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,34 +13,35 @@ from jaxtree.contracts._book import Book
 from jaxtree.core._pytree import Array
 from jaxtree.methods._method import Method, error_by_steps, flat_theta
 from jaxtree.methods.dated import _resolution as resolution
-from jaxtree.methods.dated._contract import Date, DatedContract
-from jaxtree.methods.dated._layout import Strip, half_width, lay_out
-from jaxtree.methods.dated._nodes import Nodes
-from jaxtree.methods.dated._segment import Segment
-from jaxtree.methods.dated._steps import roll
-from jaxtree.methods.dated._time_change import change_of
-from jaxtree.methods.dated._timeline import Timeline, most_segments
+from jaxtree.methods.dated._contract import DatedContract
+from jaxtree.methods.dated._layout import half_width
+from jaxtree.methods.dated._model import DatedModel
+from jaxtree.methods.dated._timeline import Timeline
 from jaxtree.methods.dated._today import Window
+from jaxtree.methods.dated._walk import walk
 from jaxtree.runtime._derivatives import derivatives_from, parabola_in
-from jaxtree.runtime._loops import over_tile, repeat_while, stored
-from jaxtree.trees._base import MAX_STEPS, Tree
+from jaxtree.runtime._loops import over_tile
+from jaxtree.trees._base import Tree
 
-# The most refinement that each size of lattice has nodes for. A contract gets the same number from
-# any that can hold it, so they need no fading.
-CAPACITIES = (1, 4, 16)
 _CROWDED_SHARE = 0.11  # of a life: about how late a date must be to have a crowded stretch
-_FEWEST = 16  # steps, whatever the user asks
 
 
 @dataclasses.dataclass(frozen=True)
 class DatedLattice(Method):
     contract: type[DatedContract]
     scale: float  # of the steps, as the user asked
-    capacity: int
-    lanes: int = 32  # contracts to a tile
+    capacity: int  # a contract gets the same number from any that holds it, so none need fade
+    model: DatedModel
 
     is_sorted = True
-    reversible = True
+
+    @property
+    def reversible(self) -> bool:  # type: ignore[override]
+        return not self.model.features
+
+    @property
+    def failure(self) -> str:  # type: ignore[override]
+        return self.model.failure
 
     @property
     def name(self) -> str:
@@ -65,20 +52,21 @@ class DatedLattice(Method):
         return self.contract.needs
 
     def supported(self, tree: Tree) -> frozenset[has.Feature]:
-        return self.contract.supports
+        is_general = has.LOCAL_VOL in self.contract.supports
+        return self.contract.supports | (self.model.features if is_general else set())
 
     @property
     def tile(self) -> int:
-        return self.lanes
+        return max(self.model.lanes // self.contract.narrowing, 1)
 
     @property
     def footprint(self) -> int:
         widest = half_width(256 * self.scale * self.capacity, is_local=True)
-        return 256 * self.contract.bulk * widest
+        return 256 * self.contract.bulk * widest * self.model.bulk
 
     @property
     def takes_all(self) -> bool:
-        return self.capacity == CAPACITIES[-1]
+        return self.capacity == self.contract.capacities[-1]
 
     @property
     def is_rare(self) -> bool:
@@ -104,57 +92,16 @@ class DatedLattice(Method):
 
     def first_date(self, book: Book) -> Array:
         def one(book: Book) -> Array:
-            dates, change = (contract := self.contract.of(book)).dates(), change_of(contract.book)
+            dates = (contract := self.contract.of(book)).dates()
             first = jnp.min(jnp.where(dates > 0, dates, jnp.inf), initial=jnp.inf)
-            first = jnp.minimum(first, book.expiry)
-            return change.back(first) if change else first
+            return contract.on_calendar(jnp.minimum(first, book.expiry))
 
         return jax.vmap(one)(book)
 
-    def _walked(self, contracts: DatedContract) -> tuple[Nodes, Array]:
-        """Today's nodes, and the values [contract, row, node] on them."""
-        usual = contracts.usual_steps * self.scale
-        finest = min(max(usual * self.capacity, _FEWEST), MAX_STEPS)
-        half = half_width(finest, has.LOCAL_VOL in contracts.book.features)
-        most = 16 * math.ceil(1.2 * finest / 16)
-
-        def steps(need: Array) -> Array:
-            return jnp.clip(usual * need, _FEWEST, finest)
-
-        def for_all_segments(contract: DatedContract) -> tuple[Timeline, Array, Array]:
-            step = contract.book.expiry / steps(resolution.need(contract))
-            return Timeline.of(contract), step, resolution.need_throughout(contract)
-
-        @jax.jit
-        @over_tile
-        def strip_until(contract: DatedContract, common: Any, end: Array) -> tuple[Segment, Strip]:
-            timeline, step, need = common
-            segment = stored(timeline.segment(contract, end, step))
-            fineness = steps(jnp.maximum(need, resolution.need_until(contract, end)))
-            return segment, lay_out(contract, segment, fineness, half, most)
-
-        def one_segment(state: tuple[Array, Array, Nodes, Array]) -> Any:
-            is_expiry, end, later, values = state
-            live = end > 0  # a contract that has reached today waits for the rest of its tile
-            segment, strip = strip_until(contracts, common, jnp.where(live, end, expiry))
-            # The segment from today has the most steps, so the whole tile takes it together.
-            live &= (segment.start > 0) | is_expiry | ~jnp.any(live & (segment.start > 0))
-            date = Date(segment, strip.last, later, values, is_expiry)
-            values = over_tile(self.contract.on_date, (0, Date(0, 0, 0, 0, None)))(contracts, date)  # type: ignore[arg-type]
-            values = roll(contracts, segment, strip, stored(values), live, most)
-            moved = (segment.start, strip.first, values)
-            return False, *jax.tree.map(functools.partial(_where, live), moved, state[1:])
-
-        common, expiry = jax.vmap(for_all_segments)(contracts), contracts.book.expiry
-        shapes = strip_until.eval_shape(contracts, common, expiry)[1].first  # type: ignore[attr-defined]
-        nodes = jax.tree.map(lambda x: jnp.ones(x.shape, x.dtype), shapes)
-        state = True, expiry, nodes, jnp.zeros((len(expiry), contracts.rows, 2 * half + 1))
-        bound = most_segments(jax.tree.map(lambda x: x[0], contracts))
-        return repeat_while(lambda state: jnp.any(state[1] > 0), one_segment, state, bound)[2:]
-
     def _today(self, book: Book) -> tuple[DatedContract, Window]:
         contracts = jax.vmap(lambda one: self.contract.of(one).ready())(book)
-        return contracts, over_tile(self.contract.window)(contracts, *self._walked(contracts))
+        found = walk(contracts, self.model, self.scale, self.capacity)
+        return contracts, over_tile(self.contract.window)(contracts, *found)
 
     def price(self, book: Book) -> Array:
         def value(contract: DatedContract, window: Window) -> Array:
@@ -197,7 +144,3 @@ def _sort_key(contract: DatedContract) -> tuple[Array, ...]:
         12 * jnp.minimum(resolution.need(contract), 1),
         100 * (1 - first),
     )
-
-
-def _where(chosen: Array, new: Array, old: Array) -> Array:
-    return jnp.where(chosen.reshape(-1, *[1] * (new.ndim - 1)), new, old)

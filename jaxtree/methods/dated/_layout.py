@@ -9,7 +9,7 @@ ties them to levels of spot.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,9 +20,12 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller, within
 from jaxtree.methods._special import log
 from jaxtree.methods.dated._contract import DatedContract
+from jaxtree.methods.dated._model import DatedModel, Stretch
 from jaxtree.methods.dated._nodes import DEVIATIONS, Anchors, Bend, Frame, Nodes, broken_line
+from jaxtree.methods.dated._resolution import tail_power
 from jaxtree.methods.dated._segment import Segment, least_spread
 from jaxtree.runtime._loops import stored
+from jaxtree.trees._guide import Guide
 from jaxtree.trees._trinomial import matching_odds, return_moments
 
 _LEAST_DEVIATIONS = 4.2  # of the band, for the contract that just fits its size of lattice
@@ -45,6 +48,8 @@ class Strip(NamedTuple):
     steps: Array  # the last to be taken may be a fraction of one
     odds: tuple[Array, Array]  # of a move down, and up, in a whole step
     follows: Array  # 1.0 if the nodes follow the forward, 0.0 if they stand still
+    weights: Any  # the model's own
+    haste: Array  # its steps, for each that a diffusion would take
 
 
 class _Cells(NamedTuple):
@@ -61,12 +66,15 @@ def half_width(steps: float, is_local: bool = False) -> int:
     return max(math.ceil(_LEAST_DEVIATIONS * _LOCAL_REACH**is_local * math.sqrt(steps / 3)), 8)
 
 
-def _band(book: Book, segment: Segment, still: Array, fineness: Array) -> tuple[Array, Array]:
+def _band(
+    contract: DatedContract, segment: Segment, still: Array, fineness: Array
+) -> tuple[Array, Array]:
     """Its centre in log spot, and the width of a cell there."""
     drift = jnp.where(still, segment.growth / 2, 0.0)
     spare = jnp.abs(drift)
-    if has.PAYOFF_FUNCTION in book.features:  # it may curve all the way out
+    if has.PAYOFF_FUNCTION in contract.book.features:  # it may curve all the way out
         spare += segment.spread**2 / 2
+    spare += 1.5 * tail_power(contract) * segment.spread**2
     widened = 1 + lax.stop_gradient(spare / segment.spread) / DEVIATIONS
     return segment.centre + drift, segment.spread * widened * jnp.sqrt(3 / fineness)
 
@@ -75,6 +83,10 @@ def _cells(book: Book, segment: Segment, centre: Array, cell: Array) -> _Cells:
     """Under a local vol they are as wide as the segment's, so that the odds are 1/6 at all."""
     tree, start, end = book.tree, segment.start, segment.end
     knots = tree.log_spot_knots(centre, segment.spread)
+    if isinstance(tree, Guide):
+        knots, widths = tree.widening(end, centre, segment.spread)
+        variance = tree.variance_between(start, end, centre) / cell**2
+        return _Cells(knots, _distances(knots, cell * widths, centre), variance)
     if knots is None:
         variance = tree.variance_between(start, end, centre) / cell**2
         return _Cells(centre + jnp.arange(2.0), jnp.arange(2.0) / cell, variance)
@@ -86,9 +98,12 @@ def _cells(book: Book, segment: Segment, centre: Array, cell: Array) -> _Cells:
     own, so_far = (larger(x, floor) for x in (variances, fixed.variance_between(0.0, end, places)))
     own, so_far = (x[:-1] / x[-1] for x in lax.stop_gradient((own, so_far)))
     widths = cell * jnp.sqrt(jnp.clip(own, *(limit**2 * so_far for limit in _WIDTHS)))
+    return _Cells(knots, _distances(knots, widths, centre), jnp.max(variances[:-1] / widths**2))
+
+
+def _distances(knots: Array, widths: Array, centre: Array) -> Array:
     distances = jnp.concatenate([jnp.zeros(1), jnp.cumsum(jnp.diff(knots) / widths)])
-    distances -= broken_line(centre, knots, distances, extend=True)
-    return _Cells(knots, distances, jnp.max(variances[:-1] / widths**2))
+    return distances - broken_line(centre, knots, distances, extend=True)
 
 
 def _fitted(cells: _Cells, corridor: Array, still: Array) -> _Cells:
@@ -163,7 +178,7 @@ def _odds(
     book: Book, segment: Segment, wide: Array, growth: Array, steps: Array, bend: Bend | None
 ) -> tuple[Array, Array]:
     """Of a move down and up, which give a step's return its mean and mean square."""
-    if has.LOCAL_VOL in book.features:
+    if has.LOCAL_VOL in book.features and not isinstance(book.tree, Guide):
         mean, square = _local_moments(book, segment, wide, growth, steps)
     else:
         variance = book.tree.variance_between(segment.start, segment.end, segment.centre)
@@ -185,7 +200,12 @@ def nodes_shift(contract: DatedContract) -> bool:
 
 
 def lay_out(
-    contract: DatedContract, segment: Segment, fineness: Array, half: int, most: int
+    contract: DatedContract,
+    model: DatedModel,
+    segment: Segment,
+    fineness: Array,
+    half: int,
+    most: int,
 ) -> Strip:
     """One segment's lattice.
 
@@ -198,7 +218,7 @@ def lay_out(
     still = (jnp.any(applies) | (has.LOCAL_VOL in book.features)) & (segment.drift <= _MOST_DRIFT)
     moved, applies = jnp.where(still, 0.0, segment.growth), applies & still
 
-    centre, cell = _band(book, segment, still, fineness)
+    centre, cell = _band(contract, segment, still, fineness)
     cells = _cells(book, segment, centre, cell)
     if anchors.corridor is not None:
         cells = _fitted(cells, anchors.corridor - segment.escrow, still)
@@ -218,7 +238,7 @@ def lay_out(
         variance *= jnp.where(bend.applies, (bend.pace / bend.turn) ** 2, 1.0)
     # Early exercise needs steps even where there is no variance.
     fewest = fineness * (segment.end - segment.start) / segment.end / 4
-    steps = jnp.minimum(larger(fewest, 3 * variance), most)
+    steps = jnp.minimum(larger(fewest, 3 * variance), most // model.haste)
     frame = Frame(
         cells.knots, cells.distances, early, _nearest_places(early, contract.shares_nodes), bend
     )
@@ -233,5 +253,8 @@ def lay_out(
     last = last._replace(
         frame=last.frame._replace(knots=frame.knots + moved), risky=last.risky * jnp.exp(moved)
     )
-    odds = _odds(book, segment, wide, growth, steps, bend)
-    return Strip(first, last, steps, odds, 1 - still.astype(steps.dtype))
+    own, weights = model.prepared(
+        book, Stretch(segment.end - segment.start, wide, growth, steps, most)
+    )
+    odds = _odds(book, segment, wide, growth, own, bend)
+    return Strip(first, last, own, odds, 1 - still.astype(steps.dtype), weights, own / steps)

@@ -52,7 +52,7 @@ def _fewest(cuts: Array, count: int) -> list[Array]:
 class OwnRules(DatedContract):
     supports = has.CURVES | has.DIVIDENDS | has.CLOCKS | {has.LOCAL_VOL, PRODUCT}
     needs = frozenset({PRODUCT})
-    bulk, shares_nodes = 16, True
+    bulk, shares_nodes, capacities = 16, True, (1, 4, 16, 64)
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -80,13 +80,6 @@ class OwnRules(DatedContract):
     def stops_at_events(self) -> bool:
         return self.may_stand_still or self._acts or "flow" in self._rules.used
 
-    def _on_lattice(self, times: Array) -> Array:
-        """The rules keep calendar time, which on a clock is not the lattice's."""
-        return change.forward(times) if (change := change_of(self.book)) else times
-
-    def _on_calendar(self, time: Array) -> Array:
-        return change.back(time) if (change := change_of(self.book)) else time
-
     @property
     def rows(self) -> int:
         return self._rules.states
@@ -97,7 +90,7 @@ class OwnRules(DatedContract):
         used = (getattr(rules, x) for x in ("at_any_time", "flow") if x in rules.used)
         readings = (self._read(functools.partial(rule, self._index(start))) for rule in used)
         times = [rules.dates, *(reading.times(start) for reading in readings)]
-        return self._on_lattice(jnp.concatenate(times))
+        return self.on_lattice(jnp.concatenate(times))
 
     def _read(self, rule: Rule) -> Reading:
         zero = jnp.zeros((), self.book.spot.dtype)
@@ -106,13 +99,13 @@ class OwnRules(DatedContract):
     def _index(self, end: Array) -> Array:
         """Of the first date that does not come before this end of a segment."""
         return jnp.sum(
-            self._on_lattice(self._rules.dates) < end - self.book.instant, dtype=jnp.int32
+            self.on_lattice(self._rules.dates) < end - self.book.instant, dtype=jnp.int32
         )
 
     def _inside(self, segment: Segment, time: Array) -> Array:
         """So that a rule which starts or ends on a date holds on the right side of it."""
         hair = smaller(4 * self.book.instant, (segment.end - segment.start) / 2)
-        return self._on_calendar(larger(smaller(time, segment.end - hair), segment.start + hair))
+        return self.on_calendar(larger(smaller(time, segment.end - hair), segment.start + hair))
 
     def anchors(self, segment: Segment) -> Anchors:
         if not self.has_anchors:
@@ -133,7 +126,7 @@ class OwnRules(DatedContract):
         book, rules, segment, spots = self.book, self._rules, date.segment, date.nodes.spots()
         index, floor = self._index(segment.end), date.nodes.risky[0]
         is_date = jnp.any(
-            book.falls_on(self._on_lattice(rules.dates), segment.end) & (rules.dates > 0)
+            book.falls_on(self.on_lattice(rules.dates), segment.end) & (rules.dates > 0)
         )
         just_before = self._inside(segment, segment.end)
 
@@ -178,6 +171,15 @@ class OwnRules(DatedContract):
             time = jnp.take(self._rules.dates, index, mode="clip")
             time = smaller(time, self.book.expiry)
 
+        def applied(held: Array, spots: Array) -> Array:
+            return between.at_spots(lambda spot, row: reading(time, spot, row)[0], spots, held)
+
+        def all_gaps(held: Array, spots: Array) -> Array:
+            return between.at_spots(functools.partial(reading.gaps, time), spots, held)
+
+        if reading.hides_jumps:
+            return sum(sampling.sampled(applied, held, spots, at_nodes, all_gaps))
+
         def gaps(spot: Array, held: Array) -> list[Array]:
             switches = reading(time, spot, held)[1]
             kinds[:] = [switch.jumps for switch in switches]
@@ -195,14 +197,13 @@ class OwnRules(DatedContract):
             stated = _fewest(sampling.cut_at(spots, levels[:, None]), 2)
             cuts += [cut * (sum(cuts[: 3 * any(kinds)]) == 0) for cut in stated]
 
-        def applied(held: Array, spots: Array) -> Array:
-            return between.at_spots(lambda spot, row: reading(time, spot, row)[0], spots, held)
-
         if not cuts:
             return applied(at_nodes, spots)
         return sum(sampling.sampled(applied, held, spots, at_nodes, cuts))
 
-    def _step(self, segment: Segment, length: Array, variance: Array, time: Array) -> between.Step:
+    def _step(
+        self, segment: Segment, length: Array, variance: Array, haste: Array, time: Array
+    ) -> between.Step:
         share = length / (segment.end - segment.start)
         growth, interest = share * segment.growth, share * segment.interest
         seen, next_seen = self._inside(segment, time), self._inside(segment, time + length)
@@ -215,11 +216,12 @@ class OwnRules(DatedContract):
                 for total in (
                     functools.partial(accrued, self.book.rate),
                     functools.partial(accrued, self.book.carry),
-                    self._on_calendar,
+                    self.on_calendar,
                 )
             )
             growth = interest - income
-        return between.Step(length, growth, interest, share * variance, seen, next_seen)
+        cell = jnp.sqrt(3 * share * variance * haste + 1e-30)
+        return between.Step(length, growth, interest, share * variance, cell, seen, next_seen)
 
     def _reflected(self, segment: Segment, nodes: Nodes, values: Array) -> Array:
         """The density is odd about a barrier, so what spills across comes back, negated."""
@@ -254,7 +256,12 @@ class OwnRules(DatedContract):
         variance, lengths = stored((variance, (segments.end - segments.start) / rolling.steps))
 
         def one(
-            self: OwnRules, segment: Segment, length: Array, time: Array, *by_node: Array
+            self: OwnRules,
+            segment: Segment,
+            length: Array,
+            haste: Array,
+            time: Array,
+            *by_node: Array,
         ) -> Array:
             index, rules = self._index(segment.end), self._rules
             paying, acting = (
@@ -263,7 +270,7 @@ class OwnRules(DatedContract):
             middle = self._inside(segment, time + length / 2)
 
             def at_node(spots: Array, variance: Array, held: Array) -> Array:
-                spot, step = spots[1], self._step(segment, length, variance, time)
+                spot, step = spots[1], self._step(segment, length, variance, haste, time)
                 paid = (
                     between.flowed(paying, step._replace(seen=middle), spot, held)
                     if flows
@@ -285,13 +292,14 @@ class OwnRules(DatedContract):
                 self,
                 segments,
                 lengths,
+                rolling.haste,
                 time,
                 between.with_neighbours(spots),
                 variance,
                 held / cash,
             )
             return unless_event(
-                segments, cash * jax.vmap(one, (0, 0, 0, 0, 2, 1, 2), 2)(*inputs), held
+                segments, cash * jax.vmap(one, (0, 0, 0, 0, 0, 2, 1, 2), 2)(*inputs), held
             )
 
         def shared(level: Level) -> list[Array]:
@@ -305,7 +313,7 @@ class OwnRules(DatedContract):
 
     def window(self, nodes: Nodes, values: Array) -> Window:
         """Today's state is smooth across the anchors of the others."""
-        own = jnp.arange(self.rows) == self._rules.state
+        own = self._rules.is_todays
 
         def matters(number: Array, level: Array, side: Array, push: Array) -> Array:
             held = values[:, jnp.maximum(number, 0)] + own * push * level
@@ -320,7 +328,7 @@ class OwnRules(DatedContract):
     def today(self, window: Window, with_slopes: bool) -> Today:
         book, rules, spot = self.book, self._rules, window.spot
         index, zero = jnp.sum(rules.dates <= 0, dtype=jnp.int32), jnp.zeros_like(spot)
-        is_own = jnp.arange(self.rows) == rules.state
+        is_own = rules.is_todays
         if self._acts:
             terms = between.beside_boundary(self._acting_now, window, is_own)
         else:
@@ -343,12 +351,15 @@ class OwnRules(DatedContract):
                 held = lax.scan(
                     met, held, jnp.arange(len(rules.dates), dtype=jnp.int32), reverse=True
                 )[0]
-            return jnp.sum(jnp.where(is_own, held, 0.0))
+            return rules.todays(held)
 
         if not with_slopes:
             return Today(value(zero, spot)[None])
         ageing = jax.jvp(lambda time: value(time, spot), (zero,), (zero + 1,))[1]
         return Today(taylor_terms(functools.partial(value, zero), spot), theta=ageing)
+
+    def size_at(self, spots: Array) -> Array:
+        return jnp.abs(jax.vmap(self._rules.at_expiry)(spots)).max(axis=1)
 
     def has_boundary(self) -> Array:
         return jnp.array(self._acts)
@@ -360,7 +371,8 @@ class OwnRules(DatedContract):
         book, rules = self.book, self._rules
         needs = [
             jnp.ones_like(book.spot),
-            resolution.need_for_kinks(self, rules.dates, _STEPS_A_DATE),
+            smaller(resolution.need_for_kinks(self, rules.dates, _STEPS_A_DATE), 16.0),
+            resolution.need_for_tails(self),
         ]
         # Each date's jumps must have spread over a few nodes before the date before it reads them.
         ends = smaller(jnp.append(jnp.sort(self.dates()), jnp.inf), book.expiry)
@@ -368,7 +380,8 @@ class OwnRules(DatedContract):
         close = jnp.where(
             (ends[:-1] > 0) & (gaps > book.instant), ends[1:] / larger(gaps, 1e-9), 0.0
         )
-        needs.append(smaller(_FEWEST_A_DATE * close.max() / self.usual_steps, _MOST_NEED))
+        most = self.capacities[-1] if "on_date" in rules.used else _MOST_NEED
+        needs.append(smaller(_FEWEST_A_DATE * close.max() / self.usual_steps, most))
         if self.has_anchors:
             needs.append(resolution.need_to_stand_still(book))
         if len(rules.levels_move) > 1:  # levels that are a few cells apart bend the nodes badly
@@ -380,5 +393,7 @@ class OwnRules(DatedContract):
             flow = functools.partial(rules.flow, self._index(book.expiry), book.expiry, book.spot)
             held = rules.at_expiry(book.spot)
             leak = jnp.abs(jax.jvp(flow, (held,), (jnp.ones_like(held),))[1]).max()
+            reading = self._read(functools.partial(rules.flow, self._index(book.expiry)))
+            needs.append(_MOST_NEED * reading.may_jump_twice + 0 * leak)  # as a narrow range does
             needs.append(20 * leak * book.expiry / self.usual_steps)
         return jnp.max(jnp.stack(needs))

@@ -82,3 +82,24 @@ def need_to_stand_still(book: Book) -> Array:
     spread = spread_until(book, book.expiry)
     growth = accrued(book.rate, book.expiry) - accrued(book.carry, book.expiry)
     return ((jnp.abs(growth) / spread + spread / 2) / _DRIFT) ** 2
+
+
+def tail_power(contract: DatedContract) -> Array:
+    """By what power its payoff outgrows spot in the upper tail, or grows in the lower.
+
+    Its price then comes from that many variances further out.
+    """
+    contract = lax.stop_gradient(contract)
+    spot, spread = contract.book.spot, spread_until(contract.book, contract.book.expiry)
+    reach = jnp.clip(spread, 0.1, 1.5)
+    sizes = contract.size_at(spot * jnp.exp(reach * jnp.array([5, 7, -5, -7])))
+    if sizes is None:
+        return 0.0
+    upper, lower = jnp.diff(jnp.log(sizes + spot + 1e-30))[::2] / (2 * reach)
+    return jnp.clip(jnp.nan_to_num(jnp.maximum(upper - 1, lower) - 0.1), 0.0, 8.0)
+
+
+def need_for_tails(contract: DatedContract) -> Array:
+    return _on_plateau(
+        1 + 8 * (tail_power(contract) * spread_until(contract.book, contract.book.expiry)) ** 2
+    )

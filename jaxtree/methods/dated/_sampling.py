@@ -16,20 +16,24 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller, within
+from jaxtree.methods.dated._hidden_jumps import quadrature
 from jaxtree.methods.dated._nodes import Nodes, take
 from jaxtree.runtime._loops import stored
 
 Function = Callable[[Array], Array]  # spots [...] -> values [layer, ...]
 
-_POINTS = 6
+_POINTS, _FEW_ROWS = 6, 8
 _GAUSS = (0.5 - 0.5 / 3**0.5, 0.5 + 0.5 / 3**0.5)
+_PARTS = 48  # of a cell, in each of which a hidden jump is looked for
 _SLIVER = 0.2  # of its neighbour's width
 
 
@@ -62,6 +66,8 @@ def interpolant(nodes: Nodes, values: Array) -> Function:
     It is a polynomial in spot, so that the straight wings of a payoff are exact. Beyond the band it
     is a straight line.
     """
+    if len(values) > _FEW_ROWS:  # for each of which some code is compiled
+        return lambda spots: jax.vmap(lambda row: interpolant(nodes, row[None])(spots)[0])(values)
     risky, top = nodes.risky, len(nodes.risky) - 1
     # Newton's divided differences, in units of the stencil's first spot.
     tables: list[Array] = [values]
@@ -119,30 +125,42 @@ def corrections(
         spots: The nodes' spots, or None if their numbers will do, being a smooth map of them.
         cuts: Where each cell is split for Gauss's rule, as shares of it.
     """
-    count = len(cuts[0])
-    width: Array = 1.0
-    knots: list[Array] = [-1.0, 0.0, 1.0, 2.0]
-    if spots is not None:
-        stencil = [spots[1 + k : 1 + k + count] for k in range(4)]
-        width = jnp.maximum(stencil[2] - stencil[1], 1e-30)
-        knots = [(node - stencil[1]) / width for node in stencil]
-    edges = [0.0, *stored(_sorted(cuts)), 1.0]
+    width, edges = _cells(spots)[0], [0.0, *stored(_sorted(cuts)), 1.0]
     point = np.arange(len(_GAUSS) * (len(edges) - 1))[:, None]
     shares = weights = jnp.zeros_like(cuts[0])
     for piece, (low, high) in enumerate(itertools.pairwise(edges)):
         own, gauss = point // len(_GAUSS) == piece, np.take(_GAUSS, point % len(_GAUSS))
         shares = jnp.where(own, low + (high - low) * gauss.astype(cuts[0].dtype), shares)
         weights = jnp.where(own, (high - low) * width / len(_GAUSS), weights)
-    cubic = cubic_weights(stored(shares), knots)
+    return _integrated(gap, spots, stored(shares), weights)
+
+
+def _cells(spots: Array | None) -> tuple[Array, list[Array]]:
+    """Each one's width; and its four nodes, in those widths from its start."""
+    if spots is None:
+        return 1.0, [-1.0, 0.0, 1.0, 2.0]
+    stencil = [spots[1 + k : len(spots) - 3 + k] for k in range(4)]
+    width = jnp.maximum(stencil[2] - stencil[1], 1e-30)
+    return width, [(node - stencil[1]) / width for node in stencil]
+
+
+def _between(cubic: list[Array], values: Array) -> Array:
+    count = cubic[0].shape[-1]
+    return sum(c * values[..., None, 1 + k : 1 + k + count] for k, c in enumerate(cubic))
+
+
+def _integrated(
+    gap: Callable[[Any], Array], spots: Array | None, shares: Array, weights: Array
+) -> Array:
+    """The `corrections`, from points [point, cell] and their weights."""
+    cubic, count = cubic_weights(shares, _cells(spots)[1]), shares.shape[1]
     cubic = cubic if spots is None else stored(cubic)
-
-    def between(values: Array) -> Array:
-        return sum(c * values[..., None, 1 + k : 1 + k + count] for k, c in enumerate(cubic))
-
+    between = functools.partial(_between, cubic)
     weighted = stored(gap(between) * weights)
     # Nodes 4 to the last but three have all four of their cells.
-    parts = sum((weighted * c)[..., 3 - k : count - k] for k, c in enumerate(cubic))
-    total = stored(sum(stored(parts)[:, row] for row in range(len(point))))
+    parts: Array = sum((weighted * c)[..., 3 - k : count - k] for k, c in enumerate(cubic))
+    rows = (stored(parts)[:, row] for row in range(len(shares)))
+    total = stored(sum(rows) if len(shares) <= 32 else parts.sum(axis=1))
     if spots is not None:
         # The integral of a weight, by a formula that stays positive however uneven the cells are.
         gaps = jnp.diff(spots)
@@ -157,19 +175,32 @@ def sampled(
     held: Function | None,
     spots: Array,
     at_nodes: Array,
-    cuts: list[Array],
+    cuts: list[Array] | Callable[[Array, Array], Array],
 ) -> tuple[Array, Array]:
     """`rule(held values, spots)` at the nodes, and its `corrections`.
 
     `held` gives those values at any spot; without it, they are smooth enough to be interpolated.
+    To have the jumps searched for, give in place of `cuts` a function like `rule`, of any gaps.
     """
     values = stored(rule(at_nodes, spots))
 
-    def gap(between: Callable[[Array], Array]) -> Array:
+    def inputs(between: Callable[[Array], Array]) -> tuple[Array, Array]:
         points = stored(between(spots))
-        return rule(stored(held(points)) if held else between(at_nodes), points) - between(values)
+        return stored(held(points)) if held else between(at_nodes), points
 
-    return values, corrections(gap, spots, cuts)
+    def gap(between: Callable[[Array], Array]) -> Array:
+        return rule(*inputs(between)) - between(values)
+
+    if not callable(cuts):
+        return values, corrections(gap, spots, cuts)
+    width, knots = _cells(spots)
+
+    def at_shares(function: Callable[[Array, Array], Array]) -> Callable[[Array], Array]:
+        return lambda x: function(*inputs(functools.partial(_between, cubic_weights(x, knots))))
+
+    ends = spots[2:-2], spots[3:-1]
+    shares, weights = quadrature(at_shares(rule), at_shares(cuts), *ends, _PARTS)
+    return values, _integrated(gap, spots, shares, weights * width)
 
 
 def mirrored(corrections: Array, number: Array) -> Array:

@@ -74,6 +74,7 @@ class Rolling(NamedTuple):
     segment: Segment
     steps: Array
     escrow: Array
+    haste: Array  # the model's steps, for each that a diffusion would take
     drift: Array  # of spot against its node, in a step
     first: Array  # [node, contract]: the first nodes' spots less escrow
     shift: Array | None  # and by what share of themselves they move with the anchors

@@ -19,6 +19,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._layout import Strip, nodes_shift
+from jaxtree.methods.dated._model import DatedModel
 from jaxtree.methods.dated._segment import Level, Rolling, Segment
 from jaxtree.methods.dated._stencil import repeat_pairs
 from jaxtree.methods.dated._time_change import TimeChange, change_of
@@ -96,15 +97,22 @@ def _shifts(strip: Strip) -> tuple[Array, Array]:
 
 
 def roll(
-    contract: DatedContract, segment: Segment, strip: Strip, values: Array, live: Array, most: int
+    contract: DatedContract,
+    model: DatedModel,
+    segment: Segment,
+    strip: Strip,
+    values: Array,
+    live: Array,
+    most: int,
 ) -> Array:
-    """Take values [contract, row, node] from the end of each contract's segment to its start."""
-    values = jnp.moveaxis(values * stored(jnp.exp(-segment.interest))[:, None, None], 0, -1)
+    """Take values [contract, ..., node] from the end of each contract's segment to its start."""
+    values = jnp.moveaxis(values, 0, -1) * stored(jnp.exp(-segment.interest))
+    weights = strip.weights and stored(model.for_tile(strip.weights))
     count = jnp.ceil(jnp.max(jnp.where(live, lax.stop_gradient(strip.steps), 0.0)))
     shift, tilt = _shifts(strip) if nodes_shift(contract) else (None, None)
     drift, first = (1 - strip.follows) * jnp.expm1(segment.growth / strip.steps), strip.first.risky
     spreads = jax.vmap(lambda one: one.spreads(), out_axes=1)(contract)
-    step_length = (segment.end - segment.start) / strip.steps
+    step_length = jax.vmap(type(contract).years_in)(contract, segment) / strip.steps
     lost = None if spreads is None else jnp.expm1(-spreads * step_length)[:, None]
     down, up = (odds.T for odds in strip.odds)
     lean = (
@@ -113,10 +121,11 @@ def roll(
     down, up, tilt, lean, lost, *by_node = stored(
         (down, up, tilt, lean, lost, drift, first.T, shift)
     )
-    rolling = Rolling(segment, strip.steps, strip.first.escrow, *by_node)
+    rolling = Rolling(segment, strip.steps, strip.first.escrow, strip.haste, *by_node)
 
     def run(chooses: bool) -> Array:
         rule = contract.step_rule(rolling, chooses)
+        apply = model.by_layer(rule.apply, (0, 0, None))
 
         def levels(numbers: Array) -> Array:
             weight, level = _levels(contract, segment, strip, numbers)
@@ -125,17 +134,18 @@ def roll(
             return interleaved([weight, *lateness, *surplus, *rule.shared(level)])
 
         def step(later: Array, level: Array) -> Array:
-            here, shared = later[:, 1:-1], level[1:]
-            diffusion = down * (later[:, :-2] - here) + up * (later[:, 2:] - here)
+            here, shared = later[..., 1:-1, :], level[1:]
+            diffusion = down * (later[..., :-2, :] - here) + up * (later[..., 2:, :] - here)
+            diffusion, rest = model.step(weights, later, diffusion)
             if tilt is not None:
-                diffusion += shared[0] * tilt * (later[:, 2:] - later[:, :-2])
+                diffusion += shared[0] * tilt * (later[..., 2:, :] - later[..., :-2, :])
                 shared = shared[1:]
-            held = here + diffusion
+            held = here + diffusion if rest is None else here + (diffusion + rest)
             if lean is not None:
-                held += shared[0] * lean * (later[:, 2:] - later[:, :-2])
+                held += shared[0] * lean * (later[..., 2:, :] - later[..., :-2, :])
                 shared = shared[1:]
             held = held if lost is None else held + lost * held
-            return here + level[0] * (rule.apply(held, diffusion, shared) - here)
+            return here + level[0] * (apply(held, diffusion, shared) - here)
 
         return jnp.moveaxis(repeat_pairs(step, levels, values, count, most), -1, 0)
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree.contracts import _features as has
-from jaxtree.contracts._averages import ASIAN
+from jaxtree.contracts._averages import ASIAN, CONTINUOUS
 from jaxtree.contracts._book import Book
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import black, larger, root, smaller
@@ -132,7 +132,7 @@ def _arithmetic(book: Book, half: int, steps: int) -> Valuer:
 
 @dataclasses.dataclass(frozen=True)
 class EuropeanAsian(European):
-    supports = frozenset({ASIAN, has.EARLY_EXERCISE})
+    supports = frozenset({ASIAN, CONTINUOUS, has.EARLY_EXERCISE})
     needs = frozenset({ASIAN})
     tile = 64
 
@@ -234,7 +234,7 @@ def _crowded(count: int) -> Array:
 class EarlyAsian(Exotic):
     """The European's price, plus the induction's premium for early exercise."""
 
-    supports = has.EXERCISE | {ASIAN}
+    supports = has.EXERCISE | {ASIAN, CONTINUOUS}
     needs = frozenset({ASIAN})
     tile = 8
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree.contracts import _features as has
-from jaxtree.contracts._averages import LOOKBACK
+from jaxtree.contracts._averages import CONTINUOUS, LOOKBACK
 from jaxtree.contracts._book import Book
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import black, larger
@@ -132,7 +132,7 @@ def _state(book: Book, spot: Array, first: Array) -> tuple[Array, Array]:
 
 @dataclasses.dataclass(frozen=True)
 class EuropeanLookback(European):
-    supports = frozenset({LOOKBACK, has.EARLY_EXERCISE})
+    supports = frozenset({LOOKBACK, CONTINUOUS, has.EARLY_EXERCISE})
     needs = frozenset({LOOKBACK})
     tile = 8
 
@@ -161,7 +161,7 @@ class EuropeanLookback(European):
 class EarlyLookback(Exotic):
     """The European's price, plus the induction's premium for early exercise."""
 
-    supports = has.EXERCISE | {LOOKBACK}
+    supports = has.EXERCISE | {LOOKBACK, CONTINUOUS}
     needs = frozenset({LOOKBACK})
     tile = 8
 

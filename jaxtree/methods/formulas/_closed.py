@@ -27,6 +27,7 @@ from jaxtree.methods._elementary import (
 from jaxtree.methods._method import Method, present_values
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.trees._auto import Diffusion
+from jaxtree.trees._base import Tree
 
 # Below this vol * sqrt(expiry), rounding would cost a lattice more than ignoring the vol does.
 _CERTAIN = {"float64": 2e-5, "float32": 1e-4}
@@ -140,7 +141,8 @@ class BlackScholes(Formula):
 class Limits(Formula):
     """For contracts that have ended, and plain ones with no variance left or no end in sight."""
 
-    supports = has.ONE_FACTOR
+    def supported(self, tree: Tree) -> frozenset[has.Feature]:
+        return has.ONE_FACTOR | tree.model_features()
 
     def share(self, book: Book) -> Array:
         ended, tree = (book.expiry == 0) | book.knocked(), book.tree
@@ -167,5 +169,7 @@ class Limits(Formula):
 
     def error(self, book: Book, price: Array) -> Array:
         """What an American's boundary could gain from a vol that is ignored."""
+        if book.features - has.OPTIONAL:
+            return jnp.zeros_like(price)
         ignored = smaller(jax.vmap(spread_of)(book), 1e-3) / (5 * _SWAMPED)
         return book.american * ignored * book.strike

@@ -46,7 +46,7 @@ class Stencil(NamedTuple):
         return Stencil(self.down + other.down, self.up + other.up)
 
 
-def _derivatives(nodes: Array) -> tuple[Stencil, Stencil]:
+def derivatives(nodes: Array) -> tuple[Stencil, Stencil]:
     """The first and the second, for nodes [node, lane]. Beyond each end the values are straight."""
     gaps = jnp.diff(nodes, axis=0)
     below, above, none = gaps[:-1], gaps[1:], jnp.zeros_like(gaps[:1])
@@ -75,7 +75,7 @@ class Operator(NamedTuple):
     @classmethod
     def of(cls, tree: Heston, nodes: Nodes) -> Operator:
         variances, factors, spots = nodes.variances, nodes.factors, nodes.spots[:, None]
-        first, second = _derivatives(variances)
+        first, second = derivatives(variances)
         pull = first.times(tree.reversion * (tree.long_variance - variances))
         of_variance = pull.plus(second.times(tree.vol_of_vol**2 * variances / 2))
         # Where the pull outruns the diffusion a weight is negative. This much more would mend it.
@@ -83,7 +83,7 @@ class Operator(NamedTuple):
         lacking = jnp.where(second.up > 0, larger(larger(below, above), 0.0), 0.0)
         of_variance = of_variance.plus(second.times(nodes.upwind * lacking))
         mixed = first.times((second.up > 0) * tree.vol_of_vol * variances)
-        slope, bend = _derivatives(spots)
+        slope, bend = derivatives(spots)
         inside = (bend.up > 0).astype(spots.dtype)
         by_spot = slope.times(inside * spots), bend.times(spots**2), inside
         drifts = [-part.of(factors, 0) / factors for part in (of_variance, mixed)]

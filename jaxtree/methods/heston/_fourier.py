@@ -15,6 +15,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -87,6 +88,13 @@ def _path(tree: Heston, expiry: Array, moneyness: Array, points: int) -> tuple[C
     return stored((u, Complex(cosh * jnp.cos(angle), sinh * lean) * step))
 
 
+def by_lewis(parts: list[Array], spot: Array, strike: Array) -> Array:
+    """The mean of min(spot, strike) and its two derivatives, from their integrands' real parts."""
+    value, slope, bend = (jnp.sum(stored(part), axis=0) for part in parts)
+    size = jnp.sqrt(spot * strike) / math.pi
+    return jnp.stack([size * value, size * slope / spot, -size * bend / spot / spot])
+
+
 def european(
     tree: Heston, expiry: Array, sign: Array, asset: Array, cash: Array, points: int = POINTS
 ) -> Array:
@@ -100,25 +108,22 @@ def european(
     u, weights = _path(tree, life, moneyness, points)
     waves = stored(weights * exp(u.turned * moneyness + _log_characteristic(tree, life, u)))
     parts = waves / (u * u + 0.25), waves / (-u.turned + 0.5), waves
-    value, slope, bend = (jnp.sum(stored(part.real), axis=0) for part in parts)
-    size = jnp.sqrt(spot * strike) / math.pi
-    most = jnp.where(sign > 0, asset, cash)
-    terms = [most - size * value, (sign > 0) - size * slope / spot, size * bend / spot / spot]
+    most = jnp.stack([jnp.where(sign > 0, asset, cash), 1.0 * (sign > 0), jnp.zeros_like(spot)])
+    terms = most - by_lewis([part.real for part in parts], spot, strike)
     gain = sign * (asset - cash)
     floor = jnp.stack([larger(gain, 0.0), sign * (gain > 0), jnp.zeros_like(gain)])
     # Far from the money, rounding can leave it below that floor.
-    return jnp.where(certain | (floor[0] > terms[0]), floor, jnp.stack(terms))
+    return jnp.where(certain | (floor[0] > terms[0]), floor, terms)
 
 
 @dataclasses.dataclass(frozen=True)
-class HestonFormula(Method):
+class ByCharacteristic(Method):
     """For Europeans with no cash dividends, and for Americans that are never exercised early."""
 
     points: int = POINTS
 
-    supports = frozenset(
-        {STOCHASTIC_VOL, has.RATE_CURVE, has.EARLY_EXERCISE, has.ESCROW, has.PROPORTIONAL}
-    )
+    model: ClassVar[has.Feature]
+    supports = frozenset({has.RATE_CURVE, has.EARLY_EXERCISE, has.ESCROW, has.PROPORTIONAL})
     takes_all = False
     tile = 16
 
@@ -130,20 +135,32 @@ class HestonFormula(Method):
         return not book.may_be_american
 
     def share(self, book: Book) -> Array:
-        return (book.american == 0) | is_never_early(book, {STOCHASTIC_VOL})
+        return (book.american == 0) | is_never_early(book, {self.model})
+
+    def european(self, book: Book, asset: Array, cash: Array) -> Array:
+        """As the function of that name."""
+        raise NotImplementedError
 
     def with_spot_greeks(self, book: Book) -> Array:
         def values(spot: Array) -> tuple[Array, Array]:
             return jax.vmap(present_values)(book._with(spot=spot))
 
         (asset, discount), (shares, _) = jax.jvp(values, (book.spot,), (jnp.ones_like(book.spot),))
-        terms = european(
-            book.tree, book.expiry, book.sign, asset, book.strike * discount, self.points
-        )
+        terms = self.european(book, asset, book.strike * discount)
         return terms * jnp.stack([jnp.ones_like(shares), shares, shares * shares])
 
     def price(self, book: Book) -> Array:
         return self.with_spot_greeks(book)[0]
 
     def error(self, book: Book, price: Array) -> Array:
-        return 2 * jnp.abs(price - HestonFormula(2 * self.points).price(book)) + 1e-12 * book.strike
+        finer = dataclasses.replace(self, points=2 * self.points)
+        return 2 * jnp.abs(price - finer.price(book)) + 1e-12 * book.strike
+
+
+@dataclasses.dataclass(frozen=True)
+class HestonFormula(ByCharacteristic):
+    model = STOCHASTIC_VOL
+    supports = ByCharacteristic.supports | {STOCHASTIC_VOL}
+
+    def european(self, book: Book, asset: Array, cash: Array) -> Array:
+        return european(book.tree, book.expiry, book.sign, asset, cash, self.points)

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxtree.contracts import _features as has
@@ -24,12 +23,11 @@ from jaxtree.contracts._market import accrued
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._method import Method, error_by_steps, parabola
-from jaxtree.methods.dated._sampling import lagrange
 from jaxtree.methods.exotic._grids import ramp
 from jaxtree.methods.heston._adi import Operator, change_in
 from jaxtree.methods.heston._dates import Moment, Steps, counts_of, first_choice, steps_of
 from jaxtree.methods.heston._fourier import european
-from jaxtree.methods.heston._nodes import foresight, nodes_for, vol_range, wild_spread
+from jaxtree.methods.heston._nodes import at_variance, foresight, nodes_for, vol_range
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import branches_are_cheap, either, stored
 from jaxtree.trees._heston import STOCHASTIC_VOL
@@ -48,17 +46,6 @@ class Size(NamedTuple):
     cells: int  # of variance
     steps: int
     split: int
-
-
-def _at_variance(values: Array, variances: Array, variance: Array) -> Array:
-    """From [spot, variance, lane] to [spot, lane], by the cubic through the nearest four."""
-    first = jnp.clip(jnp.sum(variances <= variance, axis=0) - 2, 0, len(variances) - 4)
-    chosen = [np.arange(len(variances))[:, None] == first + k for k in range(4)]
-    knots = [jnp.sum(variances * row, axis=0) for row in chosen]
-    width = knots[3] - knots[0]
-    knots, at = [knot / width for knot in knots], variance / width
-    weights = sum(row * lagrange(at, knots, k) for k, row in enumerate(chosen))
-    return jnp.sum(values * weights, axis=1)
 
 
 def _gain(sign: Array, nodes: Array, moment: Moment) -> Array:
@@ -143,7 +130,7 @@ def _on_grid(book: Book, unit: Array, size: Size) -> tuple[Array, Array, Moment]
         Operator.of(tree, nodes), stored(levels * nodes.factors), sight, sign, american, steps
     )
     around = slice(size.half - 1, size.half + 2)
-    row = _at_variance(values[around], nodes.variances, tree.variance)
+    row = at_variance(values[around], nodes.variances, tree.variance)
     # This is 1, but the nodes do not move with today's variance, and its derivatives count.
     factor = jnp.exp(nodes.shear * (lax.stop_gradient(tree.variance) - tree.variance))
     terms = _moved(parabola(nodes.spots[around], row), factor)
@@ -162,7 +149,7 @@ def _hardness(book: Book) -> Array:
         book.american * fade_out(-20 * depth) * smaller(steepness / 8.5, 2.0),
         fade_out(-5 * depth - 1) * smaller(0.03 * expiry / (first_choice(book) + 1e-20), 2.0),
         tree.vol_of_vol * tree.memory(expiry) / spread / 12,
-        wild_spread(tree, expiry) / 0.9,
+        tree.wild_spread(expiry) / 0.9,
         tree.reversion * expiry / 50,
         expiry / 4,
     ]

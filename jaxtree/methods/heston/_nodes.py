@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
+from jaxtree.methods.dated._sampling import lagrange
 from jaxtree.trees._heston import Heston
 
 # These were tuned on the books of benchmarks/heston_reference.py.
@@ -36,20 +37,10 @@ class Nodes(NamedTuple):
     upwind: Array  # [contract]: how far the variance's pull is kept from making ripples
 
 
-def _vol_spread(tree: Heston, expiry: Array) -> Array:
-    """The deviation of the variance's root at expiry."""
-    return tree.vol_of_vol / 2 * jnp.sqrt(tree.memory(expiry))
-
-
-def wild_spread(tree: Heston, expiry: Array) -> Array:
-    """The deviation of log spot at expiry, on a path where the vol is high."""
-    return jnp.sqrt(tree.total_variance(expiry)) + _vol_spread(tree, expiry) * jnp.sqrt(expiry) / 2
-
-
 def vol_range(tree: Heston, expiry: Array) -> tuple[Array, Array]:
     """It spans today's vol and the long run's, so that the drift points inwards at both ends."""
     now, later = jnp.sqrt(tree.variance), jnp.sqrt(tree.long_variance)
-    margin = _VOL_DEVIATIONS * _vol_spread(tree, expiry) + 0.005
+    margin = _VOL_DEVIATIONS * tree.vol_spread(expiry) + 0.005
     low = larger(smaller(now, later) - margin, 0.0)
     return low, larger(larger(now, later) + margin, 2 * now - low)
 
@@ -91,9 +82,20 @@ def nodes_for(tree: Heston, expiry: Array, half: int, cells: int) -> Nodes:
     peaking = 1 + _PEAKING * (spread * tree.vol_of_vol / supply) ** 2
     unshared = 1 - 0.97 * share * (2 - share) * tree.correlation**2
     scale = jnp.clip(_CROWDING * spread * jnp.sqrt(unshared / peaking), 0.8 * least, 1.0)
-    reach = smaller(_DEVIATIONS * larger(wild_spread(tree, expiry), least), _WIDEST)
+    reach = smaller(_DEVIATIONS * larger(tree.wild_spread(expiry), least), _WIDEST)
     places = np.linspace(-1, 1, 2 * half + 1)[:, None].astype(spread.dtype)
     spots = jnp.exp(scale * jnp.sinh(places * jnp.arcsinh(reach / scale)))
     # Quick reversion makes them, and also leaves a price too flat in v for the cure to harm it.
     upwind = 1 - 1 / (1 + (tree.reversion * expiry / _HALF_UPWIND) ** 4)
     return Nodes(spots, variances, shear, jnp.exp(shear * (variances - tree.variance)), upwind)
+
+
+def at_variance(values: Array, variances: Array, variance: Array) -> Array:
+    """From [spot, variance, lane] to [spot, lane], by the cubic through the nearest four."""
+    first = jnp.clip(jnp.sum(variances <= variance, axis=0) - 2, 0, len(variances) - 4)
+    chosen = [np.arange(len(variances))[:, None] == first + k for k in range(4)]
+    knots = [jnp.sum(variances * row, axis=0) for row in chosen]
+    width = knots[3] - knots[0]
+    knots, at = [knot / width for knot in knots], variance / width
+    weights = sum(row * lagrange(at, knots, k) for k, row in enumerate(chosen))
+    return jnp.sum(values * weights, axis=1)

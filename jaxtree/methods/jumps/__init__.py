@@ -1,0 +1,1 @@
+"""Jump diffusions: a formula for Europeans, and a step for the walk."""
