@@ -32,6 +32,7 @@ QUARTERLY = jt.Market(100, 0.05, 0, jt.Dividends(np.arange(10) / 4 + 0.1, np.ful
 
 def route_of(book: Any, method: str, plan: Any = price_plan) -> Route:
     """The first that a method of this name has."""
+    method = method.split(",")[0]
     return next(r for r in plan(book).routes if r.kernel.arguments[0].method.name == method)
 
 
