@@ -31,7 +31,17 @@ LINKS = {
 }
 # What is promised of a class, besides its fields.
 MEMBERS = ["moves", "flat", "to_frame", "quote_vega", "failed", "boundary", "terminal", "shape"]
-MEMBERS += ["at_expiry", "on_date", "at_any_time", "flow", "levels", "trading", "years"]
+MEMBERS += [
+    "at_expiry",
+    "on_date",
+    "at_any_time",
+    "flow",
+    "levels",
+    "grid",
+    "held_at",
+    "trading",
+    "years",
+]
 
 
 def api() -> str:
