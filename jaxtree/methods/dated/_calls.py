@@ -48,6 +48,18 @@ class CallOrPut(DatedContract):
             return book.american > 0
         return jnp.any(book.falls_on(jnp.append(book.bermudan.times, book.expiry), date))
 
+    def gain(self, spots: Array, discount: Array = 1.0) -> Array:
+        """What exercise pays, with no floor. The spots have that `discount` in them already."""
+        return self.book.sign * (spots - self.book.strike * discount)
+
+    def choice_on(self, segment: Segment, is_expiry: Array) -> tuple[Array, Array]:
+        """Whether it chooses at a segment's end, and whether only after any dividend then."""
+        book, may = self.book, self.may_exercise(segment.end)
+        escapes = may & (book.call > 0)  # only a call that may be exercised escapes the drop
+        # An American's steps see to its exercise, but for a call's last chance before a drop.
+        drops = segment.drop + (0.0 if segment.fraction is None else segment.fraction) > 0
+        return is_expiry | jnp.where(book.american > 0, escapes & drops, may), is_expiry & ~escapes
+
     def on_date(self, date: Date) -> Array:
         """Expiry is one more date to exercise, with nothing held."""
         book, segment, spots = self.book, date.segment, date.nodes.spots()
@@ -58,13 +70,8 @@ class CallOrPut(DatedContract):
             lambda: 0 * date.values[0],
             lambda: read(date.later, date.values)(fallen)[0],
         )
-        # Only a call that may be exercised escapes the drop.
-        escapes = self.may_exercise(segment.end) & (book.call > 0)
-        gain = book.sign * (jnp.where(date.is_expiry & ~escapes, fallen, spots) - book.strike)
-        # An American's steps see to its exercise, but for a call's last chance before a drop.
-        drops = segment.drop + (0.0 if segment.fraction is None else segment.fraction) > 0
-        chooses = jnp.where(book.american > 0, escapes & drops, self.may_exercise(segment.end))
-        chooses |= date.is_expiry
+        chooses, sees_drop = self.choice_on(segment, date.is_expiry)
+        gain = self.gain(jnp.where(sees_drop, fallen, spots))
 
         def chosen() -> Array:
             excess = stored(jnp.where(chooses, gain - held, -1.0))

@@ -15,6 +15,7 @@ from jaxtree.methods._method import Method, error_by_steps, flat_theta
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._layout import half_width
+from jaxtree.methods.dated._mesh import SpotMesh
 from jaxtree.methods.dated._model import DatedModel
 from jaxtree.methods.dated._timeline import Timeline
 from jaxtree.methods.dated._today import Window
@@ -100,8 +101,9 @@ class DatedLattice(Method):
 
     def _today(self, book: Book) -> tuple[DatedContract, Window]:
         contracts = jax.vmap(lambda one: self.contract.of(one).ready())(book)
-        found = walk(contracts, self.model, self.scale, self.capacity)
-        return contracts, over_tile(self.contract.window)(contracts, *found)
+        nodes, values = walk(contracts, SpotMesh(contracts, self.model, self.scale, self.capacity))
+        values = jax.vmap(self.model.read_off)(contracts.book, values)
+        return contracts, over_tile(self.contract.window)(contracts, nodes, values)
 
     def price(self, book: Book) -> Array:
         def value(contract: DatedContract, window: Window) -> Array:

@@ -1,4 +1,4 @@
-"""What the walk asks of a model. It knows none of them by name, and they know no contract.
+"""What the dated lattice asks of a model. It knows none by name, and they know no contract.
 
 This base is the model of a diffusion, whose step is the trinomial one. Another model adds to that
 step, or takes its place. It may keep several layers of values, one for each level of a second

@@ -1,17 +1,13 @@
 """Early exercise and cash dividends under Heston's model, by backward induction on a grid.
 
 Each contract is walked back beside a European that the formula can price, and gets that one's
-error taken off. The steps are backward differences of second order, which damp the ripples that
-exercise makes: each corrects the straight line through the last two levels (Hundsdorfer and in 't
-Hout, 2018). Exercise is by Ikonen and Toivanen's (2009) splitting: what it added in one step pushes
-the values in the next. Two grids are extrapolated, one with half the nodes and steps.
+error taken off. Two grids are extrapolated, one with half the nodes and steps.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +19,12 @@ from jaxtree.contracts._market import accrued
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._method import Method, error_by_steps, parabola
-from jaxtree.methods.exotic._grids import ramp
-from jaxtree.methods.heston._adi import Operator, change_in
-from jaxtree.methods.heston._dates import Moment, Steps, counts_of, first_choice, steps_of
+from jaxtree.methods.dated._timeline import dates
+from jaxtree.methods.dated._walk import walk
 from jaxtree.methods.heston._fourier import european
-from jaxtree.methods.heston._nodes import at_variance, foresight, nodes_for, vol_range
+from jaxtree.methods.heston._mesh import Exercised, Forward, HestonMesh, Size
+from jaxtree.methods.heston._nodes import at_variance, vol_range
 from jaxtree.runtime._derivatives import taylor_terms
-from jaxtree.runtime._loops import branches_are_cheap, either, stored
 from jaxtree.trees._heston import STOCHASTIC_VOL
 
 USUAL_STEPS, MOST_STEPS = 64, 4096
@@ -41,62 +36,6 @@ _TRUSTED = 3e-4  # of spot or the strike: the most by which the two grids' gap m
 _ROOM = (4.0, 8.0)
 
 
-class Size(NamedTuple):
-    half: int  # cells on each side of spot
-    cells: int  # of variance
-    steps: int
-    split: int
-
-
-def _gain(sign: Array, nodes: Array, moment: Moment) -> Array:
-    return sign * (moment.shares * larger(nodes - moment.paid, 0.0) + moment.escrow - moment.cash)
-
-
-def _chosen(gain: Array) -> Array:
-    """max(gain, 0), such that a price does not depend on where its kink falls between spots."""
-    return ramp(gain, jnp.sqrt(jnp.asarray(jnp.gradient(gain, axis=0)) ** 2 + 1e-24))[0]
-
-
-def _walk(
-    operator: Operator, nodes: Array, sight: Array, sign: Array, american: Array, steps: Steps
-) -> Array:
-    """Today's values [spot, variance, lane]. `steps` are [step, lane]."""
-    inverse = stored(1 / nodes)
-
-    def one_step(number: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        values, pace, push, last = state
-        step = stored(jax.tree.map(lambda x: x[number], steps._replace(count=None)))
-        length, goes_on = step.length, step.goes_on & (step.length > 0)
-        implicit = stored(length * (last + length) / (last + 2 * length + 1e-30))
-        implicit = jnp.where(last > 0, implicit, length)
-        ahead, risky = stored(sight * length), larger(1 - step.after.paid * inverse, 0.0)
-        guess = stored(values + ahead * pace)
-        behind = stored((length - ahead) / larger(implicit, 1e-12) - 1)
-        change = change_in(operator, guess, risky, implicit, push + behind * pace)
-        held = guess + change - implicit * push
-        gain = _gain(sign, nodes, step.after)
-        added = jnp.where(american & (gain > 0), larger(gain - held, 0.0), 0.0)
-        found = jnp.where(length > 0, held + added, values)
-        by_time = stored(
-            [jnp.where(goes_on, 1 / larger(x, 1e-12), 0.0) for x in (length, implicit)]
-        )
-        pace, push = (found - values) * by_time[0], added * by_time[1]
-
-        def on_date() -> Array:
-            excess = stored(_gain(sign, nodes, step.before) - found)
-            return found + jnp.where(step.is_date, _chosen(excess), 0.0)
-
-        return either(jnp.any(step.is_date), on_date, lambda: found), pace, push, length * goes_on
-
-    after, before = (Moment(*(x[0] for x in moment)) for moment in (steps.after, steps.before))
-    escapes = steps.is_date[0] & (sign > 0)  # a call that is exercised before expiry's own drop
-    values = _chosen(jnp.where(escapes, _gain(sign, nodes, before), _gain(sign, nodes, after)))
-    count: Any = len(steps.length)
-    count = jnp.max(steps.count).astype(int) + 1 if branches_are_cheap() else count
-    still = jnp.zeros_like(values)
-    return lax.fori_loop(1, count, one_step, (values, still, still, jnp.zeros_like(sign)))[0]
-
-
 def _moved(terms: Array, factor: Array) -> Array:
     """The value and two derivatives of f(factor * x), from f's, at x = 1."""
     (value, slope, bend), shift = terms, factor - 1
@@ -104,37 +43,25 @@ def _moved(terms: Array, factor: Array) -> Array:
     return jnp.stack([value, (slope + shift * bend) * factor, bend * factor**2])
 
 
-def _control(steps: Steps, expiry: Array) -> Steps:
-    """The European with the same payoff, whose dividends' share of the risk is their mean."""
-    after = steps.after
-    paid = smaller(jnp.sum(after.paid * steps.length, axis=0) / expiry, 0.5)
-    cash = after.cash[0] - after.escrow[0] + after.shares[0] * (after.paid[0] - paid)
-    fixed = Moment(*(x + 0 * after.paid for x in (paid, after.shares[0], 0.0, cash)))
-    return steps._replace(after=fixed, before=fixed, is_date=jnp.zeros_like(steps.is_date))
-
-
-def _on_grid(book: Book, unit: Array, size: Size) -> tuple[Array, Array, Moment]:
-    """The `parabola` at spot of the contracts and of their controls, and the controls' terms."""
-    steps = jax.vmap(lambda one: steps_of(one, size.steps, size.split), out_axes=-1)(book)
-    after, before = (
-        Moment(x.paid / unit, x.shares, x.escrow / unit, x.cash / unit)
-        for x in (steps.after, steps.before)
-    )
-    steps = steps._replace(after=after, before=before)
-    control, fixed = _control(steps, book.expiry), lax.stop_gradient((book.tree, book.expiry))
-    own = book.tree, foresight(*fixed), book.sign, nodes_for(*fixed, size.half, size.cells)
-    lanes = jax.tree.map(lambda *pair: jnp.concatenate(pair, axis=-1), (own, steps), (own, control))
-    (tree, sight, sign, nodes), steps = stored(lanes)
-    american, levels = jnp.pad(book.american > 0, (0, len(unit))), nodes.spots[:, None]
-    values = _walk(
-        Operator.of(tree, nodes), stored(levels * nodes.factors), sight, sign, american, steps
-    )
-    around = slice(size.half - 1, size.half + 2)
+def _on_grid(book: Book, unit: Array, size: Size) -> tuple[Array, Array, Forward]:
+    """The `parabola` at spot of the contracts and of their controls, and the controls' forward."""
+    contracts = jax.vmap(Exercised.of)(book)
+    values = walk(contracts, mesh := HestonMesh(contracts, unit, size))
+    around, tree, nodes = slice(size.half - 1, size.half + 2), mesh.tree, mesh.nodes
     row = at_variance(values[around], nodes.variances, tree.variance)
     # This is 1, but the nodes do not move with today's variance, and its derivatives count.
     factor = jnp.exp(nodes.shear * (lax.stop_gradient(tree.variance) - tree.variance))
     terms = _moved(parabola(nodes.spots[around], row), factor)
-    return terms[:, : len(unit)], terms[:, len(unit) :], Moment(*(x[0] for x in control.after))
+    return terms[:, : len(unit)], terms[:, len(unit) :], mesh.control
+
+
+def _first_choice(book: Book) -> Array:
+    """The first date on which exercise puts a kink in the values; at the latest, expiry."""
+    times = dates(Exercised.of(book))
+    has_kinks = book.american * book.call > 0 if book.bermudan is None else True
+    return jnp.min(jnp.where(has_kinks & (times > 0), times, book.expiry), initial=jnp.inf).clip(
+        max=book.expiry
+    )
 
 
 def _hardness(book: Book) -> Array:
@@ -147,7 +74,7 @@ def _hardness(book: Book) -> Array:
     depth = book.sign * (book.spot / (book.strike + 1e-20) - 1) / spread  # in the money
     causes = [
         book.american * fade_out(-20 * depth) * smaller(steepness / 8.5, 2.0),
-        fade_out(-5 * depth - 1) * smaller(0.03 * expiry / (first_choice(book) + 1e-20), 2.0),
+        fade_out(-5 * depth - 1) * smaller(0.03 * expiry / (_first_choice(book) + 1e-20), 2.0),
         tree.vol_of_vol * tree.memory(expiry) / spread / 12,
         tree.wild_spread(expiry) / 0.9,
         tree.reversion * expiry / 50,
@@ -202,7 +129,9 @@ class HestonGrid(Method):
         return 1.0 if self.is_last else fade_out((_hardness(book) - 0.9) / 0.1)
 
     def sort_key(self, book: Book) -> tuple[Array, ...]:
-        return (jnp.sum(counts_of(book, USUAL_STEPS // 4)),)
+        times = dates(Exercised.of(book))
+        first = jnp.min(jnp.where(times > 0, times, jnp.inf), initial=jnp.inf) / book.expiry
+        return jnp.sum(times > 0), 100 * jnp.minimum(first, 1.0)
 
     def with_spot_greeks(self, book: Book) -> Array:
         life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
@@ -212,7 +141,8 @@ class HestonGrid(Method):
         (fine, control, end), (coarse, rough, _) = (
             _on_grid(book, unit, size) for size in self.sizes
         )
-        exact = european(book.tree, book.expiry, book.sign, end.shares * (1 - end.paid), end.cash)
+        cash = (book.strike * end.discount - end.escrow) / unit
+        exact = european(book.tree, book.expiry, book.sign, end.shares * (1 - end.paid), cash)
         exact *= jnp.stack([jnp.ones_like(unit), end.shares, end.shares**2])
         pays, allowed = taylor_terms(book.pays, book.spot), jax.vmap(Book.exercisable_now)(book)
         ends = (book.american > 0) & (pays[0] > 0)
