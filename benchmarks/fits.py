@@ -64,7 +64,7 @@ def lattice_error(model: jt.Model, quotes: pd.DataFrame) -> float:
 def held_out(chain: pd.DataFrame, **controls: object) -> float:
     """Every fifth strike of each expiry is left out of the fit."""
     rank = chain.groupby("expiry").strike.rank(method="dense")
-    found = jt.calibrate_chain(chain[rank % 5 != 3], **controls)
+    found = jt.calibrate_chain(chain[rank % 5 != 3], "local-vol", **controls)
     return inside(found.model, counted(chain[rank % 5 == 3], found.model.market.spot))
 
 
@@ -121,7 +121,7 @@ def main(folder: Path) -> None:
     for name, given in CHAINS.items():
         given = {n: folder / x if n == "dividends" else x for n, x in given.items()}
         chain, controls = load(folder, name)
-        fit = functools.partial(jt.calibrate_chain, **controls)
+        fit = functools.partial(jt.calibrate_chain, model="local-vol", **controls)
         quotes = counted(chain, (found := fit(chain)).model.market.spot)
         moved = later(chain, found.model)
         entries = {

@@ -5,7 +5,7 @@ import numpy as np
 import jaxtree as jt
 
 chain = jt.read_chain("examples/chain.csv")
-found = jt.calibrate_chain(chain, tolerance=1e-5)
+found = jt.calibrate_chain(chain, "local-vol", tolerance=1e-5)
 barrier = jt.Option("put", strike=100, expiry=0.5, barrier=jt.Barrier(lower=80))
 
 # What the barrier gains if a quote rises by 1 is how many of that option to sell.
@@ -21,6 +21,6 @@ moves = np.asarray(jt.price(listed, market, steeper) - jt.price(listed, market, 
 moved = chain.assign(
     **{name: chain[name] + moves * (chain.bid > 0) for name in ("bid", "ask", "price")}
 )
-refit = jt.calibrate_chain(moved, tolerance=1e-5, start=found.model).model
+refit = jt.calibrate_chain(moved, "local-vol", tolerance=1e-5, start=found.model).model
 change = jt.price(barrier, refit.market, refit.tree) - jt.price(barrier, market, tree)
 print(f"the barrier moves by {change:.4f}, and the hedge by {vega @ moves[vega.index]:.4f}")

@@ -87,7 +87,7 @@ def test_an_implausible_rate_stands_only_if_the_quotes_settle_it(cli, tmp_path):
 def test_local_vol_on_american_quotes_with_dividends(cli, listed, tmp_path):
     saved, flags = tmp_path / "fit.json", ("--curve", tmp_path / "curve.csv")
     assert "--dividend-yield implied" in cli("calibrate", *listed, *flags, "--model", "bs")[2]
-    flags += ("--dividend-yield", "implied", "-o", saved)
+    flags += ("--dividend-yield", "implied", "--model", "local-vol", "-o", saved)
     code, out, _ = cli("calibrate", *listed, *flags)
     model = jt.load_model(saved)
     assert code == 0 and "roughness" in out and "among quoted strikes" in out
@@ -216,7 +216,7 @@ def test_real_chains(shared, monkeypatch, name, least, held_out):
     chain, controls = fits.load(
         shared / "chains", next(n for n in fits.CHAINS if n.startswith(name))
     )
-    found = jt.calibrate_chain(chain, **controls)
+    found = jt.calibrate_chain(chain, "local-vol", **controls)
     model, quotes = found.model, fits.counted(chain, found.model.market.spot)
     assert fits.inside(model, quotes) >= least and "local vol reaches" not in str(found.notes)
     assert fits.held_out(chain, **controls) >= held_out
