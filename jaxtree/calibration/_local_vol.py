@@ -10,7 +10,7 @@ from jaxtree.calibration._sensitivity import SurfaceOptimum
 from jaxtree.calibration._small import bounds_of, fit_small, pricer_of
 from jaxtree.calibration._surface import Surface, forward_pass, quoted_strikes, roughness
 from jaxtree.calibration._vols import fit_vols
-from jaxtree.calibration._weights import vegas_of, weights_of
+from jaxtree.calibration._weights import vegas_of, vol_point, weights_of
 from jaxtree.verbs._pricing import refuse_bad
 
 _SURFACE_TOLERANCE = 1e-2
@@ -33,8 +33,7 @@ def fit_local_vol(request: Request) -> Fit:
         np.broadcast_to(vars(pricer.book)[name], pricer.shaped.shape).ravel()[scales > 0]
         for name in ("strike", "expiry", "spot")
     )
-    # In units of what a vol point costs a typical quote, so that it suits any weights.
-    unit = 0.01 * np.median((scales * vegas)[scales > 0])
+    unit = vol_point((scales * vegas)[scales > 0])
     penalty = roughness(tree, *quoted_strikes(tree, strike, expiry, np.median(spot)))
     penalty *= (controls.smoothness * unit * _STIFFNESS) ** 2
     surface = Surface(

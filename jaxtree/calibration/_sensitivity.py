@@ -119,7 +119,7 @@ class SurfaceOptimum(NamedTuple):
         weights = surface.scales**2 * loss.curvature
         # The fit's gradient has the forward pass's Jacobian, but its errors are the lattice's.
         quick = exact = surface.quick(vols)[1] * vols
-        if surface.forward and np.any(self.pricer.book.american):
+        if surface.forward:
             exact = self.pricer.jacobian(vols) * vols
         is_held = (vols <= surface.bounds[0]) | (vols >= surface.bounds[1])
         near = (
@@ -157,8 +157,8 @@ class SmileOptimum(NamedTuple):
     def by_quote(self, gradient: np.ndarray) -> np.ndarray:
         smiles, x = self.smiles, self.vector
         steps = 1e-7 * np.eye(len(x))  # too small to cross the edge of a penalty
-        here = smiles.cost(x)[1]
-        hessian = np.array([smiles.cost(x + step)[1] - here for step in steps]) / steps[0, 0]
+        changes = [smiles.cost(x + step)[1] - smiles.cost(x - step)[1] for step in steps]
+        hessian = np.array(changes) / (2 * steps[0, 0])
         solved = np.linalg.solve(hessian + hessian.T, 2 * gradient).reshape(-1, 5)
         loss, slopes = smiles.errors(x)
         pulls = np.sum(slopes * solved[smiles.expiry], axis=1) * loss.curvature

@@ -10,7 +10,7 @@ from jaxtree.calibration._request import Request
 from jaxtree.calibration._sensitivity import SmileOptimum
 from jaxtree.calibration._smiles import Smiles
 from jaxtree.calibration._vols import fit_vols
-from jaxtree.calibration._weights import weights_of
+from jaxtree.calibration._weights import vol_point, weights_of
 from jaxtree.contracts._market import flattened_to
 from jaxtree.trees._auto import Auto
 from jaxtree.verbs._greeks import greeks
@@ -45,7 +45,7 @@ def fit_svi(request: Request) -> Fit:
     )
     values, vegas = time_value(k, np.where(has_vol, vols.ravel(), 0.2) * np.sqrt(expiry))
     scales, vegas = scales * worth * has_vol, vegas * np.sqrt(expiry)
-    unit = 0.01 * np.median((scales * vegas)[has_vol])
+    unit = vol_point((scales * vegas)[has_vol])
     smiles = Smiles(tree._with(shift=0.0), number, k, values, scales, by_spread, unit, smoothness)
     smiles, x, steps, failure = smiles.fit(tolerance or _SMILE_TOLERANCE, most)
 

@@ -49,7 +49,7 @@ def surface_of(start: VolSurface, found: Found, count: int, **numbers: Array) ->
 
 
 def settings_of(smoothness: float, tolerance: float | None, most: int) -> Settings:
-    return Settings(smoothness, tolerance or _TOLERANCE, most)
+    return Settings(smoothness, tolerance or _TOLERANCE, 3 * most)  # a round may stop at a hinge
 
 
 def _says(request: Request) -> Array:

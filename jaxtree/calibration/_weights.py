@@ -58,3 +58,11 @@ def weights_of(request: Request) -> Array:
     xp = namespace(spread)
     least = xp.min(xp.where(spread > 0, spread, np.inf))
     return xp.where(spread >= 0, 4 / xp.maximum(spread, least) ** 2, np.nan)
+
+
+def vol_point(scaled_vegas: np.ndarray) -> float:
+    """The scaled error of a typical quote that is one vol point off, by which penalties are sized.
+
+    It is rounded, so that a small move in one quote does not move them all.
+    """
+    return 2 ** (np.round(8 * np.log2(0.01 * np.median(scaled_vegas))) / 8)

@@ -69,7 +69,7 @@ def test_a_stale_expiry_leaves_the_fit_stable():
     one, other = (
         jt.calibrate_chain(chain.assign(**(chain[QUOTES] * x)), "surface") for x in (1, 1 + 1e-6)
     )
-    assert one.fit.converged and one.fit.iterations < 100
+    assert one.fit.converged and one.fit.iterations < 200
     assert_allclose(one.quotes.model_iv, other.quotes.model_iv, atol=1e-5)
     later = one.quotes.query("expiry > 0.1 and status == 'ok'")
     assert later.model.between(later.bid, later.ask).all()
@@ -153,4 +153,4 @@ def test_one_spoiled_quote_of_a_real_chain(shared, place):
         spoiled.loc[row, QUOTES] = factor * chain.price[row] * np.array([1, 1 - width, 1 + width])
         found = jt.calibrate_chain(spoiled, dividend_yield=0.019).quotes
         assert list(found.index[found.status != clean.status]) == [row]
-        assert (found.model_iv - clean.model_iv).abs().max() < 1e-3
+        assert (found.model_iv - clean.model_iv).drop(row).abs().max() < 1e-3

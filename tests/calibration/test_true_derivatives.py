@@ -56,7 +56,8 @@ def assert_near(found, exact):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_surfaces_quote_vega(shared, name):
     chain, start, controls = Chain(name), jt.VolSurface(), {"tolerance": 1e-13}
-    exact = chain.by_refits(start, 1e-6, **controls).sum(axis=0)
+    step = 3e-7 if name == "spy" else 1e-6  # which there would take a quote past a hinge
+    exact = chain.by_refits(start, step, **controls).sum(axis=0)
     assert_near(chain.by_quote_vega(chain.fit(start, 0, **controls)), exact)
 
 

@@ -31,7 +31,7 @@ from jaxtree.trees._trinomial import matching_odds, return_moments
 _LEAST_DEVIATIONS = 4.2  # of the band, for the contract that just fits its size of lattice
 # Of a local-vol cell, against one that suits all the vol so far. Only a cell as wide as the
 # segment's own vol gives a step the right skew, but narrower ones would not span a low wing.
-_WIDTHS = (0.65, 1.6)
+_WIDTHS = (0.8, 1.6)
 _LOCAL_REACH = 1.35  # times the usual nodes, so that such narrow cells still span the band
 _FAR = 2.0**14  # in cells: where an anchor that does not apply is put
 _MOST_DRIFT = 12.0  # in deviations; beyond it nodes that stand still could not keep up
