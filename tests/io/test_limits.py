@@ -137,7 +137,7 @@ def test_a_signal_ends_a_command_that_is_deep_in_xla(number, tmp_path):
         stderr=subprocess.PIPE,
     )
     try:
-        while process.poll() is None and not list(tmp_path.glob(".out.csv*")):
+        while process.poll() is None and not list(scratch.iterdir()):
             time.sleep(0.05)
         time.sleep(3)
         process.send_signal(number)

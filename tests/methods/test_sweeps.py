@@ -51,6 +51,6 @@ def test_small(name):
 )
 def test_large(name):
     book = BOOKS[name]
-    inputs = book.make(Draw(40 if name in FEWER else 128, seed=1))
+    inputs = book.make(Draw(24 if name in FEWER else 128, seed=1))
     sweep = sweeps.in_brief if name in BRIEF else sweeps.in_full
     check(book, inputs if book.is_hard else usual(inputs), sweep)

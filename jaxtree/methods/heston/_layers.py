@@ -42,7 +42,7 @@ def _variances(book: Book) -> Array:
 
 class HestonLayers(DatedModel):
     features = frozenset({STOCHASTIC_VOL})
-    layers, haste, bulk = _LAYERS, 256, 2 * _LAYERS
+    layers, haste, bulk = _LAYERS, 256, 3 * _LAYERS
     failure = "Heston's variance is too wild, or reverts too fast, for this contract's lattice"
 
     def prepared(self, book: Book, stretch: Stretch) -> tuple[Array, Any]:
