@@ -21,6 +21,7 @@ from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve
 from jaxtree.contracts._option import AssetOrNothing, Barrier, Bermudan, CashOrNothing, Option
 from jaxtree.contracts._product import Product
 from jaxtree.contracts._rules import ByDate
+from jaxtree.contracts._several import Basket, BestOf, WorstOf
 from jaxtree.core import _pickles
 from jaxtree.core._labels import Labels
 from jaxtree.core._notes import JaxtreeWarning
@@ -43,6 +44,7 @@ from jaxtree.trees._binomial import (
     Trigeorgis,
 )
 from jaxtree.trees._brogi import Brogi
+from jaxtree.trees._correlated import Correlated
 from jaxtree.trees._heston import Heston
 from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.trees._jumps import Kou, Merton
@@ -115,7 +117,9 @@ __all__ = [
     "Auto",
     "Autocallable",
     "Barrier",
+    "Basket",
     "Bermudan",
+    "BestOf",
     "Binomial",
     "BinomialTree",
     "Brogi",
@@ -125,6 +129,7 @@ __all__ = [
     "Clock",
     "Compound",
     "Convertible",
+    "Correlated",
     "Curve",
     "Dividends",
     "EmployeeOption",
@@ -163,6 +168,7 @@ __all__ = [
     "Trinomial",
     "VolCurve",
     "VolSurface",
+    "WorstOf",
     "binomial_sum",
     "black_scholes",
     "bond_floor",

@@ -15,13 +15,14 @@ from jaxtree.calibration._small import fit_small
 from jaxtree.calibration._svi import fit_svi
 from jaxtree.calibration._vol_surface import fit_vol_surface, trace_vol_surface
 from jaxtree.calibration._weights import WAYS
-from jaxtree.contracts._market import Market, namespace
-from jaxtree.contracts._option import Option
+from jaxtree.contracts._market import Markets, namespace
+from jaxtree.contracts._option import Contract
 from jaxtree.core._alignment import require_aligned
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Numbers, as_numbers, known
 from jaxtree.runtime._devices import is_traced
 from jaxtree.runtime._plan import take_apart
+from jaxtree.trees._correlated import Correlated
 from jaxtree.verbs._pricing import book_of
 
 # By a tree's `fitted_by`: its fitter for concrete numbers, and for traced ones.
@@ -48,6 +49,10 @@ def _checked(request: Request) -> Request:
         raise ValueError(
             f"weights is {controls.weights!r}: use 'plain', 'vol', 'vega', 'spread' or an array"
         )
+    if controls.weights in ("vol", "vega") and isinstance(request.tree, Correlated):
+        raise ValueError(
+            "a quote on several shares has no one vol: use 'plain' or 'spread' weights"
+        )
     if controls.weights == "vol" and any(name.startswith("market.") for name in controls.names):
         raise ValueError("a quote's vol depends on the market: to fit that, use weights='vega'")
     return request._replace(quotes=quotes)
@@ -57,8 +62,8 @@ def _checked(request: Request) -> Request:
 def calibrate(
     tree: Fitted,
     quotes: Numbers,
-    option: Option,
-    market: Market,
+    option: Contract,
+    market: Markets,
     *,
     fit: Sequence[str] | str | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -76,7 +81,8 @@ def calibrate(
 
     Args:
         fit: The names of the numbers to fit. The default is `vol`, with `alpha` on Brogi's tree,
-            the `vols` of a `VolCurve` or a `LocalVol`, and all of `Heston`'s. An `SVI` has each
+            the `vols` of a `VolCurve` or a `LocalVol`, all of `Heston`'s, and a `Correlated`'s
+            `correlation`. An `SVI` has each
             expiry's five fitted, free of arbitrage. A `VolSurface` is made anew from the quotes.
             The market's are `"market.spot"`, `"market.rate"`, `"market.dividend_yield"` and
             `"market.dividends"`; `Fit.market` then holds them. A clock's are `"moves"` and

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Curve, Market, namespace
 from jaxtree.core._pytree import Array, Leaf
@@ -31,7 +32,9 @@ _MARKETS = {  # by their paths in a book
 _BOUNDS = dict.fromkeys(("market.spot", "market.dividends"), (0.0, np.inf))
 
 
-def _name_of(leaf: Leaf) -> str | None:
+def _name_of(leaf: Leaf, book: Book) -> str | None:
+    if has.SEVERAL_SHARES in book.features:
+        return "correlation" if leaf.path == ("tree", "correlation") else None
     if "clock" in leaf.path and leaf.name not in ("moves", "closed"):
         return None
     return leaf.name if leaf.path[0] == "tree" else _MARKETS.get(leaf.path)
@@ -50,10 +53,13 @@ class Pricer:
         self.book, self.market, self.plan = book, market, price_plan(book)
         self.shaped, self.leaves = take_apart(book)
         about = self.shaped.about
-        own = {place: name for place, leaf in enumerate(about) if (name := _name_of(leaf))}
+        own = {place: name for place, leaf in enumerate(about) if (name := _name_of(leaf, book))}
         own = dict(sorted(own.items(), key=lambda item: about[item[0]].path[0] != "tree"))
         if unknown := [name for name in names if name not in own.values()]:
-            kind, listed = type(book.tree).__name__, ", ".join(own.values())
+            kind, listed = (
+                type(book.tree).__name__.replace("Shares", "Correlated"),
+                ", ".join(own.values()),
+            )
             raise ValueError(f"{kind} has no {unknown[0]} to fit: choose from {listed}")
         self.places = tuple(place for place, name in own.items() if name in names)
         self.names = [own[place] for place in self.places]
@@ -61,7 +67,7 @@ class Pricer:
             about[place].bounds or _BOUNDS.get(own[place], (-np.inf, np.inf))
             for place in self.places
         ]
-        paid = {"market.dividends": market.dividends.amounts} if market and market.dividends else {}
+        paid = {"market.dividends": market.dividends.amounts} if book.dividends and market else {}
         paid |= {"moves": clock.moves} if clock else {}
         starts: list[Array] = [paid.get(own[place], self.leaves[place]) for place in self.places]
         self.shapes = [np.shape(x) for x in starts]

@@ -16,7 +16,7 @@ from jaxtree.verbs._timing import random_book
 
 PIECE = 65_536  # a GPU's largest tile. A larger book goes through `jit(grad)` in pieces of it
 BOOKS = ("Listed, with dividends", "CRR 512", "Plain American")
-_QUOTES = 2000
+_QUOTES, _NOTE, _NOTES = 2000, "Note on the worse of two", 256
 _TRACING = threading.Lock()
 
 
@@ -31,10 +31,18 @@ class Workload(NamedTuple):
         return _VERBS[self.verb](self.book, count)
 
 
-def _inputs(book: str, count: int) -> tuple[jt.Option, jt.Market, Any]:
+def _inputs(book: str, count: int) -> tuple[Any, Any, Any]:
     """Every size is the same random contracts, cut short or repeated."""
     inputs = jax.tree.map(lambda x: np.resize(x, count), random_book(PIECE))
     option, market, vols = inputs
+    if book == _NOTE:
+        note = jt.Autocallable(100, 2, np.arange(1, 9) / 4, 100, 2, 70, 60)
+        markets = [market, jt.Market(100.0, market.rate)]
+        return (
+            jt.WorstOf(note, [100, 100]),
+            markets,
+            jt.Correlated([jt.Auto(vols), jt.Auto(0.3)], 0.5),
+        )
     if book == "Listed, with dividends":
         paid = jt.Dividends(np.arange(8) / 4 + 0.05, np.full(8, 0.75))
         option = jt.Option(option.kind, option.strike, np.minimum(option.expiry, 2), "american")
@@ -98,4 +106,6 @@ def in_rounds(sizes: Sequence[int], precisions: Sequence[str]) -> list[list[Work
         for verb in ("price", "Greeks", "jit(grad)")
     ]
     rounds[1] += [Workload("fit", "Surface", _QUOTES, "float64")] * ("float64" in precisions)
+    for size in sizes[:1]:
+        rounds[2] += [Workload("price", _NOTE, min(size, _NOTES), each) for each in precisions]
     return rounds

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Curve, VolCurve
 from jaxtree.contracts._option import CashOrNothing, Payoff
@@ -75,7 +76,8 @@ def contract_checks(book: Book) -> Iterator[Check]:
     rule = "use 'european' or 'american'"
     yield Check(jnp.isfinite(book.american), "exercise", book.american, rule)
     for field in ("spot", "strike", "expiry"):
-        yield not_negative(field, getattr(book, field))
+        is_signed = field == "strike" and has.SEVERAL_SHARES in book.features  # as a spread's is
+        yield (finite if is_signed else not_negative)(field, getattr(book, field))
     for field in ("rate", "dividend_yield"):
         if isinstance(rate := getattr(book, field), Curve):
             yield knots(f"{field} curve times", rate.times)

@@ -33,6 +33,7 @@ VOL_CURVE = Feature("a curve of vols")
 LOCAL_VOL = Feature("local vol")
 EVENTS = Feature("a clock with events")
 TRADING_TIME = Feature("a clock of trading days")
+SEVERAL_SHARES = Feature("several shares")
 
 CURVES = frozenset({RATE_CURVE, VOL_CURVE})
 BARRIERS = frozenset({BARRIER, BARRIER_DATES})

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -218,6 +219,9 @@ class Market(Batch):
             raise ValueError(f"dividends is {self.dividends!r}: use jt.Dividends(times, amounts)")
         if self.futures and self.dividends is not None:
             raise ValueError("a futures price pays no dividends: leave them out")
+
+
+Markets: TypeAlias = Market | Sequence[Market]  # one for each share
 
 
 def accrued(rate: Array | Curve, time: Array) -> Array:

@@ -108,13 +108,13 @@ class Product(Contract):
         """What must hold of one contract's terms."""
         return ()
 
-    def _as_option(self) -> Option:
+    def _as_option(self, shares: int = 0) -> Option:
         used = [
             name
             for name in ("on_date", "at_any_time", "flow", "levels", "grid")
             if getattr(type(self), name) is not getattr(Product, name)
         ]
-        return Option("call", 0.0, self.expiry, payoff=Rules.of(self, used))
+        return Option("call", 0.0, self.expiry, payoff=Rules.of(self, used, shares))
 
 
 def _as_field(name: str, given: Any, hint: Any) -> Any:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, positive
@@ -71,12 +73,13 @@ class Rules(Payoff):
     shape: tuple[int, ...] = static(default=())  # of the user's values
     levels_move: tuple[bool, ...] = static(default=())  # for each level of spot in `at_any_time`
     digest: bytes = static(default=b"")
+    shares: int = static(default=0)  # if its rules see a vector of spots
 
     def __post_init__(self) -> None:
         """The product has checked its numbers."""
 
     @classmethod
-    def of(cls, product: Any, used: Sequence[str]) -> Self:
+    def of(cls, product: Any, used: Sequence[str], shares: int = 0) -> Self:
         name, dates = type(product).__name__, as_numbers(product.dates, "dates", 1, np.inf)
         if (count := np.shape(dates)[-1]) > MOST_DATES:
             raise ValueError(f"{name} has {count:,} dates, past the limit of {MOST_DATES:,}")
@@ -93,7 +96,19 @@ class Rules(Payoff):
             elif field.name == "dates":
                 changes["dates"] = _padded(dates, np.inf)
         dates, state = from_today(_padded(dates, np.inf)), as_numbers(product.state, "state")
-        return cls(product._with(**changes), dates, state, used=tuple(used))._tried()
+        rules = cls(product._with(**changes), dates, state, used=tuple(used))
+        found = rules._with(shares=shares)._tried()
+        if shares and found.shape != rules._shape_on_one_share(found.shape):
+            raise ValueError(
+                f"{name}.at_expiry gives a value for each share: wrap it, as in jt.WorstOf"
+            )
+        return found
+
+    def _shape_on_one_share(self, otherwise: tuple[int, ...]) -> tuple[int, ...]:
+        try:
+            return self._with(used=())._tried().shape
+        except ValueError:  # as it should, if it tells the shares apart
+            return otherwise
 
     @property
     def _features(self) -> set[Feature]:
@@ -165,6 +180,28 @@ class Rules(Payoff):
             return between_states(self.grid(), values, self.state)
         return jnp.sum(jnp.where(self.is_todays, values, 0.0))
 
+    def all_dates(self, index: Array) -> Array:
+        """With the times at which a rule between dates starts or stops."""
+        zero = jnp.zeros((), self.dates.dtype)
+        examples = zero, zero + jnp.zeros(self.shares or ()), zero + jnp.zeros(self.states)
+        used = (getattr(self, x) for x in ("at_any_time", "flow") if x in self.used)
+        times = (Reading(functools.partial(x, index), *examples).times(zero) for x in used)
+        return jnp.concatenate([self.dates, *times])
+
+    def now(self, time: Array, spot: Array, held: Array) -> Array:
+        """The price, from the values held once today's dates have gone by."""
+        held = self.at_any_time(jnp.sum(self.dates <= 0, dtype=jnp.int32), time, spot, held)
+
+        def met(held: Array, number: Array) -> tuple[Array, None]:
+            before = self.on_date(number, self.given(number) - self.elapsed, spot, held)
+            return jnp.where(self.dates[number] == 0, before, held), None
+
+        if "on_date" in self.used:
+            held = lax.scan(met, held, jnp.arange(len(self.dates), dtype=jnp.int32), reverse=True)[
+                0
+            ]
+        return self.todays(held)
+
     def _tried(self) -> Self:
         """With what tracing its rules shows. Compiled code is found again by the `digest`."""
         name, dtype = type(self.product).__name__, jnp.result_type(float)
@@ -173,6 +210,7 @@ class Rules(Payoff):
             np.shape(x)[np.ndim(x) - y.axes :] for x, y in zip(leaves, described(self), strict=True)
         )
         numbers, one = [jax.ShapeDtypeStruct(x, dtype) for x in shapes], np.ones((), dtype)
+        spot = np.ones(self.shares or (), dtype)
         found: dict[str, Any] = {"shape": (), "levels_move": ()}
 
         def every_rule(numbers: list[Array], index: Array, time: Array, spot: Array) -> Any:
@@ -205,7 +243,7 @@ class Rules(Payoff):
             return results
 
         def trace() -> Any:  # anew, as JAX remembers a trace by the function's identity
-            return jax.make_jaxpr(lambda *x: every_rule(*x))(numbers, np.int32(0), one, one)
+            return jax.make_jaxpr(lambda *x: every_rule(*x))(numbers, np.int32(0), one, spot)
 
         traced = trace()
         if any(isinstance(constant, jax.core.Tracer) for constant in traced.consts):
@@ -239,7 +277,8 @@ class Rules(Payoff):
             is_state = (self.state == jnp.round(self.state)) & (self.state >= 0)
             rule = f"it must be a whole number, from 0 to {self.states - 1}"
             yield Check(is_state & (self.state < self.states), "state", self.state, rule)
-        spots, name = book.spot * _TRIED.astype(dates.dtype), type(self.product).__name__
+        spots = book.tree.spots_seen(book.spot * _TRIED.astype(dates.dtype))
+        name = type(self.product).__name__
         held = jax.vmap(self.at_expiry)(spots)
         results = {"at_expiry": held}
         for method in sorted(set(self.used) - {"levels", "grid"}):
@@ -249,7 +288,8 @@ class Rules(Payoff):
             )
         for method, values in results.items():
             rule = f"{name}.{method} gives a NaN or an infinity there"
-            yield every(jnp.isfinite(values).all(axis=1), "a spot that it may reach", spots, rule)
+            ok, first = jnp.isfinite(values).all(axis=1), spots.reshape(len(spots), -1)[:, 0]
+            yield every(ok, "a spot that it may reach", first, rule)
 
     def _aged(self, book: Book, time: Array) -> Self:
         dates = jnp.where(self.dates > 0, self.dates - time, self.dates)

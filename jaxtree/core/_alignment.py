@@ -33,12 +33,16 @@ def axes_of(value: Any, field: str, own: int = 0) -> list[Axis]:
 
 
 def _batch_axes(node: Any) -> Iterator[Axis]:
+    if isinstance(node, list | tuple):  # of markets, or of trees
+        yield from (axis for part in node for axis in _batch_axes(part))
+    if not hasattr(node, "_with"):
+        return
     own = [axis for axis in vars(node).get(KEY, ()) if axis.place == 0]
     for axis in own[1:]:
         _compare(own[0], axis)
     yield from (axis for axis in vars(node).get(KEY, ()) if axis.place < 0)
     for part in vars(node).values():
-        if hasattr(part, "_with"):
+        if isinstance(part, tuple) or hasattr(part, "_with"):
             yield from _batch_axes(part)
 
 
@@ -60,7 +64,7 @@ def _compare(one: Axis, other: Axis) -> None:
 
 def require_aligned(*nodes: Any, others: Mapping[str, Any] | None = None) -> None:
     """Of some pytree nodes, and `others` by name."""
-    found = [axis for node in nodes if hasattr(node, "_with") for axis in _batch_axes(node)]
+    found = [axis for node in nodes for axis in _batch_axes(node)]
     found += [axis for name, value in (others or {}).items() for axis in axes_of(value, name)]
     for number, axis in enumerate(found):
         for earlier in found[:number]:

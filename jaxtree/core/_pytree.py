@@ -178,6 +178,9 @@ def described(node: Frozen, within: tuple[str, ...] = ()) -> list[Leaf]:
         if isinstance(value, Frozen):
             found += described(value, path)
             continue
+        if "part" in about and isinstance(value, tuple):
+            found += [leaf for each in value for leaf in described(each, path)]
+            continue
         axes, shown = about.get("axes", 0), about.get("shown") or field.name
         for keys, leaf in jax.tree.leaves_with_path(value):
             own = np.ndim(leaf) if axes == WHOLE else axes

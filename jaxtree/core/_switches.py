@@ -22,6 +22,8 @@ from jaxtree.core._pytree import Array
 
 TIME, SPOT, HELD = 1, 2, 4  # what a number depends on, as bits
 _TANGLED = 8  # and this, if it may turn back as spot rises, and so pass a level twice
+_FOLDED = 16  # or this, if it surely does
+_FOLDS = {"abs", "square", "integer_pow", "sin", "cos"}
 _ONE_WAY = {"add", "sub", "mul", "div", "neg", "exp", "expm1", "log", "log1p", "sqrt", "copy"}
 _ONE_WAY |= {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "slice"}
 _ROUNDINGS = {"floor": 0.0, "ceil": 0.0, "round": 0.5}  # with where they step
@@ -107,6 +109,11 @@ class Reading:
         return self._survey.hides_jumps
 
     @property
+    def hides_levels(self) -> bool:
+        """The same, taking any max or min of several spots to be harmless."""
+        return self._survey.hides_levels
+
+    @property
     def may_jump_twice(self) -> bool:
         return self.hides_jumps or sum(x.gap.size for x in self._survey.switches if x.jumps) > 1
 
@@ -160,7 +167,7 @@ class _Run:
         self.hook, self.switches = hook, list[Switch]()
         self.waits = list[Array]()  # the gaps of comparisons that depend on time alone
         self.steps = list[Array]()  # those of roundings
-        self.hides_jumps = self.rounds_spot = False
+        self.hides_jumps = self.hides_levels = self.rounds_spot = False
 
     def through(self, closed: Any, inputs: Sequence[tuple[Array, int]]) -> list[tuple[Array, int]]:
         program = closed.jaxpr
@@ -193,7 +200,10 @@ class _Run:
             holds = bool(inputs[0][1] & HELD) - bool(inputs[-1][1] & HELD)
             found[0] = self._switched(line, values, found[0], reads, holds)
         turns = moving > (name in _ONE_WAY) and name != "concatenate"
-        return [(value, reads | _TANGLED * turns) for value in found]
+        return [
+            (value, reads | _TANGLED * turns | _FOLDED * (turns and name in _FOLDS))
+            for value in found
+        ]
 
     def _look_for_steps(self, line: Any, values: list[Array], reads: int, is_closed: bool) -> None:
         name, kinds = line.primitive.name, (line.invars[0].aval.dtype, line.outvars[0].aval.dtype)
@@ -202,8 +212,10 @@ class _Run:
         if is_real and (is_cut or name in _ROUNDINGS or name == "rem"):
             place = values[0] / values[1] if name == "rem" else values[0] + _ROUNDINGS.get(name, 0)
             self.steps.append(place - lax.stop_gradient(jnp.round(place)))
+            self.hides_levels = True
             self.hides_jumps, self.rounds_spot = True, self.rounds_spot or not reads & HELD
         is_level = name in (*_COMPARISONS, "sign") and not reads & HELD
+        self.hides_levels |= bool(reads & SPOT) and (is_closed or (is_level and reads >= _FOLDED))
         self.hides_jumps |= bool(reads & SPOT) and (
             is_closed or (is_level and bool(reads & _TANGLED))
         )

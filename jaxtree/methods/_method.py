@@ -53,6 +53,15 @@ class Method:
         return False
 
     @property
+    def is_vast(self) -> bool:
+        """Whether even a CPU must count how many contracts and tangents it holds at once."""
+        return False
+
+    def for_book(self, book: Book) -> Method | None:
+        """Sized for a book of this structure; None if that shows it to be of no use."""
+        return self
+
+    @property
     def is_shortcut(self) -> bool:
         """Whether the next method would give the same numbers, only more slowly."""
         return False

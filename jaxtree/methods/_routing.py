@@ -46,6 +46,7 @@ from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
+from jaxtree.trees._correlated import Shares
 from jaxtree.trees._heston import Heston
 from jaxtree.trees._jumps import JumpDiffusion
 from jaxtree.trees._smile_vol import SmileVol
@@ -131,6 +132,10 @@ def _for_jumps(tree: JumpDiffusion) -> Iterator[Method]:
 def _candidates(tree: Tree) -> Iterator[Method]:
     if isinstance(tree, NamedTree):
         return _for_named_trees(tree)
+    if isinstance(tree, Shares):
+        from jaxtree.methods.several._lattice import lattices_for
+
+        return lattices_for(tree)
     if isinstance(tree, JumpDiffusion):
         return _for_jumps(tree)
     return _for_heston(tree) if isinstance(tree, Heston) else _for_diffusions(tree)  # type: ignore[arg-type]
@@ -166,7 +171,7 @@ def refuse_unsupported(book: Book) -> None:
 def methods(book: Book) -> tuple[Method, ...]:
     """The methods that a book of this structure may need, in order of preference."""
     features, listed = book.features, []
-    for method in _candidates(book.tree):
+    for method in filter(None, (x.for_book(book) for x in _candidates(book.tree))):
         supported = method.supported(book.tree)
         # Only one contract's rules are compiled: the simplest that serve the whole book.
         wanted = features if isinstance(method, DatedLattice) else features - has.OPTIONAL
@@ -205,7 +210,7 @@ class Choice(NamedTuple):
         method, bound = self.method, Bound(kernel, (self, *arguments))
         footprint = method.footprint * (1 + tangents)
         traits = method.is_sorted, method.reversible, method.is_rare, method.is_shortcut
-        return Route(bound, method.tile, footprint, *traits, method.is_brief)
+        return Route(bound, method.tile, footprint, *traits, method.is_brief, method.is_vast)
 
 
 def choices(book: Book) -> list[Choice]:

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._loops import Looping, on_accelerator, traced_as
-from jaxtree.runtime._plan import Bound, Kernel, Layout, Plan
+from jaxtree.runtime._plan import ROOM, Bound, Kernel, Layout, Plan
 
 # Beyond it, reverse mode runs faster where a route allows it. It takes twice as long to compile.
 _MOST_TANGENTS = 40
@@ -35,6 +35,17 @@ def along(function: Callable[..., Any], points: Sequence[Array]) -> tuple[Any, A
         return jax.jvp(function, list(points), tangents)
 
     return jax.vmap(push, out_axes=(None, 0))(np.eye(len(points)))
+
+
+def in_turns(push: Callable[[Array], Any], directions: Array, footprint: int) -> tuple[Any, Any]:
+    """A value, and its slope in each direction: from `push`, for as many at once as have room."""
+    turns = -(-len(directions) // max(ROOM // max(footprint, 1) - 1, 1))
+    if turns == 1:
+        return jax.vmap(push, out_axes=(None, 0))(directions)
+    padded = np.resize(directions, (turns, -(-len(directions) // turns), directions.shape[1]))
+    values, slopes = jax.lax.map(jax.vmap(push, out_axes=(None, 0)), padded)
+    slopes = slopes.reshape(-1, *slopes.shape[2:])[: len(directions)]
+    return jax.tree.map(lambda x: x[0], values), slopes
 
 
 def moving(tangents: Sequence[Any]) -> list[int]:
@@ -112,7 +123,9 @@ def taylor_terms(function: Callable[[Array], Array], spot: Array) -> Array:
     return jnp.stack([value, delta, gamma])
 
 
-def _with_partials(kernel: Kernel, places: tuple[int, ...], reverse: bool, batch: Any) -> Array:
+def _with_partials(
+    kernel: Kernel, places: tuple[int, ...], reverse: bool, footprint: int, batch: Any
+) -> Array:
     """The kernel's outputs, then for each output its derivative in every number of some leaves."""
     leaves, structure = jax.tree.flatten(batch)
     chosen = Layout(None, tuple(leaves[place].shape[1:] for place in places))
@@ -126,10 +139,12 @@ def _with_partials(kernel: Kernel, places: tuple[int, ...], reverse: bool, batch
             value, pull = jax.vjp(function, point)
             (partials,) = pull(jnp.ones_like(value))
     else:
-        value, partials = jax.vmap(
+        value, partials = in_turns(
             lambda row: jax.jvp(function, (point,), (jnp.broadcast_to(row, point.shape),)),
-            out_axes=(None, 2),
-        )(np.eye(chosen.columns, dtype=point.dtype))
+            np.eye(chosen.columns, dtype=point.dtype),
+            footprint,
+        )
+        partials = jnp.moveaxis(partials, 0, 2)
     return jnp.concatenate([value, partials.reshape(len(value), -1)], axis=1)
 
 
@@ -141,7 +156,9 @@ def with_partials(plan: Plan, places: tuple[int, ...], numbers: int) -> Plan:
         reverse = route.reversible and plan.outputs == 1 and numbers > _MOST_TANGENTS
         routes.append(
             route._replace(
-                kernel=Bound(_with_partials, (route.kernel, places, reverse)),
+                kernel=Bound(
+                    _with_partials, (route.kernel, places, reverse, route.footprint * route.is_vast)
+                ),
                 footprint=route.footprint * (64 if reverse else 1 + numbers),
             )
         )

@@ -25,6 +25,7 @@ from jaxtree.runtime._devices import Placement, cores, is_double
 from jaxtree.runtime._loops import stored
 from jaxtree.runtime._plan import (
     NOTES,
+    ROOM,
     Bound,
     Kernel,
     Layout,
@@ -109,7 +110,8 @@ def _run_routes(
     """Rows, and what a route gives for them, piece by piece."""
     shards, where, double = len(placement.devices), _apart(placement, os.getpid()), is_double()
     workers = cores() if whole > 1 and shards == 1 and not placement.accelerator else 1
-    pieces = []
+    vast = (ROOM // route.footprint for route, rows in routes if route.is_vast and len(rows))
+    workers, pieces = max(min([workers, *vast]), 1), []
     for route, rows in routes:
         tile = where.tile(route, -(-len(rows) // shards), whole)
         compiled = program(route.kernel, layout, tile, where, double)

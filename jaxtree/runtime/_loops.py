@@ -97,6 +97,11 @@ def if_any(needed: Array, change: Callable[[], Any], otherwise: Any) -> Any:
     return lax.cond(lax.pmax(needed.astype(jnp.int32), _TILE_AXIS) > 0, change, lambda: otherwise)
 
 
+def most_in_tile(number: Array) -> Array:
+    """Within `over_tile`: the largest of any row's."""
+    return lax.pmax(lax.stop_gradient(number), _TILE_AXIS)
+
+
 def over_tile(function: Callable[..., Any], in_axes: Any = 0) -> Callable[..., Any]:
     """`jax.vmap` over a tile's rows."""
     return jax.vmap(function, in_axes, axis_name=_TILE_AXIS)

@@ -19,6 +19,7 @@ from jaxtree.core._pytree import Array, Leaf, described
 Kernel: TypeAlias = Any  # a hashable function from a batch of leaves [tile, ...] to [tile, outputs]
 
 NOTES = 2  # the number of the first check that failed, counted from 1, and the value at fault
+ROOM = 2**27  # numbers
 _ROUTER_TILE = 128
 
 
@@ -43,6 +44,7 @@ class Route(NamedTuple):
     rare: bool = False  # whether few rows of a usual batch take it
     shortcut: bool = False  # whether the next route would give its rows the same, only more slowly
     is_brief: bool = False  # whether it compiles in a moment, as Black-Scholes does
+    is_vast: bool = False  # whether only so many rows and tangents as fit in `ROOM` run at once
 
 
 class DeviceChoice(NamedTuple):

@@ -187,6 +187,15 @@ class Tree(Frozen, metaclass=_ShowsFields):
         """The time up to which a dividend counts, even for an option that expires before it."""
         return 0.0
 
+    def book_of(self, option: Any, market: Any) -> Book:
+        if isinstance(market, list | tuple):
+            raise TypeError("market must be a jt.Market; several need a jt.Correlated as the tree")
+        return self.for_book(Book.of(option, market, self.for_engine()))
+
+    def spots_seen(self, spots: Array) -> Array:
+        """What a product's rules see, if the book's spot has these values."""
+        return spots
+
     def for_book(self, book: Book) -> Book:
         """A book on this tree, as the engine is to see it."""
         return book
@@ -248,15 +257,15 @@ def require_clock(clock: Any) -> None:
         raise ValueError(f"clock is {clock!r}: use jt.Clock(events, moves), or jt.Clock.trading")
 
 
-def whole_steps(steps: Any, least: int = 1, most: int = MAX_STEPS) -> int:
+def whole_steps(steps: Any, least: int = 1, most: int = MAX_STEPS, name: str = "steps") -> int:
     try:
         count = operator.index(steps)
     except TypeError:
         raise ValueError(
-            f"steps is {steps!r}: it must be one whole number, fixed at compile time"
+            f"{name} is {steps!r}: it must be one whole number, fixed at compile time"
         ) from None
     if isinstance(steps, bool) or not least <= count <= most:
-        raise ValueError(f"steps is {steps}: it must be from {least} to {most:,}")
+        raise ValueError(f"{name} is {steps}: it must be from {least} to {most:,}")
     return count
 
 

@@ -181,9 +181,12 @@ class Smile(ModelTree, _Dated):
     def looks_ahead_to(self) -> float:
         return float(self.times[-1])
 
+    def on_local_vol(self, book: Book) -> Book:
+        return on_padded_curves(book, SHAPE)._with(tree=self.as_local_vol())
+
     def for_book(self, book: Book) -> Book:
         if book.features - _SUPPORTED:  # it has no one vol
-            return on_padded_curves(book, SHAPE)._with(tree=self.as_local_vol())
+            return self.on_local_vol(book)
         vols = self._vol_at(book.strike, book.expiry, book)
         clock = self.clock and self.clock._for_engine()
         return on_padded_curves(book)._with(tree=Auto(vols, fallback=self.fallback, clock=clock))

@@ -14,6 +14,10 @@ def frame_of(columns: Mapping[str, Any]) -> Any:
 
     shape = np.shape(next(iter(columns.values())))
     index = pd.MultiIndex.from_product([range(size) for size in shape]) if len(shape) > 1 else None
-    return pd.DataFrame(
-        {name: np.asarray(x).ravel() for name, x in columns.items() if x is not None}, index
-    )
+    found = {
+        "_".join([name, *(str(share + 1) for share in shares)]): np.asarray(x)[..., *shares].ravel()
+        for name, x in columns.items()
+        if x is not None
+        for shares in np.ndindex(np.shape(x)[len(shape) :])
+    }
+    return pd.DataFrame(found, index)

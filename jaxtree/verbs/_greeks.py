@@ -13,7 +13,7 @@ from jax import lax
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._clock import DAY
-from jaxtree.contracts._market import Market, shifted, short_rate
+from jaxtree.contracts._market import Markets, shifted, short_rate
 from jaxtree.contracts._option import Contract
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array
@@ -26,10 +26,12 @@ from jaxtree.runtime._plan import NOTES, Bound, Kernel, Plan
 from jaxtree.trees._auto import Auto, Diffusion, SlidingVol
 from jaxtree.trees._base import EvenTree, ModelTree, Tree
 from jaxtree.trees._brogi import Brogi
+from jaxtree.trees._correlated import Shares
 from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.trees._smile_vol import SmileVol
 from jaxtree.verbs._frames import frame_of
 from jaxtree.verbs._pricing import results, unchecked_book
+from jaxtree.verbs._share_greeks import plan_on_shares, share_greeks
 
 USUAL = ("price", "delta", "gamma", "theta", "vega", "rho")
 EXTRAS = ("dividend_rho", "vanna", "volga", "charm")
@@ -261,6 +263,8 @@ def chosen_extras(extras: Sequence[str] | str) -> tuple[str, ...]:
 
 
 def greeks_plan(book: Book, extras: tuple[str, ...]) -> Plan:
+    if isinstance(book.tree, Shares):
+        return plan_on_shares(book, USUAL + extras)
     if "charm" in extras and isinstance(book.tree, SlidingVol):
         raise ValueError("charm needs a stickiness of 1: leave it out of the extra Greeks")
     terms = len(USUAL + extras), _greeks, extras
@@ -281,7 +285,7 @@ def greeks_plan(book: Book, extras: tuple[str, ...]) -> Plan:
 @usual_promotion
 def greeks(
     option: Contract,
-    market: Market,
+    market: Markets,
     tree: Tree,
     *,
     extras: Sequence[str] | str = (),
@@ -303,5 +307,7 @@ def greeks(
     -0.411
     """
     book, chosen = unchecked_book(option, market, tree), chosen_extras(extras)
+    if isinstance(book.tree, Shares):
+        return Greeks(**share_greeks(option, book, USUAL + chosen, errors))
     columns = results(lambda _: greeks_plan(book, chosen), option, book, errors)
     return Greeks(**dict(zip(USUAL + chosen, columns, strict=True)))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Market
+from jaxtree.contracts._market import Markets
 from jaxtree.contracts._option import Contract
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array
@@ -52,7 +52,7 @@ def _distance(book: Book, value: Array, others: list[Array]) -> Array:
 
 @usual_promotion
 def price_error(
-    option: Contract, market: Market, tree: Tree, *, errors: str = "raise"
+    option: Contract, market: Markets, tree: Tree, *, errors: str = "raise"
 ) -> jax.Array:
     """An estimate of the size of each price's numerical error, in money.
 

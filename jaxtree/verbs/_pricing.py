@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Market
+from jaxtree.contracts._market import Markets
 from jaxtree.contracts._option import Contract
 from jaxtree.core._alignment import require_aligned
 from jaxtree.core._promotion import usual_promotion
@@ -24,16 +24,16 @@ from jaxtree.trees._base import Tree
 from jaxtree.verbs._errors import Checks, raise_for_bad, reasons, wants_errors
 
 
-def unchecked_book(option: Contract, market: Market, tree: Tree) -> Book:
+def unchecked_book(option: Contract, market: Markets, tree: Tree) -> Book:
     """For a caller that goes on to make a plan, which refuses what no method supports."""
     if not isinstance(tree, Tree):
         raise TypeError(f"tree must be a tree, such as jt.Auto(vol=0.2), not {tree!r}")
     require_aligned(option, market, tree)
-    return tree.for_book(Book.of(option, market, tree.for_engine()))
+    return tree.book_of(option, market)
 
 
 @usual_promotion
-def book_of(option: Contract, market: Market, tree: Tree) -> Book:
+def book_of(option: Contract, market: Markets, tree: Tree) -> Book:
     book = unchecked_book(option, market, tree)
     routing.refuse_unsupported(book)
     return book
@@ -104,7 +104,7 @@ def outcomes(plan: Plan, book: Book, active: Array = True) -> tuple[np.ndarray, 
 
 
 @usual_promotion
-def price(option: Contract, market: Market, tree: Tree, *, errors: str = "raise") -> jax.Array:
+def price(option: Contract, market: Markets, tree: Tree, *, errors: str = "raise") -> jax.Array:
     """Price options on a tree.
 
     It works under `jax.jit`, `vmap`, `grad`, `jvp` and `hessian`, where a bad contract gives NaN.

@@ -14,10 +14,12 @@ from jaxtree.contracts._averages import Asian, Lookback
 from jaxtree.contracts._compound import Compound
 from jaxtree.contracts._convertible import Convertible
 from jaxtree.contracts._market import Dividends, Market
-from jaxtree.contracts._option import Barrier, Option
+from jaxtree.contracts._option import Barrier, Bermudan, Option
+from jaxtree.contracts._several import WorstOf
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._binomial import CRR
 from jaxtree.trees._brogi import Brogi
+from jaxtree.trees._correlated import Correlated
 from jaxtree.trees._heston import Heston
 from jaxtree.trees._jumps import Merton
 from jaxtree.verbs._greeks import greeks
@@ -29,7 +31,7 @@ _SPOTS = np.linspace(85.0, 115.0, 16)
 _RAGGED = 37  # rows beyond the last whole tile
 
 
-def samples() -> dict[str, tuple[Any, Market, Any]]:
+def samples() -> dict[str, tuple[Any, Any, Any]]:
     """By the name of the method that prices them."""
 
     def put(exercise: Any = "european", payoff: Any = None, **terms: Any) -> Option:
@@ -39,6 +41,7 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
     paying = Market(_SPOTS, 0.05, 0.0, Dividends(dates - 0.1, np.full(4, 0.75)))
     american, barred = put("american"), put(barrier=Barrier(["in"], 80.0))
     heston, merton = Heston(0.04, 2.0, 0.06, 0.5, -0.6), Merton(0.2, 0.5, -0.1, 0.1)
+    two, three = (Correlated([auto] * count, 0.5) for count in (2, 3))
     return {
         "BlackScholes": (put(), market, auto),
         "Limits": (american, market, Auto(0.0)),
@@ -70,6 +73,8 @@ def samples() -> dict[str, tuple[Any, Market, Any]]:
         "OptionOnOption": (Option("call", 5.0, 0.5, payoff=Compound(american)), market, auto),
         "ConvertibleBond": (Convertible(100.0, 1.0, 5.0), market, auto),
         "OwnRules": (Autocallable(100.0, 1.0, [0.5, 1.0], 105.0, 4.0, 80.0, 70.0), market, auto),
+        "ExactMesh": (WorstOf(put(Bermudan(dates)), [100.0] * 3), [market] * 3, three),
+        "SteppedMesh": (WorstOf(american, [100.0] * 2), [market, paying], two),
     }
 
 

@@ -14,7 +14,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
@@ -85,12 +84,7 @@ class OwnRules(DatedContract):
         return self._rules.states
 
     def dates(self) -> Array:
-        """With the times at which a rule between dates starts or stops."""
-        rules, start = self._rules, jnp.zeros_like(self.book.spot)
-        used = (getattr(rules, x) for x in ("at_any_time", "flow") if x in rules.used)
-        readings = (self._read(functools.partial(rule, self._index(start))) for rule in used)
-        times = [rules.dates, *(reading.times(start) for reading in readings)]
-        return self.on_lattice(jnp.concatenate(times))
+        return self.on_lattice(self._rules.all_dates(self._index(jnp.zeros_like(self.book.spot))))
 
     def _read(self, rule: Rule) -> Reading:
         zero = jnp.zeros((), self.book.spot.dtype)
@@ -340,18 +334,7 @@ class OwnRules(DatedContract):
 
         def value(time: Array, at: Array) -> Array:
             held = price + time * theta + (at - spot) * (delta + (at - spot) * gamma / 2)
-            held = rules.at_any_time(index, time, at, held)
-
-            def met(held: Array, number: Array) -> tuple[Array, None]:
-                then = rules.given(number) - rules.elapsed
-                before = rules.on_date(number, then, at, held)
-                return jnp.where(rules.dates[number] == 0, before, held), None
-
-            if "on_date" in rules.used:
-                held = lax.scan(
-                    met, held, jnp.arange(len(rules.dates), dtype=jnp.int32), reverse=True
-                )[0]
-            return rules.todays(held)
+            return rules.now(time, at, held)
 
         if not with_slopes:
             return Today(value(zero, spot)[None])

@@ -1,0 +1,1 @@
+"""A lattice on two or three shares."""
