@@ -46,6 +46,8 @@ SLOW = {
     "fair_coupon",
     "products",
     "swing",
+    "shares",
+    "worst_of",
     "target_redemption",
     "jumps_beside_heston",
 }
@@ -59,6 +61,7 @@ EXAMPLES = {
     "network_local_vol": r"RMS error 0\.0[0-2].*\n.*says 0\.2[34].*\n.*says 0\.2[12]",
     "chooser": r"lattice 6\.107\nformula 6\.107",
     "fair_coupon": r"smile: 12\.\d% a year\nflat: 11\.\d%",
+    "worst_of": r"from 90\.9 at a correlation of -0\.9 to 95\.[56] at 1",
     "swing": r"4 left: 22\.6.*\n.*\n.*\n.*1 left: 6\.04",
     "earnings_week": r"(?s)move of 7\.0%.*Thu .*? theta -1,\d{3}.*exercise +dividend",
     "compound": r"for 50 costs 18\.71",
