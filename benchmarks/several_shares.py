@@ -101,8 +101,8 @@ def note(number: int, error: float) -> None:
     size = len(markets)
     theirs, bumps = each * (deviation / error) ** 2, 3 + size + size * (size + 1)
     print(
-        f"Row {number}, on {len(markets)} shares: {1e3 * price:.1f} ms, and {1e3 * greeks:.0f} with "
-        f"its Greeks. To a standard error of {error}, the Monte Carlo takes {theirs / price:.0f} "
+        f"Row {number}, on {len(markets)} shares: {1e3 * price:.1f} ms, and {1e3 * greeks:.0f} "
+        f"with Greeks. To a standard error of {error}, the Monte Carlo takes {theirs / price:.0f} "
         f"times as long, and with {bumps} runs for Greeks {bumps * theirs / greeks:.1f}"
     )
 

@@ -67,7 +67,7 @@ class Pricer:
             about[place].bounds or _BOUNDS.get(own[place], (-np.inf, np.inf))
             for place in self.places
         ]
-        paid = {"market.dividends": market.dividends.amounts} if book.dividends and market else {}
+        paid = {"market.dividends": x.amounts} if (x := getattr(market, "dividends", None)) else {}
         paid |= {"moves": clock.moves} if clock else {}
         starts: list[Array] = [paid.get(own[place], self.leaves[place]) for place in self.places]
         self.shapes = [np.shape(x) for x in starts]

@@ -43,7 +43,7 @@ def numbers(
     return dataclasses.field(default=default, metadata={"axes": axes, "pad": pad, "bounds": bounds})
 
 
-def part(*, default: Any, kw_only: bool) -> Any:
+def part(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """A field that holds a pytree of its own."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"part": True})
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -41,7 +40,7 @@ class Correlated(ModelTree):
     13.90
     """
 
-    trees: Any = part(default=dataclasses.MISSING, kw_only=False)
+    trees: Any = part()
     correlation: Numbers = numbers()
     nodes: int | None = static(default=None, kw_only=True)
 
@@ -129,9 +128,9 @@ def _share(market: Market, tree: Any) -> Book:
 class Shares(ModelTree):
     """As the engine sees them. The book that holds this has only the contract's terms."""
 
-    books: Any = part(default=dataclasses.MISSING, kw_only=False)  # a market and a tree in each
+    books: Any = part()  # a market and a tree in each
     correlation: Array = numbers(axes=1, bounds=(-1.0, 1.0))
-    wrapper: Any = part(default=None, kw_only=False)
+    wrapper: Any = part(default=None)
     nodes: int | None = static(default=None)
 
     def __post_init__(self) -> None:

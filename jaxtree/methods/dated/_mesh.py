@@ -70,10 +70,8 @@ class SpotMesh:
 
     def step_back(self, segments: Segment, later: Any, is_expiry: Array, live: Array) -> Any:
         strip = self._strips(self.contracts, self.needs, segments)
-        date, axes = (
-            Date(segments, strip.last, later[0], later[1], is_expiry),
-            Date(0, 0, 0, 0, None),
-        )  # type: ignore[arg-type]
+        date = Date(segments, strip.last, later[0], later[1], is_expiry)
+        axes = Date._make([0, 0, 0, 0, None])
         values = stored(over_tile(self._on_date, (0, axes))(self.contracts, date))
         values = roll(self.contracts, self.model, segments, strip, values, live, self.most)
         return jax.tree.map(functools.partial(_where, live), (strip.first, values), later)

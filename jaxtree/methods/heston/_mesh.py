@@ -101,7 +101,7 @@ class HestonMesh:
     def __init__(self, contracts: Exercised, unit: Array, size: Size):
         self.contracts, self.unit, self.size, book = contracts, unit, size, contracts.book
         fixed = lax.stop_gradient((book.tree.model, book.expiry))
-        terms = Exercised(Book(book.call, book.american, None, book.strike, *[None] * 4))
+        terms = Exercised(Book(book.call, book.american, None, book.strike, None, None, None, None))
         own = book.tree.model, foresight(*fixed), nodes_for(*fixed, size.half, size.cells), terms
         self.tree, self.sight, self.nodes, self.terms = stored(_paired(own, own))
         self.operator, self.control = (

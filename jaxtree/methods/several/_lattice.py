@@ -96,7 +96,7 @@ class SharesLattice(Method):
         return self.rows * (2 * self.half + 1) ** self.size <= _MOST_NUMBERS
 
     def share(self, book: Book) -> Array:
-        terms, takes = Terms.of(book), self._fits() or self.takes_all
+        terms, takes = Terms.of(book), jnp.array(self._fits() or self.takes_all)
         if not self.is_last:
             takes &= _crowding(terms)[0] <= (self.half / _CELLS) ** 2 * (1 if terms.jumps else 2)
             if terms.jumps:  # opposed shares are both above a level only in a narrow wedge

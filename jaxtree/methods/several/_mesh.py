@@ -104,8 +104,8 @@ def _normal_odds(variance: Array, count: int) -> Array:
     apart, wide = np.abs(np.subtract.outer(range(count), range(count))), larger(variance, 1.0)
     exponents = (apart**2 / 2).astype(variance.dtype) / wide
     odds = jnp.where(exponents < 40, jnp.exp(-smaller(exponents, 40.0)), 0.0)
-    orders = 1.0, variance / 2, variance * (3 * variance - 1) / 24
-    orders += (variance * (15 * variance * (variance - 1) + 4) / 720,)
+    orders = [1.0, variance / 2, variance * (3 * variance - 1) / 24]
+    orders.append(variance * (15 * variance * (variance - 1) + 4) / 720)
     differences = [1, 0, 0, 0, 0], [-2, 1, 0, 0, 0], [6, -4, 1, 0, 0], [-20, 15, -6, 1, 0]
     tables = np.array(differences, variance.dtype)[:, np.minimum(apart, 4)]
     odds = jnp.where(variance > 1, odds, sum(x * y for x, y in zip(orders, tables, strict=True)))
@@ -228,12 +228,12 @@ class SteppedMesh(SharesMesh):
         at_expiry = functools.partial(self._on_date, terms, end, frame, both, None)
         plain, values = either(is_expiry, at_expiry, earlier)
         seen, example = terms.contract.tree.seen, (end, both[: len(spots), 0], values[:, 0])
-        acting, paying = (
-            Reading(lambda time, spots, held, f=rule: f(end, time, seen(spots), held), *example)
-            if is_used
-            else None
-            for rule, is_used in ((terms.between, terms.acts), (terms.flow, terms.flows))
-        )
+
+        def read(rule: Callable[..., Array]) -> Reading:
+            return Reading(lambda time, spots, held: rule(end, time, seen(spots), held), *example)
+
+        acting = read(terms.between) if terms.acts else None
+        paying = read(terms.flow) if terms.flows else None
         fewest = jnp.ones_like(end)
         if paying:  # a step must be short beside the time in which values leak away
             flow = functools.partial(terms.flow, end, end, seen(terms.contract.tree.spots))
