@@ -1,14 +1,43 @@
-"""SciPy's trust-region Newton method, for a cost that comes with its gradient and a Hessian."""
+"""For models of many numbers: what a quote's error costs, and SciPy's Newton method."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 Cost = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+
+# In half-spreads: a quote pulls this much harder from here on, so that it stays inside its bid-ask;
+# but no harder once it is this far beyond, where it is more likely stale than informative.
+_EDGE, _EDGE_PULL, _STALE = 0.7, 20.0, 0.5
+
+
+def _soft(x: np.ndarray, bend: float) -> tuple[np.ndarray, np.ndarray]:
+    """x**2 / 2, turning straight beyond `bend`; and its slope over x."""
+    root = np.sqrt(1 + (x / bend) ** 2)
+    return bend**2 * (root - 1), 1 / root
+
+
+class Loss(NamedTuple):
+    """For each scaled error."""
+
+    value: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+    weight: np.ndarray  # a larger curvature, with which Newton's steps do not overshoot
+
+    @classmethod
+    def of(cls, errors: np.ndarray, by_spread: bool) -> Loss:
+        if not by_spread:
+            return cls(errors**2 / 2, errors, np.ones_like(errors), np.ones_like(errors))
+        beyond = errors - np.clip(errors, -_EDGE, _EDGE)
+        (inner, one), (outer, other) = _soft(errors, 1.0), _soft(beyond, _STALE)
+        pull = _EDGE_PULL * (beyond != 0)
+        slope, curvature = one * errors + pull * other * beyond, one**3 + pull * other**3
+        return cls(inner + pull * outer, slope, curvature, one + pull * other)
 
 
 def descend(

@@ -16,8 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtree.calibration._black import time_value
-from jaxtree.calibration._newton import descend
-from jaxtree.calibration._surface import Loss
+from jaxtree.calibration._newton import Loss, descend
 from jaxtree.trees._smile_vol import density_factor
 from jaxtree.trees._svi import PARAMETERS, SVI, raw_variance
 

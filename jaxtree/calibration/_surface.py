@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtree.calibration._forward import ForwardPass
-from jaxtree.calibration._newton import descend
+from jaxtree.calibration._newton import Loss, descend
 from jaxtree.calibration._objective import Pricer
 from jaxtree.contracts import _features as has
 from jaxtree.runtime._plan import flattened
@@ -26,9 +26,6 @@ _FORWARD = {has.EARLY_EXERCISE, has.RATE_CURVE, has.LOCAL_VOL, has.SPOT_DROP, ha
 _MOST_EXPIRIES = 200
 _MOST_ROUNDS = 12
 _WALL = 300.0  # the stiffness of the bounds, in units of a typical quote's error of a vol point
-# In half-spreads: a quote pulls this much harder from here on, so that it stays inside its bid-ask;
-# but no harder once it is this far beyond, where it is more likely stale than informative.
-_EDGE, _EDGE_PULL, _STALE = 0.7, 20.0, 0.5
 _DAMPING = 5.0  # times the tolerance: it keeps vols that no quote sees from taking up a step
 _SLOPE, _DRIFT = 0.4, 0.3  # the weights of first differences along spot, and along time
 _WING = 6.0  # and of those along spot where there is no quote
@@ -99,31 +96,6 @@ def forward_pass(pricer: Pricer) -> ForwardPass | None:
         return None
     market = pricer.shaped.layout.batch([leaf[0] for leaf in flat])
     return ForwardPass(market, book.call, book.strike, book.expiry)
-
-
-def _soft(x: np.ndarray, bend: float) -> tuple[np.ndarray, np.ndarray]:
-    """x**2 / 2, turning straight beyond `bend`; and its slope over x."""
-    root = np.sqrt(1 + (x / bend) ** 2)
-    return bend**2 * (root - 1), 1 / root
-
-
-class Loss(NamedTuple):
-    """For each scaled error."""
-
-    value: np.ndarray
-    slope: np.ndarray
-    curvature: np.ndarray
-    weight: np.ndarray  # a larger curvature, with which Newton's steps do not overshoot
-
-    @classmethod
-    def of(cls, errors: np.ndarray, by_spread: bool) -> Loss:
-        if not by_spread:
-            return cls(errors**2 / 2, errors, np.ones_like(errors), np.ones_like(errors))
-        beyond = errors - np.clip(errors, -_EDGE, _EDGE)
-        (inner, one), (outer, other) = _soft(errors, 1.0), _soft(beyond, _STALE)
-        pull = _EDGE_PULL * (beyond != 0)
-        slope, curvature = one * errors + pull * other * beyond, one**3 + pull * other**3
-        return cls(inner + pull * outer, slope, curvature, one + pull * other)
 
 
 class Surface(NamedTuple):

@@ -2,22 +2,51 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxtree.calibration._black import time_value
-from jaxtree.calibration._fit import Fit, fit_of
+from jaxtree.calibration._fit import Fit, Held, fit_of
 from jaxtree.calibration._request import Request
-from jaxtree.calibration._sensitivity import SmileOptimum
+from jaxtree.calibration._sensitivity import change_along, smile_gradient
 from jaxtree.calibration._smiles import Smiles
 from jaxtree.calibration._vols import fit_vols
 from jaxtree.calibration._weights import vol_point, weights_of
 from jaxtree.contracts._market import flattened_to
 from jaxtree.trees._auto import Auto
+from jaxtree.trees._svi import PARAMETERS
 from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import price
 
 _SMILE_TOLERANCE, _ROUND_TOLERANCE = 1e-4, 0.05
+
+
+class SmileOptimum(NamedTuple):
+    smiles: Smiles
+    vector: np.ndarray
+    per_quote: Callable[[], np.ndarray]  # how each of its time values moves with its quote
+
+    def gradient(self, held: Held) -> np.ndarray:
+        def parameters(x: np.ndarray) -> np.ndarray:
+            return np.ravel([vars(self.smiles.tree(x))[name] for name in PARAMETERS])
+
+        slopes = np.array(
+            [change_along(parameters, self.vector, y) for y in np.eye(len(self.vector))]
+        )
+        return slopes @ np.ravel(smile_gradient(held, PARAMETERS))
+
+    def by_quote(self, gradient: np.ndarray) -> np.ndarray:
+        smiles, x = self.smiles, self.vector
+        steps = 1e-7 * np.eye(len(x))  # too small to cross the edge of a penalty
+        changes = [smiles.cost(x + step)[1] - smiles.cost(x - step)[1] for step in steps]
+        hessian = np.array(changes) / (2 * steps[0, 0])
+        solved = np.linalg.solve(hessian + hessian.T, 2 * gradient).reshape(-1, 5)
+        loss, slopes = smiles.errors(x)
+        pulls = np.sum(slopes * solved[smiles.expiry], axis=1) * loss.curvature
+        return pulls * smiles.scales * self.per_quote()
 
 
 def fit_svi(request: Request) -> Fit:
