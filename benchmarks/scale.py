@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 
 import jaxtree as jt
 from jaxtree.cli import main
-from jaxtree.desk import _stream
+from jaxtree.desk.batches import _stream
 from jaxtree.verbs._timing import race, random_book, seconds
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))

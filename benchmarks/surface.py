@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import jaxtree as jt
-from jaxtree.calibration import _vol_surface
+from jaxtree.calibration.splines import _fit as _vol_surface
 from jaxtree.verbs._timing import race
 
 

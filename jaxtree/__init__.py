@@ -50,9 +50,9 @@ from jaxtree.trees._implied import ImpliedTrinomial
 from jaxtree.trees._jumps import Kou, Merton
 from jaxtree.trees._local_vol import LocalVol
 from jaxtree.trees._parametric import ParametricVol
-from jaxtree.trees._svi import SVI
 from jaxtree.trees._trinomial import LinearTrinomial, LogTrinomial, Trinomial
-from jaxtree.trees._vol_surface import VolSurface
+from jaxtree.trees.smiles._svi import SVI
+from jaxtree.trees.smiles._vol_surface import VolSurface
 from jaxtree.verbs._bonds import bond_floor, spread_rho
 from jaxtree.verbs._closed_forms import binomial_sum, black_scholes, perpetual
 from jaxtree.verbs._greeks import Greeks, greeks
@@ -65,29 +65,29 @@ from jaxtree.verbs._roots import Status
 
 if TYPE_CHECKING:
     from jaxtree import plot
-    from jaxtree.desk._each import MarketFit, calibrate_market
-    from jaxtree.desk._exercise import early_exercise
-    from jaxtree.desk._explain import Explanation, explain
-    from jaxtree.desk._fitting import ChainFit, calibrate_chain
-    from jaxtree.desk._risk import Risk, risk
-    from jaxtree.desk._tables import price_table
+    from jaxtree.desk.chains._one_underlying import ChainFit, calibrate_chain
+    from jaxtree.desk.chains._whole_market import MarketFit, calibrate_market
+    from jaxtree.desk.reports._exercise import early_exercise
+    from jaxtree.desk.reports._explain import Explanation, explain
+    from jaxtree.desk.reports._risk import Risk, risk
+    from jaxtree.desk.tables._pricing import price_table
+    from jaxtree.io._frames import read_book, read_chain
     from jaxtree.io._model import Model, load_model, save_model
-    from jaxtree.reading._frames import read_book, read_chain
-    from jaxtree.reading._years import years_to
+    from jaxtree.io._years import years_to
 
 __version__ = "0.5.0"
 
 # These need pandas or matplotlib, which are slow to import.
 _ON_DEMAND = {
-    "desk._fitting": ["ChainFit", "calibrate_chain"],
-    "desk._each": ["MarketFit", "calibrate_market"],
+    "desk.chains._one_underlying": ["ChainFit", "calibrate_chain"],
+    "desk.chains._whole_market": ["MarketFit", "calibrate_market"],
     "io._model": ["Model", "load_model", "save_model"],
-    "desk._risk": ["Risk", "risk"],
-    "desk._exercise": ["early_exercise"],
-    "desk._explain": ["Explanation", "explain"],
-    "desk._tables": ["price_table"],
-    "reading._years": ["years_to"],
-    "reading._frames": ["read_book", "read_chain"],
+    "desk.reports._risk": ["Risk", "risk"],
+    "desk.reports._exercise": ["early_exercise"],
+    "desk.reports._explain": ["Explanation", "explain"],
+    "desk.tables._pricing": ["price_table"],
+    "io._years": ["years_to"],
+    "io._frames": ["read_book", "read_chain"],
 }
 
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from oracles import black_scholes
 
 import jaxtree as jt
-from jaxtree.desk._quotes import Levels, _arbitrageable, forwards_of
+from jaxtree.desk.chains._quotes import Levels, _arbitrageable, forwards_of
 
 TERMS = {"exercise": "european", "spot": 100, "strike": 100, "expiry": 1, "rate": 0.05, "vol": 0.2}
 

@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxtree.calibration._fit import Fit, Fitted
-from jaxtree.calibration._implicit import trace_small
-from jaxtree.calibration._local_vol import fit_local_vol
 from jaxtree.calibration._request import Controls, Request, on_host
-from jaxtree.calibration._small import fit_small
-from jaxtree.calibration._svi import fit_svi
-from jaxtree.calibration._vol_surface import fit_vol_surface, trace_vol_surface
 from jaxtree.calibration._weights import WAYS
+from jaxtree.calibration.local_vol._fit import fit_local_vol
+from jaxtree.calibration.parameters._on_host import fit_small
+from jaxtree.calibration.parameters._traced import trace_small
+from jaxtree.calibration.splines._fit import fit_vol_surface, trace_vol_surface
+from jaxtree.calibration.svi._fit import fit_svi
 from jaxtree.contracts._market import Markets, namespace
 from jaxtree.contracts._option import Contract
 from jaxtree.core._alignment import require_aligned

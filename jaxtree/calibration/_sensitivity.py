@@ -15,10 +15,10 @@ import jax
 import numpy as np
 
 from jaxtree.calibration._fit import Held
-from jaxtree.calibration._objective import Pricer
+from jaxtree.calibration._pricer import Pricer
 from jaxtree.contracts._book import Book
-from jaxtree.trees._smile import Smile
-from jaxtree.trees._smile_vol import SmileVol
+from jaxtree.trees.smiles._base import Smile
+from jaxtree.trees.smiles._on_nodes import SmileVol
 from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._pricing import price
 

@@ -57,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from jaxtree.cli._options import files_of
     from jaxtree.cli._runtime import runtime
     from jaxtree.cli._terminal import say
-    from jaxtree.io._outputs import refuse_clashes
+    from jaxtree.io.formats._outputs import refuse_clashes
 
     options = _parser().parse_args(arguments)
     is_own_process = arguments is None and threading.current_thread() is threading.main_thread()

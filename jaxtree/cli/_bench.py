@@ -25,7 +25,7 @@ import jaxtree as jt
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.cli._workloads import BOOKS, PIECE, Workload, in_rounds
-from jaxtree.io._writer import check_target
+from jaxtree.io.formats._writer import check_target
 from jaxtree.runtime._devices import cores, current_choice, first_cpu, has_float64, place
 from jaxtree.runtime._together import together
 from jaxtree.verbs._samples import checks

@@ -15,12 +15,12 @@ import pandas as pd
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._options import Options
 from jaxtree.core._notes import note
-from jaxtree.desk._partitions import run_partitioned
-from jaxtree.desk._report import with_units
-from jaxtree.desk._stream import Job, Tally
+from jaxtree.desk.batches._partitions import run_partitioned
+from jaxtree.desk.batches._stream import Job, Tally
+from jaxtree.desk.reports._risk_page import with_units
 from jaxtree.io import _definitions as names
-from jaxtree.io._reader import CHUNK_ROWS
-from jaxtree.io._writer import check_target, write_frames, write_text
+from jaxtree.io.formats._reader import CHUNK_ROWS
+from jaxtree.io.formats._writer import check_target, write_frames, write_text
 from jaxtree.verbs._greeks import EXTRAS, chosen_extras
 
 _SHOWN_ROWS = 200

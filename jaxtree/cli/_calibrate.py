@@ -16,15 +16,15 @@ import numpy as np
 from jaxtree import plot
 from jaxtree.cli import _books, _each, _options, _terminal
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.desk._chains import chain_in
-from jaxtree.desk._fitting import MODELS, ChainFit, Choices, fit_chain
 from jaxtree.desk._recipe import TREE_SETTINGS
+from jaxtree.desk.chains._files import chain_in
+from jaxtree.desk.chains._one_underlying import MODELS, ChainFit, Choices, fit_chain
 from jaxtree.io._model import models_in, refuse_other_file, save_model
-from jaxtree.io._writer import check_target, write_frames
+from jaxtree.io.formats._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save
 from jaxtree.trees._local_vol import LocalVol
-from jaxtree.trees._svi import PARAMETERS, SVI
-from jaxtree.trees._vol_surface import VolSurface
+from jaxtree.trees.smiles._svi import PARAMETERS, SVI
+from jaxtree.trees.smiles._vol_surface import VolSurface
 
 _CHAIN = (
     "exercise",

@@ -15,7 +15,7 @@ import pandas as pd
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.cli._show import EXAMPLE, TITLE
-from jaxtree.io._writer import FORMATS, check_target, write_frames, write_text
+from jaxtree.io.formats._writer import FORMATS, check_target, write_frames, write_text
 from jaxtree.plot._curves import STEPS, draw_convergence
 from jaxtree.plot._figures import PICTURES, check_picture, figure, save
 from jaxtree.verbs._timing import convergence

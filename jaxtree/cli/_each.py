@@ -6,14 +6,14 @@ import pandas as pd
 
 from jaxtree.cli import _options, _terminal
 from jaxtree.core._notes import Note
-from jaxtree.desk._chains import chains_in
-from jaxtree.desk._each import fit_each
-from jaxtree.desk._fitting import Choices
 from jaxtree.desk._recipe import Recipe
+from jaxtree.desk.chains._files import chains_in
+from jaxtree.desk.chains._one_underlying import Choices
+from jaxtree.desk.chains._whole_market import fit_each
 from jaxtree.io._model import models_in, save_model
-from jaxtree.io._outputs import is_same
-from jaxtree.io._reader import extra
-from jaxtree.io._writer import check_target, write_frames
+from jaxtree.io.formats._outputs import is_same
+from jaxtree.io.formats._reader import extra
+from jaxtree.io.formats._writer import check_target, write_frames
 
 _MOST_NOTES = 12
 

@@ -13,9 +13,9 @@ import pandas as pd
 
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.desk._context import context_of
-from jaxtree.desk._exercise import HOLD, exercise_of
-from jaxtree.io._writer import check_target, write_frames, write_text
+from jaxtree.desk.reports._exercise import HOLD, exercise_of
+from jaxtree.desk.reports._risk_notes import context_of
+from jaxtree.io.formats._writer import check_target, write_frames, write_text
 
 
 def describe(parser: argparse.ArgumentParser) -> None:

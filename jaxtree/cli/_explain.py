@@ -15,9 +15,9 @@ import pandas as pd
 from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.desk._explain import FLOWS, PARTS, STEPS, Explanation, explanation_of
-from jaxtree.desk._failures import by_cause
-from jaxtree.io._writer import check_target, write_frames, write_text
+from jaxtree.desk.reports._explain import FLOWS, PARTS, STEPS, Explanation, explanation_of
+from jaxtree.desk.tables._failures import by_cause
+from jaxtree.io.formats._writer import check_target, write_frames, write_text
 from jaxtree.plot._figures import check_picture, figure, require_one_currency, save
 
 _OWN = (

@@ -13,15 +13,15 @@ from typing import Any, NoReturn
 
 import pandas as pd
 
-from jaxtree.desk._groups import Group, groups
-from jaxtree.desk._products import product_named
 from jaxtree.desk._recipe import CLOCK_SETTINGS, TREE_SETTINGS, Recipe, check_settings, recipe_of
-from jaxtree.io._cells import Conventions
+from jaxtree.desk.tables._groups import Group, groups
+from jaxtree.desk.tables._products import product_named
 from jaxtree.io._definitions import BOOK
-from jaxtree.io._products import PRODUCTS
-from jaxtree.io._request import Reading
-from jaxtree.reading._read import FOR_RISK, read
-from jaxtree.reading._verdicts import CHECKS
+from jaxtree.io._read import FOR_RISK, read
+from jaxtree.io.columns._products import PRODUCTS
+from jaxtree.io.columns._request import Reading
+from jaxtree.io.columns._verdicts import CHECKS
+from jaxtree.io.formats._cells import Conventions
 from jaxtree.trees._catalogue import TREES
 
 Options = argparse.Namespace

@@ -16,11 +16,11 @@ import pandas as pd
 from jaxtree.cli import _options, _terminal
 from jaxtree.core._notes import Flag
 from jaxtree.desk._recipe import TREE_SETTINGS
-from jaxtree.io._columns import Columns
+from jaxtree.io._clean import clean_book
 from jaxtree.io._definitions import BOOK, QUOTES
-from jaxtree.io._writer import check_target, write_frames
-from jaxtree.reading._clean import clean_book
-from jaxtree.reading._read import TO_SHOW, read
+from jaxtree.io._read import TO_SHOW, read
+from jaxtree.io.columns._table import Columns
+from jaxtree.io.formats._writer import check_target, write_frames
 
 _SHOWN_ROWS = 10
 # Each one's title, and what holds if nothing in the file or the flags speaks of it.

@@ -15,12 +15,12 @@ import pandas as pd
 from jaxtree import plot
 from jaxtree.cli import _options, _terminal
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.desk._buckets import WAYS
-from jaxtree.desk._context import Context
-from jaxtree.desk._failures import by_cause
-from jaxtree.desk._report import money_in, page, tables_of, with_units
-from jaxtree.desk._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
-from jaxtree.io._writer import check_target, whole_or_nothing, write_frames, write_text
+from jaxtree.desk.reports._buckets import WAYS
+from jaxtree.desk.reports._risk import SPOT_SHOCKS, VOL_SHOCKS, Risk, risk_of
+from jaxtree.desk.reports._risk_notes import Context
+from jaxtree.desk.reports._risk_page import money_in, page, tables_of, with_units
+from jaxtree.desk.tables._failures import by_cause
+from jaxtree.io.formats._writer import check_target, whole_or_nothing, write_frames, write_text
 from jaxtree.plot._figures import check_picture, figure, require_one_currency, save
 
 _NAMED = 8  # positions, of those that fail for one cause; the report names all

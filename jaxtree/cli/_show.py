@@ -13,7 +13,7 @@ import numpy as np
 from jaxtree import plot
 from jaxtree.cli import _options
 from jaxtree.cli._runtime import add_runtime
-from jaxtree.io._writer import FORMATS, check_target, write_frames
+from jaxtree.io.formats._writer import FORMATS, check_target, write_frames
 from jaxtree.plot._figures import PICTURES, figure, save
 from jaxtree.verbs._lattice import Lattice, lattice
 

@@ -13,7 +13,7 @@ import threading
 import time
 from typing import Any, NoReturn
 
-from jaxtree.io._scratch import remove_all
+from jaxtree.io.formats._scratch import remove_all
 
 INTERRUPTED = 130
 _GRACE = 0.7  # seconds

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from jaxtree.core._notes import Note, passed_on
-from jaxtree.io._digits import shown
+from jaxtree.io.formats._digits import shown
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._compiler import watchers
 

@@ -13,7 +13,7 @@ Class = TypeVar("Class", bound=type)
 
 _FORMER_MODULES = (
     *("_calibrate", "_contracts", "_greeks", "_implied_vol", "_lattice", "_market", "_roots"),
-    *("io._fitting", "io._risk"),
+    *("io._fitting", "io._risk", "desk._fitting", "desk._risk"),
 )
 _NOW_IN_CORE = ("_alignment", "_functions", "_labels", "_pytree")
 

@@ -13,13 +13,13 @@ from jaxtree.contracts._calendar import calendar, hours_of
 from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._product import Product
 from jaxtree.core._notes import Flag
-from jaxtree.io._book import PARTS_SETTLEMENTS, request_of
 from jaxtree.io._definitions import EVENTS
 from jaxtree.io._model import Model, load_model
-from jaxtree.io._names import Names
-from jaxtree.io._products import classes_of
-from jaxtree.io._request import Reading, Request
-from jaxtree.io._schedules import Source, loaded
+from jaxtree.io.columns._book import PARTS_SETTLEMENTS, request_of
+from jaxtree.io.columns._names import Names
+from jaxtree.io.columns._products import classes_of
+from jaxtree.io.columns._request import Reading, Request
+from jaxtree.io.meaning._schedules import Source, loaded
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class

@@ -17,13 +17,13 @@ from jaxtree.contracts._features import sooner
 from jaxtree.contracts._market import Curve, Dividends, Market, VolCurve, later
 from jaxtree.core._pickles import public
 from jaxtree.core._pytree import Frozen
-from jaxtree.io._reader import FilePath
-from jaxtree.io._writer import whole_or_nothing
+from jaxtree.io.formats._reader import FilePath
+from jaxtree.io.formats._writer import whole_or_nothing
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import TREES
 from jaxtree.trees._local_vol import LocalVol
-from jaxtree.trees._svi import SVI
-from jaxtree.trees._vol_surface import VolSurface
+from jaxtree.trees.smiles._svi import SVI
+from jaxtree.trees.smiles._vol_surface import VolSurface
 
 _FORMAT, _VERSION = "jaxtree-model", 7
 _MANY = 5  # from which a file may hold many models, by underlying

@@ -26,15 +26,15 @@ from jaxtree.methods._method import Method, step_of
 from jaxtree.methods.american._boundary import schemes_for
 from jaxtree.methods.american._premium import PremiumLattice
 from jaxtree.methods.american._two_boundaries import TwoBoundaries
-from jaxtree.methods.dated._barriers import BarrierOrPayoff
-from jaxtree.methods.dated._calls import CallOrPut
-from jaxtree.methods.dated._compound import CompoundByRules, OptionOnOption
 from jaxtree.methods.dated._contract import DatedContract
-from jaxtree.methods.dated._convertible import ConvertibleBond
-from jaxtree.methods.dated._fixings import AsianByRules, LookbackByRules
 from jaxtree.methods.dated._lattice import DatedLattice
 from jaxtree.methods.dated._model import DatedModel
-from jaxtree.methods.dated._products import OwnRules
+from jaxtree.methods.dated.rules._barriers import BarrierOrPayoff
+from jaxtree.methods.dated.rules._calls import CallOrPut
+from jaxtree.methods.dated.rules._compound import CompoundByRules, OptionOnOption
+from jaxtree.methods.dated.rules._convertible import ConvertibleBond
+from jaxtree.methods.dated.rules._fixings import AsianByRules, LookbackByRules
+from jaxtree.methods.dated.rules._products import OwnRules
 from jaxtree.methods.exotic import EXOTIC_METHODS
 from jaxtree.methods.formulas._barrier import BarrierFormula
 from jaxtree.methods.formulas._closed import BlackScholes, Limits
@@ -49,7 +49,7 @@ from jaxtree.trees._base import MAX_STEPS, EvenTree, NamedTree, Tree, VolTree
 from jaxtree.trees._correlated import Shares
 from jaxtree.trees._heston import Heston
 from jaxtree.trees._jumps import JumpDiffusion
-from jaxtree.trees._smile_vol import SmileVol
+from jaxtree.trees.smiles._on_nodes import SmileVol
 
 # Of two that take a kind of contract, the tuned one comes first.
 DATED_CONTRACTS: tuple[type[DatedContract], ...] = (

@@ -99,7 +99,7 @@ def pnl(risk: Any, ax: Axes | None = None) -> Axes:
     >>> import jaxtree as jt
     >>> ax = jt.plot.pnl(jt.risk(jt.read_book("examples/book.csv")))
     """
-    from jaxtree.io._bridge import as_pandas
+    from jaxtree.io.formats._bridge import as_pandas
 
     require_one_currency(risk)
     ax, grid = axis(ax), as_pandas(risk.pnl)

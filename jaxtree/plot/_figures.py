@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxtree.io._reader import FilePath, extra
-from jaxtree.io._writer import check_target, whole_or_nothing
+from jaxtree.io.formats._reader import FilePath, extra
+from jaxtree.io.formats._writer import check_target, whole_or_nothing
 
 Axes: TypeAlias = Any
 PICTURES = (".png", ".svg", ".pdf", ".jpg")

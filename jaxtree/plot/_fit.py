@@ -11,7 +11,7 @@ from jaxtree.trees._local_vol import LocalVol
 
 
 def _fitted(fit: Any) -> Any:
-    from jaxtree.io._bridge import as_pandas
+    from jaxtree.io.formats._bridge import as_pandas
 
     return as_pandas(fit.quotes).query("status == 'ok'")
 

@@ -24,7 +24,7 @@ def waterfall(explanation: Any, ax: Axes | None = None, *, by_steps: bool = Fals
     >>> book = jt.read_book("examples/book.csv")
     >>> ax = jt.plot.waterfall(jt.explain(book, book.assign(spot=1.01 * book.spot)))
     """
-    from jaxtree.io._bridge import as_pandas
+    from jaxtree.io.formats._bridge import as_pandas
 
     require_one_currency(explanation)
     ax, total = axis(ax), explanation.total
@@ -58,7 +58,7 @@ def vega(risk: Any, ax: Axes | None = None) -> Axes:
     >>> book = jt.read_book("examples/book.csv", exercise="european")
     >>> ax = jt.plot.vega(jt.risk(book, buckets=True))
     """
-    from jaxtree.io._bridge import as_pandas
+    from jaxtree.io.formats._bridge import as_pandas
 
     if risk.vega_buckets is None:
         raise ValueError("this risk has no buckets: give buckets=True")

@@ -19,7 +19,7 @@ from jaxtree.contracts._several import Basket, OnShares
 from jaxtree.core._pytree import Array, Numbers, known, numbers, part, static
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import ModelTree, Step, whole_steps
-from jaxtree.trees._smile import Smile
+from jaxtree.trees.smiles._base import Smile
 
 _ROUNDING = 1e-6
 _MOST_NODES = {2: 401, 3: 97}
@@ -97,9 +97,9 @@ class Correlated(ModelTree):
             name = "weights" if isinstance(contract, Basket) else "initials"
             if (given := np.shape(vars(contract)[name])[-1]) != count:
                 raise ValueError(f"there are {given} {name} for {count} shares: give one for each")
-            option, wrapper = contract.contract._as_option(), contract._with(contract=None)  # noqa: SLF001
+            option, wrapper = contract.contract._as_option(), contract._with(contract=None)
         elif isinstance(contract, Product) and not type(contract).__module__.startswith("jaxtree"):
-            option, wrapper = contract._as_option(count), None  # noqa: SLF001
+            option, wrapper = contract._as_option(count), None
         else:
             raise ValueError(
                 f"{type(contract).__name__} is on one share: wrap it in WorstOf, BestOf or Basket"
@@ -148,7 +148,7 @@ class Shares(ModelTree):
         return _matrix(self.correlation, len(self.books))
 
     def seen(self, spots: Array) -> Array:
-        return spots if self.wrapper is None else self.wrapper._seen(spots)  # noqa: SLF001
+        return spots if self.wrapper is None else self.wrapper._seen(spots)
 
     def spots_seen(self, multiples: Array) -> Array:
         return jax.vmap(self.seen)(multiples[:, None] * self.spots)
@@ -175,4 +175,4 @@ class Shares(ModelTree):
             volume = 1 + 2 * each[0] * each[1] * each[2] - jnp.sum(each**2)
             rule = "no three shares can have those correlations"
             yield Check(volume >= -_ROUNDING, "the correlation's determinant", volume, rule)
-        yield from self.wrapper._checks() if self.wrapper else ()  # noqa: SLF001
+        yield from self.wrapper._checks() if self.wrapper else ()

@@ -14,7 +14,7 @@ from jaxtree.contracts._market import Market, knots_after
 from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, static
 from jaxtree.trees._auto import Diffusion, across_band
 from jaxtree.trees._base import Step, shocked
-from jaxtree.trees._dupire import from_smile
+from jaxtree.trees.smiles._dupire import from_smile
 
 _MOST_ROWS = 64  # of a grid to fit, whose time grows as their cube
 _FEW = 40  # spots, for each of which some code is compiled

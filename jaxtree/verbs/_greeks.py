@@ -28,7 +28,7 @@ from jaxtree.trees._base import EvenTree, ModelTree, Tree
 from jaxtree.trees._brogi import Brogi
 from jaxtree.trees._correlated import Shares
 from jaxtree.trees._implied import ImpliedTrinomial
-from jaxtree.trees._smile_vol import SmileVol
+from jaxtree.trees.smiles._on_nodes import SmileVol
 from jaxtree.verbs._frames import frame_of
 from jaxtree.verbs._pricing import results, unchecked_book
 from jaxtree.verbs._share_greeks import plan_on_shares, share_greeks

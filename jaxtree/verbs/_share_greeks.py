@@ -18,7 +18,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
 from jaxtree.runtime._derivatives import in_turns
 from jaxtree.runtime._plan import Plan
-from jaxtree.trees._smile_vol import SmileVol
+from jaxtree.trees.smiles._on_nodes import SmileVol
 from jaxtree.verbs._pricing import results
 
 _AXES = {"price": 0, "delta": 1, "gamma": 2, "theta": 0, "vega": 1, "rho": 0, "dividend_rho": 1}

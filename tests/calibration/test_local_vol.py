@@ -13,8 +13,8 @@ from oracles import black_scholes, finite_differences
 from scipy.stats import ncx2
 
 import jaxtree as jt
-from jaxtree.calibration._objective import Pricer
-from jaxtree.calibration._surface import forward_pass
+from jaxtree.calibration._pricer import Pricer
+from jaxtree.calibration.local_vol._cost import forward_pass
 from jaxtree.verbs._pricing import book_of
 
 SPOTS = np.geomspace(55, 170, 9)

@@ -12,7 +12,7 @@ from oracles import black_scholes
 from real_chains import fitted
 
 import jaxtree as jt
-from jaxtree.desk._arbitrage import out_of_line
+from jaxtree.desk.chains._arbitrage import out_of_line
 
 QUOTES = ["price", "bid", "ask"]
 slow = pytest.mark.slow

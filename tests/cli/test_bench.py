@@ -15,7 +15,7 @@ from oracles import loop
 
 import jaxtree as jt
 from jaxtree.cli import _workloads
-from jaxtree.desk import _cluster
+from jaxtree.desk.batches import _cluster
 from jaxtree.runtime import _devices
 from jaxtree.verbs._samples import checks
 

@@ -20,9 +20,9 @@ from oracles import black_scholes
 import jaxtree as jt
 from jaxtree.cli import _price, _terminal
 from jaxtree.desk._recipe import Recipe
-from jaxtree.desk._report import tables_of
-from jaxtree.desk._risk import VOL_SHOCKS, risk_of
-from jaxtree.io import _limits, _reader
+from jaxtree.desk.reports._risk import VOL_SHOCKS, risk_of
+from jaxtree.desk.reports._risk_page import tables_of
+from jaxtree.io.formats import _limits, _reader
 
 BOOK = "kind,exercise,spot,strike,expiry,rate,vol\n"
 

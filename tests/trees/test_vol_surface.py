@@ -93,7 +93,7 @@ def test_a_known_surface_comes_back(surface):
 
 
 def test_another_chain_compiles_no_other_fit(surface):
-    from jaxtree.calibration._spline_runs import program
+    from jaxtree.calibration.splines._programs import program
 
     before = program.cache_info().misses
     chain = quoted(strikes=40, times=TIMES[1:])

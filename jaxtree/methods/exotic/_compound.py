@@ -15,7 +15,7 @@ from jaxtree.contracts._compound import COMPOUND
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods._special import normal_cdf
-from jaxtree.methods.dated._compound import inner_european
+from jaxtree.methods.dated.rules._compound import inner_european
 from jaxtree.methods.exotic._base import European, Value, Valuer
 
 _PLACES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(40)) + np.array([[1], [0]])) / 2

@@ -24,7 +24,7 @@ from jaxtree.methods._elementary import black, larger
 from jaxtree.methods._method import Method, parabola, step_of
 from jaxtree.methods._rollback import Band, Stepper, exp_tables, expectation, powers, rollback
 from jaxtree.methods.formulas._closed import european
-from jaxtree.methods.named._jumps import FEWEST_LEVELS, jump_back
+from jaxtree.methods.named._fused_steps import FEWEST_LEVELS, jump_back
 from jaxtree.runtime._derivatives import few_tangents, taylor_terms
 from jaxtree.runtime._loops import on_accelerator
 from jaxtree.trees._base import EvenGrid, NamedTree

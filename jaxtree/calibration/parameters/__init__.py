@@ -1,0 +1,1 @@
+"""The fit of a model of a few numbers."""

@@ -1,0 +1,104 @@
+"""The fit of a model of a few numbers, on the host."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from jaxtree.calibration._fit import Fit, fit_of
+from jaxtree.calibration._in_vols import fit_vols
+from jaxtree.calibration._pricer import Pricer
+from jaxtree.calibration._request import Request
+from jaxtree.calibration._sensitivity import SmallOptimum
+from jaxtree.calibration._weights import weights_of
+from jaxtree.calibration.parameters._premiums import in_rounds, needs_the_grid
+from jaxtree.calibration.parameters._search import NO_START, Problem, Result
+from jaxtree.calibration.parameters._verdict import Verdict, standard_errors
+from jaxtree.contracts._market import VOL_BOUNDS
+from jaxtree.core._notes import note
+from jaxtree.core._pytree import Array
+from jaxtree.verbs._pricing import price
+
+SMALL_MODEL = 20  # parameters, up to which standard errors are given
+TOLERANCE, ROUND_TOLERANCE = 1e-11, 1e-7
+_FEW_AMERICANS = 100  # quotes, up to which Heston's grid is worth differentiating
+_SAMPLE = 300  # quotes on which a large fit finds its way first
+
+
+def pricer_of(request: Request) -> Pricer:
+    names = request.controls.names or request.tree.fitted_fields()
+    return Pricer(request.book, names, request.market, getattr(request.tree, "clock", None))
+
+
+def bounds_of(request: Request, pricer: Pricer) -> tuple[np.ndarray, np.ndarray]:
+    for name, pair in (given := dict(request.controls.bounds)).items():
+        if name not in pricer.names or len(pair) != 2 or not pair[0] < pair[1]:
+            raise ValueError(
+                f"bounds for {name} are {pair}: give (low, high) for one of {pricer.names}"
+            )
+    pairs = [given.get(*usual) for usual in zip(pricer.names, pricer.bounds, strict=True)]
+    low, high = np.repeat(np.array(pairs, float), pricer.sizes, axis=0).T
+    return low, high
+
+
+def problem_of(request: Request, pricer: Pricer) -> Problem:
+    # A tree that is not valid at its start usually needs more vol, and less of all else.
+    retreat = [
+        1.0 if name.startswith("market.") else 1.3 if pair == VOL_BOUNDS else 0.5
+        for name, pair in zip(pricer.names, pricer.bounds, strict=True)
+    ]
+    bounds, scales = bounds_of(request, pricer), weights_of(request) ** 0.5
+    most, retreats = request.controls.most, np.repeat(retreat, pricer.sizes)
+    return Problem(request.quotes.ravel(), scales, bounds, most, retreats)
+
+
+def verdict_on(result: Result, request: Request, problem: Problem, pricer: Pricer) -> Verdict:
+    limited = [name in dict(request.controls.bounds) for name in pricer.names]
+    return Verdict.of(result.point, problem, pricer, np.repeat(limited, pricer.sizes))
+
+
+def _after(first: Result, second: Result) -> Result:
+    return second._replace(pricings=first.pricings + second.pricings)
+
+
+def _searched(problem: Problem, pricer: Pricer, tolerance: float) -> Result:
+    def whole(pricer: Pricer, start: Array) -> Result:
+        return problem.solve(lambda x, _: pricer.with_jacobian(x), start, tolerance)
+
+    weighted, is_small = problem.scales > 0, len(pricer.start) <= SMALL_MODEL
+    if is_small and needs_the_grid(pricer):
+        tolerance = max(tolerance, ROUND_TOLERANCE)
+        result = in_rounds(pricer, whole, pricer.start, problem.scales)
+        if len(weighted) > _FEW_AMERICANS or result.status == NO_START:
+            return result
+        return _after(result, whole(pricer, result.point.x))  # the grid has the last word
+    if is_small and weighted.sum() > 4 * _SAMPLE:
+        rows = np.random.default_rng(0).random(len(weighted)) < _SAMPLE / weighted.sum()
+        sample, rows = problem._replace(scales=problem.scales * rows), rows & weighted
+        rows = rows.reshape(pricer.shaped.shape)
+        rough = sample.solve(lambda x, _: pricer.with_jacobian(x, rows), pricer.start, tolerance)
+        if pricer.is_valid(rough.point.x):  # for every quote
+            return _after(rough, whole(pricer, rough.point.x))
+    return whole(pricer, pricer.start)
+
+
+def fit_small(request: Request) -> Fit:
+    if request.controls.weights == "vol":
+        return fit_vols(fit_small, request, ROUND_TOLERANCE, goes_on=True)
+    pricer = pricer_of(request)
+    problem = problem_of(request, pricer)
+    result = _searched(problem, pricer, request.controls.tolerance or TOLERANCE)
+    if result.status == NO_START:
+        price(request.option, request.market, request.tree)  # raises, and names the cause
+        raise ValueError("the tree is not valid anywhere near its start, within these bounds")
+    x, residuals, errors = result.point.x, result.point.prices - problem.quotes, None
+    if len(x) <= SMALL_MODEL:
+        found = pricer.split(standard_errors(result.point, problem.scales))
+        errors = dict(zip(pricer.names, found, strict=True))
+    verdict = verdict_on(result, request, problem, pricer)
+    failure, loose_ends = verdict.in_words(result, problem, pricer)
+    names = ", ".join(dict.fromkeys(loose_ends))
+    remarks = [note("left open", "the quotes leave open {names}", names=names)] * bool(names)
+    fitted = pricer.fitted(request.tree, x), pricer.fitted_market(request.market, x)
+    optimum = SmallOptimum(pricer, x, problem.scales, residuals, problem.bounds)
+    residuals = residuals.reshape(pricer.shaped.shape)
+    return fit_of(*fitted, residuals, result.pricings, optimum, failure, remarks, errors)

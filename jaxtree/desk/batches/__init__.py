@@ -1,0 +1,1 @@
+"""Files in chunks, folders in parts, and workers."""

@@ -1,0 +1,1 @@
+"""From a chain's quotes to a fitted model."""

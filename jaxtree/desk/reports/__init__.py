@@ -1,0 +1,1 @@
+"""A book's risk, its early exercise and its profit."""

@@ -1,0 +1,1 @@
+"""A reading, held against the numbers that its file has to spare."""

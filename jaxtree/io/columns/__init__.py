@@ -1,0 +1,1 @@
+"""From cells to one typed table, under our own headings."""

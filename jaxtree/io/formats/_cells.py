@@ -1,0 +1,304 @@
+"""From cells as people type them to numbers, dates and labels. Each distinct cell is read once."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import datetime as dt
+import math
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from dateutil import parser as date_parser
+from dateutil import tz
+
+from jaxtree.core._notes import Flag
+from jaxtree.io.formats._patterns import MONTHS
+
+_MISSING = {
+    "",
+    "-",
+    "--",
+    "na",
+    "n/a",
+    "<empty>",
+    "nan",
+    "nat",
+    "null",
+    "none",
+    "unch",
+    "<na>",
+    "\u2014",
+}
+_NUMBER = re.compile(r"([+-]?)([\d.,]*\d[\d.,]*)((?:e[+-]?\d+)?)(%?)")
+_NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
+NO_DATE = np.datetime64("NaT", "us")
+_ZONES = {
+    f"{letter}{season}T": f"America/{city}"
+    for letter, city in {"E": "New_York", "C": "Chicago", "P": "Los_Angeles"}.items()
+    for season in ("", "S", "D")
+}
+
+
+class Moments(NamedTuple):
+    """Dates, each with any time of day as its writer's clock showed it."""
+
+    clock: np.ndarray
+    offset: np.ndarray  # that clock less UTC; NaT where no zone was given
+
+    @property
+    def days(self) -> np.ndarray:
+        return self.clock.astype("datetime64[D]")
+
+    @property
+    def timed(self) -> np.ndarray:
+        """Midnight is how a bare date is stored, so it is no time of day."""
+        return self.clock > self.days
+
+
+def _zone(name: str | None, seconds: int | None) -> Any:
+    if seconds is not None:
+        return tz.tzoffset(name, seconds)
+    return tz.gettz(_ZONES[name]) if name in _ZONES else None
+
+
+def _trimmed(cell: Any) -> str:
+    text = unicodedata.normalize("NFKC", str(cell)).replace("\u2212", "-").replace("\u2013", "-")
+    return re.sub(r'^="(.*)"$', r"\1", text.strip().strip("\u200b\u200e\ufeff")).lstrip("'")
+
+
+def text_of(cell: Any) -> str:
+    """A cell as plain, trimmed text; "" if it is one of the usual ways to say nothing."""
+    return "" if (text := _trimmed(cell)).lower() in _MISSING else text
+
+
+def name_of(cell: Any) -> str:
+    """As `text_of`, but a word stays a word: NA and NAN are tickers."""
+    return text if isinstance(cell, str) and (text := _trimmed(cell)).isalpha() else text_of(cell)
+
+
+def distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Each row's place in a list of the distinct cells."""
+    try:
+        codes, cells = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # cells that are lists or records
+        codes, cells = pd.factorize(column.astype(object).map(_joined))
+    return np.where(codes < 0, len(cells), codes), [*cells, ""]
+
+
+def _joined(cell: Any) -> Any:
+    if isinstance(cell, list | tuple | np.ndarray):
+        return ";".join(map(str, cell))
+    return str(cell) if isinstance(cell, dict | set) else cell
+
+
+def _split_number(cell: Any) -> tuple[str, ...] | None:
+    text = re.sub(r"[\s'\u2019$\u20ac\u00a3\u00a5\u20b9]|usd|eur|gbp", "", text_of(cell).lower())
+    text = re.sub(r"^\((.*)\)$|^([^-]+)-$", lambda m: "-" + (m[1] or m[2] or ""), text)
+    found = _NUMBER.fullmatch(text)
+    return found.groups() if found else None
+
+
+def _readings(digits: str) -> dict[str, str]:
+    """The digits without grouping, for each decimal mark under which they make sense."""
+    readings = {}
+    for mark, group in (".,", ",."):
+        whole, _, fraction = digits.partition(mark)
+        grouped = re.fullmatch(rf"[1-9]\d{{0,2}}([{group}]\d{{2,3}})*[{group}]\d{{3}}", whole)
+        if (grouped or not whole or whole.isdigit()) and (not fraction or fraction.isdigit()):
+            readings[mark] = f"{whole.replace(group, '')}.{fraction}"
+    return readings
+
+
+def _marks_shown(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that some cell leaves no doubt about."""
+    split = (_split_number(cell) for cell in cells if isinstance(cell, str))
+    readings = (_readings(parts[1]) for parts in split if parts)
+    return {next(iter(found)) for found in readings if len(found) == 1}
+
+
+@dataclasses.dataclass
+class Conventions:
+    """How one file writes numbers and dates: as told, or as its own cells show."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+    usual_order: str | None = None  # the vendor's, where the dates leave it open
+    day_zero: dt.datetime = dt.datetime(1899, 12, 30)  # of a spreadsheet's count of days
+    _marks: set[str] = dataclasses.field(default_factory=set)
+    _orders: set[str] = dataclasses.field(default_factory=set)
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"decimal is {self.decimal!r}: use '.' or ','")
+        if self.date_order not in (None, "mdy", "dmy"):
+            raise ValueError(f"date_order is {self.date_order!r}: use 'mdy' or 'dmy'")
+
+    @property
+    def decimal_commas(self) -> bool:
+        return self.decimal == "," or "," in self._marks
+
+    def learn_numbers(self, frame: pd.DataFrame) -> None:
+        for _, column in frame.head(500).items():
+            if not pd.api.types.is_numeric_dtype(column):
+                self._marks |= _marks_shown(distinct(column)[1])
+
+    def learn_dates(self, cells: Iterable[Any]) -> None:
+        for cell in cells:
+            if isinstance(cell, str) and (found := _NUMERIC_DATE.match(text_of(cell))):
+                first, second = int(found[1]), int(found[3])
+                if first <= 12 < second <= 31:
+                    self._orders.add("mdy")
+                elif second <= 12 < first <= 31:
+                    self._orders.add("dmy")
+
+    def number(self, cell: Any, name: str, marks: set[str] | None = None) -> float:
+        """NaN if the cell is empty or no number."""
+        if isinstance(cell, int | float | np.number) and not isinstance(cell, bool):
+            return float(cell)
+        if name == "days":  # as "60d"
+            cell = re.sub(r"(?i)(?<=\d) ?d(ays?)?$", "", str(cell))
+        if name in ("last", "mark", "price", "spot"):  # IBKR marks a closing price as "C2.33"
+            cell = re.sub(r"^C(?=[\d.])", "", str(cell))
+        if (parts := _split_number(cell)) is None:
+            return math.inf if text_of(cell).lower() in ("inf", "infinity") else math.nan
+        sign, digits, exponent, percent = parts
+        readings = _readings(digits)
+        marks = {self.decimal} if self.decimal else marks or self._marks
+        if self.decimal or (len(readings) == 2 and len(marks) == 1):
+            readings = {mark: text for mark, text in readings.items() if mark in marks}
+        elif len(readings) == 2 and ("," in digits or ("." in digits and marks)):
+            raise ValueError(
+                f"{name} is {cell!r}, and nothing shows whether that mark is decimal or groups "
+                f"thousands: say which with {Flag('decimal', '.')} or {Flag('decimal', ',')}"
+            )
+        if not readings:
+            return math.nan
+        power = int(exponent[1:] or 0) - (2 if percent else 0)
+        return float(f"{sign}0{next(iter(readings.values()))}0e{power}")
+
+    def numbers(self, column: pd.Series, name: str) -> np.ndarray:
+        if pd.api.types.is_numeric_dtype(column):
+            return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        codes, cells = distinct(column)
+        if not self.decimal_commas:
+            try:  # most columns are plain
+                if not any("_" in cell for cell in cells):
+                    return np.array([cell or "nan" for cell in cells], dtype=float)[codes]
+            except (TypeError, ValueError):
+                pass
+        marks = _marks_shown(cells)
+        return np.array([self.number(cell, name, marks) for cell in cells])[codes]
+
+    def moment(self, cell: Any, name: str) -> tuple[np.datetime64, np.timedelta64]:
+        """The clock and its offset. The clock is NaT if the cell is empty or no date."""
+        found = cell if isinstance(cell, dt.date | np.datetime64) else self._parse_date(cell, name)
+        if found is None or pd.isna(found):
+            return NO_DATE, np.timedelta64("NaT", "us")
+        stamp = pd.Timestamp(found).as_unit("us")
+        offset = stamp.utcoffset()
+        clock = stamp.tz_localize(None).to_datetime64()
+        return clock, np.timedelta64("NaT" if offset is None else offset, "us")
+
+    def date(self, cell: Any, name: str) -> np.datetime64:
+        return self.moment(cell, name)[0]
+
+    def _parse_date(self, cell: Any, name: str) -> dt.datetime | None:
+        text = text_of(cell).replace("@", " ")
+        if re.fullmatch(r"[2-7]\d{4}(\.\d*)?", text):  # a spreadsheet's count of days
+            return self.day_zero + dt.timedelta(seconds=round(float(text) * 86400))
+        if found := re.fullmatch(r"([12]\d{9})((?:\d{3}){0,3})(\.\d*)?", text):  # Unix time
+            return dt.datetime.fromtimestamp(int(found[1]), dt.UTC)
+        if re.match(r"\d{4}-\d\d-\d\d", text):
+            with contextlib.suppress(ValueError):
+                return dt.datetime.fromisoformat(text)
+        if re.fullmatch(r"(19|2\d)\d{6}(\.0)?", text):
+            text = text[:8]
+        elif not text or ((parts := _split_number(text)) and _readings(parts[1])):
+            return None
+        elif found := _NUMERIC_DATE.match(text):
+            first, second, year = int(found[1]), int(found[3]), int(found[4])
+            order = self._order(text, name, first, second, found[2])
+            day, month = (first, second) if order == "dmy" else (second, first)
+            if month > 12:
+                return None
+            year += 0 if year > 99 else 2000 if year < 70 else 1900
+            text = f"{year}-{month:02}-{day:02}{found[5]}"
+        text = re.sub(r"(\d+)\s*\u5e74\s*(\d+)\s*\u6708\s*(\d+)\s*\u65e5", r"\1-\2-\3", text)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of zones known only by name
+                # A date that depends on the defaults lacks its day, month or year.
+                one, other = (
+                    date_parser.parse(
+                        text, default=dt.datetime(2000 + 4 * n, 1 + 2 * n, 1 + n), tzinfos=_zone
+                    )
+                    for n in (0, 1)
+                )
+        except (ValueError, OverflowError):
+            return None
+        return one if one == other else None
+
+    def _order(self, text: str, name: str, first: int, second: int, separator: str) -> str:
+        if self.date_order:
+            return self.date_order
+        if max(first, second) > 12 or first == second:
+            return "dmy" if first > 12 else "mdy"
+        if len(self._orders) == 1:
+            return next(iter(self._orders))
+        if not self._orders and (self.usual_order or separator == "."):
+            return self.usual_order or "dmy"
+        raise ValueError(
+            f"{name} is {text!r}, which is ambiguous: nothing settles whether the day or the month "
+            f"comes first. Say which with {Flag('date_order', 'mdy')} or "
+            f"{Flag('date_order', 'dmy')}"
+        )
+
+    def moments(self, column: pd.Series, name: str) -> Moments:
+        codes, cells = distinct(column)
+        self.learn_dates(cells)
+        clocks, offsets = zip(*(self.moment(cell, name) for cell in cells), strict=True)
+        return Moments(np.array(clocks, "M8[us]")[codes], np.array(offsets, "m8[us]")[codes])
+
+
+def month_of(cell: Any) -> np.datetime64:
+    """A contract month, as 2026-05, 202605, 05/2026, May 2026 or MAY26; else NaT."""
+    text = re.sub(r"\.0$|(?<=\d)\u6708$", "", text_of(cell)).upper()
+    name = rf"(?P<month>{'|'.join(MONTHS)})[A-Z]*\.?"
+    for form in (
+        r"(?P<year>20\d\d|19\d\d)(?:[-/\u5e74]|(?=\d\d$))(?P<month>0?[1-9]|1[0-2])",
+        r"(?P<month>0?[1-9]|1[0-2])[-/](?P<year>20\d\d)",
+        rf"{name}(?:[ -]?'?(?=\d{{4}})|-?| ?')(?P<year>20\d\d|\d\d)",
+    ):
+        if found := re.fullmatch(form, text):
+            month, year = found["month"], int(found["year"])
+            number = int(month) if month.isdigit() else MONTHS.index(month) + 1
+            return np.datetime64(f"{year + 2000 * (year < 100)}-{number:02}", "M")
+    return np.datetime64("NaT", "M")
+
+
+def is_blank(column: pd.Series) -> np.ndarray:
+    return mapped(lambda cell: text_of(cell) == "", column, bool)
+
+
+def years_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """ACT/365. Where `end` has no time of day, the days are whole."""
+    dated = end == end.astype("datetime64[D]")
+    return (end - np.where(dated, start.astype("datetime64[D]"), start)) / np.timedelta64(365, "D")
+
+
+def whole_days(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    return (end.astype("M8[D]") - start.astype("M8[D]")) / np.timedelta64(1, "D")
+
+
+def mapped(function: Callable[[Any], Any], column: Any, dtype: Any = object) -> np.ndarray:
+    """A function of each cell, called once for each distinct one."""
+    codes, cells = distinct(column if isinstance(column, pd.Series) else pd.Series(column))
+    found = np.empty(len(cells), dtype)
+    for place, cell in enumerate(cells):
+        found[place] = function(cell)
+    return found[codes]

@@ -1,0 +1,1 @@
+"""Each contract's rules on the dated lattice."""

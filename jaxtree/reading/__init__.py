@@ -1,1 +1,0 @@
-"""What a table leaves unsaid, by the conventions of exchanges and vendors."""
