@@ -11,7 +11,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._batch import Batch
 from jaxtree.contracts._features import Term
 from jaxtree.core._labels import Exercise, Kind, as_kinds, as_labels
-from jaxtree.core._pytree import Array, Frozen, Numbers, label, numbers
+from jaxtree.core._pytree import Array, Numbers, label, numbers
 
 EXERCISES = {"european": "european", "american": "american", "e": "european", "a": "american"}
 _KNOCKS = {"out": "out", "in": "in"}
@@ -213,10 +213,4 @@ class Option(Contract):
             self.__dict__["exercise"] = as_labels(self.exercise, "exercise", EXERCISES)
 
     def _as_option(self) -> Option:
-        barrier = self.barrier
-        terms = (barrier.lower, barrier.upper, barrier.rebate) if barrier else ()
-        if any(isinstance(term, Frozen) for term in terms):  # a ByDate
-            from jaxtree.contracts._stepped import stepped  # which is built on this module
-
-            return stepped(self)
         return self

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxtree.contracts._option import Bermudan, Option
 from jaxtree.contracts._product import Product
-from jaxtree.contracts._rules import Date
+from jaxtree.contracts._rules import ByDate, Date
 from jaxtree.core._labels import is_label
 from jaxtree.core._pytree import Array, Numbers
 
@@ -46,8 +46,13 @@ class SteppedBarrier(Product):
         return jnp.where(may, jnp.maximum(held, self._gain(spot)), held)
 
 
-def stepped(option: Any) -> Option:
-    barrier, exercise = option.barrier, option.exercise
+def with_steps(option: Any) -> Any:
+    """That product, if the option's barrier has a `ByDate`; else the contract as it is."""
+    barrier: Any = option.barrier if isinstance(option, Option) else None
+    terms = (barrier.lower, barrier.upper, barrier.rebate) if barrier else ()
+    if not any(isinstance(term, ByDate) for term in terms):
+        return option
+    exercise = option.exercise
     if barrier.times is None:
         raise ValueError("a Barrier with a ByDate needs its times: give one for each value")
     if option.payoff is not None or isinstance(exercise, Bermudan):
@@ -65,4 +70,4 @@ def stepped(option: Any) -> Option:
         "european" if isinstance(exercise, str) and exercise == "european" else "any",
         expiry=option.expiry,
         dates=barrier.times,
-    )._as_option()
+    )

@@ -17,6 +17,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, finite, not_negative
 from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._market import VOL_BOUNDS, VolCurve, aged, later, shifted
+from jaxtree.contracts._stepped import with_steps
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 
@@ -190,7 +191,7 @@ class Tree(Frozen, metaclass=_ShowsFields):
     def book_of(self, option: Any, market: Any) -> Book:
         if isinstance(market, list | tuple):
             raise TypeError("market must be a jt.Market; several need a jt.Correlated as the tree")
-        return self.for_book(Book.of(option, market, self.for_engine()))
+        return self.for_book(Book.of(with_steps(option), market, self.for_engine()))
 
     def spots_seen(self, spots: Array) -> Array:
         """What a product's rules see, if the book's spot has these values."""

@@ -16,6 +16,7 @@ from jaxtree.contracts._market import Market, accrued, namespace
 from jaxtree.contracts._option import Option
 from jaxtree.contracts._product import Product
 from jaxtree.contracts._several import Basket, OnShares
+from jaxtree.contracts._stepped import with_steps
 from jaxtree.core._pytree import Array, Numbers, known, numbers, part, static
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import ModelTree, Step, whole_steps
@@ -97,7 +98,7 @@ class Correlated(ModelTree):
             name = "weights" if isinstance(contract, Basket) else "initials"
             if (given := np.shape(vars(contract)[name])[-1]) != count:
                 raise ValueError(f"there are {given} {name} for {count} shares: give one for each")
-            option, wrapper = contract.contract._as_option(), contract._with(contract=None)
+            option, wrapper = with_steps(contract.contract), contract._with(contract=None)
         elif isinstance(contract, Product) and not type(contract).__module__.startswith("jaxtree"):
             option, wrapper = contract._as_option(count), None
         else:
