@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxtree.calibration._fit import Fit, Fitted
-from jaxtree.calibration._request import Controls, Request, on_host
+from jaxtree.calibration._request import Controls, FitInputs, on_host
 from jaxtree.calibration._weights import WAYS
 from jaxtree.calibration.local_vol._fit import fit_local_vol
 from jaxtree.calibration.parameters._on_host import fit_small
@@ -26,7 +26,7 @@ from jaxtree.trees._correlated import Correlated
 from jaxtree.verbs._pricing import book_of
 
 # By a tree's `fitted_by`: its fitter for concrete numbers, and for traced ones.
-_FITTERS: dict[str, tuple[Callable[[Request], Fit], Callable[[Request], Fit] | None]] = {
+_FITTERS: dict[str, tuple[Callable[[FitInputs], Fit], Callable[[FitInputs], Fit] | None]] = {
     "search": (fit_small, trace_small),
     "splines": (fit_vol_surface, trace_vol_surface),
     "local vol": (fit_local_vol, None),
@@ -34,7 +34,7 @@ _FITTERS: dict[str, tuple[Callable[[Request], Fit], Callable[[Request], Fit] | N
 }
 
 
-def _checked(request: Request) -> Request:
+def _checked(request: FitInputs) -> FitInputs:
     """With a quote for each contract."""
     book, controls = book_of(request.option, request.market, request.tree), request.controls
     shape = take_apart(book._with(quotes=request.quotes))[0].shape
@@ -114,7 +114,7 @@ def calibrate(
     limits = tuple((name, tuple(map(float, pair))) for name, pair in (bounds or {}).items())
     controls = Controls(names, limits, way, float(smoothness), int(max_iterations), tolerance)
     inputs = on_host((tree, as_numbers(quotes, "quotes"), option, market, *optional))
-    request = Request._make([*inputs, controls])
+    request = FitInputs._make([*inputs, controls])
     if not is_traced(jax.tree.leaves(inputs)):
         with jax.enable_x64(True):
             request = _checked(request)

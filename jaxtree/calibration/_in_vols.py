@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtree.calibration._fit import Fit, fit_of, remarks_of
-from jaxtree.calibration._request import Request
+from jaxtree.calibration._request import FitInputs
 from jaxtree.calibration._sensitivity import SmallOptimum
 from jaxtree.contracts._market import namespace
 from jaxtree.core._pytree import Array
@@ -26,7 +26,7 @@ _MOST_ROUNDS = 25
 _BUMP = 1e-3  # of a vol
 
 
-def _vols_and_slopes(prices: Array, request: Request) -> tuple[Array, Array, Array]:
+def _vols_and_slopes(prices: Array, request: FitInputs) -> tuple[Array, Array, Array]:
     """The implied vols, and the prices' first two derivatives in them."""
     vols = fetched(implied_vol(prices, request.option, request.market).vol)
     bumped = Auto(namespace(vols).stack([vols * (1 + x) for x in (_BUMP, 0, -_BUMP)]))
@@ -50,7 +50,7 @@ class Rounds(NamedTuple):
 def in_vols(
     fit_prices: Callable[[Any, Array, Array], tuple[Any, Array]],
     before: Any,
-    request: Request,
+    request: FitInputs,
     usual: float,
 ) -> Rounds:
     """`fit_prices` takes what it found `before`, targets and weights; it also gives the prices."""
@@ -85,7 +85,7 @@ def in_vols(
 
 
 def fit_vols(
-    fitter: Callable[[Request], Fit], request: Request, usual: float, *, goes_on: bool = False
+    fitter: Callable[[FitInputs], Fit], request: FitInputs, usual: float, *, goes_on: bool = False
 ) -> Fit:
     """On the host. Each round `goes_on` from the last, unless a penalty knows the start."""
 

@@ -29,7 +29,7 @@ class Controls:
     tolerance: float | None
 
 
-class Request(NamedTuple):
+class FitInputs(NamedTuple):
     tree: Any
     quotes: Array  # with an entry for every contract
     option: Option
@@ -47,7 +47,7 @@ class Request(NamedTuple):
     def for_each(self, numbers: Array) -> Array:
         return namespace(numbers).broadcast_to(numbers, np.shape(self.quotes))
 
-    def weighted(self, quotes: Array, weights: Array) -> Request:
+    def weighted(self, quotes: Array, weights: Array) -> FitInputs:
         controls = dataclasses.replace(self.controls, weights=None)
         return self._replace(quotes=quotes, weights=weights, controls=controls)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.calibration._request import Request
+from jaxtree.calibration._request import FitInputs
 from jaxtree.contracts._forwards import accrued_to
 from jaxtree.contracts._market import Curve, namespace
 from jaxtree.contracts._option import Option
@@ -17,7 +17,7 @@ from jaxtree.verbs._pricing import price
 WAYS = ("plain", "vol", "vega", "spread")
 
 
-def vegas_of(request: Request) -> Array:
+def vegas_of(request: FitInputs) -> Array:
     """Black-Scholes vegas at the quotes' own vols, floored so that no quote rules the fit."""
     option, market = request.option, request.market
     european, years = Option(option.kind, option.strike, option.expiry), option.expiry + 1e-12
@@ -42,7 +42,7 @@ def _require(numbers: Array, words: str) -> None:
         raise ValueError(words)
 
 
-def weights_of(request: Request) -> Array:
+def weights_of(request: FitInputs) -> Array:
     """They are flat. A fit of vols has its own, which change from round to round."""
     if (way := request.controls.weights) is None:
         _require(request.weights, "weights must be finite, 0 or more, and not all 0")

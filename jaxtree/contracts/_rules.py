@@ -20,7 +20,7 @@ from jaxtree.contracts._option import Payoff
 from jaxtree.core._functions import Digest
 from jaxtree.core._interpolation import between_states
 from jaxtree.core._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
-from jaxtree.core._switches import Reading
+from jaxtree.core._switches import TracedRule
 
 PRODUCT = Feature("a Product")
 MOST_STATES, MOST_DATES, MOST_LEVELS = 256, 2048, 32
@@ -185,7 +185,7 @@ class Rules(Payoff):
         zero = jnp.zeros((), self.dates.dtype)
         examples = zero, zero + jnp.zeros(self.shares or ()), zero + jnp.zeros(self.states)
         used = (getattr(self, x) for x in ("at_any_time", "flow") if x in self.used)
-        times = (Reading(functools.partial(x, index), *examples).times(zero) for x in used)
+        times = (TracedRule(functools.partial(x, index), *examples).times(zero) for x in used)
         return jnp.concatenate([self.dates, *times])
 
     def now(self, time: Array, spot: Array, held: Array) -> Array:
@@ -232,7 +232,7 @@ class Rules(Payoff):
                 )
             found["used"] = used
             if "at_any_time" in used:
-                reading = Reading(lambda *x: rules.at_any_time(index, *x), *inputs)
+                reading = TracedRule(lambda *x: rules.at_any_time(index, *x), *inputs)
                 if reading.rounds_spot and "levels" not in used:
                     raise ValueError(
                         f"{name}.at_any_time rounds spot, so its steps cannot be given nodes: list "

@@ -58,7 +58,7 @@ class Switch(NamedTuple):
 Hook = Callable[[int, Switch], Array | None]
 
 
-class Reading:
+class TracedRule:
     """A rule, traced at one time, spot and row of values."""
 
     def __init__(self, rule: Callable[[Array, Array, Array], Array], *examples: Array):

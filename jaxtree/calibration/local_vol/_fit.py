@@ -9,7 +9,7 @@ import numpy as np
 from jaxtree.calibration._fit import Fit, Held, fit_of
 from jaxtree.calibration._in_vols import fit_vols
 from jaxtree.calibration._pricer import Pricer
-from jaxtree.calibration._request import Request
+from jaxtree.calibration._request import FitInputs
 from jaxtree.calibration._sensitivity import change_along, fitted_gradient
 from jaxtree.calibration._weights import vegas_of, vol_point, weights_of
 from jaxtree.calibration.local_vol._cost import Surface, forward_pass, quoted_strikes, roughness
@@ -64,7 +64,7 @@ class SurfaceOptimum(NamedTuple):
         return weights * (quick @ solved)
 
 
-def fit_local_vol(request: Request) -> Fit:
+def fit_local_vol(request: FitInputs) -> Fit:
     tree, controls, pricer = request.tree, request.controls, pricer_of(request)
     if controls.weights == "vol":
         return fit_vols(fit_local_vol, request, 5 * _SURFACE_TOLERANCE)

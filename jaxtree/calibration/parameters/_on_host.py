@@ -7,7 +7,7 @@ import numpy as np
 from jaxtree.calibration._fit import Fit, fit_of
 from jaxtree.calibration._in_vols import fit_vols
 from jaxtree.calibration._pricer import Pricer
-from jaxtree.calibration._request import Request
+from jaxtree.calibration._request import FitInputs
 from jaxtree.calibration._sensitivity import SmallOptimum
 from jaxtree.calibration._weights import weights_of
 from jaxtree.calibration.parameters._premiums import in_rounds, needs_the_grid
@@ -24,12 +24,12 @@ _FEW_AMERICANS = 100  # quotes, up to which Heston's grid is worth differentiati
 _SAMPLE = 300  # quotes on which a large fit finds its way first
 
 
-def pricer_of(request: Request) -> Pricer:
+def pricer_of(request: FitInputs) -> Pricer:
     names = request.controls.names or request.tree.fitted_fields()
     return Pricer(request.book, names, request.market, getattr(request.tree, "clock", None))
 
 
-def bounds_of(request: Request, pricer: Pricer) -> tuple[np.ndarray, np.ndarray]:
+def bounds_of(request: FitInputs, pricer: Pricer) -> tuple[np.ndarray, np.ndarray]:
     for name, pair in (given := dict(request.controls.bounds)).items():
         if name not in pricer.names or len(pair) != 2 or not pair[0] < pair[1]:
             raise ValueError(
@@ -40,7 +40,7 @@ def bounds_of(request: Request, pricer: Pricer) -> tuple[np.ndarray, np.ndarray]
     return low, high
 
 
-def problem_of(request: Request, pricer: Pricer) -> Problem:
+def problem_of(request: FitInputs, pricer: Pricer) -> Problem:
     # A tree that is not valid at its start usually needs more vol, and less of all else.
     retreat = [
         1.0 if name.startswith("market.") else 1.3 if pair == VOL_BOUNDS else 0.5
@@ -51,7 +51,7 @@ def problem_of(request: Request, pricer: Pricer) -> Problem:
     return Problem(request.quotes.ravel(), scales, bounds, most, retreats)
 
 
-def verdict_on(result: Result, request: Request, problem: Problem, pricer: Pricer) -> Verdict:
+def verdict_on(result: Result, request: FitInputs, problem: Problem, pricer: Pricer) -> Verdict:
     limited = [name in dict(request.controls.bounds) for name in pricer.names]
     return Verdict.of(result.point, problem, pricer, np.repeat(limited, pricer.sizes))
 
@@ -81,7 +81,7 @@ def _searched(problem: Problem, pricer: Pricer, tolerance: float) -> Result:
     return whole(pricer, pricer.start)
 
 
-def fit_small(request: Request) -> Fit:
+def fit_small(request: FitInputs) -> Fit:
     if request.controls.weights == "vol":
         return fit_vols(fit_small, request, ROUND_TOLERANCE, goes_on=True)
     pricer = pricer_of(request)

@@ -18,7 +18,7 @@ from jax import lax
 
 from jaxtree.calibration._fit import Fit, traced_fit
 from jaxtree.calibration._in_vols import in_vols
-from jaxtree.calibration._request import Request
+from jaxtree.calibration._request import FitInputs
 from jaxtree.calibration._weights import weights_of
 from jaxtree.calibration.parameters._on_host import (
     ROUND_TOLERANCE,
@@ -77,11 +77,11 @@ def _optimum(constants: Constants, *traced: Array) -> _Optimum:
     return _Optimum(x, residuals, errors, result.pricings, is_good)
 
 
-def _residuals(x: Array, request: Request) -> Array:
+def _residuals(x: Array, request: FitInputs) -> Array:
     return pricer_of(request).prices(x) - request.quotes.ravel()
 
 
-def _cost(x: Array, request: Request) -> Array:
+def _cost(x: Array, request: FitInputs) -> Array:
     if request.controls.weights != "vol":
         return jnp.sum(weights_of(request) * _residuals(x, request) ** 2)
     prices = pricer_of(request).prices(x).reshape(np.shape(request.quotes))
@@ -125,7 +125,7 @@ def _rule(constants: Constants, traced: Sequence[Array], tangents: Sequence[Any]
 _optimum.defjvp(_rule, symbolic_zeros=True)
 
 
-def trace_small(request: Request) -> Fit:
+def trace_small(request: FitInputs) -> Fit:
     pricer, found, errors = pricer_of(request), in_float64(_optimum, request), None
     if len(found.x) <= SMALL_MODEL:
         errors = dict(zip(pricer.names, pricer.split(found.standard_errors), strict=True))

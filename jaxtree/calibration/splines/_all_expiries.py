@@ -23,9 +23,9 @@ from jaxtree.calibration.splines._one_expiry import (
     PROBES,
     Expiry,
     Guard,
-    Problem,
     Quotes,
     Settings,
+    SplineCost,
     smoothed,
     solved,
 )
@@ -142,7 +142,7 @@ def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) 
         loose = Quotes(quotes.k, allowed, *sides, quotes.weight * _LITTLE_SAY)
         own = quotes._replace(weight=quotes.weight * says)
         one = one._replace(quotes=jax.tree.map(functools.partial(jnp.where, is_bad), loose, own))
-        problem = Problem.of(one, probes, (earlier, ceiling), start, settings.smoothness)
+        problem = SplineCost.of(one, probes, (earlier, ceiling), start, settings.smoothness)
         guard = Guard(one, *fine, earlier)
         x, rounds, gain = solved(problem, guard, start, settings)
         x, kept = guard.made_safe(x)

@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxtree.calibration._fit import Fit, Held, fit_of, traced_fit
 from jaxtree.calibration._quick_vols import quick_vols
-from jaxtree.calibration._request import Request
+from jaxtree.calibration._request import FitInputs
 from jaxtree.calibration._sensitivity import smile_gradient
 from jaxtree.calibration._weights import weights_of
 from jaxtree.calibration.splines._all_expiries import Found, fit_splines
 from jaxtree.calibration.splines._event_moves import found_moves
 from jaxtree.calibration.splines._event_smiles import parted, with_eves
 from jaxtree.calibration.splines._one_expiry import Quotes, Settings
-from jaxtree.calibration.splines._packing import Layout, as_variances
+from jaxtree.calibration.splines._packing import Packing, as_variances
 from jaxtree.calibration.splines._programs import fit_all, pulled_back
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import accrued_to, log_forward, on_padded_curves
@@ -52,7 +52,7 @@ def settings_of(smoothness: float, tolerance: float | None, most: int) -> Settin
     return Settings(smoothness, tolerance or _TOLERANCE, 3 * most)  # a round may stop at a hinge
 
 
-def _says(request: Request) -> Array:
+def _says(request: FitInputs) -> Array:
     """Flat. The spreads are in the bids and asks, so only weights that are numbers count."""
     if request.controls.weights == "spread":
         weights_of(request)  # which refuses spreads that are missing
@@ -71,17 +71,17 @@ class _Flat(NamedTuple):
     jumps: Array  # the variance of the events
     log_forward: Array
 
-    def laid_out(self) -> tuple[Layout, tuple[Quotes, Array, Array]]:
+    def laid_out(self) -> tuple[Packing, tuple[Quotes, Array, Array]]:
         """With what `fit_splines` takes."""
         if namespace(self.quotes) is np:
-            layout = Layout.of(np.flatnonzero(self.is_used), self.expiry)
+            layout = Packing.of(np.flatnonzero(self.is_used), self.expiry)
         else:
-            layout = Layout.traced(self.is_used, self.expiry)
+            layout = Packing.traced(self.is_used, self.expiry)
         by_expiry = layout.by_expiry(self.expiry), layout.by_expiry(self.jumps)
         return layout, (layout.quotes(self.quotes), *by_expiry)
 
 
-def _flat(request: Request, vols: Array) -> _Flat:
+def _flat(request: FitInputs, vols: Array) -> _Flat:
     """A vol of NaN has no say."""
     book, says = Book.of(request.option, request.market, None), _says(request)
     xp, log = namespace(vols), log_forward(book, book.expiry)
@@ -106,12 +106,12 @@ def _flat(request: Request, vols: Array) -> _Flat:
     return _Flat(as_variances(k, vols, years, gaps, says), is_used, expiry, jumps, log)
 
 
-def _settings(request: Request) -> Settings:
+def _settings(request: FitInputs) -> Settings:
     controls = request.controls
     return settings_of(controls.smoothness, controls.tolerance, controls.most)
 
 
-def _fitted(request: Request, vols: Array) -> tuple[VolSurface, Found, Layout]:
+def _fitted(request: FitInputs, vols: Array) -> tuple[VolSurface, Found, Packing]:
     """Traced, it can be differentiated."""
     xp, (layout, problem) = namespace(vols), (flat := _flat(request, vols)).laid_out()
     if xp is np:
@@ -127,7 +127,7 @@ def _fitted(request: Request, vols: Array) -> tuple[VolSurface, Found, Layout]:
 class SplineOptimum(NamedTuple):
     """For the vega to the quotes. A bid and an ask move with their quote."""
 
-    request: Request
+    request: FitInputs
     vols: np.ndarray
     is_fitted: np.ndarray  # for each row of the surface; the others move with the one before
 
@@ -181,12 +181,12 @@ def failure_of(found: Found, times: np.ndarray) -> str | None:
     return None
 
 
-def _vols(request: Request) -> Array:
+def _vols(request: FitInputs) -> Array:
     market, tree = on_padded_curves(request.market), Auto(0.2, clock=request.tree.clock)
     return implied_vol(request.quotes, request.option, market, tree).vol
 
 
-def _vols_on_host(request: Request) -> np.ndarray:
+def _vols_on_host(request: FitInputs) -> np.ndarray:
     option, market, clock = request.option, request.market, request.tree.clock
     if clock is None:
         book = Book.of(option, market, None)
@@ -203,7 +203,7 @@ def _vols_on_host(request: Request) -> np.ndarray:
     return vols
 
 
-def _with_moves(request: Request, vols_of: Callable[[Request], Array]) -> tuple[Request, Any]:
+def _with_moves(request: FitInputs, vols_of: Callable[[FitInputs], Array]) -> tuple[FitInputs, Any]:
     """With any moves that its clock lacks, and their standard errors.
 
     An American's vol depends a little on the moves, so a second round starts from the first's.
@@ -213,7 +213,7 @@ def _with_moves(request: Request, vols_of: Callable[[Request], Array]) -> tuple[
     if np.ndim(clock.events) > 1 or is_open.ndim > 1:
         raise ValueError("to find the moves, give one list of events for all the quotes")
 
-    def at(moves: Array) -> Request:
+    def at(moves: Array) -> FitInputs:
         return request._replace(tree=request.tree._with(clock=clock._with(moves=moves)))
 
     def improved(moves: Array, _: None = None) -> tuple[Array, Array]:
@@ -234,11 +234,11 @@ def _with_moves(request: Request, vols_of: Callable[[Request], Array]) -> tuple[
     return at(moves), {"moves": errors}
 
 
-def _with_event_smiles(request: Request) -> tuple[Request, float]:
+def _with_event_smiles(request: FitInputs) -> tuple[FitInputs, float]:
     """With the moves that `parted` finds, and its variance between the events."""
     clock = request.tree.clock
 
-    def at(moves: Array) -> Request:
+    def at(moves: Array) -> FitInputs:
         return request._replace(tree=request.tree._with(clock=clock._with(moves=moves)))
 
     without = at(np.where(clock._unknown(), 1e-4, clock.moves))  # noqa: SLF001
@@ -249,11 +249,11 @@ def _with_event_smiles(request: Request) -> tuple[Request, float]:
     return at(moves), between
 
 
-def _share_lost(request: Request, vols: np.ndarray, found: Found) -> float:
+def _share_lost(request: FitInputs, vols: np.ndarray, found: Found) -> float:
     return found.missed + np.mean(~(vols.ravel() > 0)[_says(request) > 0])
 
 
-def fit_vol_surface(request: Request) -> Fit:
+def fit_vol_surface(request: FitInputs) -> Fit:
     request.refuse_choices("a VolSurface is fitted whole")
     quotes, option, market = request.quotes, request.option, request.market
     given, (request, errors) = request, _with_moves(request, _vols_on_host)
@@ -304,7 +304,7 @@ def _traced(constants: Constants, *traced: Array) -> tuple[VolSurface, Array, Ar
     return surface._with(coefficients=coefficients), found.rounds.max().astype(int), is_good, errors
 
 
-def trace_vol_surface(request: Request) -> Fit:
+def trace_vol_surface(request: FitInputs) -> Fit:
     request.refuse_choices("a VolSurface is fitted whole")
     surface, rounds, is_good, errors = in_float64(_traced, request)
     residuals = price(request.option, request.market, surface) - request.quotes

@@ -127,11 +127,11 @@ class _Values(NamedTuple):
 
     at_quotes: Array
     shape: Array  # [3, probe, cell]: total variance, and its derivatives in log strike
-    smooth: Array  # [3, cell]: what is to be near 0, but for the `Problem`'s offsets
+    smooth: Array  # [3, cell]: what is to be near 0, but for the `SplineCost`'s offsets
     own: Array  # [cell]
 
 
-class Problem(NamedTuple):
+class SplineCost(NamedTuple):
     """The cost of one expiry's coefficients."""
 
     one: Expiry
@@ -153,7 +153,7 @@ class Problem(NamedTuple):
         limits: tuple[Array, Array],
         start: Array,
         smoothness: Array,
-    ) -> Problem:
+    ) -> SplineCost:
         (earlier, ceiling), usual = limits, jnp.maximum(start * one.sizes, one.level)[OWN]
         rough, tilt = (smoothness * x / usual for x in (_ROUGH * one.rough, _TILT * one.tilt))
         smooth = jnp.stack([rough, tilt, 1e-3 * cells.coefficient() * one.sizes[OWN] / usual], 1)
@@ -163,7 +163,7 @@ class Problem(NamedTuple):
         bounds = floor[OWN], ceiling[OWN], jnp.full(CELLS, _MARGIN)
         return cls(one, *probes, smooth, before, offsets, *bounds, jnp.ones(()))
 
-    def widened(self, least: Array) -> Problem:
+    def widened(self, least: Array) -> SplineCost:
         quotes = self.one.quotes
         lacking = jnp.maximum(least * quotes.variance - (quotes.high - quotes.low) / 2, 0.0)
         quotes = quotes._replace(low=quotes.low - lacking, high=quotes.high + lacking)
@@ -302,12 +302,12 @@ class _Attempt(NamedTuple):
     widenings: Array
     is_too_tight: Array
 
-    def problem(self, given: Problem) -> Problem:
+    def problem(self, given: SplineCost) -> SplineCost:
         wider = given.widened(jnp.take(_WIDENED, self.widenings))
         return wider._replace(margin=self.margin, say=self.say)
 
 
-def _search(problem: Problem, guard: Guard, start: Array, settings: Settings) -> _Attempt:
+def _search(problem: SplineCost, guard: Guard, start: Array, settings: Settings) -> _Attempt:
     is_wanted = jnp.any(problem.one.quotes.weight > 0)
 
     def goes_on(state: tuple[Array, Array, Array]) -> Array:
@@ -347,7 +347,7 @@ def _search(problem: Problem, guard: Guard, start: Array, settings: Settings) ->
     return lax.while_loop(has_failed, attempt, first)
 
 
-def solved(problem: Problem, guard: Guard, start: Array, settings: Settings) -> tuple:
+def solved(problem: SplineCost, guard: Guard, start: Array, settings: Settings) -> tuple:
     """The optimum, whose derivatives come from the implicit function theorem; and the rounds."""
     found = _search(*lax.stop_gradient((problem, guard, start)), settings)
     last = found.problem(problem)

@@ -35,14 +35,14 @@ def as_variances(k: Array, vol: Array, expiry: Array, gaps: Array, weight: Array
     return Quotes(k, spread**2, low - lacking, high + lacking, weight)
 
 
-class Layout(NamedTuple):
+class Packing(NamedTuple):
     """Where each quote goes. The expiries that have quotes come first."""
 
     places: Array  # [expiry, quote]: the flat number of the quote there; -1 for padding
     count: Array  # of those expiries
 
     @classmethod
-    def of(cls, rows: np.ndarray, expiry: np.ndarray) -> Layout:
+    def of(cls, rows: np.ndarray, expiry: np.ndarray) -> Packing:
         """For these `rows` of the quotes."""
         rows = rows[np.argsort(expiry[rows], kind="stable")]
         _, starts, counts = np.unique(expiry[rows], return_index=True, return_counts=True)
@@ -54,7 +54,7 @@ class Layout(NamedTuple):
         return cls(places, len(counts))
 
     @classmethod
-    def traced(cls, is_used: Array, expiry: Array) -> Layout:
+    def traced(cls, is_used: Array, expiry: Array) -> Packing:
         """If the expiries are traced too, there is room for 64, and `count` may be more."""
         shape = min(len(expiry), _HEIGHTS[0]), len(expiry)
         if (seen := known(expiry)) is not None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtree.calibration._black import time_value
 from jaxtree.calibration._fit import Fit, Held, fit_of
 from jaxtree.calibration._in_vols import fit_vols
-from jaxtree.calibration._request import Request
+from jaxtree.calibration._request import FitInputs
 from jaxtree.calibration._sensitivity import change_along, smile_gradient
 from jaxtree.calibration._weights import vol_point, weights_of
 from jaxtree.calibration.svi._cost import Smiles
@@ -49,7 +49,7 @@ class SmileOptimum(NamedTuple):
         return pulls * smiles.scales * self.per_quote()
 
 
-def fit_svi(request: Request) -> Fit:
+def fit_svi(request: FitInputs) -> Fit:
     request.refuse_choices("an SVI is fitted whole, within no arbitrage")
     (tree, quotes, option, market), controls = request[:4], request.controls
     if controls.weights == "vol":

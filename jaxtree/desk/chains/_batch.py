@@ -12,7 +12,7 @@ from jaxtree.calibration._fit import message_of
 from jaxtree.calibration._quick_vols import quick_vols
 from jaxtree.calibration._stacks import rows_of, stacked_dividends, stacked_levels
 from jaxtree.calibration.splines._fit import failure_of, remarks_on, settings_of, surface_of
-from jaxtree.calibration.splines._packing import Layout, as_variances
+from jaxtree.calibration.splines._packing import Packing, as_variances
 from jaxtree.calibration.splines._programs import fit_all
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
@@ -63,7 +63,7 @@ def _surfaces(
     layouts = {}
     for owner, rows in used.groupby(OWNER).indices.items():
         try:
-            layouts[owner] = Layout.of(rows, expiry)
+            layouts[owner] = Packing.of(rows, expiry)
         except ValueError as error:
             names[owner].problem = str(error)
     settings = settings_of(choices.smoothness, choices.tolerance, choices.max_iterations)

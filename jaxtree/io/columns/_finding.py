@@ -12,7 +12,7 @@ from jaxtree.io import _definitions as names
 from jaxtree.io.columns import _symbols as symbols
 from jaxtree.io.columns._headings import headings_chosen, is_repeated, sources_of
 from jaxtree.io.columns._products import product_columns
-from jaxtree.io.columns._request import Layout, Request
+from jaxtree.io.columns._request import Request, TableLayout
 from jaxtree.io.columns._vendors import vendor_of
 from jaxtree.io.formats import _layouts as arrangement
 from jaxtree.io.formats._cells import is_blank, text_of
@@ -52,7 +52,7 @@ def _matching(frame: pd.DataFrame, pattern: str, chosen: Any) -> list[Any]:
     return found
 
 
-def find_layout(table: Table, request: Request) -> tuple[Layout, pd.DataFrame, int | None]:
+def find_layout(table: Table, request: Request) -> tuple[TableLayout, pd.DataFrame, int | None]:
     """With what `one_a_row` gives, since the headings are those of that table."""
     header = list(table.frame.columns)
     chosen = headings_chosen(request.reading.columns, header)
@@ -83,7 +83,7 @@ def find_layout(table: Table, request: Request) -> tuple[Layout, pd.DataFrame, i
             named.append(heading)
     if pattern := request.reading.symbol_format:
         named = _matching(frame, pattern, chosen.get("symbol")) + named
-    layout = Layout(
+    layout = TableLayout(
         vendor=vendor_of(header),
         sides=sides,
         sources=sources,

@@ -49,7 +49,7 @@ class Request(NamedTuple):
         return name in self.given or name in self.by_underlying
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """Where a file keeps what. Its first chunk settles that for all the rest."""
 
     vendor: Vendor = UNKNOWN

@@ -16,7 +16,7 @@ from jaxtree.core._notes import Flag, Note, note, warning
 from jaxtree.io import _definitions as names
 from jaxtree.io.columns._exchanges import listing
 from jaxtree.io.columns._record import DEFAULT, Record, problems_of
-from jaxtree.io.columns._request import Layout, Request
+from jaxtree.io.columns._request import Request, TableLayout
 from jaxtree.io.formats._cells import (
     NO_DATE,
     Conventions,
@@ -47,7 +47,7 @@ class Columns(Record):
     out ourselves goes in by `put`, and meets none of the guesses that typed text does.
     """
 
-    request, layout = Request(), Layout()
+    request, layout = Request(), TableLayout()
     sorter: Any = None  # which knows the section that the next chunk starts in
     totals: Any = None
     done = 1.0  # about the share of its file that is read

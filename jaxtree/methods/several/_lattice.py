@@ -17,7 +17,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
 from jaxtree.contracts._rules import PRODUCT
 from jaxtree.core._pytree import Array
-from jaxtree.core._switches import Reading
+from jaxtree.core._switches import TracedRule
 from jaxtree.methods._elementary import dot, larger
 from jaxtree.methods._method import Method
 from jaxtree.methods.dated._segment import least_spread, risky_spot
@@ -186,7 +186,7 @@ def _near_today(terms: Terms, state: State, window: Array) -> Callable[[Array], 
     weights = jnp.asarray(np.maximum(distances, 1.0) ** -5.0, values.dtype)
     if terms.acts:
         spots = in_a_row(frame.spots(frame.tables(2), 0.0))
-        reading = Reading(
+        reading = TracedRule(
             lambda t, x, held: terms.between(t, t, shares.seen(x), held),
             zero,
             shares.spots,

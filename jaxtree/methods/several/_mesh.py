@@ -19,7 +19,7 @@ from jax import lax
 
 from jaxtree.contracts import _features as has
 from jaxtree.core._pytree import Array
-from jaxtree.core._switches import Reading
+from jaxtree.core._switches import TracedRule
 from jaxtree.methods._elementary import dot, larger, root, smaller
 from jaxtree.methods.dated._segment import Segment
 from jaxtree.methods.several._frame import Frame, segments_of, stencil
@@ -94,7 +94,7 @@ class SharesMesh:
             return terms.before(end, before, after, None if held is None else later)
 
         later = jnp.zeros((terms.rows, spots.shape[1]), spots.dtype) if held is None else held
-        reading = Reading(rule, end, spots[:, 0], later[:, 0])
+        reading = TracedRule(rule, end, spots[:, 0], later[:, 0])
         plain = at_nodes(functools.partial(rule, end), spots, later)
         return plain, smoothed(reading, end, spots, later, frame.filled)
 
@@ -229,8 +229,10 @@ class SteppedMesh(SharesMesh):
         plain, values = either(is_expiry, at_expiry, earlier)
         seen, example = terms.contract.tree.seen, (end, both[: len(spots), 0], values[:, 0])
 
-        def read(rule: Callable[..., Array]) -> Reading:
-            return Reading(lambda time, spots, held: rule(end, time, seen(spots), held), *example)
+        def read(rule: Callable[..., Array]) -> TracedRule:
+            return TracedRule(
+                lambda time, spots, held: rule(end, time, seen(spots), held), *example
+            )
 
         acting = read(terms.between) if terms.acts else None
         paying = read(terms.flow) if terms.flows else None

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree.core._pytree import Array
-from jaxtree.core._switches import Reading, Switch, is_barrier
+from jaxtree.core._switches import Switch, TracedRule, is_barrier
 from jaxtree.methods._elementary import larger, root, smaller, within
 from jaxtree.runtime._loops import stored
 
@@ -61,7 +61,7 @@ def shifted(values: Array, by: int) -> Array:
     return lax.pad(values, values.dtype.type(0), [(0, 0, 0)] * (values.ndim - 1) + [(-by, by, 0)])
 
 
-def smoothed(reading: Reading, time: Array, spots: Array, held: Array, filled: Array) -> Array:
+def smoothed(reading: TracedRule, time: Array, spots: Array, held: Array, filled: Array) -> Array:
     """`filled` is the frame's: along an axis that the shares never leave, nothing is spread."""
     count, kinds = round(spots.shape[-1] ** (1 / len(filled))), list[bool]()
 
@@ -114,7 +114,7 @@ def smoothed(reading: Reading, time: Array, spots: Array, held: Array, filled: A
     return at_nodes(one, spots, held, widths)
 
 
-def barrier_gaps(reading: Reading, time: Array, spot: Array, held: Array) -> Array:
+def barrier_gaps(reading: TracedRule, time: Array, spot: Array, held: Array) -> Array:
     gaps = (jnp.ravel(_finite(x.gap)) for x in reading(time, spot, held)[1] if is_barrier(x))
     return jnp.concatenate([jnp.zeros(0, held.dtype), *gaps])
 
@@ -131,7 +131,7 @@ def _chances(gaps: Array, step: Callable[[Array], Array], sides: int) -> Array:
 
 
 def beside_barriers(
-    reading: Reading, time: Array, spots: Array, held: Array, step: Callable[[Array], Array]
+    reading: TracedRule, time: Array, spots: Array, held: Array, step: Callable[[Array], Array]
 ) -> Array:
     """What is held, given that a barrier between two nodes may be touched within a step."""
     if not reading.has_barrier:

@@ -14,7 +14,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import knot_times
 from jaxtree.contracts._rules import PRODUCT, Rules
 from jaxtree.core._pytree import Array
-from jaxtree.core._switches import HELD, Reading
+from jaxtree.core._switches import HELD, TracedRule
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._timeline import dates
@@ -57,7 +57,7 @@ class Terms(DatedContract):
     def may_act_on_a_ridge(self) -> bool:
         """Whether its rule between dates weighs what is held against anything."""
         life, held = self.book.expiry, jnp.zeros(self.rows)
-        reading = Reading(functools.partial(self.between, life), life, life, held)
+        reading = TracedRule(functools.partial(self.between, life), life, life, held)
         return any(switch.reads & HELD for switch in reading(life, life, held)[1])
 
     def hides_jumps(self) -> bool:
@@ -67,7 +67,7 @@ class Terms(DatedContract):
             return self.between(time, time, seen, held) if self.acts else held
 
         shares, life = self.contract.tree, self.book.expiry
-        return Reading(rules, life, shares.seen(shares.spots), jnp.zeros(self.rows)).hides_levels
+        return TracedRule(rules, life, shares.seen(shares.spots), jnp.zeros(self.rows)).hides_levels
 
     @property
     def features(self) -> frozenset[has.Feature]:

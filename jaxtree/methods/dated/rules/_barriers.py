@@ -18,7 +18,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._option import CashOrNothing
 from jaxtree.core._pytree import Array
-from jaxtree.core._switches import Reading
+from jaxtree.core._switches import TracedRule
 from jaxtree.methods import _rules as rules
 from jaxtree.methods._elementary import fade_out, larger
 from jaxtree.methods._exercise import corrected
@@ -266,7 +266,7 @@ class BarrierOrPayoff(CallOrPut):
 def _moving(book: Book, breaks: Array, near: Array) -> Array:
     """The same spots. One at which the payoff compares two numbers moves as they do."""
     zero = jnp.zeros_like(book.spot)
-    reading = Reading(lambda time, spot, held: book.pays(spot), zero, zero, zero)
+    reading = TracedRule(lambda time, spot, held: book.pays(spot), zero, zero, zero)
 
     def gaps(spot: Array) -> Array:
         found = [jnp.ravel(x.gap) for x in reading(zero, spot, zero)[1] if x.jumps]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxtree.core._pytree import Array
-from jaxtree.core._switches import Reading, Switch, is_at_a_level, is_barrier
+from jaxtree.core._switches import Switch, TracedRule, is_at_a_level, is_barrier
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._exercise import corrected
 from jaxtree.methods.dated._hidden_jumps import quadrature
@@ -24,7 +24,7 @@ _TIE = 0.002  # of a cell: barriers that near are one
 _LOOKED_AT = np.exp(np.sinh(np.linspace(-5, 5, 49)) / 12)  # times spot, in search of levels
 
 
-class Step(NamedTuple):
+class NodeStep(NamedTuple):
     """The step that starts at a node."""
 
     length: Array
@@ -43,7 +43,7 @@ def at_spots(function: Callable[[Array, Array], Any], spots: Array, held: Array)
     return function(spots, held)
 
 
-def levels_of(reading: Reading, time: Array, spot: Array) -> Array:
+def levels_of(reading: TracedRule, time: Array, spot: Array) -> Array:
     """The spots that need a node, rising, and 0 for each that does not."""
     held, spots = reading.examples[2], lax.stop_gradient(spot) * _LOOKED_AT.astype(spot.dtype)
     switches = filter(is_at_a_level, reading(time, spot, held)[1])
@@ -70,7 +70,7 @@ def levels_of(reading: Reading, time: Array, spot: Array) -> Array:
     return jnp.sort(jnp.where(counts, found, 0.0), axis=None)
 
 
-def _is_a_peak(reading: Reading, time: Array, level: Array) -> Array:
+def _is_a_peak(reading: TracedRule, time: Array, level: Array) -> Array:
     """Whether a floor under the values turns down there, or a cap turns up.
 
     Whoever may act does so at such a kink, so it works as a barrier. Others need no node.
@@ -85,7 +85,7 @@ def _is_a_peak(reading: Reading, time: Array, level: Array) -> Array:
     return jnp.any(found[1::2] - found[::2] > 0.01 * jnp.abs(found[::2]))
 
 
-def pasted(reading: Reading, step: Step, spot: Array, held: Array, unpaid: Array) -> Array:
+def pasted(reading: TracedRule, step: NodeStep, spot: Array, held: Array, unpaid: Array) -> Array:
     """The values after `at_any_time`, with smooth pasting. Those `unpaid` lack the step's flow."""
     here = reading(step.seen, spot, held, lambda *_: None)[1]
 
@@ -138,7 +138,7 @@ def pasted(reading: Reading, step: Step, spot: Array, held: Array, unpaid: Array
 
 
 def nearest_barrier(
-    reading: Reading, time: Array, spots: Array, held: Array
+    reading: TracedRule, time: Array, spots: Array, held: Array
 ) -> tuple[Array, Array]:
     """For the middle of three nodes: the values beyond a barrier within a cell, and their weight.
 
@@ -177,7 +177,7 @@ def with_neighbours(spots: Array) -> Array:
     return jnp.stack([wide[:-2], spots, wide[2:]])
 
 
-def flowed(reading: Reading, step: Step, spot: Array, held: Array) -> Array:
+def flowed(reading: TracedRule, step: NodeStep, spot: Array, held: Array) -> Array:
     """The values with a step's cash: that of its middle, over where spot may be by then.
 
     Those spots have a triangular density, a cell wide on each side. So the sum over the nodes is
@@ -204,7 +204,7 @@ def flowed(reading: Reading, step: Step, spot: Array, held: Array) -> Array:
     return held + step.length * total / grown
 
 
-def _mean_flow(reading: Reading, step: Step, middle: Array, held: Array) -> Array:
+def _mean_flow(reading: TracedRule, step: NodeStep, middle: Array, held: Array) -> Array:
     """The same mean, for a flow that may jump more than once within those cells."""
     low, high = middle * (1 - step.cell), middle * (1 + step.cell)
 

@@ -20,7 +20,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued, short_rate
 from jaxtree.contracts._rules import PRODUCT
 from jaxtree.core._pytree import Array
-from jaxtree.core._switches import Reading
+from jaxtree.core._switches import TracedRule
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
@@ -86,9 +86,9 @@ class OwnRules(DatedContract):
     def dates(self) -> Array:
         return self.on_lattice(self._rules.all_dates(self._index(jnp.zeros_like(self.book.spot))))
 
-    def _read(self, rule: Rule) -> Reading:
+    def _read(self, rule: Rule) -> TracedRule:
         zero = jnp.zeros((), self.book.spot.dtype)
-        return Reading(rule, zero, zero, jnp.zeros(self.rows, zero.dtype))
+        return TracedRule(rule, zero, zero, jnp.zeros(self.rows, zero.dtype))
 
     def _index(self, end: Array) -> Array:
         """Of the first date that does not come before this end of a segment."""
@@ -197,7 +197,7 @@ class OwnRules(DatedContract):
 
     def _step(
         self, segment: Segment, length: Array, variance: Array, haste: Array, time: Array
-    ) -> between.Step:
+    ) -> between.NodeStep:
         share = length / (segment.end - segment.start)
         growth, interest = share * segment.growth, share * segment.interest
         seen, next_seen = self._inside(segment, time), self._inside(segment, time + length)
@@ -215,7 +215,7 @@ class OwnRules(DatedContract):
             )
             growth = interest - income
         cell = jnp.sqrt(3 * share * variance * haste + 1e-30)
-        return between.Step(length, growth, interest, share * variance, cell, seen, next_seen)
+        return between.NodeStep(length, growth, interest, share * variance, cell, seen, next_seen)
 
     def _reflected(self, segment: Segment, nodes: Nodes, values: Array) -> Array:
         """The density is odd about a barrier, so what spills across comes back, negated."""
