@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -12,7 +13,8 @@ from jaxtree.calibration._request import on_host
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.core._notes import Note
-from jaxtree.core._pytree import Array, Numbers, as_numbers
+from jaxtree.core._pickles import Record
+from jaxtree.core._pytree import Array, Numbers, as_numbers, static
 from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._base import Tree
 from jaxtree.verbs._pricing import book_of
@@ -41,17 +43,9 @@ class Optimum(Protocol):
         """The same in the quotes."""
 
 
-class _Found(NamedTuple, Generic[Fitted]):
-    tree: Fitted
-    residuals: np.ndarray
-    mse: float
-    iterations: int
-    converged: bool
-    message: str
-    standard_errors: dict[str, Any] | None
-
-
-class Fit(_Found[Fitted]):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Fit(Record, Generic[Fitted]):
     """What `calibrate` found. Look at `converged` before you use `tree`.
 
     Attributes:
@@ -75,16 +69,22 @@ class Fit(_Found[Fitted]):
     vol 0.200 +- 0.001
     """
 
-    market: Market = None  # type: ignore[assignment]  # an attribute, so that the tuple stays as it was
-    _optimum: Optimum | None = None
-    _remarks: Sequence[Note] = ()  # which its message has in words
-    _per_quote: Any = 1.0  # how what was fitted moves with each quote
+    tree: Fitted
+    residuals: np.ndarray
+    mse: float
+    iterations: int
+    converged: bool
+    message: str = static()
+    standard_errors: dict[str, Any] | None = None
+    market: Any = None
 
-    def __reduce__(self) -> Any:
-        return Fit, tuple(self), {"market": self.market}
+    # What only the process that made it knows.
+    _optimum: ClassVar[Optimum | None] = None
+    _remarks: ClassVar[Sequence[Note]] = ()  # which its message has in words
+    _per_quote: ClassVar[Any] = 1.0  # how what was fitted moves with each quote
 
-    def _replace(self, **changes: Any) -> Fit[Fitted]:  # type: ignore[override]
-        return _in_market(super()._replace(**changes), self.market)
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name[0] != "_"}
 
     def quote_vega(self, option: Any, market: Any, quantity: Numbers = 1.0) -> np.ndarray:
         """The change in a book's value, on the fitted tree, for a rise of 1 in each quote.
@@ -121,26 +121,6 @@ def _held(tree: Tree, option: Any, market: Market, quantity: Numbers) -> Held:
     return Held(option, market, tree, book._with(strike=strike), sizes)
 
 
-def _in_market(fit: Any, market: Market) -> Fit:
-    vars(fit)["market"] = market
-    return fit
-
-
-_LEAVES = (*(name for name in Fit._fields if name != "message"), "market")
-
-
-def _flatten(fit: Fit) -> tuple[list[Any], str]:
-    return [(jax.tree_util.GetAttrKey(name), getattr(fit, name)) for name in _LEAVES], fit.message
-
-
-def _unflatten(message: str, children: Any) -> Fit:
-    *fields, errors, market = children
-    return _in_market(Fit._make([*fields, message, errors]), market)
-
-
-jax.tree_util.register_pytree_with_keys(Fit, _flatten, _unflatten)
-
-
 def message_of(remarks: Sequence[Note]) -> str:
     return "converged" + f", but {'; '.join(each.words for each in remarks)}" * bool(remarks)
 
@@ -161,13 +141,13 @@ def fit_of(
 ) -> Fit:
     message = failure or message_of(remarks)
     mse = float(np.mean(residuals**2))
-    fit = Fit(tree, residuals, mse, int(steps), failure is None, message, errors)
+    fit = Fit(tree, residuals, mse, int(steps), failure is None, message, errors, market)
     vars(fit).update(_optimum=optimum, _remarks=tuple(remarks))
-    return _in_market(fit, market)
+    return fit
 
 
 def traced_fit(
     tree: Tree, market: Market, residuals: Array, steps: Array, converged: Array, errors: Any = None
 ) -> Fit:
     mse = (residuals**2).mean()
-    return _in_market(Fit(tree, residuals, mse, steps, converged, _TRACED, errors), market)
+    return Fit(tree, residuals, mse, steps, converged, _TRACED, errors, market)

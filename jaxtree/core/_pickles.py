@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import sys
 import types
-from typing import Any, TypeVar, get_type_hints
+from typing import Any, Self, TypeVar, get_type_hints
 
 Class = TypeVar("Class", bound=type)
 
@@ -26,6 +26,15 @@ def public(cls: Class) -> Class:
         cls.__annotations__ = {name: hints[name] for name in cls.__annotations__}
         cls.__module__ = "jaxtree"
     return cls
+
+
+class Record:
+    """The base of a dataclass that earlier releases pickled as a tuple of its first fields."""
+
+    def __new__(cls, *fields: Any, **_: Any) -> Self:
+        made = super().__new__(cls)
+        vars(made).update(zip(cls.__dataclass_fields__, fields, strict=False))  # type: ignore[attr-defined]
+        return made
 
 
 def keep_former_names(package: types.ModuleType) -> None:

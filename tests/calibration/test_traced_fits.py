@@ -48,9 +48,9 @@ def test_the_markets_numbers_are_fitted():
     fit = jt.calibrate(jt.Auto(0.4), QUOTES, CALLS, MARKET, fit=["vol", "market.dividend_yield"])
     best = least_squares(lambda x: exact(*x) - QUOTES, [0.2, 0], ftol=1e-14, xtol=1e-14).x
     assert_allclose([fit.tree.vol, fit.market.dividend_yield], best, atol=1e-7)
-    assert list(fit.standard_errors) == ["vol", "market.dividend_yield"] and len(fit) == 7
+    assert list(fit.standard_errors) == ["vol", "market.dividend_yield"]
     assert_allclose(jt.price(CALLS, fit.market, fit.tree) - QUOTES, fit.residuals, atol=1e-10)
-    for twin in (pickle.loads(pickle.dumps(fit)), jax.tree.map(lambda x: x, fit), fit._replace()):
+    for twin in (pickle.loads(pickle.dumps(fit)), jax.tree.map(lambda x: x, fit)):
         assert twin.market.dividend_yield == fit.market.dividend_yield and twin.converged
     with pytest.raises(ValueError, match=r"no market\.vol to fit: choose from vol, market\.spot"):
         jt.calibrate(jt.Auto(0.4), QUOTES, CALLS, MARKET, fit="market.vol")

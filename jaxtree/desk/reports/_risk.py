@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxtree.core._notes import told, warning
-from jaxtree.core._pickles import public
+from jaxtree.core._pickles import Record, public
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk.reports._buckets import rho_buckets, vega_buckets, way_of
 from jaxtree.desk.reports._currencies import currencies_of, totals_of
@@ -39,16 +40,9 @@ VOL_SHOCKS = (-0.1, -0.05, 0.0, 0.05, 0.1)
 MOST_PRICES = 250_000_000  # under the shocks, and again in the scenarios: each takes 8 bytes
 
 
-class _Sums(NamedTuple):
-    total: pd.Series
-    by_underlying: pd.DataFrame
-    by_expiry: pd.DataFrame
-    pnl: pd.DataFrame
-    positions: pd.DataFrame
-
-
 @public
-class Risk(_Sums):
+@dataclasses.dataclass(frozen=True)
+class Risk(Record):
     """What `risk` gives: values and Greeks, each times quantity and multiplier.
 
     Sums are over the positions that priced; each has a `failed` count of those that did not.
@@ -77,6 +71,11 @@ class Risk(_Sums):
     (3, 1)
     """
 
+    total: pd.Series
+    by_underlying: pd.DataFrame
+    by_expiry: pd.DataFrame
+    pnl: pd.DataFrame
+    positions: pd.DataFrame
     by_currency: Any = None
     scenarios: Any = None
     tail: Any = None
@@ -274,13 +273,12 @@ def risk_of(
         more["rho_buckets"] = rho_buckets(book, results["rho"], units.get("rho", 1))
     positions = with_positions(columns, {"price": np.where(good, price, np.nan)} | held)
     positions.attrs["notes"] += columns.last_notes()
-    made = Risk(total, summed(["underlying"]), summed(["underlying", "expiry"]), pnl, positions)
     context = context_of(columns, recipe)
-    vars(made).update(more)
     if cases is not None:
         moved *= size
-        vars(made).update(_tails(cases, moved, columns, context))
-    return made, context
+        more |= _tails(cases, moved, columns, context)
+    sums = total, summed(["underlying"]), summed(["underlying", "expiry"])
+    return Risk(*sums, pnl, positions, **more), context
 
 
 def risk(
@@ -322,6 +320,4 @@ def risk(
     with in_most_digits():
         found, _ = risk_of(as_pandas(frame), recipe, *terms, buckets=buckets)
     found.positions.attrs["notes"] = told(found.positions.attrs["notes"])
-    made = Risk(*(like(frame, part) for part in found))
-    vars(made).update({name: like(frame, part) for name, part in vars(found).items()})
-    return made
+    return Risk(**{name: like(frame, x) for name, x in vars(found).items() if x is not None})
