@@ -5,6 +5,7 @@ import enum
 import inspect
 import io
 import re
+from pathlib import Path
 
 import jaxtree as jt
 from jaxtree.cli import main
@@ -55,5 +56,16 @@ def interface():
         yield from (f"jaxtree {command} {flag}" for flag in flags(command))
 
 
+def in_the_manual():
+    """Those lines whose name or flag the manual or a docstring shows."""
+    root = Path(__file__).parents[1]
+    text = "".join(x.read_text() for x in (root / "README.md", *(root / "docs").glob("*.md")))
+    text += "".join(getattr(m, x).__doc__ or "" for m in (jt, jt.plot) for x in m.__all__)
+    for line in interface():
+        word = re.split(r"[ .]", line.partition(" = ")[0])[-1]
+        if line.count(" ") == 0 or re.search(rf"(?<![\w-]){re.escape(word)}(?![\w-])", text):
+            yield line
+
+
 if __name__ == "__main__":
-    print("\n".join(interface()))
+    print("\n".join(in_the_manual()))

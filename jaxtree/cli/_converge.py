@@ -26,7 +26,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
     about = "draw error against steps and time (.png, .svg, .pdf), or write the table"
     add("-o", "--output", type=Path, metavar="FILE", help=about)
     about = "as for price, with commas between (default crr,leisen-reimer,trinomial,auto)"
-    add("--trees", "--tree", dest="trees", action="extend", nargs="+", metavar="NAMES", help=about)
+    add("--trees", action="extend", nargs="+", metavar="NAMES", help=about)
     about = f"(default {','.join(map(str, STEPS))})"
     add("--steps", type=_options.numbers, default=STEPS, metavar="LIST", help=about)
     _options.add_accelerations(parser)

@@ -54,6 +54,10 @@ def describe(parser: argparse.ArgumentParser) -> None:
     add_runtime(parser)
 
 
+_KEYS = ["section", "currency", "underlying", "expiry", "expiry_date", "spot_shock", "vol_shock"]
+_KEYS += ["scenario", "confidence", "tenor", "bucket"]
+
+
 def _one_table(found: Risk, context: Context) -> pd.DataFrame:
     counts = found.total[["positions", "failed"]].to_dict()
     sections = {
@@ -76,13 +80,11 @@ def _one_table(found: Risk, context: Context) -> pd.DataFrame:
     table = pd.concat(
         [part.assign(section=name) for name, part in sections.items()], ignore_index=True
     )
-    first = ["section", "underlying", "expiry", "spot_shock", "vol_shock"]
     whole = table.columns.intersection(["positions", "failed", "scenarios", "row"])
     table = table.astype(dict.fromkeys(whole, "Int64")).fillna({"underlying": ""})
     if "scenario" in table and found.scenarios.index.dtype == int:
         table["scenario"] = table["scenario"].astype("Int64")
-    # New columns go last, so that no released one moves.
-    return table[list(dict.fromkeys([*first, *found.total.index, "pnl", *table]))]
+    return table[list(dict.fromkeys([*filter(table.__contains__, _KEYS), *table]))]
 
 
 def run(options: _options.Options) -> int:

@@ -23,20 +23,18 @@ def add_runtime(parser: argparse.ArgumentParser, *, precision: bool = True) -> N
         group.add_argument(
             "--precision", choices=choices, default="float64", help="(default float64)"
         )
-    about = "keep compiled code in ~/.cache/jaxtree (the default, unless JAXTREE_CACHE=0)"
-    group.add_argument("--cache", action=argparse.BooleanOptionalAction, help=about)
+    about = "keep no compiled code in ~/.cache/jaxtree, as with JAXTREE_CACHE=0"
+    group.add_argument("--no-cache", action="store_true", help=about)
     parser.set_defaults(precision="float64")
 
 
 @contextlib.contextmanager
-def _cache(wanted: bool | None) -> Iterator[None]:
+def _cache(wanted: bool) -> Iterator[None]:
     before = cache.use_folder(None)
-    if wanted or (wanted is None and cache.is_wanted()):
+    if wanted and cache.is_wanted():
         try:
             cache.keep_own_code()
         except ValueError as error:
-            if wanted:
-                raise
             say(f"warning: compiled code is not kept, as {error}")
     try:
         yield
@@ -50,7 +48,7 @@ def runtime(options: argparse.Namespace) -> Iterator[None]:
     double = options.precision == "float64"
     token = in_a_command.set(True)
     try:
-        with jax.enable_x64(double), on_devices(devices), _cache(options.cache):
+        with jax.enable_x64(double), on_devices(devices), _cache(not options.no_cache):
             yield
     finally:
         in_a_command.reset(token)

@@ -53,7 +53,7 @@ def entries(folder):
 def test_it_is_on_by_default_and_private(run, tmp_path):
     assert run("--no-cache")[0] > 0 and not entries(tmp_path)
     assert run()[0] > 0
-    assert run()[0] == run("--cache")[0] == 0
+    assert run()[0] == 0
     assert not any(
         path.stat().st_mode & 0o077 for path in [tmp_path / "jaxtree", *entries(tmp_path)]
     )
