@@ -23,7 +23,7 @@ def smile(fit: Any, expiry: float, ax: Axes | None = None) -> Axes:
     >>> fit = jt.calibrate_chain(jt.read_chain("examples/chain.csv"), "bs")
     >>> ax = jt.plot.smile(fit, expiry=0.25)
     """
-    ax, quotes = axis(ax), _fitted(fit)
+    is_alone, ax, quotes = ax is None, axis(ax), _fitted(fit)
     nearest = quotes["expiry"].iloc[np.argmin(np.abs(quotes["expiry"] - expiry))]
     quotes = quotes[quotes["expiry"] == nearest].sort_values("strike")
     strike = quotes["strike"]
@@ -40,6 +40,8 @@ def smile(fit: Any, expiry: float, ax: Axes | None = None) -> Axes:
     ax.plot(strike, 100 * quotes["model_iv"], color=RED, linewidth=1, label="model")
     ax.axhline(100 * fit.baseline.tree.vol, color=BLUE, linestyle=":", linewidth=1, label="one vol")
     ax.set(xlabel="strike", ylabel="implied vol, %", title=f"{365 * nearest:.0f} days")
+    if is_alone:
+        ax.legend(fontsize=8)
     return ax
 
 

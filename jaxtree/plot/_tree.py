@@ -53,7 +53,13 @@ def lattice(nodes: Lattice, ax: Axes | None = None) -> Axes:
         ylabel="spot",
         title=f"{nodes.steps} steps: price {nodes.price:.4f}",
     )
-    ticks = np.geomspace(max(np.nanmin(nodes.spot), 1e-9), np.nanmax(nodes.spot), 7)
+    low, high = max(np.nanmin(nodes.spot), 1e-9), np.nanmax(nodes.spot)
+    if nodes.steps > 50:  # most nodes are then where spot never goes
+        spots, chances = nodes.terminal[:2]
+        likely = np.append(spots[chances > 1e-3 * np.max(chances)], nodes.spot[0, 0])
+        low, high = likely.min(), likely.max()
+        ax.set_ylim(0.98 * low, 1.02 * high)
+    ticks = np.geomspace(low, high, 7)
     ax.set_yticks(ticks, [f"{tick:.4g}" for tick in ticks])
     ax.minorticks_off()
     ax.margins(0.07)
