@@ -75,7 +75,7 @@ if TYPE_CHECKING:
     from jaxtree.io._model import Model, load_model, save_model
     from jaxtree.io._years import years_to
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 # These need pandas or matplotlib, which are slow to import.
 _ON_DEMAND = {

@@ -1,7 +1,7 @@
 """The one path from a file or a frame to a table of contracts: `read(source, purpose)`.
 
-1. `io/formats/_reader.py` takes a file to its cells, and `io/columns/_finding.py` finds their layout.
-2. `io/columns/_book.py` types the table, and sets aside the rows that are no contract.
+1. `formats/_reader.py` takes a file to its cells, and `columns/_finding.py` finds their layout.
+2. `columns/_book.py` types the table, and sets aside the rows that are no contract.
 3. The steps of `_completed` fill in what the file leaves unsaid, weigh the columns that nothing
    has claimed, and then check the whole.
 
