@@ -44,7 +44,7 @@ def describe(parser: argparse.ArgumentParser) -> None:
         parser, _options.COLUMNS, "values for whole columns, in place of the file's"
     )
     _options.add_reading(parser)
-    parser.set_defaults(device=None, precision="float64", cache=False)
+    parser.set_defaults(device=None, precision="float64", no_cache=True)
 
 
 def _sources(columns: Columns, fact: str) -> list[str]:

@@ -214,6 +214,9 @@ def load(path: Path, placement: Placement) -> Any:
         sealed = path.read_bytes()
         if sealed[:32] != _seal(path, sealed[32:]):
             return None
+        if b"lapack_" in sealed:
+            # JAX loads LAPACK when it first lowers a call to it. Without that, this would crash.
+            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         parts, devices = pickle.loads(sealed[32:]), list(placement.devices)
         code = _serialiser().deserialize_and_load(
             *parts[:3], backend=devices[0].client, execution_devices=devices

@@ -101,7 +101,7 @@ def test_polars_in_and_out():
     found = jt.price_table(book, **tree)
     assert found.columns == list(expected) and found["price"].to_list() == list(expected.price)
     risk = jt.risk(book, spot_shocks=[0.1], vol_shocks=[0], **tree)
-    assert all(isinstance(part, pl.DataFrame) for part in (*risk, risk.failed))
+    assert all(isinstance(part, pl.DataFrame) for part in (risk.positions, risk.pnl, risk.failed))
     assert_allclose(risk.by_underlying["value"].sum(), risk.total["value"].item())
     assert jt.plot.pnl(risk).get_yticklabels()[0].get_text() == "+10%"
     with pytest.warns(UserWarning, match="strike_type"):

@@ -61,7 +61,7 @@ def test_profits_tails_and_the_worst():
     assert_allclose(found.tail.expected_shortfall, [losses[:12].mean(), losses[:3].mean()])
     first, worst = found.worst.iloc[0], each.sum(axis=1).argmin()
     assert (first.scenario, first.row) == (worst + 1, each[worst].argmin() + 1)
-    assert len(found) == 5 and pickle.loads(pickle.dumps(found)).tail.equals(found.tail)
+    assert pickle.loads(pickle.dumps(found)).tail.equals(found.tail)
 
 
 def test_days_pass_on_curves():

@@ -52,7 +52,8 @@ def test_greeks(double):
 
 
 def test_every_method_has_a_sample():
-    assert {name.split(",")[0] for name in samples()} == sweeps.method_names()
+    on_several_shares = {"ExactMesh", "SteppedMesh"}  # which test_several_shares.py sweeps
+    assert {name.split(",")[0] for name in samples()} == sweeps.method_names() | on_several_shares
 
 
 @pytest.mark.slow

@@ -223,3 +223,18 @@ def test_every_method_can_be_kept(name):
     book = book_of(*sweeps.BOOKS[name].make(sweeps.Draw(2, seed=0)))
     kernels = [route.kernel for route in price_plan(book).routes]
     assert _cache.key_for((kernels, jax.tree.structure(book)), Placement(jax.devices(), False))
+
+
+def test_kept_code_that_calls_lapack_runs_in_a_process_that_has_lowered_none(tmp_path):
+    script = """
+import jax, numpy as np
+from jaxtree.runtime import _compiler, _devices
+lower = lambda: jax.jit(jax.numpy.linalg.inv).lower(np.eye(2))
+code = _compiler.compiled("inverse", lower, _devices.Placement(tuple(jax.devices()), False), True)
+with jax.enable_x64():
+    print(code(4 * np.eye(2))[0, 0])
+"""
+    settings = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    for _ in range(2):
+        assert float(subprocess.check_output([sys.executable, "-c", script], env=settings)) == 0.25
+        assert len(entries(tmp_path)) == 1

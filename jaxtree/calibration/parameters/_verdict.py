@@ -11,8 +11,8 @@ from jaxtree.calibration.parameters._search import ARRIVED, TIRED, UNSETTLED, Po
 from jaxtree.contracts._market import namespace
 from jaxtree.core._pytree import Array
 
-# As shares of the quotes: an error that is none, and a number's effect that they cannot show.
-_PERFECT, _FAINT = 1e-7, 1e-5
+# As shares of the quotes: an error that is none, one that is wide, and an effect too faint to show.
+_PERFECT, _WIDE, _FAINT = 1e-7, 0.01, 1e-5
 _PROBE = 1e-4  # relative: far beyond the search's last step, and far within any useful fit
 
 
@@ -47,7 +47,10 @@ class Verdict(NamedTuple):
         ahead = xp.clip(x + step * _PROBE / xp.maximum(reach, _PROBE), *problem.bounds)
         # The tree's own bounds only keep the search sane, unless they are a true edge such as 0.
         low, high = (xp.isclose(x, y, rtol=2e-6, atol=0) & (y != 0) for y in problem.bounds)
-        return cls(is_perfect, idle, faint, ~pricer.is_valid(ahead), (low | high) & ~limited)
+        # With a number to each quote, a wide miss means that no value of them reaches the quotes.
+        is_short = (xp.sum(problem.scales > 0) <= len(x)) & (xp.linalg.norm(errors) > _WIDE * size)
+        ran_out = (low | high | (is_short & ~limited.any())) & ~limited
+        return cls(is_perfect, idle, faint, ~pricer.is_valid(ahead), ran_out)
 
     def is_good(self, status: Array) -> Array:
         """Under a trace, a number that nothing depends on is taken to be stuck."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -46,13 +46,7 @@ def program(shape: tuple[int, ...], placement: Placement) -> Any:
         function = functools.partial(fit_batch, placement.looping)
         return jax.jit(function, in_shardings=device).lower(*inputs_of(shape))
 
-    return _compiled((fit_batch, shape), lower, placement)
-
-
-def _compiled(identity: Any, lower: Callable[[], Any], placement: Placement) -> Any:
-    # JAX loads LAPACK when it first lowers a call to it. Code from disk would crash without it.
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-    return compiled(identity, lower, placement, True)
+    return compiled((fit_batch, shape), lower, placement, True)
 
 
 def _pull(looping: Looping, quotes: Quotes, *others: Any) -> Any:
@@ -73,7 +67,7 @@ def _pulling(shape: tuple[int, ...], placement: Placement) -> Any:
         function = functools.partial(_pull, placement.looping)
         return jax.jit(function, in_shardings=device).lower(*inputs_of(shape), slopes)
 
-    return _compiled((_pull, shape), lower, placement)
+    return compiled((_pull, shape), lower, placement, True)
 
 
 def _one_device() -> Placement:
