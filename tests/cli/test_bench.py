@@ -92,7 +92,16 @@ def test_each_row_is_saved_at_once_and_parts_add_up(cli, quickly, tmp_path):
 def test_it_starts_without_the_libraries_of_files_and_calendars():
     script = "import sys; sys.modules.update(dict.fromkeys(sys.argv[1:]))\n"
     script += "from jaxtree.cli import main; sys.exit(main(['bench', '--check', '--part', '1/64']))"
-    absent = ["holidays", "openpyxl", "QuantLib", "dask", "distributed", "narwhals", "rich"]
+    absent = [
+        "holidays",
+        "openpyxl",
+        "QuantLib",
+        "dask",
+        "distributed",
+        "narwhals",
+        "rich",
+        "chardet",
+    ]
     done = subprocess.run([sys.executable, "-c", script, *absent], capture_output=True, text=True)
     assert done.returncode == 0 and "| BlackScholes | float32 |" in done.stdout, done.stderr
 

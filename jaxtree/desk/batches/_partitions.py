@@ -21,10 +21,9 @@ from jaxtree.desk.batches._cluster import shared_out
 from jaxtree.desk.batches._stream import Job, Tally
 from jaxtree.io.columns._products import PRODUCTS
 from jaxtree.io.formats import _archives as archives
-from jaxtree.io.formats._joining import joined
 from jaxtree.io.formats._outputs import refuse_foreign_table
 from jaxtree.io.formats._reader import extra
-from jaxtree.io.formats._writer import FORMATS, check_target, whole_or_nothing, write_frames
+from jaxtree.io.formats._writer import FORMATS, check_target, joined, whole_or_nothing, write_frames
 from jaxtree.runtime import _cache as cache
 from jaxtree.runtime._devices import is_double
 

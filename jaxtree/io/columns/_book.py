@@ -123,9 +123,11 @@ def typed(table: Table, request: Request, earlier: Columns | None, sets_aside: b
     """
     if earlier is None:
         layout, frame, lines = find_layout(table, request)
-        reading = request.reading
-        known = Conventions(reading.decimal, reading.date_order, layout.vendor.date_order)
-        units, sorter = reading.units, Sorter(list(layout.name_headings), layout.vendor.grouped)
+        reading, vendor = request.reading, layout.vendor
+        known = Conventions(
+            reading.decimal, reading.date_order, vendor.date_order, vendor.price_prefix
+        )
+        units, sorter = reading.units, Sorter(list(layout.name_headings), vendor.grouped)
     else:
         layout, known, units = earlier.layout, earlier.conventions, earlier.units
         (frame, lines), sorter = one_a_row(table, layout.sides), copy.deepcopy(earlier.sorter)

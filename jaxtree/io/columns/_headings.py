@@ -11,17 +11,17 @@ from typing import Any
 import pandas as pd
 
 from jaxtree.io import _definitions as names
-from jaxtree.io.columns._vendors import is_our_own, vendor_of
+from jaxtree.io.columns._vendors import Vendor, is_our_own, vendor_of
 from jaxtree.io.formats._cells import Conventions, distinct, text_of
 
 _ROWS, _CELLS = 20_000, 200  # looked at: the first rows, and their first distinct cells
 _TELLING = {"kind": ("call", "put"), "asset": ("option", "option_on_future", "stock", "future")}
 
 
-def _fits(name: str, column: names.Column, cells: list[Any]) -> bool:
+def _fits(name: str, column: names.Column, cells: list[Any], vendor: Vendor) -> bool:
     if column.holds == names.LABEL:
         return any(column.label_of(cell) in _TELLING.get(name, column.labels) for cell in cells)
-    either = Conventions(date_order="mdy")
+    either = Conventions(date_order="mdy", price_prefix=vendor.price_prefix)
 
     def is_number(cell: Any) -> bool:
         with contextlib.suppress(ValueError):  # a number whose decimal mark is in doubt
@@ -74,7 +74,7 @@ def sources_of(
             f"{name} is not a column that jaxtree knows: choose from {', '.join(known)}"
         )
     forced = {name: _named(x, header, name) for name, x in chosen.items() if x not in ("", None)}
-    left_out, sources = {*chosen, *vendor_of(header).ignored}, {}
+    left_out, sources = {*chosen, *(vendor := vendor_of(header)).ignored}, {}
     free = [heading for heading in header if heading not in forced.values()]
     for name, headings in names.candidates(free, known).items():
         if name in left_out:
@@ -85,7 +85,8 @@ def sources_of(
         # One that is empty, or holds something else, gives way to the next.
         for heading, in_doubt in headings:
             cells = [cell for cell in distinct(frame[heading][:_ROWS])[1][:_CELLS] if text_of(cell)]
-            if _fits(name, known[name], cells) or (cells and heading == name and not in_doubt):
+            is_ours = cells and heading == name and not in_doubt
+            if is_ours or _fits(name, known[name], cells, vendor):
                 sources[name] = heading
                 break
         else:

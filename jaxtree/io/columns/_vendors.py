@@ -18,6 +18,7 @@ class Vendor(NamedTuple):
     venue: str = ""  # where its options trade
     grouped: bool = False  # whether a line with a ticker heads each underlying's rows
     signed_marks: bool = False  # whether a price's sign says who pays
+    price_prefix: str = ""  # which marks a closing price
 
 
 _COINS = {"price": "coins", "vol": "percent"}
@@ -34,6 +35,8 @@ VENDORS = (
     Vendor("Cboe", "underlyingsymbol root quotedate", venue="us"),
     Vendor("thinkorswim", "instrument qty mark", date_order="mdy", grouped=True),
     Vendor("thinkorswim", "exp strike bx ax", date_order="mdy", venue="us"),
+    Vendor("IBKR", "financialinstrument", price_prefix="C"),
+    Vendor("IBKR", "financialinstrumentdescription", price_prefix="C"),
     Vendor("tastytrade", "account symbol expdate callput", date_order="mdy", signed_marks=True),
 )
 UNKNOWN = Vendor("", "")

@@ -129,6 +129,7 @@ class Conventions:
     decimal: str | None = None
     date_order: str | None = None
     usual_order: str | None = None  # the vendor's, where the dates leave it open
+    price_prefix: str = ""  # with which the vendor marks some prices
     day_zero: dt.datetime = dt.datetime(1899, 12, 30)  # of a spreadsheet's count of days
     _marks: set[str] = dataclasses.field(default_factory=set)
     _orders: set[str] = dataclasses.field(default_factory=set)
@@ -163,8 +164,8 @@ class Conventions:
             return float(cell)
         if name == "days":  # as "60d"
             cell = re.sub(r"(?i)(?<=\d) ?d(ays?)?$", "", str(cell))
-        if name in ("last", "mark", "price", "spot"):  # IBKR marks a closing price as "C2.33"
-            cell = re.sub(r"^C(?=[\d.])", "", str(cell))
+        if self.price_prefix and name in ("last", "mark", "price", "spot"):
+            cell = str(cell).removeprefix(self.price_prefix)
         if (parts := _split_number(cell)) is None:
             return math.inf if text_of(cell).lower() in ("inf", "infinity") else math.nan
         sign, digits, exponent, percent = parts
@@ -222,13 +223,12 @@ class Conventions:
         elif not text or ((parts := _split_number(text)) and _readings(parts[1])):
             return None
         elif found := _NUMERIC_DATE.match(text):
-            first, second, year = int(found[1]), int(found[3]), int(found[4])
-            order = self._order(text, name, first, second, found[2])
-            day, month = (first, second) if order == "dmy" else (second, first)
-            if month > 12:
+            order = self._order(text, name, int(found[1]), int(found[3]), found[2])
+            form = f"%{order[0]} %{order[1]} %{'Y' if len(found[4]) > 2 else 'y'}"
+            try:
+                text = f"{dt.datetime.strptime(' '.join(found.group(1, 3, 4)), form):%F}{found[5]}"
+            except ValueError:
                 return None
-            year += 0 if year > 99 else 2000 if year < 70 else 1900
-            text = f"{year}-{month:02}-{day:02}{found[5]}"
         text = re.sub(r"(\d+)\s*\u5e74\s*(\d+)\s*\u6708\s*(\d+)\s*\u65e5", r"\1-\2-\3", text)
         try:
             with warnings.catch_warnings(action="ignore"):  # of zones known only by name

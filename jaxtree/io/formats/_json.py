@@ -61,15 +61,14 @@ def _is_cell(value: Any) -> bool:
 def _as_records(node: Record) -> Any:
     """An object of whole columns, as pandas writes them, as a list of records; else itself."""
     if isinstance(node.get("columns"), list) and isinstance(node.get("data"), list):
-        return [dict(zip(node["columns"], row, strict=False)) for row in node["data"]]
+        return pd.DataFrame(node["data"], None, node["columns"], object).to_dict("records")
     kinds = {type(value) for value in node.values()}
     if len(node) < 2 or kinds not in ({list}, {dict}) or not _TERMS & names.match(node).keys():
         return node
     columns = [x if isinstance(x, list) else list(x.values()) for x in node.values()]
     places = {len(x) if isinstance(x, list) else tuple(x) for x in node.values()}
-    if len(places) > 1 or not all(_is_cell(cell) for column in columns for cell in column):
-        return node
-    return [dict(zip(node, row, strict=True)) for row in zip(*columns, strict=True)]
+    is_table = len(places) == 1 and all(_is_cell(cell) for column in columns for cell in column)
+    return pd.DataFrame(node, dtype=object).to_dict("records") if is_table else node
 
 
 def _said_by(key: str) -> Record:

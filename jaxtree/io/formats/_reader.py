@@ -32,6 +32,9 @@ AS_JSON = note("json", "read the file as JSON, one record a row")
 _HEAD_ROWS = 100
 FIRST_ROWS = 20_000  # in the first chunk at least, as it settles the layout and the units
 _LONGEST_LINE = 2**20
+_SAMPLE = 2**25  # bytes, by which the encoding is told
+# Among more code pages than these, a few accents in a file of numbers would leave a mere guess.
+_ENCODINGS = "ascii utf-8 utf-8-sig utf-16 utf-16-le utf-16-be utf-32 cp1252 latin-1".split()  # noqa: SIM905
 
 
 class Table(NamedTuple):
@@ -68,41 +71,16 @@ def extra(module: str, name: str) -> Any:
 
 
 def _encoding(path: Path, notes: list[Note]) -> str:
+    import chardet
+
     with path.open("rb") as file:
-        head = file.read(4096)
-        for mark, encoding in (
-            ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-            ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-        ):
-            if head.startswith(mark):
-                return encoding
-        if head.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError(f"{path} is an old or locked Excel file: save it as xlsx or CSV")
-        even, odd = head[::2].count(0), head[1::2].count(0)
-        if max(even, odd) > max(len(head) // 4, 8 * min(even, odd)):
-            return "utf-16-le" if odd > even else "utf-16-be"
-        if 0 in head.rstrip(b"\0") or head.startswith(b"\0"):
-            raise ValueError(f"{path} is not text, xlsx or Parquet")
-        file.seek(0)
-        for encoding in ("utf-8-sig", "cp1252"):
-            decoder = codecs.getincrementaldecoder(encoding)()
-            try:
-                while (block := file.read(2**22)) and b"\0\0\0\0" not in block:
-                    decoder.decode(block)
-                break
-            except UnicodeDecodeError:
-                file.seek(0)
-        else:
-            encoding = "latin-1"
-    if encoding != "utf-8-sig":
-        notes.append(
-            note(
-                "encoding",
-                "read as {encoding}, since it is not UTF-8; {} names another",
-                Flag("encoding"),
-                encoding=encoding,
-            )
-        )
+        head = file.read(_SAMPLE).partition(bytes(8))[0].rstrip(b"\x1a")  # without any padding
+    found = chardet.detect(head, max_bytes=_SAMPLE, include_encodings=_ENCODINGS)["encoding"]
+    if found is None:
+        raise ValueError(f"{path} is not text, xlsx or Parquet")
+    if not (encoding := codecs.lookup(found).name.replace("ascii", "utf-8")).startswith("utf"):
+        words = "read as {encoding}, since it is not UTF-8; {} names another"
+        notes.append(note("encoding", words, Flag("encoding"), encoding=encoding))
     return encoding
 
 
@@ -287,6 +265,8 @@ def read_chunks(
         try:
             if magic == b"PK\x03\x04":
                 yield from _excel_tables(plain, sheet, as_header, notes, sizes)
+            elif magic == b"\xd0\xcf\x11\xe0":
+                raise ValueError(f"{path} is an old or locked Excel file: save it as xlsx or CSV")
             elif sheet is not None:
                 raise ValueError(f"{path} has no sheet '{sheet}': leave out {Flag('sheet')}")
             elif magic == b"PAR1":
@@ -300,7 +280,9 @@ def read_chunks(
                     limits.refuse_lines(plain)
                 rows = _text_rows(plain, encoding, as_header)
                 yield from _tables(path, rows, as_header, notes, sizes)
-        except (csv.Error, zipfile.BadZipFile, LookupError, UnicodeError, SyntaxError) as error:
+        except UnicodeError as error:
+            raise ValueError(f"{path} cannot be read: {error}; give {Flag('encoding')}") from None
+        except (csv.Error, zipfile.BadZipFile, LookupError, SyntaxError) as error:
             raise ValueError(f"{path} cannot be read: {error}") from None
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 from jaxtree.io.formats import _scratch
 from jaxtree.io.formats._cells import distinct
 from jaxtree.io.formats._outputs import SHEET, refuse_foreign_table
-from jaxtree.io.formats._reader import FilePath, extra
+from jaxtree.io.formats._reader import CHUNK_ROWS, FilePath, extra
 
 FORMATS = (".csv", ".tsv", ".parquet", ".xlsx")
 _EXCEL_ROWS = 1_048_575
@@ -137,3 +137,39 @@ def write_frames(frames: Iterable[pd.DataFrame], path: FilePath) -> None:
         else:
             with scratch.open("w", encoding="utf-8", newline="") as file:
                 write_text(frames, file, "\t" if ending == ".tsv" else ",")
+
+
+def _cast(column: Any, kind: Any) -> Any:
+    """An empty cell of a CSV file is no number."""
+    if kind == "double" and column.type in ("string", "large_string"):
+        compute = extra("pyarrow.compute", "parquet")
+        column = compute.if_else(compute.equal(column, ""), None, column)
+    return column.cast(kind)
+
+
+def _common_type(name: str, schemas: dict[Path, Any]) -> Any:
+    arrow, parquet = extra("pyarrow", "parquet"), extra("pyarrow.parquet", "parquet")
+    own = {part: arrow.schema([x.field(name)]) for part, x in schemas.items() if name in x.names}
+    with contextlib.suppress(arrow.ArrowException):
+        return arrow.unify_schemas(list(own.values()), promote_options="permissive").types[0]
+    with contextlib.suppress(arrow.ArrowException):  # a CSV file's numbers come as text
+        for part in own:
+            _cast(parquet.read_table(part, columns=[name], partitioning=None)[0], "double")
+        return "double"
+    return "string"
+
+
+def joined(parts: list[Path]) -> Iterator[pd.DataFrame]:
+    """Parquet files as one table, in chunks. A column that a part lacks is empty there."""
+    arrow, parquet = extra("pyarrow", "parquet"), extra("pyarrow.parquet", "parquet")
+    schemas = {part: parquet.read_schema(part) for part in parts}
+    names = dict.fromkeys(name for schema in schemas.values() for name in schema.names)
+    kinds = {name: _common_type(name, schemas) for name in names}
+    for file in map(parquet.ParquetFile, parts):
+        for batch in file.iter_batches(CHUNK_ROWS) if file.metadata.num_rows else [file.read()]:
+            found = dict(zip(batch.schema.names, batch.columns, strict=True))
+            empty = arrow.nulls(batch.num_rows)
+            table = arrow.table(
+                {name: _cast(found.get(name, empty), kinds[name]) for name in names}
+            )
+            yield table.to_pandas(types_mapper=pd.ArrowDtype)
