@@ -13,7 +13,7 @@ import numpy as np
 from jaxtree.contracts._checks import Check
 from jaxtree.contracts._option import Contract, Option
 from jaxtree.contracts._rules import Date, Rules
-from jaxtree.core._interpolation import between_states
+from jaxtree.core._numerics import between_states
 from jaxtree.core._pytree import Array, Numbers, numbers
 
 _EVERY_PRODUCTS = {"expiry": dataclasses.MISSING, "dates": (), "state": 0}

@@ -18,7 +18,7 @@ from jaxtree.contracts import _features as has
 from jaxtree.contracts._averages import ASIAN, LOOKBACK
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
-from jaxtree.core._interpolation import between_states
+from jaxtree.core._numerics import between_states
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods._exercise import exercised_step
