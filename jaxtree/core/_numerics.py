@@ -1,11 +1,43 @@
-"""A value between the points of a row of states."""
+"""Small numerical tools: bisection, a tridiagonal solve, and cubic interpolation."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxtree.core._pytree import Array
+
+
+def bisect(
+    is_past: Callable[[Array], Array], low: Array, high: Array, halvings: int
+) -> tuple[Array, Array]:
+    """A narrower bracket around the point from which `is_past` holds."""
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        past = is_past(middle := (ends[0] + ends[1]) / 2)
+        return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
+
+    return lax.fori_loop(0, halvings, halve, (low, high))
+
+
+def solve_tridiagonal(down: Array, up: Array, right: Array) -> Array:
+    """x + down * (x - x below) + up * (x - x above) = right along axis 0, by Thomas's algorithm."""
+
+    def forward(last: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple:
+        down, up, known = row
+        inverse = 1 / (1 + down + up - down * last[0])
+        found = up * inverse, (known + down * last[1]) * inverse
+        return found, found
+
+    def back(above: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (found := row[1] + row[0] * above), found
+
+    start = jnp.zeros_like(up[0]), jnp.zeros_like(right[0])
+    rows: tuple[Array, Array] = lax.scan(forward, start, (down, up, right))[1]
+    return lax.scan(back, start[1], rows, reverse=True)[1]
 
 
 @jax.jit

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
 from jaxtree.contracts._option import Contract
 from jaxtree.core._notes import Note, in_a_command, problem
+from jaxtree.core._numerics import bisect
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array
 from jaxtree.methods import _routing as routing
@@ -49,13 +48,9 @@ def _least_steps(book: Book) -> Array:
             counts = [steps, 2 * jnp.floor(steps / 4)] if book.tree.extrapolate else [steps]
             return jnp.all(jnp.array([grid_of(book, n).is_sound() for n in counts]))
 
-        def halve(_: Array, bounds: Any) -> Any:
-            middle = jnp.ceil(sum(bounds) / 2)
-            ok = sound(middle)
-            return jnp.where(ok, bounds[0], middle), jnp.where(ok, middle, bounds[1])
-
         low, high = (jnp.full_like(book.spot, x) for x in (book.tree.level_count, MAX_STEPS))
-        return jnp.where(sound(high), lax.fori_loop(0, 17, halve, (low, high))[1], 0.0)
+        least = bisect(lambda steps: sound(jnp.floor(steps)), low, high, 19)[1]
+        return jnp.where(sound(high), jnp.floor(least), 0.0)
 
     return jax.vmap(one)(book)[:, None]
 

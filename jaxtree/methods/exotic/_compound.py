@@ -12,6 +12,7 @@ from jax import lax
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._compound import COMPOUND
+from jaxtree.core._numerics import bisect
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods._special import normal_cdf
@@ -54,12 +55,10 @@ def _critical_log_spot(book: Book) -> Array:
         spread * (10 + spread),
     )
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = sum(bounds) / 2
-        below = sign * (inner_european(book, jnp.exp(middle), gap) - book.strike) < 0
-        return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle)
+    def is_past(log_spot: Array) -> Array:
+        return sign * (inner_european(book, jnp.exp(log_spot), gap) - book.strike) >= 0
 
-    return sum(lax.fori_loop(0, 44, halve, (centre - reach, centre + reach))) / 2
+    return sum(bisect(is_past, centre - reach, centre + reach, 44)) / 2
 
 
 @dataclasses.dataclass(frozen=True)

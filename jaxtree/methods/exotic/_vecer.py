@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtree.core._numerics import solve_tridiagonal
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, root
 from jaxtree.methods.exotic._grids import interpolated
@@ -28,25 +29,6 @@ _DEVIATIONS = 5.5
 _LAST_STEPS = (0.3, 0.2, 0.1)  # where the last step is cut, as what is left of it
 _CROWDING = 0.6  # in deviations: within this of the kink, the nodes are about evenly spaced
 _TABLE = 64  # times at which the variance is looked up, to space the steps
-
-
-def _solve(below: Array, above: Array, right: Array) -> Array:
-    """x + below * (x - x below) + above * (x - x above) = right, by Thomas's rule."""
-
-    def down(
-        carry: tuple[Array, Array], row: tuple[Array, ...]
-    ) -> tuple[tuple[Array, Array], Array]:
-        below, above, value = row
-        inverse = 1 / (1 + above + below * (1 - carry[0]))
-        found = above * inverse, (value + below * carry[1]) * inverse
-        return found, jnp.stack(found)
-
-    def up(later: Array, row: Array) -> tuple[Array, Array]:
-        return (row[1] + row[0] * later,) * 2
-
-    zero = jnp.zeros_like(right[0])
-    rows = lax.scan(down, (zero, zero), (below, above, right))[1]
-    return lax.scan(up, zero, rows, reverse=True)[1]
 
 
 def _time_values(nodes: Array, gaps: Array, vol: Array, times: Array, holdings: Holdings) -> Array:
@@ -60,7 +42,7 @@ def _time_values(nodes: Array, gaps: Array, vol: Array, times: Array, holdings: 
         spreading = per_cell * larger(squared - 2 * once * inner + span * inner**2, 0.0)
         bend = jnp.diff(jnp.diff(jnp.pad(values, 1)) * per_gap) + kink
         below, above = (implicit * spreading * x for x in (per_gap[:-1], per_gap[1:]))
-        return values + _solve(below, above, spreading * bend), None
+        return values + solve_tridiagonal(below, above, spreading * bend), None
 
     # The first steps smooth the kink, and the last damp what is left of its ringing.
     number = jnp.arange(len(times) - 1)

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jaxtree.core._numerics import solve_tridiagonal
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods.heston._nodes import Nodes
@@ -91,23 +92,6 @@ class Operator(NamedTuple):
         return stored(cls(*by_spot, variances, mixed, of_variance, drifts[0], drifts[1], *numbers))
 
 
-def _solved(stencil: Stencil, right: Array) -> Array:
-    """x, where x - stencil.of(x) = right along the first axis, by Thomas's algorithm."""
-
-    def forward(last: tuple[Array, Array], row: tuple[Array, Array, Array]) -> tuple:
-        down, up, known = row
-        inverse = 1 / (1 + down + up - down * last[0])
-        found = up * inverse, (known + down * last[1]) * inverse
-        return found, found
-
-    def back(above: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (found := row[1] + row[0] * above), found
-
-    start = jnp.zeros_like(stencil.up[0]), jnp.zeros_like(right[0])
-    rows: tuple[Array, Array] = lax.scan(forward, start, (*stencil, right))[1]
-    return lax.scan(back, start[1], rows, reverse=True)[1]
-
-
 def change_in(operator: Operator, values: Array, risky: Array, length: Array, push: Array) -> Array:
     """Over an implicit step of this `length`, with a further rate of change, `push`."""
     correlation, shear = operator.correlation, operator.shear
@@ -117,7 +101,7 @@ def change_in(operator: Operator, values: Array, risky: Array, length: Array, pu
     of_spot = operator.twice_by_spot.times(diffusion).plus(operator.by_spot.times(drift))
     mixed = twist * operator.mixed.of(stored(operator.by_spot.of(values, 0)), 1)
     rate = of_spot.of(values, 0) + operator.inside * operator.of_variance.of(values, 1) + mixed
-    change = _solved(of_spot.times(length), length * (rate + push))
+    change = solve_tridiagonal(*of_spot.times(length), length * (rate + push))
     across = operator.of_variance.times(length)
-    across = Stencil(across.down[:, None], across.up[:, None])
-    return _solved(across, change.swapaxes(0, 1)).swapaxes(0, 1)
+    change = solve_tridiagonal(across.down[:, None], across.up[:, None], change.swapaxes(0, 1))
+    return change.swapaxes(0, 1)

@@ -16,6 +16,7 @@ from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._forwards import log_forward
 from jaxtree.contracts._market import Market, namespace
 from jaxtree.contracts._option import Option
+from jaxtree.core._numerics import bisect
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, part, static
 from jaxtree.trees._auto import Auto, SlidingVol
@@ -185,10 +186,8 @@ def _strike_at(surface: VolSurface, delta: Array, expiry: Array, book: Book | No
         return spread / 2 - k / spread - wanted
 
     def bisected(excess: Array, start: Array) -> Array:
-        def halve(n: Array, k: Array) -> Array:
-            return k + jnp.sign(excess(k)) * (_FARTHEST * 0.5 ** (n + 1.0)).astype(k.dtype)
-
-        return lax.fori_loop(0, 60, halve, start)
+        found = bisect(lambda k: excess(k) < 0, start - _FARTHEST, start + _FARTHEST, 60)[1]
+        return found + 0 * excess(found)  # NaN stays NaN
 
     start = jnp.zeros_like(excess(jnp.zeros_like(wanted)))
     k = lax.custom_root(excess, start, bisected, lambda line, y: y / line(jnp.ones_like(y)))
