@@ -18,7 +18,8 @@ from jaxtree.cli import _books, _each, _options, _terminal
 from jaxtree.cli._runtime import add_runtime
 from jaxtree.desk._recipe import TREE_SETTINGS
 from jaxtree.desk.chains._files import chain_in
-from jaxtree.desk.chains._one_underlying import MODELS, ChainFit, Choices, fit_chain
+from jaxtree.desk.chains._one_underlying import ChainFit, fit_chain
+from jaxtree.desk.chains._stages import MODELS, Choices
 from jaxtree.io._model import models_in, refuse_other_file, save_model
 from jaxtree.io.formats._writer import check_target, write_frames
 from jaxtree.plot._figures import check_picture, save

@@ -8,7 +8,7 @@ from jaxtree.cli import _options, _terminal
 from jaxtree.core._notes import Note
 from jaxtree.desk._recipe import Recipe
 from jaxtree.desk.chains._files import chains_in
-from jaxtree.desk.chains._one_underlying import Choices
+from jaxtree.desk.chains._stages import Choices
 from jaxtree.desk.chains._whole_market import fit_each
 from jaxtree.io._model import models_in, save_model
 from jaxtree.io.formats._outputs import is_same

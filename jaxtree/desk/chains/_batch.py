@@ -17,8 +17,8 @@ from jaxtree.calibration.splines._programs import fit_all
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.core._notes import Note
-from jaxtree.desk.chains._one_underlying import Choices, Settled, record_of, warnings_on
 from jaxtree.desk.chains._quotes import Levels, chosen, nothing_left
+from jaxtree.desk.chains._stages import Choices, Settled, record_of, warnings_on
 from jaxtree.desk.tables._market import OWNER, Given, Implied, markets_of, statuses
 from jaxtree.desk.tables._missing_market import contradiction
 from jaxtree.trees._auto import Auto

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,36 +15,33 @@ from jaxtree.calibration._fit import Fit, parts_of, remarks_of
 from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Contract, Option
-from jaxtree.core._notes import Flag, Note, note, passed_on, told, warning
+from jaxtree.core._notes import Flag, Note, note, told, warning
 from jaxtree.core._pickles import public
 from jaxtree.core._pytree import Numbers
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk.chains._local_vol import first_surface, summary_of, tame_range
 from jaxtree.desk.chains._quotes import (
-    Filters,
     Levels,
     chosen,
     flat_market,
     nothing_left,
-    on_shared_expiries,
     one_underlying,
+)
+from jaxtree.desk.chains._stages import (
+    MODELS,
+    Choices,
+    Settled,
+    dated,
+    prepared,
+    record_of,
+    warnings_on,
 )
 from jaxtree.desk.chains._starts import HESTON_BOUNDS, first_heston, first_jumps, first_svi
 from jaxtree.desk.reports._positions import Positions
 from jaxtree.desk.tables._clocks import clock_for_a_fit
 from jaxtree.desk.tables._market import OWNER, Implied, Schedules, markets_of, statuses
 from jaxtree.desk.tables._missing_market import contradiction
-from jaxtree.io._frames import chain_of
 from jaxtree.io._model import Model
-from jaxtree.io.columns._book import (
-    GIVES_SPOT,
-    IMPLIES_YIELD,
-    PARTS_SETTLEMENTS,
-    SETTLED,
-    settled_in,
-    without_parity_verdicts,
-)
-from jaxtree.io.columns._request import Request
 from jaxtree.io.formats._bridge import Frame, as_pandas, like
 from jaxtree.io.formats._cells import Conventions
 from jaxtree.io.formats._reader import FilePath
@@ -53,23 +49,11 @@ from jaxtree.io.meaning._schedules import Source
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
 from jaxtree.trees._brogi import Brogi
-from jaxtree.trees._catalogue import TREES
-from jaxtree.trees._heston import Heston
 from jaxtree.trees._jumps import JumpDiffusion
 from jaxtree.trees._local_vol import LocalVol
-from jaxtree.trees.smiles._svi import SVI
 from jaxtree.trees.smiles._vol_surface import VolSurface
 from jaxtree.verbs._implied_vol import implied_vol
 
-MODELS: dict[str, type[Tree]] = {
-    "bs": Auto,
-    "brogi": Brogi,
-    "local-vol": LocalVol,
-    "heston": Heston,
-    **{name: tree for name, tree in TREES.items() if issubclass(tree, JumpDiffusion)},
-    "svi": SVI,
-    "surface": VolSurface,
-}
 _BASELINE_TOLERANCE, _HESTON_TOLERANCE = 1e-5, 1e-8
 _REFIT_TOLERANCE = 0.15  # a refit follows the market, and leaves the polishing that was done
 
@@ -148,19 +132,6 @@ def _earlier(start: Model | None, model: str) -> Any:
     return start and start.tree
 
 
-def record_of(
-    status: np.ndarray, model: np.ndarray, quote: np.ndarray, bid: np.ndarray, ask: np.ndarray
-) -> dict[str, Any]:
-    """From every row's status, and the prices of those that were fitted."""
-    inside = ((model >= bid) & (model <= ask))[~np.isnan(bid + ask)]
-    return {
-        "quotes": len(model),
-        "left_out": dict(Counter(status[status != "ok"]).most_common()),
-        "mse": float(np.mean((model - quote) ** 2)),
-        "inside_bid_ask": float(inside.mean()) if len(inside) else None,
-    }
-
-
 def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[str, Any]:
     """The fit in plain numbers, as the summary and the saved model show it."""
     used = quotes[quotes["status"] == "ok"][["model", "price", "bid", "ask"]].to_numpy(float)
@@ -176,98 +147,6 @@ def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[st
         "standard_errors": errors,
         "baseline": {"vol": float(baseline.tree.vol), "mse": baseline.mse},  # type: ignore[attr-defined]
     }
-
-
-def warnings_on(expiry: np.ndarray, is_missed: np.ndarray) -> list[Note]:
-    """Where a surface says more than its quotes do, or less."""
-    times, dates, counts = np.unique(expiry, return_inverse=True, return_counts=True)
-    faults = [
-        ("few quotes", "there are under three quotes, so the smile's shape is borrowed"),
-        ("missed", "over a fifth of the quotes are missed, and may be stale"),
-    ]
-    where = counts < 3, np.bincount(dates, is_missed) > counts / 5
-    return [
-        warning(
-            code, "at {days} days " + words, days=", ".join(f"{365 * x:.4g}" for x in times[at])
-        )
-        for (code, words), at in zip(faults, where, strict=True)
-        if at.any()
-    ]
-
-
-def dated(tree: Tree, market: Market, name: str, today: Any, record: dict[str, Any]) -> Model:
-    record = record | {"underlying": name} if name else record
-    if pd.notna(today) and today != today.normalize():
-        record = record | {"quote_time": today.isoformat()}
-    return Model(tree, market, None if pd.isna(today) else f"{today:%Y-%m-%d}", record)
-
-
-class Choices(NamedTuple):
-    """The keywords of `calibrate_chain`."""
-
-    weights: str | None = None
-    moneyness: tuple[float, float] = (0.0, np.inf)
-    min_expiry: float = 0.0
-    max_expiry: float = np.inf
-    kind: str | None = None
-    out_of_the_money: bool | None = None
-    steps: int | None = None
-    probability: str = "exact"
-    smoothness: float = 1.0
-    max_iterations: int = 100
-    tolerance: float | None = None
-    dividends: Source | None = None
-    curve: Source | None = None
-    dividend_yield: float | str | None = None
-    underlying: str | None = None
-    start: Any = None
-    events: Source | None = None
-    clock: str | Clock | None = None
-
-    @property
-    def filters(self) -> Filters:
-        expiries = self.min_expiry, self.max_expiry
-        return Filters(self.moneyness, expiries, self.kind, self.out_of_the_money)
-
-    def recipe(self, model: str) -> Recipe:
-        if model not in MODELS:
-            raise ValueError(f"model is {model!r}: choose from {', '.join(MODELS)}")
-        if model != "surface" and not (self.events is None and self.clock is None):
-            flag = Flag("clock" if self.events is None else "events")
-            raise ValueError(f"the model {model} cannot honour {flag}: fit a surface")
-        timing = {"events": self.events, "clock": self.clock}
-        return recipe_of("auto", self.dividends, self.curve, self.start, timing)
-
-
-class Settled(NamedTuple):
-    """What a chain's reading and the user have settled, besides its rows."""
-
-    implies_yield: bool
-    keeps_spot: bool
-    record: dict[str, Any]  # for the saved model
-
-
-def prepared(chain: Frame, choices: Choices) -> tuple[pd.DataFrame, list[Note], Settled]:
-    """A copy, with its notes."""
-    if not isinstance(chain, pd.DataFrame):  # which `read_chain` never gives: read it as a file
-        chain = chain_of(as_pandas(chain), Request())[0]
-    notes, words, carry = (
-        passed_on(chain.attrs.get("notes", ())),
-        settled_in(chain),
-        choices.dividend_yield,
-    )
-    settled = Settled(
-        carry == "implied" or (carry is None and IMPLIES_YIELD in words),
-        GIVES_SPOT in chain.attrs,
-        {PARTS_SETTLEMENTS: True} if PARTS_SETTLEMENTS in words else {},
-    )
-    if not (choices.dividends is None and choices.curve is None and carry is None):
-        chain = without_parity_verdicts(chain)
-    chain = chain.reset_index(drop=True).drop(columns=SETTLED, errors="ignore")
-    chain.attrs = {}  # pandas would copy them at every step
-    if carry is not None and not settled.implies_yield:
-        chain = chain.assign(dividend_yield=float(carry))
-    return on_shared_expiries(chain), notes, settled
 
 
 def _market(
