@@ -17,16 +17,14 @@ from jaxtree.calibration.splines._programs import fit_all
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.core._notes import Note
-from jaxtree.desk.chains._quotes import Levels, chosen, nothing_left
-from jaxtree.desk.chains._stages import Choices, Settled, record_of, warnings_on
-from jaxtree.desk.tables._market import OWNER, Given, Implied, markets_of, statuses
-from jaxtree.desk.tables._missing_market import contradiction
+from jaxtree.desk.chains._quotes import Levels, nothing_left
+from jaxtree.desk.chains._stages import FAILED, Choices, Settled, record_of, sifted, warnings_on
+from jaxtree.desk.tables._market import OWNER, Given, Implied
 from jaxtree.trees._auto import Auto
 from jaxtree.trees.smiles._vol_surface import VolSurface
 from jaxtree.verbs._pricing import price
 
 RESULTS = ("model", "iv", "model_iv")
-FAILED = "not_fitted"  # the status of a sound quote whose underlying has no model
 
 
 class Outcome(NamedTuple):
@@ -81,44 +79,21 @@ def _surfaces(
     return surfaces
 
 
-def _contradictions(chain: pd.DataFrame, names: list[Implied], markets: list[Market]) -> None:
-    """Warn where calls and puts disagree with a rate and a yield that were given."""
-    is_given = np.array([x.is_given and not x.problem for x in names])
-    is_near = (chain["strike"] / np.array([x.spot for x in markets])[chain[OWNER]]).between(
-        0.9, 1.1
-    )
-    good = chain[is_given[chain[OWNER]] & is_near & (statuses(chain) == "ok")]
-    if good.empty:
-        return
-    levels = Levels.of(markets, good[OWNER].to_numpy(), good["expiry"].to_numpy())
-    contracts = _contracts(good, markets, levels.owner)
-    vols = quick_vols(good["price"].to_numpy(), *contracts, levels.forward, levels.discount)[0]
-    for owner, own in good.assign(iv=vols).groupby(OWNER):
-        names[owner].notes += contradiction(own, markets[owner].spot)
+def _vols(quotes: pd.DataFrame, markets: list[Market], levels: Levels) -> np.ndarray:
+    contracts = _contracts(quotes, markets, levels.owner)
+    return quick_vols(quotes["price"].to_numpy(), *contracts, levels.forward, levels.discount)[0]
 
 
 def fit_surfaces(
     chain: pd.DataFrame, given: Sequence[Given], settled: Settled, choices: Choices
 ) -> tuple[list[Outcome], pd.DataFrame]:
     """An outcome for each `OWNER`; and the `RESULTS` and status of each row."""
-    names, owners = markets_of(chain, given, *settled[:2]), chain[OWNER].to_numpy()
-    markets = [Market(1.0, 0.0) if name.problem else name.market for name in names]
-    _contradictions(chain, names, markets)
-    levels = Levels.of(markets, owners, chain["expiry"].to_numpy())
-    is_sound = np.array([not name.problem for name in names])[owners]
-    status, numbers = (
-        chosen(chain, is_sound, levels, choices.filters),
-        np.full((3, len(chain)), np.nan),
+    owners, every = chain[OWNER].to_numpy(), np.ones(len(chain), bool)
+    names, markets, levels, status, vols = sifted(
+        chain, every, given, settled, choices.filters, _vols
     )
-    status[~is_sound & (status == "filtered")] = FAILED
-    prices, vols, model_vols = numbers
-    if len(rows := np.flatnonzero(status == "ok")):
-        contracts, (*_, forward, discount) = (
-            _contracts(chain.iloc[rows], markets, owners[rows]),
-            levels.take(rows),
-        )
-        vols[rows] = quick_vols(chain["price"].to_numpy()[rows], *contracts, forward, discount)[0]
-        status[rows[~(vols[rows] > 0)]] = "no_vol"
+    status[(status == "ok") & ~(vols > 0)] = "no_vol"
+    prices, model_vols = np.full((2, len(chain)), np.nan)
     rows = np.flatnonzero(status == "ok")
     surfaces = _surfaces(chain.assign(iv=vols).iloc[rows], levels.take(rows), names, choices)
     status[rows[~np.isin(owners[rows], list(surfaces))]] = FAILED
@@ -156,4 +131,5 @@ def fit_surfaces(
             notes = [*name.notes, *remarks]
             notes += warnings_on(expiry, (model < bid) | (model > ask))
             outcomes.append(Outcome(notes, "", surface, markets[owner], record))
-    return outcomes, pd.DataFrame(numbers.T, chain.index, RESULTS).assign(status=status)
+    numbers = np.column_stack([prices, vols, model_vols])
+    return outcomes, pd.DataFrame(numbers, chain.index, RESULTS).assign(status=status)

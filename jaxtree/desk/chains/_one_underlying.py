@@ -19,10 +19,8 @@ from jaxtree.core._notes import Flag, Note, note, told, warning
 from jaxtree.core._pickles import public
 from jaxtree.core._pytree import Numbers
 from jaxtree.desk._recipe import Recipe, recipe_of
-from jaxtree.desk.chains._local_vol import first_surface, summary_of, tame_range
+from jaxtree.desk.chains._local_vol import summary_of
 from jaxtree.desk.chains._quotes import (
-    Levels,
-    chosen,
     flat_market,
     nothing_left,
     one_underlying,
@@ -30,32 +28,26 @@ from jaxtree.desk.chains._quotes import (
 from jaxtree.desk.chains._stages import (
     MODELS,
     Choices,
-    Settled,
     dated,
     prepared,
     record_of,
+    sifted,
     warnings_on,
 )
-from jaxtree.desk.chains._starts import HESTON_BOUNDS, first_heston, first_jumps, first_svi
+from jaxtree.desk.chains._starts import Outset
 from jaxtree.desk.reports._positions import Positions
 from jaxtree.desk.tables._clocks import clock_for_a_fit
-from jaxtree.desk.tables._market import OWNER, Implied, Schedules, markets_of, statuses
-from jaxtree.desk.tables._missing_market import contradiction
+from jaxtree.desk.tables._market import OWNER, Schedules
 from jaxtree.io._model import Model
 from jaxtree.io.formats._bridge import Frame, as_pandas, like
 from jaxtree.io.formats._cells import Conventions
 from jaxtree.io.formats._reader import FilePath
 from jaxtree.io.meaning._schedules import Source
 from jaxtree.trees._auto import Auto
-from jaxtree.trees._base import Tree
-from jaxtree.trees._brogi import Brogi
-from jaxtree.trees._jumps import JumpDiffusion
 from jaxtree.trees._local_vol import LocalVol
-from jaxtree.trees.smiles._vol_surface import VolSurface
 from jaxtree.verbs._implied_vol import implied_vol
 
-_BASELINE_TOLERANCE, _HESTON_TOLERANCE = 1e-5, 1e-8
-_REFIT_TOLERANCE = 0.15  # a refit follows the market, and leaves the polishing that was done
+_BASELINE_TOLERANCE = 1e-5  # beside another model, the one vol is only for comparison
 
 
 @public
@@ -149,20 +141,6 @@ def _record(name: str, fit: Fit, baseline: Fit, quotes: pd.DataFrame) -> dict[st
     }
 
 
-def _market(
-    quotes: pd.DataFrame, name: str, today: Any, recipe: Recipe, settled: Settled
-) -> Implied:
-    """With a warning if the quotes contradict the rate and yield that were given."""
-    given = Schedules(recipe, Conventions(), [name]).of(name, today, quotes["expiry"].to_numpy())
-    (found,) = markets_of(quotes.assign(**{OWNER: 0}), [given], *settled[:2])
-    market, good = found.market, quotes[statuses(quotes) == "ok"]
-    if found.is_given:
-        found.notes += contradiction(
-            good.assign(iv=_vols(good["price"], good, market)), market.spot
-        )
-    return found
-
-
 def _fitter(
     used: pd.DataFrame, weights: str | None, has_smile: bool, most: int
 ) -> Callable[..., Fit]:
@@ -202,57 +180,18 @@ def _with_results(
     return chain.rename(columns={name: f"{name}_input" for name in results}).join(results)
 
 
-def _fitted(
-    model: str,
-    used: pd.DataFrame,
-    market: Market,
-    choices: Choices,
-    start: Model | None,
-    clock: Any,
-) -> tuple[Fit, Fit]:
-    """The model's fit to quotes that have their `iv`; and that of one vol."""
-    earlier, tolerance, steps = _earlier(start, model), choices.tolerance, choices.steps
-    fitted = _fitter(
-        used, choices.weights, MODELS[model].is_fitted_on_curves, choices.max_iterations
-    )
-    typical = float(used["iv"].median()) if used["iv"].notna().any() else 0.2
-    one_vol = start and (start.fit or {}).get("baseline", {}).get("vol")
+def _fitted(model: str, outset: Outset) -> tuple[Fit, Fit]:
+    """The model's fit, and that of one vol."""
+    used, market, choices, kind = outset.quotes, outset.market, outset.choices, MODELS[model]
+    fitted = _fitter(used, choices.weights, kind.is_fitted_on_curves, choices.max_iterations)
     flat = flat_market(market, used["expiry"].to_numpy())
-    # Beside another model, the one vol is only for comparison, and needs few digits.
-    digits = tolerance if model == "bs" else _BASELINE_TOLERANCE
-    baseline = fitted(Auto(one_vol or typical), market=flat, tolerance=digits)
-    terms: dict[str, Any] = {"market": market, "smoothness": choices.smoothness}
-    tree: Tree
-    if model == "bs":
+    digits = choices.tolerance if kind is Auto else _BASELINE_TOLERANCE
+    baseline = fitted(Auto(outset.one_vol), market=flat, tolerance=digits)
+    if kind is Auto:
         return baseline, baseline
-    if model == "brogi":
-        vol, alpha = (earlier.vol, earlier.alpha) if earlier else (baseline.tree.vol, 0.02)
-        previous = float(used["previous_spot"].median())
-        tree, terms = (
-            Brogi(vol, alpha, previous, steps or 100, choices.probability),
-            {"market": flat},
-        )
-    elif model == "heston":
-        tree, tolerance = (
-            earlier or first_heston(used, market, typical, steps),
-            tolerance or _HESTON_TOLERANCE,
-        )
-        terms = {"market": market, "bounds": HESTON_BOUNDS}
-    elif issubclass(MODELS[model], JumpDiffusion):
-        tree = earlier or first_jumps(MODELS[model], used, market, typical, steps)
-        terms, tolerance = {"market": market}, tolerance or _HESTON_TOLERANCE
-    elif model == "svi":
-        tree = first_svi(used, market, typical)
-    elif model == "surface":
-        tree, terms["weights"] = (
-            (earlier or VolSurface())._with(clock=clock),
-            choices.weights or "plain",
-        )
-    else:
-        tree = first_surface(used, market.spot, typical, steps, earlier)
-        tolerance = tolerance or (earlier and _REFIT_TOLERANCE)
-        terms["bounds"] = {"vols": tame_range(used["iv"].to_numpy())}
-    return fitted(tree, tolerance=tolerance, **terms), baseline
+    own = outset._replace(one_vol=baseline.tree.vol).keywords(kind)
+    own["tolerance"] = choices.tolerance or own.get("tolerance")
+    return fitted(**{"market": market, "smoothness": choices.smoothness} | own), baseline
 
 
 def fit_chain(given: Frame, model: str, choices: Choices) -> ChainFit:
@@ -272,27 +211,34 @@ def fit_chain(given: Frame, model: str, choices: Choices) -> ChainFit:
         filters = filters._replace(out_of_the_money=bool(filters.out_of_the_money))
 
     with jax.enable_x64(True):
-        implied = _market(chain[own], name, today, recipe, settled)
+        tables = Schedules(recipe, Conventions(), [name])
+        (implied,), _, _, status, vols = sifted(
+            chain.assign(**{OWNER: 0}),
+            own,
+            [tables.of(name, today, chain["expiry"].to_numpy()[own])],
+            settled,
+            filters,
+            lambda quotes, markets, _: _vols(quotes["price"], quotes, markets[0]),
+        )
         market, notes = implied.market, notes + implied.notes
-        levels = Levels.of([market], np.zeros(len(chain), int), chain["expiry"].to_numpy())
-        status = chosen(chain, own, levels, filters)
-        if not len(rows := np.flatnonzero(status == "ok")):
+        if not (status == "ok").any():
             raise ValueError(nothing_left(status))
-        vols = _vols(chain["price"].iloc[rows], chain.iloc[rows], market)
         if choices.weights == "vol" or model == "surface":
-            status[rows[np.isnan(vols)]], vols = "no_vol", vols[~np.isnan(vols)]
-            if not len(vols):
+            status[(status == "ok") & np.isnan(vols)] = "no_vol"
+            if np.isnan(vols).all():
                 raise ValueError("no quote has an implied vol")
-        used, clock = chain[status == "ok"].assign(iv=vols), None
-        if model == "brogi":
-            used["previous_spot"] = _previous_spot(chain, market, notes)
+        used, clock = chain.assign(iv=vols)[status == "ok"], None
         if model == "surface":
             clock = clock_for_a_fit(recipe, used, name, today, notes)
         elif "event_times" in chain:
             words = "{model} has no clock, so event_times is not used; surface has one"
             notes.append(warning("unused events", words, model=model))
-        fit, baseline = _fitted(model, used, market, choices, start, clock)
-        quotes = _with_results(chain, status, vols, fit, market)
+        typical = float(used["iv"].median()) if used["iv"].notna().any() else 0.2
+        one_vol = (start and (start.fit or {}).get("baseline", {}).get("vol")) or typical
+        previous = functools.partial(_previous_spot, chain, market, notes)
+        known = used, market, typical, one_vol, _earlier(start, model), choices, previous, clock
+        fit, baseline = _fitted(model, Outset(*known))
+        quotes = _with_results(chain, status, used["iv"].to_numpy(), fit, market)
 
     notes += remarks_of(fit)
     if model == "surface":

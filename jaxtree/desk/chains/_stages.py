@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +15,12 @@ from jaxtree.core._notes import Flag, Note, passed_on, warning
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk.chains._quotes import (
     Filters,
+    Levels,
+    chosen,
     on_shared_expiries,
 )
+from jaxtree.desk.tables._market import OWNER, Given, Implied, markets_of, statuses
+from jaxtree.desk.tables._missing_market import contradiction
 from jaxtree.io._frames import chain_of
 from jaxtree.io._model import Model
 from jaxtree.io.columns._book import (
@@ -48,6 +53,9 @@ MODELS: dict[str, type[Tree]] = {
     "svi": SVI,
     "surface": VolSurface,
 }
+
+FAILED = "not_fitted"  # the status of a sound quote whose underlying has no model
+_NEAR_THE_MONEY = 0.1  # of spot
 
 
 class Choices(NamedTuple):
@@ -116,6 +124,41 @@ def prepared(chain: Frame, choices: Choices) -> tuple[pd.DataFrame, list[Note], 
     if carry is not None and not settled.implies_yield:
         chain = chain.assign(dividend_yield=float(carry))
     return on_shared_expiries(chain), notes, settled
+
+
+class Sifted(NamedTuple):
+    """Each underlying's market; and each row's levels, status and implied vol."""
+
+    names: list[Implied]
+    markets: list[Market]  # with a stand-in for any that has a problem
+    levels: Levels
+    status: np.ndarray
+    vols: np.ndarray
+
+
+def sifted(
+    chain: pd.DataFrame,
+    wanted: np.ndarray,
+    given: Sequence[Given],
+    settled: Settled,
+    filters: Filters,
+    vols_of: Callable[[pd.DataFrame, list[Market], Levels], np.ndarray],
+) -> Sifted:
+    """Of the `wanted` rows, by `OWNER`. It warns if parity contradicts a given rate and yield."""
+    names, owners = markets_of(chain[wanted], given, *settled[:2]), chain[OWNER].to_numpy()
+    markets = [Market(1.0, 0.0) if name.problem else name.market for name in names]
+    levels = Levels.of(markets, owners, chain["expiry"].to_numpy())
+    is_sound, is_given = np.array([(not x.problem, x.is_given) for x in names])[owners].T
+    status = chosen(chain, wanted & is_sound, levels, filters)
+    status[~is_sound & (status == "filtered")] = FAILED
+    is_checked = wanted & is_sound & is_given & (statuses(chain) == "ok")
+    is_checked &= np.abs(chain["strike"].to_numpy() / levels.spot - 1) <= _NEAR_THE_MONEY
+    vols = np.full(len(chain), np.nan)
+    if len(rows := np.flatnonzero(is_checked | (status == "ok"))):
+        vols[rows] = vols_of(chain.iloc[rows], markets, levels.take(rows))
+    for owner, own in chain.assign(iv=vols)[is_checked].groupby(OWNER):
+        names[owner].notes += contradiction(own, markets[owner].spot)
+    return Sifted(names, markets, levels, status, np.where(status == "ok", vols, np.nan))
 
 
 def record_of(

@@ -13,10 +13,10 @@ from jaxtree.calibration._weights import WAYS
 from jaxtree.core._notes import Flag, Note, told
 from jaxtree.core._pickles import public
 from jaxtree.desk.batches._cluster import shared_out
-from jaxtree.desk.chains._batch import FAILED, RESULTS, Outcome, fit_surfaces
+from jaxtree.desk.chains._batch import RESULTS, Outcome, fit_surfaces
 from jaxtree.desk.chains._one_underlying import fit_chain
 from jaxtree.desk.chains._quotes import owners_of
-from jaxtree.desk.chains._stages import Choices, Settled, dated, prepared
+from jaxtree.desk.chains._stages import FAILED, Choices, Settled, dated, prepared
 from jaxtree.desk.tables._market import OWNER, Given, Schedules, statuses
 from jaxtree.io._model import Model
 from jaxtree.io.columns._book import GIVES_SPOT
