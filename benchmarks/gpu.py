@@ -17,7 +17,7 @@ from gpu_compile import Cost, compile_for_h100, costs_of
 import jaxtree as jt
 from jaxtree.calibration.splines._programs import AT_ONCE, fit_batch, inputs_of
 from jaxtree.methods.dated._resolution import need_throughout, need_until
-from jaxtree.methods.dated._stencil import run_lengths
+from jaxtree.methods.dated._steps import run_lengths
 from jaxtree.methods.dated.rules._calls import CallOrPut
 from jaxtree.runtime._loops import Looping, traced_as
 from jaxtree.runtime._plan import Route, take_apart

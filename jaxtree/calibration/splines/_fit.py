@@ -15,8 +15,7 @@ from jaxtree.calibration._request import FitInputs
 from jaxtree.calibration._sensitivity import smile_gradient
 from jaxtree.calibration._weights import weights_of
 from jaxtree.calibration.splines._all_expiries import Found, fit_splines
-from jaxtree.calibration.splines._event_moves import found_moves
-from jaxtree.calibration.splines._event_smiles import parted, with_eves
+from jaxtree.calibration.splines._events import found_moves, parted, with_eves
 from jaxtree.calibration.splines._one_expiry import Quotes, Settings
 from jaxtree.calibration.splines._packing import Packing, as_variances
 from jaxtree.calibration.splines._programs import fit_all, pulled_back

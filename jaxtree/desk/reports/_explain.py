@@ -14,10 +14,9 @@ from jaxtree.contracts._clock import DAY
 from jaxtree.core._notes import Flag, Note, told, warning
 from jaxtree.core._pickles import public
 from jaxtree.desk._recipe import Recipe, recipe_of
-from jaxtree.desk.reports._currencies import COUNTS, currencies_of, totals_of
 from jaxtree.desk.reports._income import income_of
 from jaxtree.desk.reports._matching import NEAR, matched, partners
-from jaxtree.desk.reports._positions import Positions
+from jaxtree.desk.reports._positions import COUNTS, Positions, currencies_of, totals_of
 from jaxtree.desk.reports._repricing import ORDER, ended, passes_a_date, split
 from jaxtree.desk.reports._risk_notes import context_of
 from jaxtree.desk.tables._pricing import priced

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxtree.contracts._clock import DAY
 from jaxtree.core._notes import Flag, Note, note
-from jaxtree.desk.reports._currencies import currencies_of
+from jaxtree.desk.reports._positions import currencies_of
 from jaxtree.desk.tables._products import own_columns
 from jaxtree.io._definitions import TIMES
 from jaxtree.io.columns._exchanges import family

@@ -19,6 +19,7 @@ from jaxtree.io._read import FOR_RISK, read
 from jaxtree.io.checks._units import check_vols
 from jaxtree.io.columns._holdings import marks
 from jaxtree.io.columns._table import Columns
+from jaxtree.io.formats._cells import mapped
 from jaxtree.io.formats._reader import FilePath
 from jaxtree.trees._base import Tree
 from jaxtree.trees._catalogue import needed_numbers, tree_class
@@ -30,6 +31,7 @@ from jaxtree.verbs._roots import Status
 
 _HALF_A_TICK = 0.005  # and less in proportion, under a spot of 100
 _TERMS = ("underlying", "kind", "strike", "expiry", "quantity", "multiplier")
+COUNTS = ["positions", "failed"]
 
 
 def _hidden_vols(
@@ -164,3 +166,16 @@ def with_positions(columns: Columns, results: dict[str, np.ndarray]) -> pd.DataF
             else frame[name].astype(object).mask(known, values)
         )
     return with_results(frame, results, columns)
+
+
+def currencies_of(columns: Columns) -> np.ndarray:
+    """Each row's. A blank one is the book's, if that has only one."""
+    found = mapped(lambda x: "USD" if x in ("$", "US$") else x.upper(), columns["currency"])
+    named = set(pd.unique(found)) - {""}
+    return np.full(len(found), named.pop(), object) if len(named) == 1 else found
+
+
+def totals_of(by_currency: pd.DataFrame) -> pd.Series:
+    """Of the whole book. With several currencies, only the counts are numbers."""
+    total = by_currency.sum(min_count=1).astype(float)
+    return total if len(by_currency) < 2 else total.where(total.index.isin(COUNTS))

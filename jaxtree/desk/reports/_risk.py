@@ -14,9 +14,8 @@ from jaxtree.core._notes import told, warning
 from jaxtree.core._pickles import Record, public
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk.reports._buckets import rho_buckets, vega_buckets, way_of
-from jaxtree.desk.reports._currencies import currencies_of, totals_of
 from jaxtree.desk.reports._income import income_of
-from jaxtree.desk.reports._positions import Positions, with_positions
+from jaxtree.desk.reports._positions import Positions, currencies_of, totals_of, with_positions
 from jaxtree.desk.reports._risk_notes import Context, context_of
 from jaxtree.desk.reports._scenarios import LEAST_VOL, prices_in, tail_of, worst_of
 from jaxtree.desk.tables._groups import Group

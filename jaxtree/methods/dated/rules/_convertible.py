@@ -18,9 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtree.contracts import _features as has
-from jaxtree.contracts._accrual import accrual, call_window, coupon_on, rights_on
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._convertible import CONVERTIBLE
+from jaxtree.contracts._convertible import CONVERTIBLE, accrual, call_window, coupon_on, rights_on
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods._exercise import gain_and_survival
