@@ -106,10 +106,10 @@ class Forwards(NamedTuple):
         return np.clip(carried / span, *_POSSIBLE_YIELDS)
 
 
-def black_call(forward: Any, strike: Any, spread: Any) -> np.ndarray:
+def black_call(forward: Any, strike: Any, total_vol: Any) -> np.ndarray:
     """Undiscounted, on concrete numbers."""
     with np.errstate(all="ignore"):
-        value = forward * time_value(np.log(strike / forward), spread)[0]
+        value = forward * time_value(np.log(strike / forward), total_vol)[0]
         return value + np.maximum(forward - strike, 0)
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.calibration._black import spread_near
+from jaxtree.calibration._black import total_vol_near
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
 from jaxtree.trees._auto import Auto
@@ -56,7 +56,7 @@ def quick_vols(
             (value > 1e-9) & (value < 0.95 * np.exp(np.minimum(k[rows], 0))), value, np.nan
         )
         start = np.abs(k[rows]) / 2 + 2.5 * value if near is None else near * root[rows]
-        return spread_near(k[rows], value, start, 9 if near is None else 4) / root[rows]
+        return total_vol_near(k[rows], value, start, 9 if near is None else 4) / root[rows]
 
     wanted, found = black(quotes, np.arange(len(quotes))), np.full(len(quotes), np.nan)
     rows = np.flatnonzero((wanted > 0) & (quotes > now + 1e-6 * cash))

@@ -38,24 +38,26 @@ def fade_out(x: Array) -> Array:
     return 1 - x * x * (3 - 2 * x)
 
 
-def black_odds(sign: Array, asset: Array, cash: Array, spread: Array) -> tuple[Array, Array]:
+def black_odds(sign: Array, asset: Array, cash: Array, total_vol: Array) -> tuple[Array, Array]:
     """The chance of ending in the money under the share measure and the risk-neutral one.
 
     `asset` and `cash` are the present values of the underlying and the strike at expiry, and
-    `spread` is vol * sqrt(expiry).
+    `total_vol` is vol * sqrt(expiry).
     """
-    certain = (spread < 1e-12) | (asset <= 0) | (cash <= 0)
-    safe_asset, safe_cash, spread = (jnp.where(certain, 1.0, x) for x in (asset, cash, spread))
-    middle = log(safe_asset / safe_cash) * inverse_of(spread)
+    certain = (total_vol < 1e-12) | (asset <= 0) | (cash <= 0)
+    safe_asset, safe_cash, total_vol = (
+        jnp.where(certain, 1.0, x) for x in (asset, cash, total_vol)
+    )
+    middle = log(safe_asset / safe_cash) * inverse_of(total_vol)
     in_the_money = sign * (asset - cash) > 0
-    scores = [sign * (middle + side * spread) for side in (0.5, -0.5)]
+    scores = [sign * (middle + side * total_vol) for side in (0.5, -0.5)]
     odds = [normal_cdf(score) for score in stored(scores)]
     return jnp.where(certain, in_the_money, odds[0]), jnp.where(certain, in_the_money, odds[1])
 
 
-def black(sign: Array, asset: Array, cash: Array, spread: Array) -> Array:
+def black(sign: Array, asset: Array, cash: Array, total_vol: Array) -> Array:
     """Black and Scholes (1973), with the arguments of `black_odds`."""
-    by_share, by_cash = black_odds(sign, asset, cash, spread)
+    by_share, by_cash = black_odds(sign, asset, cash, total_vol)
     return sign * asset * by_share - sign * cash * by_cash
 
 

@@ -27,9 +27,9 @@ _FINEST = 1e-8
 _PLACES = 1.5 * np.sinh(np.linspace(-2.9, 2.3, 21))  # in deviations
 
 
-def across_band(centre: Array, spread: Array) -> Array:
+def across_band(centre: Array, total_vol: Array) -> Array:
     """Log spots at which to size a lattice's cells, for a vol that has too many knots or none."""
-    return centre + spread * _PLACES.astype(centre.dtype)
+    return centre + total_vol * _PLACES.astype(centre.dtype)
 
 
 class Diffusion(ModelTree):
@@ -53,7 +53,7 @@ class Diffusion(ModelTree):
         """The times at which the vol changes."""
         raise NotImplementedError
 
-    def log_spot_knots(self, centre: Array, spread: Array) -> Array | None:
+    def log_spot_knots(self, centre: Array, total_vol: Array) -> Array | None:
         """The log spots between which the vol varies, for a band; None if it ignores spot."""
         return None
 

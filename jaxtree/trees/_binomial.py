@@ -214,18 +214,18 @@ class LeisenReimer(BinomialTree):
 
     def moves(self, step: Step) -> Moves:
         expiry = step.dt * step.steps
-        spread = self.vol * jnp.sqrt(expiry)
-        middle = (jnp.log(step.spot / step.strike) + step.growth * expiry) / spread
-        (up, down), (share_up, share_down) = self._log_odds(middle, spread, step.steps)
+        total_vol = self.vol * jnp.sqrt(expiry)
+        middle = (jnp.log(step.spot / step.strike) + step.growth * expiry) / total_vol
+        (up, down), (share_up, share_down) = self._log_odds(middle, total_vol, step.steps)
         growth = step.growth * step.dt
         return growth + (share_up - up), growth + (share_down - down), jnp.exp(up) / 2
 
-    def _log_odds(self, middle: Array, spread: Array, steps: Array) -> Array:
+    def _log_odds(self, middle: Array, total_vol: Array, steps: Array) -> Array:
         """log(2 * chance) of up and of down, under the risk-neutral and the share measure."""
         # So far from the money the tree is certain anyway, and its nodes would only drift apart.
-        limit = spread / 2 + 6 * jnp.sqrt(steps + 1.0)
+        limit = total_vol / 2 + 6 * jnp.sqrt(steps + 1.0)
         middle = jnp.clip(middle, -limit, limit)
-        return jnp.stack([_peizer_pratt(middle + side * spread, steps) for side in (-0.5, 0.5)])
+        return jnp.stack([_peizer_pratt(middle + side * total_vol, steps) for side in (-0.5, 0.5)])
 
 
 def _peizer_pratt(score: Array, steps: Array) -> Array:
@@ -256,9 +256,9 @@ class Joshi4(LeisenReimer):
 
     error_orders: ClassVar[tuple[float, float]] = (4.0, 1.0)
 
-    def _log_odds(self, middle: Array, spread: Array, steps: Array) -> Array:
+    def _log_odds(self, middle: Array, total_vol: Array, steps: Array) -> Array:
         half = jnp.maximum((steps - 1) / 2, 1.0)
-        scores = jnp.stack([middle - spread / 2, middle + spread / 2]) / 8**0.5
+        scores = jnp.stack([middle - total_vol / 2, middle + total_vol / 2]) / 8**0.5
         near = jnp.abs(scores) < jnp.sqrt(half)
         a = jnp.where(near, scores, 0.0)
         beta = -3 / 8 * a - a**3
@@ -268,7 +268,7 @@ class Joshi4(LeisenReimer):
         sound = jnp.all(near & (jnp.abs(tilt) < 1), axis=0) & (tilt[1] > tilt[0]) & (steps > 1)
         tilt = jnp.where(sound, tilt, 0.0)
         series = jnp.stack([jnp.log1p(tilt), jnp.log1p(-tilt)], axis=1)
-        return jnp.where(sound, series, super()._log_odds(middle, spread, steps))
+        return jnp.where(sound, series, super()._log_odds(middle, total_vol, steps))
 
 
 class Binomial(EvenTree):

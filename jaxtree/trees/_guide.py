@@ -40,15 +40,15 @@ class Guide(Diffusion):
         model, start, end = lax.stop_gradient((self.model, start, end))
         return jnp.maximum(model.usual_variance(end) - model.usual_variance(start + 0 * end), 0.0)
 
-    def widening(self, end: Array, centre: Array, spread: Array) -> tuple[Array, Array]:
+    def widening(self, end: Array, centre: Array, total_vol: Array) -> tuple[Array, Array]:
         """Log spots, and between each two the cell's width over that at the `centre`."""
-        reach = lax.stop_gradient(jnp.maximum(self.model.reach(end) / spread, 1.1 * _BAND))
+        reach = lax.stop_gradient(jnp.maximum(self.model.reach(end) / total_vol, 1.1 * _BAND))
         pace: Array = 1.0  # the cells grow as the cosh of this, times their distance
         for _ in range(5):
             pace = jnp.arcsinh(reach * pace) / _BAND
         places = 1.1 * _BAND * _KNOTS.astype(centre.dtype)
         distances = jnp.sinh(pace * places) / pace
-        return centre + spread * distances, jnp.diff(distances) / jnp.diff(places)
+        return centre + total_vol * distances, jnp.diff(distances) / jnp.diff(places)
 
     def variance_now(self, log_spot: Array) -> Array:
         return self.model.variance_now(log_spot)

@@ -76,16 +76,16 @@ class Heston(ModelTree):
 
     usual_variance = total_variance
 
-    def vol_spread(self, time: Array) -> Array:
+    def vol_deviation(self, time: Array) -> Array:
         """The deviation of the variance's root."""
         return self.vol_of_vol / 2 * jnp.sqrt(self.memory(time))
 
-    def wild_spread(self, time: Array) -> Array:
+    def wild_total_vol(self, time: Array) -> Array:
         """The deviation of log spot, on a path where the vol is high."""
-        return jnp.sqrt(self.total_variance(time)) + self.vol_spread(time) * jnp.sqrt(time) / 2
+        return jnp.sqrt(self.total_variance(time)) + self.vol_deviation(time) * jnp.sqrt(time) / 2
 
     def reach(self, time: Array) -> Array:
-        return 6 * self.wild_spread(time)
+        return 6 * self.wild_total_vol(time)
 
     def variance_now(self, log_spot: Array) -> Array:
         return self.variance

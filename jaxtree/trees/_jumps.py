@@ -73,8 +73,8 @@ class JumpDiffusion(ModelTree):
 
     def reach(self, time: Array) -> Array:
         square, largest = self.sizes()
-        spread = jnp.sqrt((self.vol**2 + self.intensity * square) * time)
-        return spread * (4.6 + spread / 2) + largest * jnp.minimum(1e3 * self.intensity, 1.0)
+        total_vol = jnp.sqrt((self.vol**2 + self.intensity * square) * time)
+        return total_vol * (4.6 + total_vol / 2) + largest * jnp.minimum(1e3 * self.intensity, 1.0)
 
 
 def _within(name: str, value: Array, low: float, high: float) -> Check:

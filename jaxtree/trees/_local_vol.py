@@ -75,7 +75,7 @@ class LocalVol(Diffusion):
         times = np.unique(as_numbers(expiries, "expiries"))
         times = times[times > 0]
         times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_ROWS).round().astype(int))]
-        # Spots crowd near the money, on the scale of the first expiry's spread.
+        # Spots crowd near the money, on the scale of the first expiry's total vol.
         scale = max(vol * np.sqrt(times[0]), 0.02) * 1.5
         reach = np.arcsinh(np.log([np.min(strikes) / spot, np.max(strikes) / spot]) / scale)
         places = np.linspace(min(reach[0], -0.5), max(reach[1], 0.5), 29)
@@ -112,15 +112,15 @@ class LocalVol(Diffusion):
     def vol_knots(self, expiry: Array) -> Array:
         return self.times[:-1]
 
-    def log_spot_knots(self, centre: Array, spread: Array) -> Array:
-        return jnp.log(self.spots) if len(self.spots) <= _FEW else across_band(centre, spread)
+    def log_spot_knots(self, centre: Array, total_vol: Array) -> Array:
+        return jnp.log(self.spots) if len(self.spots) <= _FEW else across_band(centre, total_vol)
 
     def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
         edges = jnp.concatenate([jnp.zeros(1), self.times[:-1], jnp.full(1, jnp.inf)])
         elapsed = [jnp.diff(jnp.where(edges < time, edges, time)) for time in (start, end)]
         variances = jnp.sum((elapsed[1] - elapsed[0])[:, None] * self.vols**2, axis=0)
-        spreads = jnp.sqrt(jnp.maximum(variances, 1e-30))
-        return _between_knots(log_spot, jnp.log(self.spots), spreads) ** 2
+        total_vols = jnp.sqrt(jnp.maximum(variances, 1e-30))
+        return _between_knots(log_spot, jnp.log(self.spots), total_vols) ** 2
 
     def variance_now(self, log_spot: Array) -> Array:
         row = jnp.sum(self.times[:-1] <= 0)

@@ -137,8 +137,8 @@ class ParametricVol(Diffusion):
     def vol_knots(self, expiry: Array) -> Array:
         return expiry * np.arange(1, self.periods) / self.periods
 
-    def log_spot_knots(self, centre: Array, spread: Array) -> Array:
-        return centre + spread * _PLACES
+    def log_spot_knots(self, centre: Array, total_vol: Array) -> Array:
+        return centre + total_vol * _PLACES
 
     def variance_between(self, start: Array, end: Array, log_spot: Array) -> Array:
         spot = jnp.exp(log_spot)

@@ -194,12 +194,12 @@ def _with_refitted_vol(choice: routing.Choice, extras: tuple[str, ...], book: Bo
     only just cancels. So the slopes in spot are differences. Where a step passes a barrier or an
     exercise boundary, van Albada's mean of the two sides follows the other.
     """
-    spreads = (
+    total_vols = (
         jax.vmap(SmileVol.diffusion_until)(book.tree, time) ** 0.5
         for time in (choice.method.first_date(book), book.expiry)
     )
     step = lax.stop_gradient(
-        book.spot * (jnp.minimum(next(spreads), next(spreads) / 2) / 10 + 1e-5)
+        book.spot * (jnp.minimum(next(total_vols), next(total_vols) / 2) / 10 + 1e-5)
     )
     found = lax.map(
         lambda move: _by_tangents(choice, extras, book._with(spot=book.spot + move)),

@@ -82,21 +82,27 @@ def _quote_checks(book: Book) -> list[Check]:
     return [*found, Check(jnp.isfinite(book.quotes), "quote", book.quotes, "")]
 
 
-def _black_spread(time_value: Array, asset: Array, cash: Array) -> tuple[Array, Array]:
+def _black_total_vol(time_value: Array, asset: Array, cash: Array) -> tuple[Array, Array]:
     """vol * sqrt(expiry) by Black-Scholes, and the price's slope in it: Newton on the log price."""
     sign, distance = jnp.where(asset < cash, 1.0, -1.0), log(asset / cash)
 
-    def slope(spread: Array) -> Array:
-        return asset * jnp.exp(-((distance / spread + spread / 2) ** 2) / 2) / (2 * math.pi) ** 0.5
+    def slope(total_vol: Array) -> Array:
+        return (
+            asset
+            * jnp.exp(-((distance / total_vol + total_vol / 2) ** 2) / 2)
+            / (2 * math.pi) ** 0.5
+        )
 
-    def improve(_: Array, spread: Array) -> Array:
-        value = black(sign, asset, cash, spread)
-        step = log(time_value / value) * value / (slope(spread) * spread)
-        return jnp.clip(spread * jnp.exp(jnp.clip(jnp.nan_to_num(step, nan=1.0), -1, 1)), 1e-6, 10)
+    def improve(_: Array, total_vol: Array) -> Array:
+        value = black(sign, asset, cash, total_vol)
+        step = log(time_value / value) * value / (slope(total_vol) * total_vol)
+        return jnp.clip(
+            total_vol * jnp.exp(jnp.clip(jnp.nan_to_num(step, nan=1.0), -1, 1)), 1e-6, 10
+        )
 
     first = jnp.abs(distance) / 2 + 2.5 * time_value / jnp.minimum(asset, cash)
-    spread = lax.fori_loop(0, 8, lambda *x: stored(improve(*x)), jnp.clip(first, 1e-6, 3))
-    return spread, slope(spread)
+    total_vol = lax.fori_loop(0, 8, lambda *x: stored(improve(*x)), jnp.clip(first, 1e-6, 3))
+    return total_vol, slope(total_vol)
 
 
 def _estimates(book: Book) -> Array:
@@ -120,19 +126,21 @@ def _estimates(book: Book) -> Array:
             late = jnp.sum(worth * times) / jnp.maximum(book.expiry, 1e-12)
             asset, cash = jnp.maximum(asset - jnp.sum(worth) + late, asset / 100), cash + late
         time_value = book.quotes - jnp.maximum(book.sign * (asset - cash), 0.0)
-        spread, slope = _black_spread(jnp.maximum(time_value, 1e-14 * cash), asset, cash)
+        total_vol, slope = _black_total_vol(jnp.maximum(time_value, 1e-14 * cash), asset, cash)
         fixed = (book.expiry == 0) | book.knocked()  # no vol can change the price
         now = book.pays(book.spot) * book.exercisable_now()
         rises = book.uses_only(_RISING)
-        vol, vega = spread / root(book.expiry), slope * root(book.expiry)
+        vol, vega = total_vol / root(book.expiry), slope * root(book.expiry)
         has_events = has.EVENTS in book.features and book.uses(has.EVENTS)
         if book.features & has.CLOCKS:
             years = jnp.maximum(book.tree.clock.years(book.expiry), 1e-12)
             fixed |= years <= 1e-12
-            own = jnp.maximum(spread**2 - book.tree.clock._jumps(book.expiry), spread**2 / 100)  # noqa: SLF001
-            vol, vega = jnp.sqrt(own / years), slope * jnp.sqrt(own * years) / spread
+            own = jnp.maximum(
+                total_vol**2 - book.tree.clock._jumps(book.expiry), total_vol**2 / 100
+            )  # noqa: SLF001
+            vol, vega = jnp.sqrt(own / years), slope * jnp.sqrt(own * years) / total_vol
         return roots.Estimates(
-            vol=jnp.where(spread > 1e-6, vol, 0.2),
+            vol=jnp.where(total_vol > 1e-6, vol, 0.2),
             vega=vega,
             intrinsic=now,
             certain=_without_vol(book) if book.is_plain else now,

@@ -59,8 +59,8 @@ def roughness(tree: LocalVol, low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
     spots, count, logs = tree.spots, len(tree.spots), np.log(tree.spots)
     beyond = (spots[1:] <= low) | (spots[:-1] >= high)
-    spreads = np.sqrt(np.cumsum(np.diff(tree.times, prepend=0) * np.min(tree.vols, axis=1) ** 2))
-    crowding = np.maximum(2 * spreads[:, None] / (logs[2:] - logs[:-2]) / _CROWDED, 1)
+    total_vols = np.sqrt(np.cumsum(np.diff(tree.times, prepend=0) * np.min(tree.vols, axis=1) ** 2))
+    crowding = np.maximum(2 * total_vols[:, None] / (logs[2:] - logs[:-2]) / _CROWDED, 1)
     bends = [squares(count, 2, row) for row in crowding**2 * ~(beyond[:, 1:] | beyond[:, :-1])]
     slopes = [squares(count, 1, np.where(row, _WING, _SLOPE)) for row in beyond]
     along_time = _DRIFT**2 * np.kron(squares(len(beyond), 1), np.eye(count))

@@ -63,7 +63,7 @@ class ForwardPass:
         middles, (forward, paid) = (times[1:] + times[:-1]) / 2, _carried(market, expiry)
         wanted = strike / forward + paid
 
-        # The nodes crowd at the money, on the scale of the first expiry's spread.
+        # The nodes crowd at the money, on the scale of the first expiry's total vol.
         scale = vol * np.sqrt(expiry.min())
         reach = max(_REACH * vol * np.sqrt(last), 1.3 * np.abs(np.log(wanted + 1e-3)).max())
         nodes = np.exp(

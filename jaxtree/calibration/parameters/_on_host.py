@@ -1,10 +1,8 @@
 """The fit of a model of a few numbers, on the host.
 
-Heston's model or jumps on many American quotes, with few pricings on a grid.
-
-The search runs on the European formula, plus each quote's gap to its true price. That gap is taken
-as linear in the fitted numbers. Each round prices once more, and mends the gap's slopes along the
-step just taken (Broyden, 1965).
+Heston's model or jumps on many American quotes take few pricings on a grid. The search runs on the
+European formula, plus each quote's gap to its true price, which is taken as linear in the fitted
+numbers. Each round prices once more, and mends the gap's slopes along its step (Broyden, 1965).
 """
 
 from __future__ import annotations

@@ -35,7 +35,7 @@ from jaxtree.trees.smiles._spline import POINTS, Knots
 _STRAY = 1.2  # and the error against the first, smoother smile
 _SETTLED = 1e-4  # of the cost: what a last round may still gain
 _MISSED = 3.0  # and that of a quote which the surface does not follow
-_LITTLE_SAY, _LOOSE = 0.1, 0.3  # an expiry that is out of line: its weight, and its half-spread
+_LITTLE_WEIGHT, _LOOSE = 0.1, 0.3  # an expiry that is out of line: its weight, and its half-spread
 
 
 class Found(NamedTuple):
@@ -139,7 +139,7 @@ def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) 
         # expiry that is out of line is fitted, loosely, to the nearest variances that it may have.
         allowed = one.at_quotes(start)
         sides = (1 - _LOOSE) * allowed, (1 + _LOOSE) * allowed
-        loose = Quotes(quotes.k, allowed, *sides, quotes.weight * _LITTLE_SAY)
+        loose = Quotes(quotes.k, allowed, *sides, quotes.weight * _LITTLE_WEIGHT)
         own = quotes._replace(weight=quotes.weight * says)
         one = one._replace(quotes=jax.tree.map(functools.partial(jnp.where, is_bad), loose, own))
         problem = SplineCost.of(one, probes, (earlier, ceiling), start, settings.smoothness)

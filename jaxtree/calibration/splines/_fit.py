@@ -81,7 +81,7 @@ class _Flat(NamedTuple):
 
 
 def _flat(request: FitInputs, vols: Array) -> _Flat:
-    """A vol of NaN has no say."""
+    """A vol of NaN has no weight."""
     book, says = Book.of(request.option, request.market, None), _says(request)
     xp, log = namespace(vols), log_forward(book, book.expiry)
     is_sided = request.controls.weights not in ("vol", "vega")
@@ -154,7 +154,7 @@ def remarks_on(found: Found, times: np.ndarray) -> list[Note]:
         return ", ".join(f"{365 * time:.4g}" for time in times[chosen[: len(times)]])
 
     faults = [
-        ("out of order", "are out of order with other expiries, and were given little say"),
+        ("out of order", "are out of order with other expiries, and were given little weight"),
         ("arbitrage", "hold an arbitrage, so the smile is flatter than they are"),
     ]
     return [
@@ -276,7 +276,7 @@ def fit_vol_surface(request: FitInputs) -> Fit:
         remarks.append(
             warning(
                 "no vol",
-                "{count:,} of the quotes have no implied vol, and had no say",
+                "{count:,} of the quotes have no implied vol, and were left out",
                 count=lacking,
             )
         )

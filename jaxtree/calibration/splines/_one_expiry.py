@@ -21,14 +21,14 @@ from jaxtree.trees.smiles._spline import POINTS, Knots
 _ROUGH, _TILT = 0.076, 0.03  # what a smile's third derivative costs, and the slope of its gain
 _INSIDE, _OUTSIDE = 0.25, 40.0  # an error's weights, on either side of the edge
 _EDGE = 0.97  # as a share of a half-spread
-_STALE = 40.0  # the squared error beyond which a quote loses its say
+_STALE = 40.0  # the squared error beyond which a quote loses its weight
 _MARGIN = 0.02  # of the density's factor, which the penalty keeps
 _ROUNDED = 0.004
 _STIFFNESS = np.geomspace(1, 300, 8)  # of the penalties, round by round
 _STRIDES, _SOON = np.array([1.0, 0.5, 0.2, 0.03, 2e-3, 0.0]), 1e-4
 PROBES, _TIMES = np.arange(3) / 3, np.array([0.15, 0.5, 1.0])  # across a cell, and since the last
 FINE_PROBES, _FINE_TIMES = np.arange(9) / 9, np.array([0.02, 0.07, 0.15, 0.3, 0.5, 0.7, 0.85, 1])
-_ATTEMPTS, _LESS_SAY = 5, 0.4  # at one expiry; and what each leaves of the quotes' weight
+_ATTEMPTS, _LESS_WEIGHT = 5, 0.4  # at one expiry; and what each leaves of the quotes' weight
 # Spreads may be so tight that no smile without arbitrage is inside them. A fit that then misses
 # many quotes starts again, on half-spreads of at least these shares of the variance.
 _WIDENED, _MANY = np.array([0.0, 0.003, 0.006, 0.012, 0.024]), 0.1
@@ -106,15 +106,15 @@ def _on_the_way(times: np.ndarray, before: Array, now: Array) -> list[Array]:
 
 
 def smoothed(one: Expiry) -> Array:
-    """One expiry alone, with no thought of arbitrage. Stray quotes lose their say by degrees."""
+    """One expiry alone, with no thought of arbitrage. Stray quotes lose weight by degrees."""
     quotes, tolerance, flat = one.quotes, one.tolerance, one.level / one.sizes
     usual = one.level * jnp.cosh(one.places / 2)[OWN]
     measures = jnp.stack([3 * _ROUGH * one.rough, 3 * _TILT * one.tilt], axis=1) / usual
     anchor = 1e-4 * cells.coefficient() / usual
 
-    def again(x: Array, say: Array) -> tuple[Array, None]:
+    def again(x: Array, harshness: Array) -> tuple[Array, None]:
         errors = one.strays(x)
-        trust = quotes.weight / (1 + say * errors**2)
+        trust = quotes.weight / (1 + harshness * errors**2)
         sums = one.by_cell(errors * tolerance, trust / tolerance**2)
         sums += products(measures, measured(measures, x)).sum(axis=1)
         return x - cells.newton_step(sums + products(anchor, measured(anchor, x - flat))), None
@@ -143,7 +143,7 @@ class SplineCost(NamedTuple):
     floor: Array  # [cell]
     ceiling: Array
     margin: Array
-    say: Array  # of all its quotes
+    weight: Array  # of all its quotes
 
     @classmethod
     def of(
@@ -196,7 +196,7 @@ class SplineCost(NamedTuple):
     def cost(self, stiffness: Array, values: _Values) -> Array:
         inside, outside, _ = self.errors(values.at_quotes)
         quotes = (
-            _STALE * self.say * self.one.quotes.weight * log1p((inside**2 + outside**2) / _STALE)
+            _STALE * self.weight * self.one.quotes.weight * log1p((inside**2 + outside**2) / _STALE)
         )
         butterflies = self.butterflies(stiffness, _on_the_way(_TIMES, self.before, values.shape))
         rows = [*butterflies.reshape(-1, CELLS), *(values.smooth - self.offsets)]
@@ -206,7 +206,7 @@ class SplineCost(NamedTuple):
     def step(self, stiffness: Array, values: _Values) -> Array:
         """Gauss and Newton's, against the way down."""
         inside, outside, scale = self.errors(values.at_quotes)
-        trust = self.say * self.one.quotes.weight / (1 + (inside**2 + outside**2) / _STALE)
+        trust = self.weight * self.one.quotes.weight / (1 + (inside**2 + outside**2) / _STALE)
         pulls = (_INSIDE * inside + _OUTSIDE * outside) * scale
         firmness = (_INSIDE**2 + _OUTSIDE**2 * (outside != 0)) * scale**2
 
@@ -298,13 +298,13 @@ class _Attempt(NamedTuple):
     gain: Array  # of its last round
     shortfall: Array
     margin: Array
-    say: Array
+    weight: Array
     widenings: Array
     is_too_tight: Array
 
     def problem(self, given: SplineCost) -> SplineCost:
         wider = given.widened(jnp.take(_WIDENED, self.widenings))
-        return wider._replace(margin=self.margin, say=self.say)
+        return wider._replace(margin=self.margin, weight=self.weight)
 
 
 def _search(problem: SplineCost, guard: Guard, start: Array, settings: Settings) -> _Attempt:
@@ -317,10 +317,12 @@ def _search(problem: SplineCost, guard: Guard, start: Array, settings: Settings)
 
     def attempt(last: _Attempt) -> _Attempt:
         margin = last.margin + jnp.convolve(last.shortfall, np.array([0.5, 1.0, 0.5]), "same")
-        say = last.say * jnp.where(last.number > 0, _LESS_SAY, 1.0)
-        kept = (last.x, margin, say), (start, problem.margin, problem.say)
-        x, margin, say = (jnp.where(last.is_too_tight, b, a) for a, b in zip(*kept, strict=True))
-        own = last._replace(margin=margin, say=say, widenings=last.widenings + last.is_too_tight)
+        weight = last.weight * jnp.where(last.number > 0, _LESS_WEIGHT, 1.0)
+        kept = (last.x, margin, weight), (start, problem.margin, problem.weight)
+        x, margin, weight = (jnp.where(last.is_too_tight, b, a) for a, b in zip(*kept, strict=True))
+        own = last._replace(
+            margin=margin, weight=weight, widenings=last.widenings + last.is_too_tight
+        )
         wider = own.problem(problem)
 
         def one_round(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -343,7 +345,7 @@ def _search(problem: SplineCost, guard: Guard, start: Array, settings: Settings)
         return (last.number == 0) | (is_wanted & (last.number < _ATTEMPTS) & is_wrong)
 
     nothing = jnp.zeros(()), jnp.zeros(()), jnp.zeros(CELLS)
-    first = _Attempt(0, start, *nothing, problem.margin, problem.say, 0, False)
+    first = _Attempt(0, start, *nothing, problem.margin, problem.weight, 0, False)
     return lax.while_loop(has_failed, attempt, first)
 
 

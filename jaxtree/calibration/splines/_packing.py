@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree.calibration._black import spread_near, time_value
+from jaxtree.calibration._black import time_value, total_vol_near
 from jaxtree.calibration.splines._one_expiry import Quotes
 from jaxtree.contracts._market import namespace
 from jaxtree.core._pytree import Array, known
@@ -26,13 +26,13 @@ _PADDING = Quotes(k=0.0, variance=0.04, low=0.03, high=0.05, weight=0.0)
 def as_variances(k: Array, vol: Array, expiry: Array, gaps: Array, weight: Array) -> Quotes:
     """`gaps` are the bid and the ask less the quote, as shares of the forward; NaN if unknown."""
     xp = namespace(k, vol, expiry, gaps)
-    spread = vol * xp.sqrt(expiry)
-    value, vega = time_value(k, spread)
+    total_vol = vol * xp.sqrt(expiry)
+    value, vega = time_value(k, total_vol)
     half_spread = vega * _LONE_VOL * xp.sqrt(expiry) + _LONE_PRICE
     gaps = xp.where(gaps[1] > gaps[0], gaps, xp.stack([-half_spread, half_spread]))
-    low, high = spread_near(k, xp.maximum(value + gaps, value / 50), spread, 5) ** 2
-    lacking = xp.maximum(_TIGHTEST * spread**2 - (high - low) / 2, 0.0)
-    return Quotes(k, spread**2, low - lacking, high + lacking, weight)
+    low, high = total_vol_near(k, xp.maximum(value + gaps, value / 50), total_vol, 5) ** 2
+    lacking = xp.maximum(_TIGHTEST * total_vol**2 - (high - low) / 2, 0.0)
+    return Quotes(k, total_vol**2, low - lacking, high + lacking, weight)
 
 
 class Packing(NamedTuple):

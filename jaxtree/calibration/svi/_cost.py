@@ -44,18 +44,22 @@ def first_smiles(times: np.ndarray, forwards: np.ndarray, vols: np.ndarray) -> S
     return SVI(times, forwards, level, money * steepness / 2, rho, -rho / steepness, sigma)
 
 
-def _parameters(x: np.ndarray, spreads: np.ndarray) -> list[np.ndarray]:
+def _parameters(x: np.ndarray, total_vols: np.ndarray) -> list[np.ndarray]:
     """SVI's own, from x [5, expiry]."""
-    left, right, sigma = (spreads * np.exp(x[i]) for i in (1, 2, 4))
-    a = spreads**2 * np.exp(x[0]) - sigma * np.sqrt(left * right)
-    return [a, (left + right) / 2, (right - left) / (right + left), spreads * x[3], sigma]
+    left, right, sigma = (total_vols * np.exp(x[i]) for i in (1, 2, 4))
+    a = total_vols**2 * np.exp(x[0]) - sigma * np.sqrt(left * right)
+    return [a, (left + right) / 2, (right - left) / (right + left), total_vols * x[3], sigma]
 
 
-def _numbers(tree: SVI, spreads: np.ndarray) -> np.ndarray:
-    left, right = (np.maximum(tree.b * (1 + side * tree.rho), 0.01 * spreads) for side in (-1, 1))
-    least = np.maximum(tree.a + tree.b * tree.sigma * np.sqrt(1 - tree.rho**2), 0.01 * spreads**2)
-    logs = np.log([least / spreads, left, right, tree.sigma] / spreads)
-    return np.insert(logs, 3, tree.m / spreads, axis=0)
+def _numbers(tree: SVI, total_vols: np.ndarray) -> np.ndarray:
+    left, right = (
+        np.maximum(tree.b * (1 + side * tree.rho), 0.01 * total_vols) for side in (-1, 1)
+    )
+    least = np.maximum(
+        tree.a + tree.b * tree.sigma * np.sqrt(1 - tree.rho**2), 0.01 * total_vols**2
+    )
+    logs = np.log([least / total_vols, left, right, tree.sigma] / total_vols)
+    return np.insert(logs, 3, tree.m / total_vols, axis=0)
 
 
 def _density(k: np.ndarray, *smile: np.ndarray) -> np.ndarray:
@@ -66,13 +70,15 @@ def _density(k: np.ndarray, *smile: np.ndarray) -> np.ndarray:
     )
 
 
-def _strikes(spreads: np.ndarray, points: int, reach: float) -> np.ndarray:
+def _strikes(total_vols: np.ndarray, points: int, reach: float) -> np.ndarray:
     """[point, expiry], crowding at the money."""
-    return spreads * np.sinh(np.linspace(-1, 1, points)[:, None] * np.arcsinh(reach / spreads))
+    return total_vols * np.sinh(
+        np.linspace(-1, 1, points)[:, None] * np.arcsinh(reach / total_vols)
+    )
 
 
-def _is_free_of_arbitrage(smiles: list[np.ndarray], spreads: np.ndarray) -> bool:
-    k = _strikes(spreads, _FINE_POINTS, _FINE_REACH)
+def _is_free_of_arbitrage(smiles: list[np.ndarray], total_vols: np.ndarray) -> bool:
+    k = _strikes(total_vols, _FINE_POINTS, _FINE_REACH)
     early, late = (
         raw_variance(k[:, 1:], *(x[part] for x in smiles)) for part in (np.s_[:-1], np.s_[1:])
     )
@@ -100,40 +106,40 @@ class Smiles(NamedTuple):
     points: int = 0
 
     @property
-    def spreads(self) -> np.ndarray:
+    def total_vols(self) -> np.ndarray:
         money = raw_variance(0.0, *(vars(self.start)[name] for name in PARAMETERS))
         return np.sqrt(np.maximum(money, 1e-4 * self.start.times))
 
     def tree(self, x: np.ndarray) -> SVI:
-        found = _parameters(x.reshape(-1, 5).T, self.spreads)
+        found = _parameters(x.reshape(-1, 5).T, self.total_vols)
         return self.start._with(**dict(zip(PARAMETERS, found, strict=True)))
 
     def errors(self, x: np.ndarray) -> tuple[Loss, np.ndarray]:
         """Each quote's loss, and its scaled error's slopes in its own expiry's numbers."""
 
-        def spread(x: np.ndarray) -> np.ndarray:
-            smiles = _parameters(x, self.spreads)
+        def total_vol(x: np.ndarray) -> np.ndarray:
+            smiles = _parameters(x, self.total_vols)
             return np.sqrt(raw_variance(self.k, *(each[self.expiry] for each in smiles)))
 
-        spreads, slopes = _with_slopes(spread, x.reshape(-1, 5).T)
-        values, vegas = time_value(self.k, spreads)
+        total_vols, slopes = _with_slopes(total_vol, x.reshape(-1, 5).T)
+        values, vegas = time_value(self.k, total_vols)
         loss = Loss.of(self.scales * (values - self.quotes), self.by_spread)
         return loss, slopes * (self.scales * vegas)[:, None]
 
     def _breaches(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """[point, expiry]: by how much each limit is passed; and the slopes, in the numbers of the
         expiry before and then in its own."""
-        spreads, x = self.spreads, x.reshape(-1, 5).T
-        k = _strikes(spreads, self.points, _REACH)
+        total_vols, x = self.total_vols, x.reshape(-1, 5).T
+        k = _strikes(total_vols, self.points, _REACH)
 
         def alone(x: np.ndarray) -> np.ndarray:
-            limits = [*(np.log(_STEEPEST / spreads) - x[1:3]), x[4] - np.log(_SHARPEST)]
+            limits = [*(np.log(_STEEPEST / total_vols) - x[1:3]), x[4] - np.log(_SHARPEST)]
             limits += [_FIRM * (x[0] - np.log(_LOWEST))]
-            return np.vstack([_density(k, *_parameters(x, spreads)) - _MARGINS[0], *limits])
+            return np.vstack([_density(k, *_parameters(x, total_vols)) - _MARGINS[0], *limits])
 
         def levels(k: np.ndarray, x: np.ndarray) -> np.ndarray:
             return np.vstack(
-                [np.log(raw_variance(k, *_parameters(x, spreads))), x[1:3] + np.log(spreads)]
+                [np.log(raw_variance(k, *_parameters(x, total_vols))), x[1:3] + np.log(total_vols)]
             )
 
         (room, slopes), (late, own) = (
@@ -143,7 +149,7 @@ class Smiles(NamedTuple):
         early, others = (
             np.roll(y, 1, 1) for y in _with_slopes(functools.partial(levels, np.roll(k, -1, 1)), x)
         )
-        gaps = np.where(np.arange(len(spreads)) > 0, late - early - _MARGINS[1], 1.0)
+        gaps = np.where(np.arange(len(total_vols)) > 0, late - early - _MARGINS[1], 1.0)
         room = np.minimum(np.vstack([room, gaps]), 0.0)
         slopes = np.vstack([np.dstack([0 * slopes, slopes]), np.dstack([-others, own])])
         return room, slopes * (room < 0)[..., None]
@@ -166,7 +172,7 @@ class Smiles(NamedTuple):
             hessian[own, own] += (slopes[rows].T * loss.weight[rows]) @ slopes[rows]
         changes, moved = (
             np.diff(np.eye(count), axis=0),
-            x - _numbers(self.start, self.spreads).T.ravel(),
+            x - _numbers(self.start, self.total_vols).T.ravel(),
         )
         penalty = (self.smoothness * _LIKENESS) ** 2 * changes.T @ changes + _RIDGE**2 * np.eye(
             count
@@ -180,14 +186,14 @@ class Smiles(NamedTuple):
         least, steps = 1e-6 * len(self.k) * self.unit**2, 0
         # A slack penalty can let a smile into a butterfly that no small step mends.
         for rounds in (_ROUNDS[:5], _ROUNDS[3:]):
-            x = _numbers(self.start, self.spreads).T.ravel()
+            x = _numbers(self.start, self.total_vols).T.ravel()
             for stiffness, points in rounds:
                 stiff = self._replace(stiffness=stiffness, points=points)
                 with np.errstate(all="ignore"):
                     x, taken, done = descend(stiff.cost, x, tolerance, least, 4 * most, 1.0)
                 steps += taken
                 if _is_free_of_arbitrage(
-                    _parameters(x.reshape(-1, 5).T, self.spreads), self.spreads
+                    _parameters(x.reshape(-1, 5).T, self.total_vols), self.total_vols
                 ):
                     return stiff, x, steps, None if done else f"it stopped after {4 * most} steps"
         return stiff, x, steps, "no smiles near these quotes are free of arbitrage"

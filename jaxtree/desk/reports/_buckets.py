@@ -1,9 +1,8 @@
 """A book's vega by expiry and by delta or moneyness, and its rho by tenor.
 
-The vega of a contract that has no one vol, to each strike and expiry of a surface.
-
-Its tree is restated as a `VolSurface`, with an expiry on each side of every bucket's edge. One
-gradient in the coefficients then gives its vega to each, and those add up to that of a shift.
+For a contract that has no one vol, the tree is restated as a `VolSurface` with an expiry on each
+side of every bucket's edge. One gradient gives its vega to each coefficient, and those add up to
+that of a shift.
 """
 
 from __future__ import annotations
@@ -83,9 +82,9 @@ def vega_map(group: Group, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray, d
     slopes = np.add.reduceat(slopes, np.arange(len(times)), axis=1)
     k = Knots(surface.scale, surface.reach).log_strike(np.arange(POINTS))
     vols = np.sqrt(surface.variance_at(k, times[:, None]))
-    spreads = (vols + np.reshape(shift, (-1, 1, 1))).clip(0.01) * np.sqrt(times)[:, None]
+    total_vols = (vols + np.reshape(shift, (-1, 1, 1))).clip(0.01) * np.sqrt(times)[:, None]
     places = {"moneyness": surface.forwards[:, None] * np.exp(k)}
-    places["delta"] = ndtr(k / spreads - spreads / 2)  # of the put, less its sign
+    places["delta"] = ndtr(k / total_vols - total_vols / 2)  # of the put, less its sign
     return slopes * 2 * surface.coefficients / vols, times, places
 
 

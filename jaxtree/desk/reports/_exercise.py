@@ -72,7 +72,7 @@ class _Wait:
             np.exp(accrued_to(x, self.lived) - accrued_to(x, put_off))
             for x in (book.rate, book.carry)
         )
-        self.spread = np.sqrt(np.asarray(jax.vmap(Auto.variance_until)(book.tree, self.lived)))
+        self.total_vol = np.sqrt(np.asarray(jax.vmap(Auto.variance_until)(book.tree, self.lived)))
         self.fixed = np.zeros(len(book.spot))  # the part of spot by then that has no vol
         if (paid := book.dividends) is not None and paid.model != "proportional":
             is_soon = (paid.times > 0) & (paid.times <= self.lived[:, None] + 1e-9)
@@ -90,15 +90,15 @@ class _Wait:
 
     def gain(self, spot: np.ndarray, rows: Any = True) -> np.ndarray:
         """Of exercise over holding, for these `rows`. For the others it is only the carry."""
-        strike, spread = self.book.strike, np.maximum(self.spread, 1e-9)
+        strike, total_vol = self.book.strike, np.maximum(self.total_vol, 1e-9)
         risky = np.maximum(self.forward(spot) - self.fixed, 1e-30)
-        kink = np.log(np.maximum(strike - self.fixed, 1e-30) / risky) / spread + spread / 2
+        kink = np.log(np.maximum(strike - self.fixed, 1e-30) / risky) / total_vol + total_vol / 2
         kink = np.clip(kink, -_REACH, _REACH)
         halves = np.stack([kink + _REACH, _REACH - kink])[:, None] / 2
         starts = np.stack([np.full_like(kink, -_REACH), kink])[:, None]
         scores = (starts + halves * (1 + _POINTS[0][:, None])).reshape(-1, len(spot))
         weights = (halves * _POINTS[1][:, None]).reshape(scores.shape) * np.exp(-(scores**2) / 2)
-        spots = np.maximum(risky * np.exp(spread * (scores - spread / 2)) + self.fixed, 0.0)
+        spots = np.maximum(risky * np.exp(total_vol * (scores - total_vol / 2)) + self.fixed, 0.0)
         later, counts = self.book.after_move(spots, self.years), (weights > 1e-9) & rows
         prices = outcomes(price_plan(later), later, counts)[0][..., 0]
         insurance = np.sum(counts * weights * (prices - self.sign * (spots - strike)), axis=0)

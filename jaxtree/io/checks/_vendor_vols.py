@@ -23,14 +23,16 @@ def check_against_vendor(columns: Columns, vols: np.ndarray) -> None:
     from scipy.special import ndtr
 
     with np.errstate(all="ignore"):
-        spread = vols * np.sqrt(columns["expiry"])
+        total_vol = vols * np.sqrt(columns["expiry"])
         growth = np.nan_to_num(columns["rate"]) - np.nan_to_num(columns["dividend_yield"])
-        score = (np.log(columns["spot"] / columns["strike"]) + growth * columns["expiry"]) / spread
+        score = (
+            np.log(columns["spot"] / columns["strike"]) + growth * columns["expiry"]
+        ) / total_vol
         near = np.abs(score) < 1.5
         if "iv" in heading or "impl" in heading:
             _check_vols(columns, vols, near)
         if deltas and "quantity" not in columns:
-            ours = ndtr(np.where(columns["kind"] == "call", 1, -1) * (score + spread / 2))
+            ours = ndtr(np.where(columns["kind"] == "call", 1, -1) * (score + total_vol / 2))
             _check_deltas(columns, deltas[0], ours, near)
 
 

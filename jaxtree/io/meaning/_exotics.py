@@ -15,7 +15,7 @@ from jaxtree.io.formats._cells import is_blank, mapped, text_of
 
 class Kind(NamedTuple):
     shown_by: str  # the columns that hint at this kind,
-    proved_by: str  # and the sets of them, with commas between, that leave no doubt
+    settled_by: str  # and the sets of them, with commas between, that leave no doubt
     needs: str
     may_have: str
 
@@ -27,25 +27,25 @@ class Kind(NamedTuple):
 KINDS = {
     "asian": Kind(
         shown_by="average",
-        proved_by="average",
+        settled_by="average",
         needs="average",
         may_have="strike_type fixings fixing_times past_fixings past_average past_time",
     ),
     "lookback": Kind(
         shown_by="strike_type extreme",
-        proved_by="strike_type extreme",
+        settled_by="strike_type extreme",
         needs="",
         may_have="strike_type extreme fixings fixing_times",
     ),
     "compound": Kind(
         shown_by="inner_kind inner_strike inner_expiry",
-        proved_by="inner_kind inner_strike, inner_kind inner_expiry, inner_strike inner_expiry",
+        settled_by="inner_kind inner_strike, inner_kind inner_expiry, inner_strike inner_expiry",
         needs="inner_kind inner_strike inner_expiry",
         may_have="inner_exercise",
     ),
     "convertible": Kind(
         shown_by="conversion_ratio coupon_times put_times",
-        proved_by="conversion_ratio face, conversion_ratio coupon_times",
+        settled_by="conversion_ratio face, conversion_ratio coupon_times",
         needs="face conversion_ratio",
         may_have="coupon_times coupon_amounts call_start call_end call_times call_price "
         "call_trigger put_times put_prices credit_spread",
@@ -71,11 +71,11 @@ def _kinds_shown(columns: Columns) -> None:
     plain = ~columns.blank("kind") & ~columns.blank("strike")
     for label, kind in KINDS.items():
         hinted = np.any([says[name] for name in kind.shown_by.split()], axis=0)
-        proofs = (names.split() for names in kind.proved_by.split(","))
-        proved = np.any([np.all([says[name] for name in p], axis=0) for p in proofs], axis=0)
+        sets = (names.split() for names in kind.settled_by.split(","))
+        is_sure = np.any([np.all([says[name] for name in p], axis=0) for p in sets], axis=0)
         if label == "convertible":
-            proved &= columns["kind"] != "put"
-        columns.put("payoff", label, (proved | (hinted & ~plain)) & columns.blank("payoff"))
+            is_sure &= columns["kind"] != "put"
+        columns.put("payoff", label, (is_sure | (hinted & ~plain)) & columns.blank("payoff"))
 
 
 def _set_strays_aside(columns: Columns, name: str) -> None:

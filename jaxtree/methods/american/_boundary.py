@@ -44,7 +44,7 @@ _UNSETTLED = 0.05  # of the depth plus a deviation: a last pass that moves it mo
 _SLIGHT = 3e-6  # of the strike: where exercise could earn no more, a rough boundary will do
 _FARTHEST = 60.0  # log moneyness; float32 overflows at 88
 _NEAR = 12.0  # deviations, beyond which nothing is left of the terms that turn beside the boundary
-_SINKING = 0.7  # the most spread for a boundary that sinks without end; from 1 it can fail
+_SINKING = 0.7  # the most total vol for a boundary that sinks without end; 1 can fail
 _FADE = 0.05  # the share of a limit over which the next method fades in
 # With rate and yield both negative there is a second boundary, at rate / yield. It does not matter
 # while it lies this many deviations below spot and strike.
@@ -112,14 +112,14 @@ def first_depth(put: UnitPut, limit: Array, roots: Array, fitted: Sequence[float
     Its constants are fitted by `benchmarks/boundary.py`; they only save passes.
     """
     by_yield, least, by_log, when_free, by_limit = fitted
-    pace, variance = put.rate - put.carry - put.spread**2 / 2, put.spread**2
+    pace, variance = put.rate - put.carry - put.total_vol**2 / 2, put.total_vol**2
     radical = root(pace**2 + 2 * put.rate * variance)
     divisor = larger(jnp.where(pace > 0, pace + radical, 2 * put.rate), 1e-15)
     inverse_power = jnp.where(pace > 0, variance, radical - pace) * inverse_of(divisor)
     deepest = larger(limit + log1p(inverse_power), 1e-15)
     # Under a negative yield the divisor can vanish. No pass could undo so steep a slope.
     deepest = stored(jnp.where(10 * divisor < -put.carry, lax.stop_gradient(deepest), deepest))
-    width = put.spread * roots
+    width = put.total_vol * roots
     cost = (larger(put.rate - put.carry, 0.0) + by_yield * jnp.abs(put.carry) * width) * roots**2
     ratio = width * inverse_of(larger(cost, 1e-15 * width))
     deviations = jnp.sqrt(least + by_log * log1p(ratio**2 / (8 * math.pi)))
@@ -156,7 +156,7 @@ def iteration(
             side,
         )
     )
-    inverse, drift = stored((put.per_spread, put.drift))
+    inverse, drift = stored((put.per_total_vol, put.drift))
     blend = stored(_BLEND * larger(put.rate - put.carry, 0.0) * inverse**2)
     earned = jnp.where(side > 0, put.carry, put.rate)
     worth = stored(jnp.where(european, has_strike, earned * spans) * jnp.exp(-earned * time))
@@ -164,7 +164,7 @@ def iteration(
     def improved(depth: Array) -> Array:
         later = jnp.where(european, limit, root(_times(reading, stored(depth * depth))))
         score = stored((later - depth[:, None]) * inverse * time**-0.5 + drift * time**0.5)
-        score += side * time**0.5 * put.spread
+        score += side * time**0.5 * put.total_vol
         terms = normal_pdf(score) * inverse * time**-0.5 + (side + blend) * normal_cdf(
             score, scheme.degree
         )
@@ -181,7 +181,7 @@ def node_roots(scheme: Scheme, like: Array) -> np.ndarray:
 
 def is_settled(put: UnitPut, depth: Array, before: Array) -> Array:
     is_slight = jnp.abs(put.rate) + larger(-put.carry, 0.0) < _SLIGHT
-    return is_slight | (jnp.abs(depth[-1] - before[-1]) < _UNSETTLED * (depth[-1] + put.spread))
+    return is_slight | (jnp.abs(depth[-1] - before[-1]) < _UNSETTLED * (depth[-1] + put.total_vol))
 
 
 def depths(scheme: Scheme, put: UnitPut) -> Array:
@@ -219,9 +219,9 @@ def _earnings(
     put: UnitPut, tail: Any, spot: Array, height: Array, time: Array, roots: Array
 ) -> Terms:
     """The premium's integrand, for a spot that lies `height` above the boundary at each time."""
-    pace = put.per_spread * inverse_of(roots)
+    pace = put.per_total_vol * inverse_of(roots)
     score = stored(height * pace + put.drift * roots)
-    above = score + put.spread * roots
+    above = score + put.total_vol * roots
     cash = put.rate * jnp.exp(-put.rate * time)
     share = put.carry * spot * jnp.exp(-put.carry * time)
     forgone = share * tail(above)
@@ -242,8 +242,8 @@ def _turning(
     gamma comes from just there. With the cost of waiting the rate less the yield that is `lost`,
     the terms are cost * N(-near / root) - tilt * root * n(near / root).
     """
-    inverse, per_root, cost = put.per_spread, inverse_of(roots), put.rate - lost
-    tilt = cost * (put.drift - steepness * inverse) - lost * put.spread
+    inverse, per_root, cost = put.per_total_vol, inverse_of(roots), put.rate - lost
+    tilt = cost * (put.drift - steepness * inverse) - lost * put.total_vol
     scaled = near * per_root
     density, beyond, here = normal_pdf(scaled), tail(near), normal_pdf(near)
     steep = (cost * scaled * per_root + tilt * (1 - scaled**2)) * inverse + 2 * lost
@@ -270,7 +270,7 @@ def premium(
     """
     series = stored(_times(_chebyshev(scheme.nodes)[1], depth * depth))
     height, today = smaller(put.moneyness, _FARTHEST) - limit, depth[-1]
-    distance, is_there = (height + today) * put.per_spread, horizon is None or horizon >= 1
+    distance, is_there = (height + today) * put.per_total_vol, horizon is None or horizon >= 1
     height = larger(height, jnp.where(is_there, -today, -_FARTHEST))
     spot, tail = jnp.exp(height + limit), functools.partial(normal_tail, degree=scheme.degree)
 
@@ -337,7 +337,7 @@ class ExerciseBoundary(Method):
         put = lax.stop_gradient(put)  # as for `sinking`
         two = (put.rate < 0) & (put.carry < 0)
         apart = log(jnp.where(two, put.carry, 1.0) / jnp.where(two, put.rate, 1.0))
-        clear = (apart + smaller(put.moneyness, 0.0)) * put.per_spread - put.spread / 2
+        clear = (apart + smaller(put.moneyness, 0.0)) * put.per_total_vol - put.total_vol / 2
         return share * jnp.where(two, 1 - fade_out(clear - _SECOND_BOUNDARY), 1.0)
 
     def unit_terms(self, *numbers: Array) -> tuple[Array, ...]:
@@ -384,13 +384,13 @@ def _difficulty(scheme: Scheme, put: UnitPut) -> Array:
     # With a negative yield and next to no rate, the boundary sinks without end and settles slowly.
     excess = -put.carry - 4 * larger(put.rate, 0.0)
     widest = _SINKING + 3 * larger(put.drift, 0.0)  # an upward drift holds it up
-    sinking = smaller(larger(-put.carry, 0.0) / larger(4 * put.rate, 1e-15), put.spread / widest)
+    sinking = smaller(larger(-put.carry, 0.0) / larger(4 * put.rate, 1e-15), put.total_vol / widest)
     # Its slope goes as 1 / rate, and would magnify the gap between two methods into their Greeks.
     sinking = lax.stop_gradient(sinking)
     if scheme != QUICK:
         return sinking
     interest = larger(larger(put.rate, jnp.abs(put.carry)) / 0.55, larger(excess / 0.015, sinking))
-    return larger(larger(interest, put.spread / 1.5), jnp.abs(put.drift) / 2.5)
+    return larger(larger(interest, put.total_vol / 1.5), jnp.abs(put.drift) / 2.5)
 
 
 def schemes_for(tolerance: float) -> list[ExerciseBoundary]:

@@ -40,11 +40,11 @@ def _difficulty(put: UnitPut) -> Array:
     """A measure, fitted on random contracts, to which the lattice's error is proportional.
 
     The error is a share of the interest that exercise earns. A drift away from the boundary narrows
-    the layer beside it, and a wide spread coarsens the nodes.
+    the layer beside it, and a large total vol coarsens the nodes.
     """
     interest = larger(put.rate, 0.0) + larger(-put.carry, put.carry / 50)
     narrowing = larger(put.drift / 2, jnp.minimum(-put.drift / 10, 20.0))
-    return interest * (1 + narrowing + put.spread / 3) + put.spread**2 / 100
+    return interest * (1 + narrowing + put.total_vol / 3) + put.total_vol**2 / 100
 
 
 @functools.cache
@@ -71,7 +71,11 @@ class _Step(NamedTuple):
 
     @classmethod
     def of(cls, put: UnitPut, steps: Array) -> _Step:
-        spacing, rate, carry = put.spread * (3 / steps) ** 0.5, put.rate / steps, put.carry / steps
+        spacing, rate, carry = (
+            put.total_vol * (3 / steps) ** 0.5,
+            put.rate / steps,
+            put.carry / steps,
+        )
         drift = rate - carry - jnp.log1p(2 / 3 * jnp.sinh(spacing / 2) ** 2)
         return cls(
             put.moneyness, spacing, drift, rate, carry, -jnp.expm1(-rate), -jnp.expm1(-carry)
@@ -191,7 +195,7 @@ class PremiumLattice(Method):
             put = put._replace(moneyness=jnp.clip(put.moneyness, -45.0, 45.0))
             fine, held = _tuned(put, Band(3, self.steps, _DEVIATIONS, 0.0, self.stages, _MARGIN))
             coarse, coarse_held = _tuned(put, Band(3, self.steps // 4, _DEVIATIONS))
-        spacing = put.spread * (3 / self.steps) ** 0.5
+        spacing = put.total_vol * (3 / self.steps) ** 0.5
         premium, european = fine - held, put.european()
         value = european[0] + premium[_MARGIN]
         value += (premium[_MARGIN] - (coarse - coarse_held)[len(coarse) // 2]) / (4**_ORDER - 1)
@@ -217,7 +221,7 @@ class PremiumLattice(Method):
 
         def curvature(shift: Array) -> Array:
             cost = put.rate - put.carry * jnp.exp(put.moneyness + shift)
-            return larger(cost, 1e-12) / put.spread**2
+            return larger(cost, 1e-12) / put.total_vol**2
 
         shifts = places[_MARGIN + 1 :] * jnp.where(below, spacing, -spacing)
         beside = beside_boundary(here, shifts, outward, curvature)

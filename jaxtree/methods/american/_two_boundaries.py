@@ -69,7 +69,9 @@ def _boundaries(scheme: Scheme, both: UnitPut, limits: Array) -> tuple[Array, Ar
 
     def shortened(horizon: Array) -> UnitPut:
         share = _pair(horizon, horizon)
-        return UnitPut(share, both.spread * jnp.sqrt(share), both.rate * share, both.carry * share)
+        return UnitPut(
+            share, both.total_vol * jnp.sqrt(share), both.rate * share, both.carry * share
+        )
 
     def towards_meeting(horizon: Array, depth: Array) -> tuple[Array, Array]:
         """The depths grow about as the root of the time left."""
@@ -85,10 +87,10 @@ def _boundaries(scheme: Scheme, both: UnitPut, limits: Array) -> tuple[Array, Ar
         depth = iteration(scheme, put, limits, is_upper.astype(gap.dtype))(before)
         return towards_meeting(state[0], depth), is_settled(put, depth, before)
 
-    horizon = lax.stop_gradient(jnp.clip((gap / both.spread[:count] / 3.5) ** 2, 1e-12, 1.0))
+    horizon = lax.stop_gradient(jnp.clip((gap / both.total_vol[:count] / 3.5) ** 2, 1e-12, 1.0))
     short = lax.stop_gradient(shortened(horizon))
     upper = first_depth(short._replace(rate=0 * short.rate), 0.0, roots)
-    first = jnp.where(is_upper, upper, _LOWER_DEPTH * short.spread * roots)
+    first = jnp.where(is_upper, upper, _LOWER_DEPTH * short.total_vol * roots)
     (horizon, depth), settled = lax.scan(
         one_pass, towards_meeting(horizon, first), length=scheme.passes
     )
@@ -122,11 +124,11 @@ class TwoBoundaries(ExerciseBoundary):
 
     def unit_terms(self, *numbers: Array) -> tuple[Array, ...]:
         put, count = UnitPut(*numbers), len(numbers[0])
-        is_lost = (put.spread > _WIDEST) & (jnp.abs(put.rate) < -_FAR * put.carry)
+        is_lost = (put.total_vol > _WIDEST) & (jnp.abs(put.rate) < -_FAR * put.carry)
         put = put._replace(rate=_without_slope(put.rate, 1.0 * is_lost))
         negative = smaller(put.rate, _LOWEST * put.carry)
         negative = jnp.where(negative > _FAR * put.carry, lax.stop_gradient(negative), negative)
-        both = UnitPut(*map(_pair, put, (-put.moneyness, put.spread, put.carry, put.rate)))
+        both = UnitPut(*map(_pair, put, (-put.moneyness, put.total_vol, put.carry, put.rate)))
         limits = _pair(0 * put.rate, log(put.carry * inverse_of(negative)))
         apart = both._replace(carry=_pair(put.carry, negative))
         horizon, depth = _boundaries(self.scheme, apart, limits)

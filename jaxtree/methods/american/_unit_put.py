@@ -15,7 +15,7 @@ class UnitPut(NamedTuple):
     """A put with strike 1 and expiry 1."""
 
     moneyness: Array  # log(spot / strike)
-    spread: Array  # vol * sqrt(expiry)
+    total_vol: Array  # vol * sqrt(expiry)
     rate: Array  # times expiry, as is `carry`
     carry: Array
 
@@ -29,23 +29,23 @@ class UnitPut(NamedTuple):
         return cls(moneyness, vol * jnp.sqrt(book.expiry), rate * book.expiry, carry * book.expiry)
 
     @property
-    def per_spread(self) -> Array:
-        return inverse_of(self.spread)
+    def per_total_vol(self) -> Array:
+        return inverse_of(self.total_vol)
 
     @property
     def drift(self) -> Array:
         """Of log spot, in deviations."""
-        return (self.rate - self.carry) * self.per_spread - self.spread / 2
+        return (self.rate - self.carry) * self.per_total_vol - self.total_vol / 2
 
     def european(self) -> tuple[Array, Array, Array]:
         """Black-Scholes, and its first two derivatives in moneyness."""
-        score = self.moneyness * self.per_spread + self.drift
-        slope = -jnp.exp(self.moneyness - self.carry) * normal_tail(score + self.spread)
+        score = self.moneyness * self.per_total_vol + self.drift
+        slope = -jnp.exp(self.moneyness - self.carry) * normal_tail(score + self.total_vol)
         discount = jnp.exp(-self.rate)
         return (
             discount * normal_tail(score) + slope,
             slope,
-            slope + discount * normal_pdf(score) * self.per_spread,
+            slope + discount * normal_pdf(score) * self.per_total_vol,
         )
 
 

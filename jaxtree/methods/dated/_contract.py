@@ -36,7 +36,7 @@ class StepRule(NamedTuple):
 
     shared: Callable[[Level], list[Array]]  # whatever all the nodes of a level have in common
     # From the values [row, node] if nobody acts, what the step's diffusion added to them, and
-    # that level's part of `shared`: the values once everyone has had their say.
+    # that level's part of `shared`: the values once holder and issuer have acted.
     apply: Callable[[Array, Array, Array], Array]
 
 
@@ -85,7 +85,7 @@ class DatedContract(Frozen):
         """Unless it `chooses`, no contract of the tile is exercised early in this segment."""
         raise NotImplementedError
 
-    def spreads(self) -> Array | None:
+    def credit_spreads(self) -> Array | None:
         """What each row is discounted at, beyond the rate."""
         return None
 

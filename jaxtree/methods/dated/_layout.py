@@ -23,7 +23,7 @@ from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._model import DatedModel, Stretch
 from jaxtree.methods.dated._nodes import DEVIATIONS, Anchors, Bend, Frame, Nodes, broken_line
 from jaxtree.methods.dated._resolution import tail_power
-from jaxtree.methods.dated._segment import Segment, least_spread
+from jaxtree.methods.dated._segment import Segment, least_total_vol
 from jaxtree.runtime._loops import stored
 from jaxtree.trees._guide import Guide
 from jaxtree.trees._trinomial import matching_odds, return_moments
@@ -73,24 +73,24 @@ def _band(
     drift = jnp.where(still, segment.growth / 2, 0.0)
     spare = jnp.abs(drift)
     if has.PAYOFF_FUNCTION in contract.book.features:  # it may curve all the way out
-        spare += segment.spread**2 / 2
-    spare += 1.5 * tail_power(contract) * segment.spread**2
-    widened = 1 + lax.stop_gradient(spare / segment.spread) / DEVIATIONS
-    return segment.centre + drift, segment.spread * widened * jnp.sqrt(3 / fineness)
+        spare += segment.total_vol**2 / 2
+    spare += 1.5 * tail_power(contract) * segment.total_vol**2
+    widened = 1 + lax.stop_gradient(spare / segment.total_vol) / DEVIATIONS
+    return segment.centre + drift, segment.total_vol * widened * jnp.sqrt(3 / fineness)
 
 
 def _cells(book: Book, segment: Segment, centre: Array, cell: Array) -> _Cells:
     """Under a local vol they are as wide as the segment's, so that the odds are 1/6 at all."""
     tree, start, end = book.tree, segment.start, segment.end
-    knots = tree.log_spot_knots(centre, segment.spread)
+    knots = tree.log_spot_knots(centre, segment.total_vol)
     if isinstance(tree, Guide):
-        knots, widths = tree.widening(end, centre, segment.spread)
+        knots, widths = tree.widening(end, centre, segment.total_vol)
         variance = tree.variance_between(start, end, centre) / cell**2
         return _Cells(knots, _distances(knots, cell * widths, centre), variance)
     if knots is None:
         variance = tree.variance_between(start, end, centre) / cell**2
         return _Cells(centre + jnp.arange(2.0), jnp.arange(2.0) / cell, variance)
-    fixed, knots, floor = *lax.stop_gradient((tree, knots)), least_spread(cell) ** 2
+    fixed, knots, floor = *lax.stop_gradient((tree, knots)), least_total_vol(cell) ** 2
     knots = jnp.concatenate([knots[:1] - 1, knots, knots[-1:] + 1])
     places = jnp.append((knots[1:] + knots[:-1]) / 2, centre)
     variances = tree.local_variance(start, end, places)

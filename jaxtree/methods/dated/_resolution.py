@@ -17,11 +17,11 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
 from jaxtree.core._pytree import Array
 from jaxtree.methods.dated._contract import DatedContract
-from jaxtree.methods.dated._segment import least_spread
+from jaxtree.methods.dated._segment import least_total_vol
 from jaxtree.methods.dated._timeline import Timeline
 
 # Against the error of a smooth value: the vol * sqrt(expiry) at which it needs the usual steps.
-_SPREAD = 1.6
+_TOTAL_VOL = 1.6
 # Against the error of early exercise: the interest, forgone over a life, at which it needs them.
 _INTEREST = 0.13
 # A drift narrows the layer beside the boundary. Beyond so many deviations, exercise gains nothing.
@@ -34,9 +34,9 @@ _DRIFT = 1.5
 _STEPS_A_KINK = 9.0
 
 
-def spread_until(book: Book, time: Array) -> Array:
+def total_vol_until(book: Book, time: Array) -> Array:
     variance = book.tree.variance_between(0.0, time, jnp.log(book.spot + 1e-30))
-    return lax.stop_gradient(jnp.maximum(jnp.sqrt(variance), least_spread(variance)))
+    return lax.stop_gradient(jnp.maximum(jnp.sqrt(variance), least_total_vol(variance)))
 
 
 def _on_plateau(need: Array) -> Array:
@@ -47,12 +47,12 @@ def _on_plateau(need: Array) -> Array:
 def need_until(contract: DatedContract, time: Array) -> Array:
     """The multiple of the contract's `usual_steps` that a segment needs if it ends at `time`."""
     contract, time = lax.stop_gradient((contract, time))
-    book, spread = contract.book, spread_until(contract.book, time)
+    book, total_vol = contract.book, total_vol_until(contract.book, time)
     interest, income = (accrued(level, time) for level in (book.rate, book.carry))
-    narrowing = jnp.clip(jnp.abs(interest - income) / spread, 1.0, _NARROWEST_LAYER)
+    narrowing = jnp.clip(jnp.abs(interest - income) / total_vol, 1.0, _NARROWEST_LAYER)
     by_exercise = jnp.sqrt(contract.forgone(interest, income) * narrowing / _INTEREST)
-    by_spread = jnp.sqrt(spread / _SPREAD) * jnp.maximum(spread / _SPREAD, 1.0)
-    return _on_plateau(jnp.maximum(by_exercise, by_spread))
+    by_total_vol = jnp.sqrt(total_vol / _TOTAL_VOL) * jnp.maximum(total_vol / _TOTAL_VOL, 1.0)
+    return _on_plateau(jnp.maximum(by_exercise, by_total_vol))
 
 
 @jax.jit
@@ -79,9 +79,9 @@ def need_for_kinks(contract: DatedContract, times: Array, each: float = _STEPS_A
 
 
 def need_to_stand_still(book: Book) -> Array:
-    spread = spread_until(book, book.expiry)
+    total_vol = total_vol_until(book, book.expiry)
     growth = accrued(book.rate, book.expiry) - accrued(book.carry, book.expiry)
-    return ((jnp.abs(growth) / spread + spread / 2) / _DRIFT) ** 2
+    return ((jnp.abs(growth) / total_vol + total_vol / 2) / _DRIFT) ** 2
 
 
 def tail_power(contract: DatedContract) -> Array:
@@ -90,8 +90,8 @@ def tail_power(contract: DatedContract) -> Array:
     Its price then comes from that many variances further out.
     """
     contract = lax.stop_gradient(contract)
-    spot, spread = contract.book.spot, spread_until(contract.book, contract.book.expiry)
-    reach = jnp.clip(spread, 0.1, 1.5)
+    spot, total_vol = contract.book.spot, total_vol_until(contract.book, contract.book.expiry)
+    reach = jnp.clip(total_vol, 0.1, 1.5)
     sizes = contract.size_at(spot * jnp.exp(reach * jnp.array([5, 7, -5, -7])))
     if sizes is None:
         return 0.0
@@ -101,5 +101,5 @@ def tail_power(contract: DatedContract) -> Array:
 
 def need_for_tails(contract: DatedContract) -> Array:
     return _on_plateau(
-        1 + 8 * (tail_power(contract) * spread_until(contract.book, contract.book.expiry)) ** 2
+        1 + 8 * (tail_power(contract) * total_vol_until(contract.book, contract.book.expiry)) ** 2
     )

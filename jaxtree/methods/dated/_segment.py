@@ -21,7 +21,7 @@ class Segment(NamedTuple):
     drop: Array  # the cash dividend at the end,
     fraction: Array | None  # and the proportional one
     centre: Array  # the log forward at the start
-    spread: Array  # the deviation of log spot at the end, stretched by the dividends paid so far
+    total_vol: Array  # the deviation of log spot at the end, stretched by the dividends paid so far
     crowding: Array  # of the nodes around the kink, from 0 to 1
     is_event: Array | None = None  # for a contract that `stops_at_events`, on a clock with some
 
@@ -39,7 +39,7 @@ class Segment(NamedTuple):
     def drift(self) -> Array:
         """How many deviations the segment's drift, kept up from today, would carry spot."""
         pace = jnp.abs(self.growth) / (self.end - self.start)
-        return lax.stop_gradient(pace * self.end / self.spread + self.spread / 2)
+        return lax.stop_gradient(pace * self.end / self.total_vol + self.total_vol / 2)
 
 
 def unless_event(segment: Segment, usual: Array, in_event: Array) -> Array:
@@ -47,7 +47,7 @@ def unless_event(segment: Segment, usual: Array, in_event: Array) -> Array:
     return usual if segment.is_event is None else jnp.where(segment.is_event, in_event, usual)
 
 
-def least_spread(like: Array) -> float:
+def least_total_vol(like: Array) -> float:
     """Nodes closer than this would lose their differences to rounding."""
     return 2e-5 if like.dtype == jnp.float64 else 1e-3
 

@@ -180,9 +180,9 @@ def roll(
     count = jnp.ceil(jnp.max(jnp.where(live, lax.stop_gradient(strip.steps), 0.0)))
     shift, tilt = _shifts(strip) if nodes_shift(contract) else (None, None)
     drift, first = (1 - strip.follows) * jnp.expm1(segment.growth / strip.steps), strip.first.risky
-    spreads = jax.vmap(lambda one: one.spreads(), out_axes=1)(contract)
+    credit_spreads = jax.vmap(lambda one: one.credit_spreads(), out_axes=1)(contract)
     step_length = jax.vmap(type(contract).years_in)(contract, segment) / strip.steps
-    lost = None if spreads is None else jnp.expm1(-spreads * step_length)[:, None]
+    lost = None if credit_spreads is None else jnp.expm1(-credit_spreads * step_length)[:, None]
     down, up = (odds.T for odds in strip.odds)
     lean = (
         (1 - strip.follows) * (down + up > 0) / _widths(first.T) if _is_uneven(contract) else None

@@ -22,7 +22,7 @@ from jaxtree.contracts._market import accrued, knot_times
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, root
 from jaxtree.methods.dated._contract import DatedContract
-from jaxtree.methods.dated._segment import Segment, least_spread, risky_spot
+from jaxtree.methods.dated._segment import Segment, least_total_vol, risky_spot
 from jaxtree.methods.dated._time_change import TimeChange, change_of
 
 _LEAST_FORWARD = 0.05  # dividends leave the nodes' centre at least this share of the forward
@@ -97,10 +97,10 @@ class Timeline(NamedTuple):
         paid = book.dividends_due().times < end - book.instant
         kept = 1 + jnp.sum(jnp.where(paid, jnp.diff(self.kept), 0.0))
         added = jnp.sum(jnp.where(paid, -jnp.diff(self.kept**2) * self.variances, 0.0)) / kept**2
-        spread = root(book.tree.variance_between(0.0, end, self.log_spot))
-        spread = larger(least_spread(end), spread)
-        stretched = jnp.minimum(jnp.sqrt(spread**2 + added), spread + _MOST_STRETCH)
-        return kept, spread, lax.stop_gradient(stretched / spread)
+        total_vol = root(book.tree.variance_between(0.0, end, self.log_spot))
+        total_vol = larger(least_total_vol(end), total_vol)
+        stretched = jnp.minimum(jnp.sqrt(total_vol**2 + added), total_vol + _MOST_STRETCH)
+        return kept, total_vol, lax.stop_gradient(stretched / total_vol)
 
     def _crowded(self, book: Book, start: Array, end: Array, step: Array) -> tuple[Array, Array]:
         """The segment's start, if the end of a crowded stretch comes first; and its crowding."""
@@ -132,7 +132,7 @@ class Timeline(NamedTuple):
             start = jnp.where(steep, end / _STEEPEST, start)
 
         times, amounts, fractions, _ = book.dividends_due()
-        (kept, spread, factor), now = self.stretch(book, end), book.falls_on(times, end)
+        (kept, total_vol, factor), now = self.stretch(book, end), book.falls_on(times, end)
         centre, fraction = self.log_spot + _log_growth(book, start) + jnp.log(kept), None
         if has.PROPORTIONAL in book.features:
             centre += jnp.sum(jnp.where(times < end - book.instant, self.shrinkage, 0.0))
@@ -146,7 +146,7 @@ class Timeline(NamedTuple):
             drop=jnp.sum(jnp.where(now, amounts, 0.0)),
             fraction=fraction,
             centre=centre,
-            spread=spread * factor,
+            total_vol=total_vol * factor,
             crowding=crowding,
             is_event=is_event,
         )

@@ -200,18 +200,18 @@ def _path(book: Book, dates: int, z_nodes: int, a_nodes: int, parts: Array) -> f
         if arithmetic:  # where spot rises, the fixings to come gain weight
             squared = larger(squared, jnp.minimum(vol**2 * date, 1.0) * once**2 / date)
         floor = 1e-3 * book.expiry
-        spreads = vol * jnp.sqrt(
+        total_vols = vol * jnp.sqrt(
             jnp.stack([date - 2 * once + jnp.sum(spans * left**2), squared]) + floor
         )
-        reach = spreads * (fixings.DEVIATIONS + vol * jnp.sqrt(date) / 2)
+        reach = total_vols * (fixings.DEVIATIONS + vol * jnp.sqrt(date) / 2)
         z = (
             jnp.log(book.spot / average)
             + pace * date
             - mean
-            + spreads[0] ** 2 / 2
+            + total_vols[0] ** 2 / 2
             + reach[0] * _crowded(z_nodes)
         )
-        cell, middle = 2 * reach[1] / a_nodes, mean + spreads[1] ** 2 / 2
+        cell, middle = 2 * reach[1] / a_nodes, mean + total_vols[1] ** 2 / 2
         anchor = jnp.log(larger(book.strike / average, 0.01))
         a = snapped(middle, anchor, cell) + cell * (jnp.arange(a_nodes) - (a_nodes - 1) / 2)
         return fixings.Axes(z, jnp.zeros(1) if asian.floating else a)

@@ -46,9 +46,9 @@ class Exotic(Method):
         return True
 
     def checks(self, book: Book) -> list[Check]:
-        vol, spread = book.tree.vol, book.tree.vol * jnp.sqrt(book.expiry)
+        vol, total_vol = book.tree.vol, book.tree.vol * jnp.sqrt(book.expiry)
         rule = f"this kind of contract is priced up to {WIDEST:g}"
-        found = [Check(spread <= WIDEST, "vol * sqrt(expiry)", spread, rule)]
+        found = [Check(total_vol <= WIDEST, "vol * sqrt(expiry)", total_vol, rule)]
         if vol.dtype == jnp.float32:
             rule = f"float32 cannot hold this contract's grid under {_LEAST_VOL:g}: use float64"
             found.append(Check(vol >= _LEAST_VOL, "vol", vol, rule))

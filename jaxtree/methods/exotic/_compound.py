@@ -49,10 +49,10 @@ def _critical_log_spot(book: Book) -> Array:
     """Where the inner option will be worth the outer strike. The price is stationary in it."""
     book = lax.stop_gradient(book)
     _, sign, gap = _inner(book)
-    spread = book.tree.vol * jnp.sqrt(book.expiry)
+    total_vol = book.tree.vol * jnp.sqrt(book.expiry)
     centre, reach = (
         jnp.log(book.spot) + (book.rate - book.carry) * book.expiry,
-        spread * (10 + spread),
+        total_vol * (10 + total_vol),
     )
 
     def is_past(log_spot: Array) -> Array:
@@ -81,14 +81,14 @@ class Geske(European):
     def valuer(self, book: Book) -> Valuer:
         (inner, sign, gap), critical, vol = _inner(book), _critical_log_spot(book), book.tree.vol
         lives = jnp.stack([book.expiry, book.expiry + gap])
-        spreads, angle = vol * jnp.sqrt(lives), jnp.arctan(jnp.sqrt(gap / book.expiry))
+        total_vols, angle = vol * jnp.sqrt(lives), jnp.arctan(jnp.sqrt(gap / book.expiry))
         levels = jnp.stack([critical, jnp.log(inner.strike)])
         cash = jnp.stack([book.strike, inner.strike]) * jnp.exp(-book.rate * lives)
 
         def value(spot: Array, _: Array) -> Value:
-            scores = (jnp.log(spot) - levels + (book.rate - book.carry) * lives) / spreads
+            scores = (jnp.log(spot) - levels + (book.rate - book.carry) * lives) / total_vols
             by_share, by_cash = (
-                jnp.clip(sign * (scores + x * spreads), -30, 30) for x in (0.5, -0.5)
+                jnp.clip(sign * (scores + x * total_vols), -30, 30) for x in (0.5, -0.5)
             )
             asset = spot * jnp.exp(-book.carry * lives[1])
             call = sign * (

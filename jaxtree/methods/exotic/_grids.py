@@ -34,9 +34,9 @@ def interpolated(values: Array, place: Array, points: int) -> Array:
 
 
 def normal_means(
-    nodes: Array, values: Array, means: Array, spread: Array, kink: int | None = None
+    nodes: Array, values: Array, means: Array, total_vol: Array, kink: int | None = None
 ) -> Array:
-    """From values [node, ...] to their means [mean, ...] under normal laws of one `spread`.
+    """From values [node, ...] to their means [mean, ...] under normal laws of one `total_vol`.
 
     The function is a cubic between nodes, with second differences for its curvature. Its mean is
     that of the cubic at the law's centre, plus a tail moment for each jump in the first and third
@@ -60,12 +60,12 @@ def normal_means(
     jumps = stored((turns - by_bends / 6, kinks(bends)))
 
     offset = means[:, None] - nodes[1:-1]
-    score = smaller(jnp.where(offset >= 0, offset, -offset) / spread, 9.0)
+    score = smaller(jnp.where(offset >= 0, offset, -offset) / total_vol, 9.0)
     first, density = stored(
         (normal_pdf(score) * (1 - score * mills_ratio(score, 14)), normal_pdf(score))
     )
     third = (score**2 + 3) * first - density
-    tails = spread * dot(first, jumps[0]) + spread**3 / 6 * dot(third, jumps[1])
+    tails = total_vol * dot(first, jumps[0]) + total_vol**3 / 6 * dot(third, jumps[1])
 
     cell = stored(jnp.sum(offset >= 0, axis=1, dtype=jnp.int32))
     gap, share = gaps[cell], stored((means - nodes[cell])[:, None] / gaps[cell])
@@ -73,7 +73,7 @@ def normal_means(
     def from_node(index: Array, share: Array) -> Array:
         inside = smaller(larger(share, 0.0), 1.0)  # beyond the ends it goes on straight
         return share * take(values, index) + inside * (
-            (inside**2 - 1) * gap**2 / 6 + spread**2 / 2
+            (inside**2 - 1) * gap**2 / 6 + total_vol**2 / 2
         ) * take(bends, index)
 
     return (from_node(cell, 1 - share) + from_node(cell + 1, share) + tails).reshape(

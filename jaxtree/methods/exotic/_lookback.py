@@ -49,15 +49,15 @@ def _extreme(book: Book, first: Array) -> Array:
 
 def _continuous(book: Book) -> Valuer:
     """By the reflection principle (Goldman, Sosin and Gatto, 1979; Conze and Viswanathan, 1991)."""
-    side, spread = _side(book), book.tree.vol * jnp.sqrt(book.expiry)
+    side, total_vol = _side(book), book.tree.vol * jnp.sqrt(book.expiry)
     growth = (book.rate - book.carry) * book.expiry
-    tilt = 2 * side * growth / spread
+    tilt = 2 * side * growth / total_vol
     small = jnp.abs(tilt) < 0.25
 
     def value(spot: Array, first: Array) -> Value:
         extreme, forward = _extreme(book, first), spot * jnp.exp(growth)
-        distance = side * jnp.log(extreme / spot) / spread
-        score = distance + (tilt - side * spread) / 2
+        distance = side * jnp.log(extreme / spot) / total_vol
+        score = distance + (tilt - side * total_vol) / 2
 
         def tilted(x: Array) -> Array:
             return weighted_normal(tilt * distance + x * (x / 2 - score), x - score)
@@ -76,7 +76,7 @@ def _continuous(book: Book) -> Valuer:
             jnp.sum(_WEIGHTS.astype(tilt.dtype) * slopes),
             (tilted(safe) - tilted(0 * safe)) / safe,
         )
-        beyond = black(side, forward, extreme, spread) + spot * spread * images
+        beyond = black(side, forward, extreme, total_vol) + spot * total_vol * images
         against = forward if book.payoff.floating else book.strike  # type: ignore[union-attr]
         return Value(
             jnp.exp(-book.rate * book.expiry) * larger(0.0, side * (extreme - against) + beyond)
@@ -102,8 +102,11 @@ def _path(
     edge = -side * overshoot
 
     def nodes(date: Array) -> fixings.Axes:
-        spread = vol * jnp.sqrt(date + 1e-2 * book.expiry)
-        reach = spread * (fixings.DEVIATIONS + spread / 2) + jnp.abs(book.rate - book.carry) * date
+        total_vol = vol * jnp.sqrt(date + 1e-2 * book.expiry)
+        reach = (
+            total_vol * (fixings.DEVIATIONS + total_vol / 2)
+            + jnp.abs(book.rate - book.carry) * date
+        )
         farthest = reach + jnp.abs(jnp.log(book.spot) - start)
         scale = jnp.clip(2 * step, farthest / 100, farthest)
         z = edge + scale * jnp.sinh(

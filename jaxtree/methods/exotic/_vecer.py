@@ -65,10 +65,10 @@ def time_value(
         return once / pole, squared / pole**2
 
     shares = jnp.linspace(1, 0, _TABLE + 1)
-    squares, spread = in_poles(last * shares)[1], vol * jnp.sqrt(last)
+    squares, total_vol = in_poles(last * shares)[1], vol * jnp.sqrt(last)
     deviation = vol * jnp.sqrt(squares[-1] + 1e-8 * last)
-    reach = jnp.log1p(deviation * jnp.expm1(_DEVIATIONS * spread + spread**2 / 2) / spread)
-    scale = _CROWDING * deviation / (1 + spread**2)
+    reach = jnp.log1p(deviation * jnp.expm1(_DEVIATIONS * total_vol + total_vol**2 / 2) / total_vol)
+    scale = _CROWDING * deviation / (1 + total_vol**2)
     angle = jnp.arcsinh(reach / scale)
     # Each step adds as much to the deviation of X as the next.
     clock = lax.stop_gradient(root(0.8 * squares / (squares[-1] + 1e-30) + 0.2 * (1 - shares)))

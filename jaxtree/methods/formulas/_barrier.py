@@ -54,14 +54,14 @@ def weighted_normal(log_weight: Array, x: Array) -> Array:
 
 
 def _value(book: Book) -> Array:
-    barrier, spread, interest = book.barrier, spread_of(book), book.rate * book.expiry
+    barrier, total_vol, interest = book.barrier, spread_of(book), book.rate * book.expiry
     assert barrier is not None
-    drift = (book.rate - book.carry) * book.expiry / spread - spread / 2
-    far = _FAR + 2 * jnp.abs(drift) + spread
+    drift = (book.rate - book.carry) * book.expiry / total_vol - total_vol / 2
+    far = _FAR + 2 * jnp.abs(drift) + total_vol
 
     def place(level: Array) -> Array:
         finite = (level > 0) & (level < jnp.inf)
-        found = jnp.log(jnp.where(finite, level, 1.0) / book.spot) / spread
+        found = jnp.log(jnp.where(finite, level, 1.0) / book.spot) / total_vol
         return jnp.where(
             finite & (jnp.abs(found) < far), found, jnp.where(level > book.spot, far, -far)
         )
@@ -82,7 +82,7 @@ def _value(book: Book) -> Array:
     if isinstance(book.payoff, CashOrNothing):
         alive = book.payoff.cash * surviving(0.0, *money)
     else:
-        alive = book.spot * surviving(spread, *money)
+        alive = book.spot * surviving(total_vol, *money)
         if book.payoff is None:
             alive = larger(book.sign * (alive - book.strike * surviving(0.0, *money)), 0.0)
 
@@ -113,13 +113,13 @@ class BarrierFormula(Formula):
     footprint = 96 * _IMAGES
 
     def share(self, book: Book) -> Array:
-        barrier, spread = book.barrier, spread_of(book)
+        barrier, total_vol = book.barrier, spread_of(book)
         assert barrier is not None
         sound = (
-            (spread > _LEAST_SPREAD[book.spot.dtype.name]) & (book.spot > 0) & book.has_barrier()
+            (total_vol > _LEAST_SPREAD[book.spot.dtype.name]) & (book.spot > 0) & book.has_barrier()
         )
-        spread = jnp.where(sound, spread, 1.0)
-        drift = (book.rate - book.carry) * book.expiry / spread - spread / 2
+        total_vol = jnp.where(sound, total_vol, 1.0)
+        drift = (book.rate - book.carry) * book.expiry / total_vol - total_vol / 2
         sound &= drift**2 * jnp.finfo(drift.dtype).eps < 1  # else the exponents have no digit left
         # Under a negative rate the value of a rebate at the hit may have no real exponent.
         sound &= (
@@ -128,7 +128,7 @@ class BarrierFormula(Formula):
         two = (barrier.lower > 0) & (barrier.upper < jnp.inf)
         width = (
             jnp.log(jnp.where(two, barrier.upper, 2.0) / jnp.where(two, barrier.lower, 1.0))
-            / spread
+            / total_vol
         )
         return sound * jnp.where(two, fade_out(10 * (1 - width / _NARROWEST)), 1.0)
 

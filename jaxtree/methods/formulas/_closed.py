@@ -31,7 +31,7 @@ from jaxtree.trees._base import Tree
 
 # Below this vol * sqrt(expiry), rounding would cost a lattice more than ignoring the vol does.
 _CERTAIN = {"float64": 2e-5, "float32": 1e-4}
-# Under a drift into the money, vol moves the exercise boundary by spread**2 / (2 drift), and the
+# Under a drift into the money, vol moves the exercise boundary by variance / (2 drift), and the
 # price by under 0.37 of that. It is ignored beyond so many deviations, or within so many roundings.
 _SWAMPED, _ROUNDINGS = 1000, 64
 # Of the strike: early exercise that could earn no more is ignored, as when a rate is only rounding.
@@ -150,11 +150,11 @@ class Limits(Formula):
             return ended
         known = (book.spot == 0) | (book.strike == 0) | tree.is_certain()
         if isinstance(tree, Diffusion):
-            spread, dtype = spread_of(book), book.spot.dtype
-            known |= spread < _CERTAIN[dtype.name]
+            total_vol, dtype = spread_of(book), book.spot.dtype
+            known |= total_vol < _CERTAIN[dtype.name]
             drift = book.sign * (book.rate - book.carry) * book.expiry
-            known |= drift > spread * smaller(
-                _SWAMPED, spread / (_ROUNDINGS * jnp.finfo(dtype).eps)
+            known |= drift > total_vol * smaller(
+                _SWAMPED, total_vol / (_ROUNDINGS * jnp.finfo(dtype).eps)
             )
             known |= as_good_as_perpetual(
                 book.sign, book.expiry, book.rate, book.carry, tree.single_vol

@@ -67,18 +67,18 @@ def _log_characteristic(tree: Heston, expiry: Array, u: Complex) -> Complex:
 def _path(tree: Heston, expiry: Array, moneyness: Array, points: int) -> tuple[Complex, Complex]:
     """The values of u, and their weights."""
     tree, expiry, moneyness = lax.stop_gradient((tree, expiry, moneyness))
-    spread = jnp.sqrt(larger(tree.total_variance(expiry), _LEAST_VARIANCE))
+    total_vol = jnp.sqrt(larger(tree.total_variance(expiry), _LEAST_VARIANCE))
     # Far out, the log of the integrand is u * (i * turning - fading).
     tail = (tree.variance + tree.reversion * tree.long_variance * expiry) / (tree.vol_of_vol + 1e-9)
     turning = moneyness - tree.correlation * tail
     fading = tail * jnp.sqrt(1 - tree.correlation**2)
     # With little vol of vol, the integrand has died as a normal law's before it gets that far.
-    is_normal = tail > _DECAY * spread
+    is_normal = tail > _DECAY * total_vol
     side = jnp.where(jnp.where(is_normal, moneyness, turning) < 0, -1.0, 1.0)
-    against = larger(-side * moneyness, 0.0) / spread
+    against = larger(-side * moneyness, 0.0) / total_vol
     angle = side * _ANGLE / larger(against / _GROWTH, 1.0)
     lean = jnp.sin(angle)
-    by_normal = jnp.sqrt(2 * _DECAY / jnp.cos(2 * angle)) / spread
+    by_normal = jnp.sqrt(2 * _DECAY / jnp.cos(2 * angle)) / total_vol
     by_tail = _DECAY / larger(fading * jnp.cos(angle) + turning * lean, 1e-30)
     reach = by_normal + jnp.where(is_normal, by_normal / 2, by_tail)
     step = jnp.log(2 * smaller(reach, _FARTHEST) + 2) / points

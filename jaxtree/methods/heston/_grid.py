@@ -67,16 +67,16 @@ def _first_choice(book: Book) -> Array:
 def _hardness(book: Book) -> Array:
     """Of one contract. From 1 on, the usual grid can be 1e-4 of spot off, or 5e-3 in delta."""
     tree, expiry = book.tree, book.expiry
-    spread = jnp.sqrt(tree.total_variance(expiry)) + 1e-9
+    total_vol = jnp.sqrt(tree.total_variance(expiry)) + 1e-9
     # Where today's vol is low beside its range, the exercise boundary runs steeply across the rows.
-    pressure = 1 + jnp.abs(accrued(book.rate, expiry)) / spread
+    pressure = 1 + jnp.abs(accrued(book.rate, expiry)) / total_vol
     steepness = pressure * vol_range(tree, expiry)[1] / (jnp.sqrt(tree.variance) + 1e-3)
-    depth = book.sign * (book.spot / (book.strike + 1e-20) - 1) / spread  # in the money
+    depth = book.sign * (book.spot / (book.strike + 1e-20) - 1) / total_vol  # in the money
     causes = [
         book.american * fade_out(-20 * depth) * smaller(steepness / 8.5, 2.0),
         fade_out(-5 * depth - 1) * smaller(0.03 * expiry / (_first_choice(book) + 1e-20), 2.0),
-        tree.vol_of_vol * tree.memory(expiry) / spread / 12,
-        tree.wild_spread(expiry) / 0.9,
+        tree.vol_of_vol * tree.memory(expiry) / total_vol / 12,
+        tree.wild_total_vol(expiry) / 0.9,
         tree.reversion * expiry / 50,
         expiry / 4,
     ]

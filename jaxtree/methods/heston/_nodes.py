@@ -40,7 +40,7 @@ class Nodes(NamedTuple):
 def vol_range(tree: Heston, expiry: Array) -> tuple[Array, Array]:
     """It spans today's vol and the long run's, so that the drift points inwards at both ends."""
     now, later = jnp.sqrt(tree.variance), jnp.sqrt(tree.long_variance)
-    margin = _VOL_DEVIATIONS * tree.vol_spread(expiry) + 0.005
+    margin = _VOL_DEVIATIONS * tree.vol_deviation(expiry) + 0.005
     low = larger(smaller(now, later) - margin, 0.0)
     return low, larger(larger(now, later) + margin, 2 * now - low)
 
@@ -72,18 +72,18 @@ def nodes_for(tree: Heston, expiry: Array, half: int, cells: int) -> Nodes:
     variances = larger(_around(low, middle, high, cells), 0.0) ** 2
 
     least = 1e-5 if expiry.dtype == jnp.float64 else 2e-3
-    spread = larger(jnp.sqrt(tree.total_variance(expiry)), least)
-    wandering = tree.vol_of_vol * tree.memory(expiry) / spread  # of the total variance, roughly
+    total_vol = larger(jnp.sqrt(tree.total_variance(expiry)), least)
+    wandering = tree.vol_of_vol * tree.memory(expiry) / total_vol  # of the total variance, roughly
     share = 1 - 1 / (1 + (wandering / _HALF_SHEAR) ** 2)
     most = _MOST_SHEAR / high**2
     shear = jnp.clip(share * tree.correlation / (tree.vol_of_vol + 1e-9), -most, most)
 
     supply = tree.variance + tree.reversion * tree.long_variance * expiry + 1e-4
-    peaking = 1 + _PEAKING * (spread * tree.vol_of_vol / supply) ** 2
+    peaking = 1 + _PEAKING * (total_vol * tree.vol_of_vol / supply) ** 2
     unshared = 1 - 0.97 * share * (2 - share) * tree.correlation**2
-    scale = jnp.clip(_CROWDING * spread * jnp.sqrt(unshared / peaking), 0.8 * least, 1.0)
-    reach = smaller(_DEVIATIONS * larger(tree.wild_spread(expiry), least), _WIDEST)
-    places = np.linspace(-1, 1, 2 * half + 1)[:, None].astype(spread.dtype)
+    scale = jnp.clip(_CROWDING * total_vol * jnp.sqrt(unshared / peaking), 0.8 * least, 1.0)
+    reach = smaller(_DEVIATIONS * larger(tree.wild_total_vol(expiry), least), _WIDEST)
+    places = np.linspace(-1, 1, 2 * half + 1)[:, None].astype(total_vol.dtype)
     spots = jnp.exp(scale * jnp.sinh(places * jnp.arcsinh(reach / scale)))
     # Quick reversion makes them, and also leaves a price too flat in v for the cure to harm it.
     upwind = 1 - 1 / (1 + (tree.reversion * expiry / _HALF_UPWIND) ** 4)

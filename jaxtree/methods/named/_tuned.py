@@ -108,8 +108,8 @@ def _last_values(book: Book, grid: EvenGrid, moneyness: Array, steps: int, offse
         return values
     dt, call = book.expiry / steps, book.call > 0
     rate, carry = jnp.where(call, book.carry, book.rate), jnp.where(call, book.rate, book.carry)
-    spread = book.tree.vol * jnp.sqrt(dt)
-    held = black(-1.0, ends * jnp.exp(-carry * dt), jnp.exp(-rate * dt), spread)
+    total_vol = book.tree.vol * jnp.sqrt(dt)
+    held = black(-1.0, ends * jnp.exp(-carry * dt), jnp.exp(-rate * dt), total_vol)
     return larger(lax.stop_gradient(book.american) * values, held)
 
 
@@ -205,15 +205,17 @@ class EvenLattice(_Tuned):
         one, structure = jnp.ones_like(book.spot), jax.tree.structure(book.tree)
 
         def scaled(call: Array, american: Array, *inputs: Array) -> Array:
-            ratio, rate, carry, spread = inputs
-            tree, one = jax.tree.unflatten(structure, [spread]), jnp.ones_like(ratio)
+            ratio, rate, carry, total_vol = inputs
+            tree, one = jax.tree.unflatten(structure, [total_vol]), jnp.ones_like(ratio)
             unit = Book(call, american, ratio, one, one, rate, carry, tree)
             return super(EvenLattice, self).price(unit)
 
         labels = lax.stop_gradient((book.call, book.american * one))
         rates = (book.rate * book.expiry, book.carry * book.expiry)
-        spread = book.tree.vol * jnp.sqrt(book.expiry)
-        return book.strike * few_tangents(scaled)(*labels, book.spot / book.strike, *rates, spread)
+        total_vol = book.tree.vol * jnp.sqrt(book.expiry)
+        return book.strike * few_tangents(scaled)(
+            *labels, book.spot / book.strike, *rates, total_vol
+        )
 
     def _nodes(self, book: Book, steps: int, margin: int) -> tuple[Array, Array]:
         grid, moneyness = as_put(book, steps)

@@ -54,11 +54,11 @@ def _factors(correlation: Array, thinnest: float) -> tuple[Array, Array]:
 
 
 class Frame(NamedTuple):
-    """A share's log spot, less escrow, is its centre plus its spread times a `place`, bent."""
+    """A share's log spot, less escrow, is its centre plus its total vol times a `place`, bent."""
 
     centres: Array  # [start or end, share]
     escrows: Array  # likewise
-    spreads: Array
+    total_vols: Array
     axes: Array  # [share, axis]: the change in place from one node to the next
     filled: Array  # [axis]: the law's variance along it, over that for which it has room
     cell: Array  # in the latter's deviations
@@ -78,16 +78,16 @@ class Frame(NamedTuple):
         moves = lax.stop_gradient(root(jnp.diff(totals[:, :-1]) / (totals[:, -2:-1] + 1e-30)))
         alike = jnp.sum(moves[:, None] * moves, axis=-1)
         axes, filled = _factors(matrix * alike, _THINNEST_IF_SKEWED if is_skewed else THINNEST)
-        spreads, centres, growths, escrows = (
+        total_vols, centres, growths, escrows = (
             jnp.stack([getattr(x, name) for x in parts])
-            for name in ("spread", "centre", "growth", "escrow")
+            for name in ("total_vol", "centre", "growth", "escrow")
         )
-        widest = lax.stop_gradient(spreads.max())
+        widest = lax.stop_gradient(total_vols.max())
         cell = (_REACH + 0.9 * widest) / half  # a call's weight lies further out than the odds do
         return cls(
             jnp.stack([centres - totals[:, -1] / 2, centres + growths - totals[:, -2] / 2]),
             jnp.stack([escrows * jnp.exp(-parts[0].interest), escrows]),
-            *(spreads, axes * cell, filled, cell),
+            *(total_vols, axes * cell, filled, cell),
             0.45 / (1 + widest) if is_skewed else None,
         )
 
@@ -100,7 +100,7 @@ class Frame(NamedTuple):
     def offset(self, share: int, place: Array) -> Array:
         """Of log spot from its centre."""
         bent = place if self.bend is None else jnp.sinh(self.bend * place) / self.bend
-        return within(self.spreads[share] * bent, 30.0)
+        return within(self.total_vols[share] * bent, 30.0)
 
     def tables(self, half: int) -> list[Array]:
         return stored([jnp.exp(self.offset(*pair)) for pair in enumerate(self.places(half))])
@@ -123,7 +123,7 @@ class Frame(NamedTuple):
         places = []
         for i, spot in enumerate(spots):
             offset = jnp.log(larger(spot - self.escrows[0, i], 1e-30)) - self.centres[0, i]
-            bent = offset / self.spreads[i]
+            bent = offset / self.total_vols[i]
             places.append(bent if self.bend is None else jnp.arcsinh(self.bend * bent) / self.bend)
         for axis, number in enumerate(stored(self.solved(places)), 1):
             first, weights = stencil(number[None], values.shape[axis])

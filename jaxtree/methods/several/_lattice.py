@@ -20,7 +20,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.core._switches import TracedRule
 from jaxtree.methods._elementary import dot, larger
 from jaxtree.methods._method import Method
-from jaxtree.methods.dated._segment import least_spread, risky_spot
+from jaxtree.methods.dated._segment import least_total_vol, risky_spot
 from jaxtree.methods.dated._walk import walk
 from jaxtree.methods.several._frame import THINNEST
 from jaxtree.methods.several._mesh import ExactMesh, SharesMesh, State, SteppedMesh
@@ -109,7 +109,7 @@ class SharesLattice(Method):
             dates, matrix = terms.dates(), book.tree.matrix
             first = jnp.min(jnp.where(dates > 0, dates, jnp.inf), initial=jnp.inf)
             least = jnp.min(jnp.stack([share.tree.vol for share in terms.books]))
-            takes &= least**2 * jnp.minimum(first, book.expiry) > least_spread(first) ** 2
+            takes &= least**2 * jnp.minimum(first, book.expiry) > least_total_vol(first) ** 2
             if self.size == 3:
                 is_apart = jnp.abs(matrix[1, 2] - matrix[0, 1] * matrix[0, 2]) < 1e-6
                 takes &= is_apart | (1 - matrix[0, 1] ** 2 >= THINNEST**2)
@@ -177,7 +177,7 @@ def _near_today(terms: Terms, state: State, window: Array) -> Callable[[Array], 
         return jnp.stack([jnp.broadcast_to(x, window.shape[1:]).ravel() for x in arrays])
 
     def powers(returns: Array) -> Array:
-        cells = frame.solved([x / y for x, y in zip(returns, frame.spreads, strict=True)])
+        cells = frame.solved([x / y for x, y in zip(returns, frame.total_vols, strict=True)])
         squares = (x * y for x, y in itertools.combinations_with_replacement(cells, 2))
         return jnp.stack([*cells, *squares])
 

@@ -130,7 +130,9 @@ class ExactMesh(SharesMesh):
         spots = stored(self._in_a_row(frame.spots(frame.tables(self.half), 1.0)))
 
         def earlier() -> Array:
-            ratio = frame.cell * frame.spreads[0] / (later.frame.cell * later.frame.spreads[0])
+            ratio = (
+                frame.cell * frame.total_vols[0] / (later.frame.cell * later.frame.total_vols[0])
+            )
             held = self._through(later, ratio * jnp.arange(-self.half, self.half + 1))
             return self._on_date(terms, end, frame, spots, held)[1]
 
@@ -159,7 +161,7 @@ class SteppedMesh(SharesMesh):
                 number = jnp.clip((place - knots[0]) / (knots[1] - knots[0]), 0, len(knots) - 1.001)
                 below, variance = number.astype(jnp.int32), stored(variance)
                 variance = variance[below] + (number - below) * jnp.diff(variance)[below]
-            slope = frame.spreads[i] * (1.0 if bend is None else jnp.cosh(bend * place))
+            slope = frame.total_vols[i] * (1.0 if bend is None else jnp.cosh(bend * place))
             curve = 0.0 if bend is None else bend * jnp.tanh(bend * place)
             drift = part.growth - (frame.centres[1, i] - frame.centres[0, i]) - variance / 2
             deviations.append(root(variance) / slope)

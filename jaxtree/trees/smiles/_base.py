@@ -130,8 +130,8 @@ class Smile(ModelTree, _Dated):
         times = xp.stack([ends[1:], (ends[1:] + ends[:-1]) / 2])[..., None]
         years = times if self.clock is None else self.clock.years(times) + 1e-6 * times
         events = 0.0 if self.clock is None else self.clock._jumps(times)
-        spread = xp.sqrt(self.variance_at(0 * times, times) * years + events)
-        k, step = spread * np.linspace(-_REACH, _REACH, 33), CELL * spread
+        total_vol = xp.sqrt(self.variance_at(0 * times, times) * years + events)
+        k, step = total_vol * np.linspace(-_REACH, _REACH, 33), CELL * total_vol
         own = self.variance_at(xp.stack([k - step, k, k + step]), times) * years
         faults = {
             "calendar": self.variance_at(k, times[1:]) * years[1:] > own[1] * 1.001,

@@ -203,8 +203,8 @@ class SmileVol(Diffusion):
         dates = dates if self.change is None else self.change.forward(dates)
         return jnp.append(dates, expiry * _CUTS.astype(expiry.dtype))
 
-    def log_spot_knots(self, centre: Array, spread: Array) -> Array:
-        return across_band(centre, spread)
+    def log_spot_knots(self, centre: Array, total_vol: Array) -> Array:
+        return across_band(centre, total_vol)
 
     def with_vol_shift(self, amount: Array, expiry: Array) -> Self:
         return self._with(smile=self.smile._with(shift=self.smile.shift + amount))

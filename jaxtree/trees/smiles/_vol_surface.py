@@ -182,8 +182,8 @@ def _strike_at(surface: VolSurface, delta: Array, expiry: Array, book: Book | No
 
     def excess(k: Array) -> Array:
         vol = surface._vol_at(jnp.exp(k + forward), expiry, book)  # noqa: SLF001
-        spread = jnp.sqrt(Auto(vol, clock=surface.clock).variance_until(expiry))
-        return spread / 2 - k / spread - wanted
+        total_vol = jnp.sqrt(Auto(vol, clock=surface.clock).variance_until(expiry))
+        return total_vol / 2 - k / total_vol - wanted
 
     def bisected(excess: Array, start: Array) -> Array:
         found = bisect(lambda k: excess(k) < 0, start - _FARTHEST, start + _FARTHEST, 60)[1]

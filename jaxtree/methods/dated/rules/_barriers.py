@@ -57,11 +57,11 @@ _INTERVALS, _PER_DEVIATION = 160, 20
 _OFFSET = 0.37  # of an interval, so that no edge falls on a round number, where peaks tend to be
 
 
-def peaks(book: Book, spread: Array) -> list[Array]:
+def peaks(book: Book, total_vol: Array) -> list[Array]:
     """The two sharpest jumps or concave kinks of a user's payoff, or 0 where it has fewer."""
     fixed = lax.stop_gradient(book)
     edges = fixed.spot * jnp.exp(
-        spread * (jnp.arange(_INTERVALS + 1.0) - _INTERVALS / 2 + _OFFSET) / _PER_DEVIATION
+        total_vol * (jnp.arange(_INTERVALS + 1.0) - _INTERVALS / 2 + _OFFSET) / _PER_DEVIATION
     )
     step = jnp.diff(edges) / 16
 
@@ -104,7 +104,7 @@ class BarrierOrPayoff(CallOrPut):
         width = jnp.log(book.barrier.upper) - jnp.log(book.barrier.lower)
         if change_of(book) and not with_events:
             return width / jnp.sqrt(book.tree.diffusion_until(book.expiry) + 1e-30)
-        return width / resolution.spread_until(book, book.expiry)
+        return width / resolution.total_vol_until(book, book.expiry)
 
     def ready(self) -> Self:
         book: Any = self.book
@@ -118,12 +118,12 @@ class BarrierOrPayoff(CallOrPut):
         if self._always_watched:
             levels += [book.barrier.lower, book.barrier.upper]
         if book.payoff is not None:
-            spread = resolution.spread_until(book, book.expiry)
+            total_vol = resolution.total_vol_until(book, book.expiry)
             found = [book.strike]
             if has.PAYOFF_FUNCTION in book.features:
-                at = jnp.stack(peaks(book, spread))
+                at = jnp.stack(peaks(book, total_vol))
                 is_own = (at > 0) & (at != book.strike)
-                found = list(jnp.where(is_own, _moving(book, at, 1e-4 * spread * at), at))
+                found = list(jnp.where(is_own, _moving(book, at, 1e-4 * total_vol * at), at))
             levels += [jnp.where(book.american > 0, peak, 0.0) for peak in found]
         spots = jnp.array(levels, book.spot.dtype)
         return self._with(book=book, levels=spots if book.payoff is None else jnp.sort(spots))

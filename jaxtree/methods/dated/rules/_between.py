@@ -96,11 +96,11 @@ def pasted(reading: TracedRule, step: NodeStep, spot: Array, held: Array, unpaid
         return jnp.where(here[number].gap < 0, -larger(switch.gap, 0.0), smaller(switch.gap, 0.0))
 
     # A step later, these two spots have the mean and the variance of its move.
-    spread, grown = jnp.sqrt(step.variance + 1e-30), spot * jnp.exp(step.growth)
+    total_vol, grown = jnp.sqrt(step.variance + 1e-30), spot * jnp.exp(step.growth)
     low, high = (
-        reading(step.next_seen, grown * (1 + x * spread), jnp.exp(step.interest) * unpaid, as_here)[
-            1
-        ]
+        reading(
+            step.next_seen, grown * (1 + x * total_vol), jnp.exp(step.interest) * unpaid, as_here
+        )[1]
         for x in (-1, 1)
     )
 

@@ -17,7 +17,7 @@ from jaxtree.methods._exercise import beside_boundary, exercised_step, layer_sca
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
 from jaxtree.methods.dated._nodes import DEVIATIONS
-from jaxtree.methods.dated._resolution import need_for_kinks, spread_until
+from jaxtree.methods.dated._resolution import need_for_kinks, total_vol_until
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, risky_spot
 from jaxtree.methods.dated._time_change import change_of
 from jaxtree.methods.dated._today import Today, Window
@@ -115,7 +115,7 @@ class CallOrPut(DatedContract):
         """What exercise pays, and half of what waiting costs: each as a line in spot."""
         book, segment = self.book, rolling.segment
         pace = -book.sign * segment.growth / (segment.end - segment.start)
-        scale = layer_scale(pace * segment.end / segment.spread - segment.spread / 2)
+        scale = layer_scale(pace * segment.end / segment.total_vol - segment.total_vol / 2)
         allowed = jax.vmap(type(self).may_choose)(self, segment)
         forgoes = stored(lax.stop_gradient(book.sign * allowed * scale / 2))
         return lambda level: [
@@ -190,7 +190,9 @@ class CallOrPut(DatedContract):
         if self.may_stand_still:
             return book.american > 0
         rate, carry = pace_range(book.rate), pace_range(book.carry)
-        reach = segment.spread * (DEVIATIONS + segment.spread / 2) + larger(segment.growth, 0.0)
+        reach = segment.total_vol * (DEVIATIONS + segment.total_vol / 2) + larger(
+            segment.growth, 0.0
+        )
         for_calls = larger(carry[1], 0.0) * jnp.exp(segment.centre + reach) > rate[0] * book.strike
         for_puts = (rate[1] > 0) | (carry[0] < 0)
         return (book.american > 0) & jnp.where(book.call > 0, for_calls, for_puts)
@@ -209,12 +211,12 @@ class CallOrPut(DatedContract):
     def _nearness(self) -> Array:
         """1 beside today's exercise boundary or beyond it, and 0 well short of it.
 
-        In deviations, the boundary lies about sqrt(2 log(spread / interest)) - 0.7 in the money.
+        In deviations, the boundary lies about sqrt(2 log(total vol / interest)) - 0.7 deep.
         """
-        book, spread = self.book, spread_until(self.book, self.book.expiry)
+        book, total_vol = self.book, total_vol_until(self.book, self.book.expiry)
         forgone = self.forgone(*(accrued(x, book.expiry) for x in (book.rate, book.carry)))
-        depth = book.sign * jnp.log((book.spot + 1e-30) / (book.strike + 1e-30)) / spread
-        boundary = jnp.sqrt(2 * jnp.log1p(spread / (forgone + 1e-9))) - 0.7
+        depth = book.sign * jnp.log((book.spot + 1e-30) / (book.strike + 1e-30)) / total_vol
+        boundary = jnp.sqrt(2 * jnp.log1p(total_vol / (forgone + 1e-9))) - 0.7
         return self.has_boundary() * fade_out((boundary - depth - 0.15) / 0.6)
 
     def need(self) -> Array:

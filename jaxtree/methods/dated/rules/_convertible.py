@@ -78,7 +78,7 @@ class ConvertibleBond(DatedContract):
     def rows(self) -> int:
         return 4
 
-    def spreads(self) -> Array:
+    def credit_spreads(self) -> Array:
         return self._terms.credit_spread * jnp.array([0, 0, 1, 1])
 
     def dates(self) -> Array:

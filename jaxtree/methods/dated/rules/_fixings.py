@@ -45,7 +45,7 @@ class _OnFixings(DatedContract):
 
     # What an Asian and a lookback each say of their state.
 
-    def _grid(self, spread: Array) -> Array:
+    def _grid(self, total_vol: Array) -> Array:
         raise NotImplementedError
 
     def _today(self, spot: Array) -> Array:
@@ -78,8 +78,8 @@ class _OnFixings(DatedContract):
         book = lax.stop_gradient(self.book)
         drift = jnp.abs(accrued(book.rate, book.expiry) - accrued(book.carry, book.expiry))
         drift += jnp.sum(book.dividends_due().amounts / book.spot + book.dividends_due().fractions)
-        spread = resolution.spread_until(book, book.expiry) + drift / 4
-        return self._with(grid=lax.stop_gradient(self._grid(larger(spread, 0.002))))
+        total_vol = resolution.total_vol_until(book, book.expiry) + drift / 4
+        return self._with(grid=lax.stop_gradient(self._grid(larger(total_vol, 0.002))))
 
     def _times(self) -> Array:
         return self.on_lattice(self._terms.times)
@@ -200,10 +200,10 @@ class AsianByRules(_OnFixings):
         to_come = jnp.sum(self._terms.times < jnp.inf).astype(self.book.spot.dtype)
         return to_come, to_come + self._terms.past_count
 
-    def _grid(self, spread: Array) -> Array:
+    def _grid(self, total_vol: Array) -> Array:
         (to_come, count), spot = self._counts(), self.book.spot
         places = (np.sinh(np.linspace(-2.2, 2.2, self.count)) / np.sinh(2.2)).astype(spot.dtype)
-        moved = self._term(spot * jnp.exp(jnp.minimum(4.5 * spread, 4.0) * places))
+        moved = self._term(spot * jnp.exp(jnp.minimum(4.5 * total_vol, 4.0) * places))
         return self._today(spot) + larger(to_come, 1.0) / count * moved
 
     def _today(self, spot: Array) -> Array:
@@ -233,13 +233,13 @@ class LookbackByRules(_OnFixings):
     def _side(self) -> Array:
         return self._terms._side(self.book)  # noqa: SLF001
 
-    def _grid(self, spread: Array) -> Array:
+    def _grid(self, total_vol: Array) -> Array:
         spot, side = self.book.spot, self._side
         first = side * self._today(spot)
         ahead = larger(side * jnp.log(spot / first), 0.0)
         # One row lies behind today's, so that its slope is the cubic's.
         places = (np.sinh(np.arange(-1, self.count - 1) / 48) / np.sinh(2)).astype(spot.dtype)
-        return side * first * jnp.exp(side * (jnp.minimum(6 * spread, 5.0) + ahead) * places)
+        return side * first * jnp.exp(side * (jnp.minimum(6 * total_vol, 5.0) + ahead) * places)
 
     def _today(self, spot: Array) -> Array:
         terms, side = self._terms, self._side

@@ -113,7 +113,7 @@ class OwnRules(DatedContract):
         first = between.levels_of(reading, first, self.book.spot) if self.anchors_move else last
         ends = jnp.stack([jnp.where(last > 0, last, jnp.inf).min(), last[-1]])
         return Anchors(
-            first, last, jnp.where(ends[1] > ends[0] * jnp.exp(segment.spread / 2), ends, 0)
+            first, last, jnp.where(ends[1] > ends[0] * jnp.exp(segment.total_vol / 2), ends, 0)
         )
 
     def on_date(self, date: Date) -> Array:
@@ -370,7 +370,9 @@ class OwnRules(DatedContract):
         if len(rules.levels_move) > 1:  # levels that are a few cells apart bend the nodes badly
             reading = self._read(functools.partial(rules.at_any_time, self._index(book.expiry)))
             levels = between.levels_of(reading, book.expiry - 4 * book.instant, book.spot)
-            apart = jnp.diff(jnp.log(levels + 1e-30)) / resolution.spread_until(book, book.expiry)
+            apart = jnp.diff(jnp.log(levels + 1e-30)) / resolution.total_vol_until(
+                book, book.expiry
+            )
             needs.append(_MOST_NEED * jnp.clip(smaller(100 * apart, 3 - 4 * apart), 0, 1).max())
         if "flow" in rules.used:  # a step must be short beside the time in which values leak away
             flow = functools.partial(rules.flow, self._index(book.expiry), book.expiry, book.spot)
