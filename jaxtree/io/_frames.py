@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.core._notes import Flag, told, warning
+from jaxtree.core._notes import Flag, told
 from jaxtree.io import _definitions as names
 from jaxtree.io._read import AS_A_BOOK, TO_FIT, read
 from jaxtree.io.columns._book import (
@@ -148,14 +148,12 @@ def tidy_chain(columns: Columns) -> pd.DataFrame:
         found["quote_date"] = columns["quote_date"]
         today = pd.Series(found["quote_date"]).max()
         if today.day_of_week >= 5 and not (columns["venue"] == "crypto").any():
-            columns.note(
-                warning(
-                    "weekend",
-                    "the quote date {today:%Y-%m-%d} is a {today:%A}; if the quotes are Friday's, "
-                    "say so with {}",
-                    Flag("quote_date"),
-                    today=today,
-                )
+            columns.warn(
+                "weekend",
+                "the quote date {today:%Y-%m-%d} is a {today:%A}; if the quotes are Friday's, "
+                "say so with {}",
+                Flag("quote_date"),
+                today=today,
             )
     frame, sources = columns.frame, columns.sources
     others = {sources[name] for name in sources.keys() - found.keys()}

@@ -82,7 +82,9 @@ def _for_diffusions(tree: Diffusion) -> Iterator[Method]:
 
 def _on_the_walk(model: DatedModel, scale: float) -> Iterator[Method]:
     for contract in DATED_CONTRACTS:
-        yield from (DatedLattice(contract, scale, size, model) for size in contract.capacities)
+        yield from (
+            DatedLattice(contract, scale, size, model) for size in contract.hints.capacities
+        )
 
 
 def _for_named_trees(tree: NamedTree) -> Iterator[Method]:

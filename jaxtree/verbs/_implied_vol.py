@@ -135,9 +135,8 @@ def _estimates(book: Book) -> Array:
         if book.features & has.CLOCKS:
             years = jnp.maximum(book.tree.clock.years(book.expiry), 1e-12)
             fixed |= years <= 1e-12
-            own = jnp.maximum(
-                total_vol**2 - book.tree.clock._jumps(book.expiry), total_vol**2 / 100
-            )  # noqa: SLF001
+            variance, events = total_vol**2, book.tree.clock._jumps(book.expiry)  # noqa: SLF001
+            own = jnp.maximum(variance - events, variance / 100)
             vol, vega = jnp.sqrt(own / years), slope * jnp.sqrt(own * years) / total_vol
         return roots.Estimates(
             vol=jnp.where(total_vol > 1e-6, vol, 0.2),

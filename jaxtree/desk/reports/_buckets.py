@@ -18,7 +18,6 @@ from jaxtree.calibration._pricer import Pricer
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Curve, accrued_over
 from jaxtree.contracts._option import Option
-from jaxtree.core._notes import note
 from jaxtree.desk.reports._positions import Positions
 from jaxtree.desk.tables._groups import Group
 from jaxtree.methods._routing import refuse_unsupported
@@ -134,7 +133,7 @@ def vega_buckets(
                     found = np.nan_to_num(_spread(held.table.group(rows), way, vega[rows]))
             except ValueError as error:
                 words = "some vega is not spread over strikes: {error}"
-                columns.note(note("vega by expiry", words, error=str(error)))
+                columns.remark("vega by expiry", words, error=str(error))
                 continue
             at = np.nonzero(np.abs(found) > 1e-9 * np.abs(found).max(axis=(1, 2), keepdims=True))
             terms = {"row": rows[at[0]], "expiry": at[1], "bucket": at[2], "vega": found[at]}
@@ -171,11 +170,9 @@ def rho_buckets(held: Positions, rho: np.ndarray, unit: float) -> pd.DataFrame:
                 try:
                     slopes[rows] = _by_tenor(book, is_good[rows])
                 except ValueError:
-                    columns.note(
-                        note(
-                            "rho by expiry",
-                            "where a tree or a contract takes no curve, rho goes by expiry",
-                        )
+                    columns.remark(
+                        "rho by expiry",
+                        "where a tree or a contract takes no curve, rho goes by expiry",
                     )
     slopes[np.arange(columns.count), _tenor_of(columns["expiry"])] += rho - slopes.sum(axis=1)
     found = pd.DataFrame(

@@ -19,7 +19,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._calendar import HOURS, calendar, hours_of, moments_of, settlement_days
 from jaxtree.contracts._clock import DAY
 from jaxtree.contracts._forwards import accrued_to, log_forward
-from jaxtree.core._notes import Flag, note, told
+from jaxtree.core._notes import Flag, told
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk.reports._positions import Positions, with_positions
 from jaxtree.desk.reports._scenarios import LEAST_VOL
@@ -188,21 +188,17 @@ def _days_to_next_chance(columns: Columns, recipe: Recipe) -> tuple[np.ndarray, 
                 ends = today[rows].astype(int), (today[rows].astype(int) + days[rows]).astype(int)
                 now, then = (settlement_days(exchange, x, lag) for x in ends)
                 further[rows] = then - now - days[rows]
-        columns.note(
-            note(
-                "next chance",
-                "the next chance to exercise is the next trading day at {exchange} ({})",
-                Flag("clock"),
-                exchange=exchange,
-            )
+        columns.remark(
+            "next chance",
+            "the next chance to exercise is the next trading day at {exchange} ({})",
+            Flag("clock"),
+            exchange=exchange,
         )
     else:
-        columns.note(
-            note(
-                "next chance",
-                "assumed that the next chance to exercise is tomorrow; {} would say",
-                Flag("quote_date"),
-            )
+        columns.remark(
+            "next chance",
+            "assumed that the next chance to exercise is tomorrow; {} would say",
+            Flag("quote_date"),
         )
     return days, further
 
@@ -255,11 +251,9 @@ def exercise_of(source: FilePath | pd.DataFrame, recipe: Recipe) -> tuple[pd.Dat
     action[(action == EXERCISE) & (held.sizes < 0)] = AT_RISK
     if (is_floored := (columns["vol"] == LEAST_VOL) & ~np.isnan(held.marks) & (action != "")).any():
         found["critical_spot"][is_floored] = np.nan
-        columns.note(
-            note(
-                "no critical spot",
-                "a mark that has no vol gives no critical spot, and the most that the gain can be",
-            )
+        columns.remark(
+            "no critical spot",
+            "a mark that has no vol gives no critical spot, and the most that the gain can be",
         )
     found |= {
         "position_gain": found["gain"] * held.sizes,

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxtree.core._notes import Flag, note
+from jaxtree.core._notes import Flag
 from jaxtree.desk._recipe import Recipe
 from jaxtree.desk.reports._scenarios import LEAST_VOL
 from jaxtree.desk.tables._groups import Group, groups, table_and_groups
@@ -100,7 +100,7 @@ def _vols_from_marks(
             "{count:,} of the marks are at or below intrinsic value, and have no vol: they count "
             "at their marks, with the Greeks and profits of half a tick of time value"
         )
-        columns.note(note("no time value", words, count=floored.sum()))
+        columns.remark("no time value", words, count=floored.sum())
     return found
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.core._notes import told, warning
+from jaxtree.core._notes import told
 from jaxtree.core._pickles import Record, public
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk.reports._buckets import rho_buckets, vega_buckets, way_of
@@ -180,12 +180,10 @@ def _in_scenarios(
     prices = prices_in(scenarios, owners, columns, found, report)
     prices[:, columns.linear] = scenarios.returns[:, owners[columns.linear]]
     if len(prices) < 100:
-        columns.note(
-            warning(
-                "few scenarios",
-                "{count} scenarios are too few to tell a loss at 99% from the worst",
-                count=len(prices),
-            )
+        columns.warn(
+            "few scenarios",
+            "{count} scenarios are too few to tell a loss at 99% from the worst",
+            count=len(prices),
         )
     return scenarios, prices
 

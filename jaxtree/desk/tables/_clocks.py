@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtree.contracts._calendar import last_close, moments_of, settlement_days
 from jaxtree.contracts._clock import DAY, MOST_EVENTS, Clock
 from jaxtree.contracts._market import Curve, accrued_over
-from jaxtree.core._notes import Flag, Note, note, warning
+from jaxtree.core._notes import Flag, Note, note
 from jaxtree.desk._recipe import Recipe
 from jaxtree.desk.tables._exotics import horizons, lengths, stacked
 from jaxtree.io._definitions import squeezed
@@ -53,17 +53,12 @@ class ClockRows:
             self.today = moments_of(_today(columns, f"{Flag('clock')}"), self.clock, "quote_date")
         listed = [name in columns for name in _LISTS]
         if any(listed) and recipe.model:
-            columns.note(
-                warning(
-                    "unused events",
-                    "the columns of events are not used, as a model has its own clock",
-                )
+            columns.warn(
+                "unused events", "the columns of events are not used, as a model has its own clock"
             )
         elif listed == [True, False]:
-            columns.note(
-                warning(
-                    "unused events", "event_times is not used, as there is no column event_moves"
-                )
+            columns.warn(
+                "unused events", "event_times is not used, as there is no column event_moves"
             )
         if (listed[1] and not recipe.model) or recipe.events is not None:
             self._read_events(columns, recipe, by_underlying, on_expiry)
@@ -123,14 +118,12 @@ class ClockRows:
 def _warn_of_vendors_vols(columns: Columns) -> None:
     heading = columns.sources.get("vol") if "vol" in columns.used - columns.given.keys() else None
     if re.search("impl|iv", squeezed(heading or "")) and not is_our_own(columns.frame.columns):
-        columns.note(
-            warning(
-                "vendor's vols",
-                "the vols in '{heading}' are taken to be without the events, and for a year of "
-                "the clock, which a vendor's seldom are; {} leaves them out",
-                Flag("column", "", "vol"),
-                heading=heading,
-            )
+        columns.warn(
+            "vendor's vols",
+            "the vols in '{heading}' are taken to be without the events, and for a year of "
+            "the clock, which a vendor's seldom are; {} leaves them out",
+            Flag("column", "", "vol"),
+            heading=heading,
         )
 
 

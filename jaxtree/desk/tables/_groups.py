@@ -17,7 +17,6 @@ from jaxtree.contracts._option import (
     Contract,
     Option,
 )
-from jaxtree.core._notes import note
 from jaxtree.core._pytree import MOST_ENTRIES
 from jaxtree.desk._recipe import Recipe, check_settings
 from jaxtree.desk.tables._clocks import ClockRows, Settlement
@@ -171,13 +170,11 @@ class Rows:
             yield name, rows, found
         if absent:  # it may be right, or a misspelt name
             listed = ", ".join(sorted(absent)[:10]) + (" and others" if len(absent) > 10 else "")
-            columns.note(
-                note(
-                    "nothing listed",
-                    "the {title} table has nothing for {listed}",
-                    title=schedule.title,
-                    listed=listed,
-                )
+            columns.remark(
+                "nothing listed",
+                "the {title} table has nothing for {listed}",
+                title=schedule.title,
+                listed=listed,
             )
 
     def _read_dividends(self) -> None:

@@ -157,13 +157,11 @@ def _in_need(
         own_spots = list(map(family, columns.request.by_underlying.get("spot", ())))
         apart &= (columns["futures"] != "true") & ~np.isin(families, own_spots)
     if apart.any() and not (quoted and (implies or "vol" not in columns)):
-        columns.note(
-            warning(
-                "not on spot",
-                "options on {names} are on a future or an adjusted basket, and not on the "
-                "underlying's spot; give that price as their spot",
-                names=some(roots_of(columns)[apart]),
-            )
+        columns.warn(
+            "not on spot",
+            "options on {names} are on a future or an adjusted basket, and not on the "
+            "underlying's spot; give that price as their spot",
+            names=some(roots_of(columns)[apart]),
         )
         apart[:] = False
     if (lacking := columns.blank("spot") & quoted).any():

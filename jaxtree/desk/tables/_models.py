@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._market import Curve, VolCurve
-from jaxtree.core._notes import Flag, note, problem
+from jaxtree.core._notes import Flag, problem
 from jaxtree.desk._recipe import Recipe
 from jaxtree.io._model import Model, moment_of
 from jaxtree.io.columns._names import Names
@@ -71,7 +71,7 @@ class ModelRows:
         columns.complain((days < 0) & ~columns.linear, words, dates[self.number].astype(str))
         if (days > 0).any():
             words = "the model is aged by up to {days:.0f} days, to the book's date"
-            columns.note(note("aged", words, days=days.max()))
+            columns.remark("aged", words, days=days.max())
         return days
 
     def of(self, rows: np.ndarray) -> Model | None:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.contracts._market import Curve, flattened_to
-from jaxtree.core._notes import Flag, warning
+from jaxtree.core._notes import Flag
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io.checks._adjusted import set_leftovers_aside
 from jaxtree.io.columns._holdings import marks
@@ -129,7 +129,7 @@ def _check_spreads(columns: Columns, name: str) -> None:
             found + ", so the mids are taken; {} keeps it",
             Flag("column", heading, name),
         )
-    columns.note(warning("outside spread", found, remedy, **fields))
+    columns.warn("outside spread", found, remedy, **fields)
 
 
 def _series(columns: Columns, listings: pd.DataFrame, count: int) -> pd.DataFrame:

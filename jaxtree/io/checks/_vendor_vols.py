@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.core._notes import Flag, warning
+from jaxtree.core._notes import Flag
 from jaxtree.io._definitions import squeezed
 from jaxtree.io.columns._table import Columns
 
@@ -47,19 +47,17 @@ def _check_vols(columns: Columns, vols: np.ndarray, near: np.ndarray) -> None:
         columns.agreed["of the vendor's vols"] += int(np.sum(np.abs(gaps) < _SAME_VOLS))
         return
     row = np.flatnonzero(near)[np.argsort(np.abs(gaps))[len(gaps) // 2]]
-    columns.note(
-        warning(
-            "other vols",
-            "our vols differ from '{sources}', typically as {vols:.1%} from {theirs:.1%}: check "
-            "{}, {}, {} and {}",
-            Flag("quote_date"),
-            Flag("spot"),
-            Flag("rate"),
-            Flag("unit"),
-            sources=columns.sources["vol"],
-            vols=vols[row],
-            theirs=theirs[row],
-        )
+    columns.warn(
+        "other vols",
+        "our vols differ from '{sources}', typically as {vols:.1%} from {theirs:.1%}: check "
+        "{}, {}, {} and {}",
+        Flag("quote_date"),
+        Flag("spot"),
+        Flag("rate"),
+        Flag("unit"),
+        sources=columns.sources["vol"],
+        vols=vols[row],
+        theirs=theirs[row],
     )
 
 
@@ -78,15 +76,13 @@ def _check_deltas(columns: Columns, heading: str, ours: np.ndarray, near: np.nda
         columns.agreed["of the vendor's deltas"] += int(np.sum(gaps[near] < _SAME_DELTAS))
         return
     row = np.flatnonzero(near)[np.argsort(gaps[near])[near.sum() // 2]]
-    columns.note(
-        warning(
-            "other deltas",
-            "our deltas differ from '{heading}', typically as {ours:.2f} from {theirs:.2f} in "
-            "size: check {} and {}",
-            Flag("spot"),
-            Flag("column", "HEADING", "kind"),
-            heading=heading,
-            ours=ours[row],
-            theirs=theirs[row],
-        )
+    columns.warn(
+        "other deltas",
+        "our deltas differ from '{heading}', typically as {ours:.2f} from {theirs:.2f} in "
+        "size: check {} and {}",
+        Flag("spot"),
+        Flag("column", "HEADING", "kind"),
+        heading=heading,
+        ours=ours[row],
+        theirs=theirs[row],
     )

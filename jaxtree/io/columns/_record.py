@@ -12,7 +12,7 @@ from typing import Any, Concatenate, ParamSpec, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from jaxtree.core._notes import Note, note, problem, warning
+from jaxtree.core._notes import Flag, Note, note, problem, warning
 
 DEFAULT, RULE, TITLE, OTHER_ROWS = "our default", "an exchange's rule", "the title", "the rows"
 MODEL = "the model"
@@ -78,6 +78,12 @@ class Record:
     def note(self, said: Note) -> None:
         if said not in self.notes:
             self.notes.append(said)
+
+    def remark(self, code: str, template: str, /, *remedy: Flag, **fields: Any) -> None:
+        self.note(note(code, template, *remedy, **fields))
+
+    def warn(self, code: str, template: str, /, *remedy: Flag, **fields: Any) -> None:
+        self.note(warning(code, template, *remedy, **fields))
 
     def credit(self, fact: str, source: str, words: str) -> None:
         if (fact, source, words) not in self.credits:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxtree.core._notes import Flag, problem, warning
+from jaxtree.core._notes import Flag, problem
 from jaxtree.io.columns._table import Columns
 
 CHECKS = ("values", "totals", "symbols", "strikes", "parity", "columns")
@@ -39,14 +39,12 @@ def contradict(
         return
     if not is_firm or is_trusted(columns, check):
         count = f"in {len(places):,} rows, such as" if len(places) > 1 else "in"
-        columns.note(
-            warning(
-                "doubtful rows",
-                "{count} row {places}, {words}",
-                count=count,
-                places=places[0] + 1,
-                words=words(places[0]),
-            )
+        columns.warn(
+            "doubtful rows",
+            "{count} row {places}, {words}",
+            count=count,
+            places=places[0] + 1,
+            words=words(places[0]),
         )
         return
     trust = Flag("trust", check)

@@ -20,21 +20,7 @@ from dateutil import tz
 from jaxtree.core._notes import Flag
 from jaxtree.io.formats._patterns import MONTHS
 
-_MISSING = {
-    "",
-    "-",
-    "--",
-    "na",
-    "n/a",
-    "<empty>",
-    "nan",
-    "nat",
-    "null",
-    "none",
-    "unch",
-    "<na>",
-    "\u2014",
-}
+_MISSING = {"", "-", "--", "\u2014", *"na n/a <na> <empty> nan nat null none unch".split()}  # noqa: SIM905
 _NUMBER = re.compile(r"([+-]?)([\d.,]*\d[\d.,]*)((?:e[+-]?\d+)?)(%?)")
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
 NO_DATE = np.datetime64("NaT", "us")

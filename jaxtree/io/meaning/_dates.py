@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.core._notes import Flag, note, warning
+from jaxtree.core._notes import Flag
 from jaxtree.io.columns import _exchanges as exchanges
 from jaxtree.io.columns._record import DEFAULT, MODEL, OTHER_ROWS, RULE, TITLE, step
 from jaxtree.io.columns._table import Columns
@@ -73,14 +73,12 @@ def on_one_date(columns: Columns, *, needed: bool) -> Columns:
         )
     rows = (days == day) | np.isnat(days)
     if not rows.all():
-        columns.note(
-            note(
-                "one date",
-                "using the {count:,} rows of {day}, of {other_count:,}",
-                count=rows.sum(),
-                day=day,
-                other_count=columns.count,
-            )
+        columns.remark(
+            "one date",
+            "using the {count:,} rows of {day}, of {other_count:,}",
+            count=rows.sum(),
+            day=day,
+            other_count=columns.count,
         )
     if (known < day).any() and "spot" in columns.sources and "previous_spot" not in columns:
         before = columns["spot"][days == known[known < day].max()]
@@ -99,25 +97,21 @@ def _doubts(columns: Columns) -> None:
         count = len(np.unique((days := columns.own_moments("quote_date").days)[~np.isnat(days)]))
         traded = re.sub("[^a-z]", "", str(heading).lower()) == "tradedate"
         if overridden and count > 1 and not traded:
-            columns.note(
-                warning(
-                    "dates overridden",
-                    "{} overrides the {count} different dates in '{heading}', so every row is "
-                    "valued as of that one day",
-                    Flag("quote_date"),
-                    count=count,
-                    heading=heading,
-                )
+            columns.warn(
+                "dates overridden",
+                "{} overrides the {count} different dates in '{heading}', so every row is "
+                "valued as of that one day",
+                Flag("quote_date"),
+                count=count,
+                heading=heading,
             )
         if traded and not overridden and (count > 1 or "bid" not in columns):
-            columns.note(
-                warning(
-                    "trade dates",
-                    "each row is valued as of its '{heading}'; if that is when it was bought, "
-                    "give today's date with {}",
-                    Flag("quote_date"),
-                    heading=heading,
-                )
+            columns.warn(
+                "trade dates",
+                "each row is valued as of its '{heading}'; if that is when it was bought, "
+                "give today's date with {}",
+                Flag("quote_date"),
+                heading=heading,
             )
 
 
@@ -271,24 +265,20 @@ def count_years(columns: Columns, *, needed: bool, is_a_chain: bool) -> None:
                 "expiry_time", DEFAULT, f"whole days to expiry (a time in {Flag('quote_date')})"
             )
         else:
-            columns.note(
-                warning(
-                    "untimed quotes",
-                    "the expiries have a time of day and the quotes have none, so they count from "
-                    "midnight; give {} a time",
-                    Flag("quote_date"),
-                )
+            columns.warn(
+                "untimed quotes",
+                "the expiries have a time of day and the quotes have none, so they count from "
+                "midnight; give {} a time",
+                Flag("quote_date"),
             )
         early = _before_the_close(columns, listings, days, is_a_chain)
         columns.put("expiry", (end - early * ~expiry.timed - today.clock) / _YEAR, dated)
         if (end == today.clock).any():
-            columns.note(
-                warning(
-                    "expire today",
-                    "some options expire on the quote date, and count as expired; give {} a time "
-                    "of day if they are still alive",
-                    Flag("quote_date"),
-                )
+            columns.warn(
+                "expire today",
+                "some options expire on the quote date, and count as expired; give {} a time "
+                "of day if they are still alive",
+                Flag("quote_date"),
             )
         return
     clocks = (

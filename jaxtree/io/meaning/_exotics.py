@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree.core._notes import warning
 from jaxtree.io._definitions import BOOK, EXOTIC, LABEL
 from jaxtree.io.columns._table import Columns
 from jaxtree.io.formats._cells import is_blank, mapped, text_of
@@ -87,13 +86,11 @@ def _set_strays_aside(columns: Columns, name: str) -> None:
         columns.complain(
             stray & np.isin(columns["payoff"], list(KINDS)), f"{words}, and this row's is not"
         )
-        columns.note(
-            warning(
-                "stray column",
-                "{words}, and is ignored in the rows that are not clearly one; if they are, say "
-                "so in a payoff column",
-                words=words,
-            )
+        columns.warn(
+            "stray column",
+            "{words}, and is ignored in the rows that are not clearly one; if they are, say "
+            "so in a payoff column",
+            words=words,
         )
     columns.ignore(name, stray)
 

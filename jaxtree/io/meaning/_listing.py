@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.core._notes import Flag, note, warning
+from jaxtree.core._notes import Flag
 from jaxtree.io._definitions import QUOTES
 from jaxtree.io.columns import _exchanges as exchanges
 from jaxtree.io.columns._holdings import marks, stated_sizes, usual_sizes
@@ -87,26 +87,22 @@ def credit_listings(
             columns.credit(fact, source, words.format(listed).replace(" for  (", " ("))
     listings = listings_of(columns)
     if (unchecked := rows & ~is_usual & (listings["source"] == "").to_numpy()).any():
-        columns.note(
-            note(
-                "unchecked rules",
-                "our rules for {names} are not checked against the exchange's own specification",
-                names=some(pd.unique(roots_of(columns)[unchecked])) or "these options",
-            )
+        columns.remark(
+            "unchecked rules",
+            "our rules for {names} are not checked against the exchange's own specification",
+            names=some(pd.unique(roots_of(columns)[unchecked])) or "these options",
         )
     as_shares = is_usual | listings["source"].eq(exchanges.listing("", "us").source).to_numpy()
     if fact == "multiplier" and columns.layout.is_plain:  # whose 1 is no convention of the US
         as_shares &= ~is_usual
     if (rows & as_shares).any() and (sign := sign_of_abroad(columns, rows & as_shares)):
         what = "size" if fact == "multiplier" else fact.replace("_", " ")
-        columns.note(
-            warning(
-                "abroad",
-                "{sign}, so the {what} that we took may be wrong: give {}",
-                Flag(fact),
-                sign=sign,
-                what=what,
-            )
+        columns.warn(
+            "abroad",
+            "{sign}, so the {what} that we took may be wrong: give {}",
+            Flag(fact),
+            sign=sign,
+            what=what,
         )
 
 
@@ -165,13 +161,11 @@ def on_one_underlying(columns: Columns, wanted: str) -> Columns:
     known = set(pd.unique(families)) - {""}
     if not known or (len(known) == 1 and columns.is_whole):
         if known - {chosen}:
-            columns.note(
-                warning(
-                    "renamed",
-                    "the file's options are on {names}, and are taken for {wanted}'s",
-                    names=some(known),
-                    wanted=wanted,
-                )
+            columns.warn(
+                "renamed",
+                "the file's options are on {names}, and are taken for {wanted}'s",
+                names=some(known),
+                wanted=wanted,
             )
         columns.put("underlying", wanted)
         return columns
@@ -179,7 +173,7 @@ def on_one_underlying(columns: Columns, wanted: str) -> Columns:
         raise ValueError(
             f"the file has options on {some(known, 10)}: choose one with {Flag('underlying')}"
         )
-    columns.note(note("one underlying", "using only the rows of {wanted}", wanted=wanted))
+    columns.remark("one underlying", "using only the rows of {wanted}", wanted=wanted)
     return columns.take(families == chosen)
 
 
@@ -195,7 +189,7 @@ def _style(columns: Columns, listings: pd.DataFrame) -> None:
     doubtful = unsaid & is_usual & (styles != "")
     if doubtful.any() and (sign := sign_of_abroad(columns, doubtful)):
         words = "{sign}, so they may well be European: give {}"
-        columns.note(warning("no exercise", words, Flag("exercise"), sign=sign))
+        columns.warn("no exercise", words, Flag("exercise"), sign=sign)
         styles = np.where(doubtful, "", styles)
     columns.put("exercise", styles.astype(str), unsaid & (styles != ""))
     roots = roots_of(columns)
@@ -215,13 +209,11 @@ def _by_name(columns: Columns, families: np.ndarray) -> None:
         strays = {x for x in listed.strays if exchanges.family(x) not in set(pd.unique(families))}
         columns.put(name, found, ~np.isnan(found))
         if columns.count and (unused := some(strays)):
-            columns.note(
-                warning(
-                    "unknown name",
-                    "{} names {unused}, which the file does not hold",
-                    Flag(name),
-                    unused=unused,
-                )
+            columns.warn(
+                "unknown name",
+                "{} names {unused}, which the file does not hold",
+                Flag(name),
+                unused=unused,
             )
 
 
@@ -266,15 +258,13 @@ def _spots(columns: Columns, families: np.ndarray) -> None:
             columns.credit("spot", OTHER_ROWS, "each underlying's spot from its own row")
     shared = some(set(pd.unique(families)) - known.keys())
     if several and shared and np.ndim(columns.given.get("spot", ())) == 0:
-        columns.note(
-            warning(
-                "one spot",
-                "the file has several underlyings, and one {} serves {shared}; give each its own "
-                "as {},NAME=PRICE",
-                Flag("spot"),
-                Flag("spot", "PRICE", "NAME"),
-                shared=shared,
-            )
+        columns.warn(
+            "one spot",
+            "the file has several underlyings, and one {} serves {shared}; give each its own "
+            "as {},NAME=PRICE",
+            Flag("spot"),
+            Flag("spot", "PRICE", "NAME"),
+            shared=shared,
         )
     for name in ("spot", "previous_spot", "rate", "dividend_yield"):
         if (

@@ -7,7 +7,7 @@ import itertools
 import numpy as np
 import pandas as pd
 
-from jaxtree.core._notes import Flag, note, warning
+from jaxtree.core._notes import Flag
 from jaxtree.io.columns._holdings import Totals, marks
 from jaxtree.io.columns._table import Columns
 from jaxtree.io.columns._verdicts import contradict, is_trusted
@@ -45,24 +45,20 @@ def check_values(columns: Columns) -> None:
         stale := known & ~agrees & is_last_trade(columns) & (is_near(each, price) | (price == 0))
     ).any():
         columns.put("mark", each, stale)
-        columns.note(
-            note(
-                "stale prices",
-                "took {count:,} of the prices from the market values, as the last trades differ",
-                count=stale.sum(),
-            )
+        columns.remark(
+            "stale prices",
+            "took {count:,} of the prices from the market values, as the last trades differ",
+            count=stale.sum(),
         )
     if (
         owed := known & agrees & (value < 0) & (quantity > 0) & (columns["kind"] != "future")
     ).any():
         owed &= columns.blank("side")
         columns.put("quantity", -quantity, owed)
-        columns.note(
-            note(
-                "shorts",
-                "took {count:,} positions for short, as their market values are negative",
-                count=owed.sum(),
-            )
+        columns.remark(
+            "shorts",
+            "took {count:,} positions for short, as their market values are negative",
+            count=owed.sum(),
         )
     columns.agreed["market values"] += int(np.sum(known & agrees))
 
@@ -115,4 +111,4 @@ def _check_totals(columns: Columns, totals: Totals) -> None:
     if is_firm and not is_trusted(columns, "totals"):
         columns.refuse(f"{message}: mend the file, or give {Flag('trust', 'totals')}")
     else:
-        columns.note(warning("trusted", "{message}", message=message))
+        columns.warn("trusted", "{message}", message=message)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.core._notes import Flag, note, warning
+from jaxtree.core._notes import Flag
 from jaxtree.io._definitions import BOOK, as_word
 from jaxtree.io.columns._holdings import marks, usual_sizes
 from jaxtree.io.columns._record import OTHER_ROWS, step
@@ -61,7 +61,7 @@ def _numbers(columns: Columns, heading: Any) -> np.ndarray:
 
 def _stop(columns: Columns, message: str) -> None:
     if is_trusted(columns, "columns"):
-        columns.note(warning("trusted", "{message}", message=message))
+        columns.warn("trusted", "{message}", message=message)
     else:
         columns.refuse(f"{message}; or {Flag('trust', 'columns')}")
 
@@ -130,11 +130,9 @@ def weigh_dates(columns: Columns) -> None:
                             which,
                             Moments(days.astype("M8[us]"), np.full(len(days), "NaT", "m8[us]")),
                         )
-                columns.note(
-                    note(
-                        "business days",
-                        "took the expiries from dates, since the file counts business days",
-                    )
+                columns.remark(
+                    "business days",
+                    "took the expiries from dates, since the file counts business days",
                 )
                 return
     for heading in (x for x in _spare(columns, _AN_EXPIRY) if x in spare and is_counted):
@@ -190,16 +188,14 @@ def weigh_forwards(columns: Columns) -> None:
         columns.credit("forward", "a column", f"the yields from the forwards in '{title}'")
     elif differs.any() and not is_our_own(columns.frame.columns):
         row = int(np.argmax(differs))
-        columns.note(
-            warning(
-                "other forward",
-                "'{title}' has a forward of {forward:g}, which spot, rate and yield contradict; "
-                "{} {implied:.4f} would give that one",
-                Flag("dividend_yield"),
-                title=title,
-                forward=forward[row],
-                implied=implied[row],
-            )
+        columns.warn(
+            "other forward",
+            "'{title}' has a forward of {forward:g}, which spot, rate and yield contradict; "
+            "{} {implied:.4f} would give that one",
+            Flag("dividend_yield"),
+            title=title,
+            forward=forward[row],
+            implied=implied[row],
         )
 
 

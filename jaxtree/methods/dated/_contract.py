@@ -40,6 +40,16 @@ class StepRule(NamedTuple):
     apply: Callable[[Array, Array, Array], Array]
 
 
+class Hints(NamedTuple):
+    """What a kind of contract asks of the mesh, whatever its numbers."""
+
+    bulk: int = 1  # its memory on a GPU, against that of two rows
+    narrowing: int = 1  # of its tiles, if it has many rows
+    capacities: tuple[int, ...] = (1, 4, 16)  # the `need` that each size of lattice holds
+    shares_nodes: bool = False  # whether anchors that are close get one between them
+    crowds: bool = False  # whether it has one `kink`, around which nodes may crowd
+
+
 class DatedContract(Frozen):
     """One contract's rules. Only `step_rule` sees a whole tile; the others are under `vmap`."""
 
@@ -47,13 +57,9 @@ class DatedContract(Frozen):
 
     supports: ClassVar[frozenset[has.Feature]]
     needs: ClassVar[frozenset[has.Feature]] = frozenset()
-    bulk: ClassVar[int] = 1  # its memory on a GPU, against that of two rows
-    narrowing: ClassVar[int] = 1  # of its tiles, if it has many rows
-    capacities: ClassVar[tuple[int, ...]] = (1, 4, 16)  # the `need` that each size of lattice holds
+    hints: ClassVar[Hints] = Hints()
     has_anchors: ClassVar[bool] = False
     anchors_move: ClassVar[bool] = False  # within a segment
-    shares_nodes: ClassVar[bool] = False  # whether anchors that are close get one between them
-    crowds: ClassVar[bool] = False  # whether it has one `kink`, around which nodes may crowd
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -92,7 +98,7 @@ class DatedContract(Frozen):
     def today(self, window: Window, with_slopes: bool) -> Today:
         raise NotImplementedError
 
-    # Hints on where the nodes should be, and how many.
+    # Hints that depend on its numbers: where the nodes should be, and how many.
 
     @property
     def usual_steps(self) -> float:

@@ -58,16 +58,16 @@ class DatedLattice(Method):
 
     @property
     def tile(self) -> int:
-        return max(self.model.lanes // self.contract.narrowing, 1)
+        return max(self.model.lanes // self.contract.hints.narrowing, 1)
 
     @property
     def footprint(self) -> int:
         widest = half_width(256 * self.scale * self.capacity, is_local=True)
-        return 256 * self.contract.bulk * widest * self.model.bulk
+        return 256 * self.contract.hints.bulk * widest * self.model.bulk
 
     @property
     def takes_all(self) -> bool:
-        return self.capacity == self.contract.capacities[-1]
+        return self.capacity == self.contract.hints.capacities[-1]
 
     @property
     def is_rare(self) -> bool:

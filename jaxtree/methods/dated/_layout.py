@@ -225,13 +225,13 @@ def lay_out(
     escrows = segment.escrow * jnp.exp(-segment.interest), segment.escrow
     at_ends = zip(anchors[:2], escrows, strict=True)
     early, late = (_placed(cells, level - escrow, applies, centre) for level, escrow in at_ends)
-    if contract.shares_nodes and len(late) > 1:
+    if contract.hints.shares_nodes and len(late) > 1:
         apart = smaller(jnp.diff(early), jnp.diff(late)) > _CLOSEST
         kept = lax.cummax(jnp.pad(apart, (1, 0)) * jnp.arange(len(late)))
         early, late, applies = early[kept], late[kept], applies[kept]
         anchors = Anchors(anchors.first[kept], anchors.last[kept])
     variance, bend = cells.variance, None
-    if contract.crowds:
+    if contract.hints.crowds:
         focus = cells.of(larger(1e-30, contract.kink(segment)) * jnp.exp(-moved))
         reach = DEVIATIONS * jnp.sqrt(fineness / 3)
         bend = Bend.of(*lax.stop_gradient((focus, segment.crowding, reach)))
@@ -240,7 +240,11 @@ def lay_out(
     fewest = fineness * (segment.end - segment.start) / segment.end / 4
     steps = jnp.minimum(larger(fewest, 3 * variance), most // model.haste)
     frame = Frame(
-        cells.knots, cells.distances, early, _nearest_places(early, contract.shares_nodes), bend
+        cells.knots,
+        cells.distances,
+        early,
+        _nearest_places(early, contract.hints.shares_nodes),
+        bend,
     )
     steps, moved, frame = stored((steps, moved, frame))
 

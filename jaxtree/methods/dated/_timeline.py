@@ -52,7 +52,7 @@ def dates(contract: DatedContract) -> Array:
 def most_segments(contract: DatedContract) -> int:
     """A bound for any contract of this structure."""
     count = len(dates(contract))
-    crowded = contract.crowds * min(count + 1, int(_CROWDED_LIFE / _CROWDED_RUN))
+    crowded = contract.hints.crowds * min(count + 1, int(_CROWDED_LIFE / _CROWDED_RUN))
     return count + 1 + crowded + _STAGES * _draws_together(contract)
 
 
@@ -122,7 +122,7 @@ class Timeline(NamedTuple):
         start, crowding = self.last_before(book, end), jnp.zeros_like(end)
         change = _events_to_stop_at(contract)
         is_event = change.is_event(start, end) if change else None
-        if contract.crowds:
+        if contract.hints.crowds:
             start, crowding = self._crowded(book, start, end, step)
         if _draws_together(contract):
             # Gamma jumps at an exercise boundary, which far finer nodes could not read from these.

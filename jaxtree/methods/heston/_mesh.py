@@ -24,7 +24,7 @@ from jaxtree.contracts._forwards import forward_parts
 from jaxtree.contracts._market import accrued
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
-from jaxtree.methods.dated._contract import DatedContract
+from jaxtree.methods.dated._contract import DatedContract, Hints
 from jaxtree.methods.dated._segment import Segment
 from jaxtree.methods.dated.rules._calls import CallOrPut
 from jaxtree.methods.exotic._grids import ramp
@@ -47,7 +47,7 @@ class Size(NamedTuple):
 class Exercised(CallOrPut):
     """Its rules, without the cuts that nodes of the dated lattice need."""
 
-    crowds = False
+    hints = Hints()
 
     @property
     def may_stand_still(self) -> bool:

@@ -30,7 +30,7 @@ from jaxtree.methods._elementary import fade_out, larger
 from jaxtree.methods._exercise import corrected
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge, unless_event
 from jaxtree.methods.dated._time_change import change_of
@@ -92,7 +92,7 @@ class BarrierOrPayoff(CallOrPut):
     levels: Array = dataclasses.field(default=None)  # the anchors, once it is `ready`
 
     supports = has.ONE_FACTOR
-    has_anchors, crowds = True, False
+    has_anchors, hints = True, Hints()
 
     @property
     def _always_watched(self) -> bool:

@@ -15,7 +15,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._exercise import beside_boundary, exercised_step, layer_scale
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
 from jaxtree.methods.dated._nodes import DEVIATIONS
 from jaxtree.methods.dated._resolution import need_for_kinks, total_vol_until
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, risky_spot
@@ -31,7 +31,7 @@ _BESIDE_EVENTS = 2.0  # of those: against an error of over 1% in the slope in th
 
 class CallOrPut(DatedContract):
     supports = has.ONE_FACTOR - has.BARRIERS - has.PAYOFFS
-    crowds = True
+    hints = Hints(crowds=True)
 
     def dates(self) -> Array:
         if self.book.bermudan is not None:

@@ -26,7 +26,7 @@ from jaxtree.methods._exercise import gain_and_survival
 from jaxtree.methods._method import with_least_vol
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
 from jaxtree.methods.dated._nodes import Anchors
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge, unless_event
 from jaxtree.methods.dated._time_change import change_of
@@ -64,7 +64,7 @@ class ConvertibleBond(DatedContract):
     )
     needs = frozenset({CONVERTIBLE})
     has_anchors = anchors_move = True
-    bulk = 3
+    hints = Hints(bulk=3)
 
     @classmethod
     def of(cls, book: Book) -> Self:

@@ -25,7 +25,7 @@ from jaxtree.methods._exercise import exercised_step
 from jaxtree.methods._method import flat_theta
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
 from jaxtree.methods.dated._segment import Level, Rolling, Segment
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._derivatives import taylor_terms
@@ -35,7 +35,7 @@ from jaxtree.runtime._loops import stored
 class _OnFixings(DatedContract):
     grid: Array = dataclasses.field(default=None)  # of the state, once it is `ready`
 
-    bulk, narrowing, capacities = 64, 8, (1, 4)
+    hints = Hints(bulk=64, narrowing=8, capacities=(1, 4))
     count: ClassVar[int]  # of its rows
 
     @classmethod

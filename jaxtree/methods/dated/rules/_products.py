@@ -24,7 +24,7 @@ from jaxtree.core._switches import TracedRule
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, unless_event
 from jaxtree.methods.dated._time_change import change_of
@@ -51,7 +51,7 @@ def _fewest(cuts: Array, count: int) -> list[Array]:
 class OwnRules(DatedContract):
     supports = has.CURVES | has.DIVIDENDS | has.CLOCKS | {has.LOCAL_VOL, PRODUCT}
     needs = frozenset({PRODUCT})
-    bulk, shares_nodes, capacities = 16, True, (1, 4, 16, 64)
+    hints = Hints(bulk=16, shares_nodes=True, capacities=(1, 4, 16, 64))
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -363,7 +363,7 @@ class OwnRules(DatedContract):
         close = jnp.where(
             (ends[:-1] > 0) & (gaps > book.instant), ends[1:] / larger(gaps, 1e-9), 0.0
         )
-        most = self.capacities[-1] if "on_date" in rules.used else _MOST_NEED
+        most = self.hints.capacities[-1] if "on_date" in rules.used else _MOST_NEED
         needs.append(smaller(_FEWEST_A_DATE * close.max() / self.usual_steps, most))
         if self.has_anchors:
             needs.append(resolution.need_to_stand_still(book))
