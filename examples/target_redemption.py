@@ -21,7 +21,7 @@ class TargetNote(jt.Product):
     def on_date(self, date, spot, held):
         coupon, left = jnp.maximum(spot - self.strike, 0) / 10, self.target - self.grid()
         goes_on = coupon + self.held_at(held, self.grid() + coupon)
-        return jnp.where(coupon >= left + 1e-9, left + 100, goes_on)
+        return jnp.where(spot >= self.strike + 10 * left, left + 100, goes_on)
 
 
 note = TargetNote(strike=90, target=8, expiry=3, dates=np.arange(1, 13) / 4, state=1.5)

@@ -1,5 +1,6 @@
 import atexit
 import contextlib
+import gc
 import io
 import os
 import re
@@ -23,6 +24,9 @@ jax.config.update("jax_enable_x64", True)
 QUICKLY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 QUICKLY += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", QUICKLY)
+# A fifth of the time of tracing would go on collecting garbage, and on tracebacks for XLA.
+gc.set_threshold(200_000, 30, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 # And one run's processes share what they compile.
 if "JAXTREE_TEST_CACHE" not in os.environ:

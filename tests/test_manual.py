@@ -98,8 +98,8 @@ def scratch(tmp_path, monkeypatch):
 
 def cases(paths):
     def marks(name):
-        trains = name in ("network_local_vol", "optax_smile")
-        return [pytest.mark.slow] * (name in SLOW) + [pytest.mark.long_running] * trains
+        is_long = name in ("network_local_vol", "optax_smile", "target_redemption", "worst_of")
+        return [pytest.mark.slow] * (name in SLOW) + [pytest.mark.long_running] * is_long
 
     return [pytest.param(path, id=path.name, marks=marks(path.stem)) for path in paths]
 
@@ -162,7 +162,8 @@ def test_docstring(name):
     assert tries and not failures
     if isinstance(thing, type) and not issubclass(thing, jt.Status):
         arguments = inspect.signature(thing).parameters.values()
-        assert [a.name for a in arguments if a.kind != a.KEYWORD_ONLY and a.name not in text] == []
+        named = [a.name for a in arguments if a.kind not in (a.KEYWORD_ONLY, a.VAR_POSITIONAL)]
+        assert [name for name in named if name not in text] == []
     pyplot.close("all")
 
 

@@ -40,8 +40,12 @@ def test_far_beyond_the_usual_book():
 @pytest.mark.slow
 def test_no_derivative_is_nan():
     frame = far_book(3000, seed=1)
-    inputs = (*contracts(frame), jt.Auto(frame.vol))
-    assert np.isfinite(jt.greeks(*inputs, extras="all")).all()
+    found = jt.greeks(*contracts(frame), jt.Auto(frame.vol), extras="all", errors="nan")
+    is_refused = ~np.isfinite(found).all(axis=0)
+    with pytest.raises(ValueError, match="the first of 2 bad contracts, it has no true rho"):
+        jt.greeks(*contracts(frame), jt.Auto(frame.vol), extras="all")
+    assert is_refused.sum() == 2
+    inputs = (*contracts(frame[~is_refused]), jt.Auto(frame.vol[~is_refused]))
     gradient = jax.grad(lambda inputs: jt.price(*inputs).sum())(inputs)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
 

@@ -229,7 +229,7 @@ def test_bad_input(surface):
 
 @slow
 def test_its_local_vol_returns_its_prices(surface):
-    grid = np.arange(1, 51) / 50, np.geomspace(40, 200, 161)
+    grid = np.arange(1, 101) / 100, np.geomspace(40, 200, 241)
     chain = quoted(strikes=7, times=TIMES[2:], spread=0.0015)
     assert is_inside(chain, jt.LocalVol.from_implied(surface, MARKET, *grid)).all()
 

@@ -24,6 +24,7 @@ from jaxtree.runtime._derivatives import derivatives_from, parabola_in
 from jaxtree.runtime._loops import over_tile
 from jaxtree.trees._base import Tree
 
+_MANY_STATES = 16
 _CROWDED_SHARE = 0.11  # of a life: about how late a date must be to have a crowded stretch
 
 
@@ -55,6 +56,12 @@ class DatedLattice(Method):
     def supported(self, tree: Tree) -> frozenset[has.Feature]:
         is_general = has.LOCAL_VOL in self.contract.supports
         return self.contract.supports | (self.model.features if is_general else set())
+
+    def for_book(self, book: Book) -> Method:
+        """A short tile costs as much as a full one, and with many states that is a good deal."""
+        if getattr(book.payoff, "states", 1) <= _MANY_STATES or self.model.lanes <= 8:
+            return self
+        return dataclasses.replace(self, model=dataclasses.replace(self.model, lanes=8))
 
     @property
     def tile(self) -> int:
