@@ -61,6 +61,10 @@ def inputs():
         }
     if hasattr(jt, "Merton"):
         found |= {"merton": jt.Merton(0.2, 1, -0.1, 0.1), "kou": jt.Kou(0.2, 1, 0.4, 0.05, 0.1)}
+    if hasattr(jt, "Correlated"):
+        put, two = found["bermudan"], [100, 90]
+        found |= {name: getattr(jt, name)(put, two) for name in ("WorstOf", "BestOf", "Basket")}
+        found["correlated"] = jt.Correlated([found["auto"], found["local vol"]], 0.5)
     return found
 
 

@@ -73,6 +73,7 @@ class Corridor(jt.Product):
         return 100.0 * ((spot > self.low) & (spot < self.high))
 
 
+@pytest.mark.long_running
 def test_a_narrow_corridor():
     terms = (103.0, 104.0, 1.0), (105.0, 110.0, 5.0)
     low, high, expiry = np.transpose(terms)

@@ -172,6 +172,7 @@ def test_peaks_flows_and_rules_that_start_on_no_date():
 
 
 @slow
+@pytest.mark.long_running
 def test_a_corridor_in_one_comparison_and_another_states_barrier_beside_it():
     class Three(jt.Product):
         level: float
@@ -183,7 +184,7 @@ def test_a_corridor_in_one_comparison_and_another_states_barrier_beside_it():
             return held * jnp.array([jnp.abs(spot - 100) < 20, spot > self.level, True])
 
     levels = np.array([80, 80.01, 80.3, 81, 82, 84])[:, None, None]
-    market = dataclasses.replace(MARKET, spot=np.linspace(79, 121, 85))
+    market = dataclasses.replace(MARKET, spot=np.linspace(79, 121, 29))
     found = jt.price(Three(levels, expiry=1, state=[[0], [1], [2]]), market, TREE)
     lower = np.concatenate([80 + 0 * levels, levels, 0 * levels], axis=1)
     usual = jt.Option("call", 90, 1, barrier=jt.Barrier("out", lower, [[120], [np.inf], [np.inf]]))

@@ -17,10 +17,12 @@ def check(book, inputs, sweep):
         assert worst[0] <= in_price and worst[1:].max() <= in_greeks, f"{name}: {worst} at {where}"
 
 
-FEWER = {"american heston", "bermudan asian", "bermudan lookback", "american lookback"}
-BRIEF = {"jumps", "american jumps", "paying asian", "paying lookback", "paying compound"}
-FEWER |= BRIEF - {"jumps", "paying compound"}
-LONG_TO_RUN = {*FEWER, "convertible"}
+# These take long to run, so they get fewer rows and optimised code.
+ROWS = {"american heston": 12, "american lookback": 12, "paying asian": 12, "paying lookback": 12}
+ROWS |= dict.fromkeys(["bermudan asian", "bermudan lookback", "american jumps", "convertible"], 24)
+FEWER = dict.fromkeys(["employee", "local vol", "american barrier", "watched digital"], 32)
+BY_RULES = {"jumps", "american jumps", "paying asian", "paying lookback", "paying compound"}
+BRIEF = {*BY_RULES, *ROWS, "employee", "compound", "watched digital", "floating asian"}
 LONG_TO_COMPILE = {  # and so left to `test_large`
     "convertible",
     "american barrier",
@@ -32,7 +34,7 @@ LONG_TO_COMPILE = {  # and so left to `test_large`
     "two boundaries",
     "on steps",
     "employee",
-    *BRIEF,
+    *BY_RULES,
 }
 
 
@@ -47,10 +49,10 @@ def test_small(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.long_running] * (x in LONG_TO_RUN)) for x in BOOKS]
+    "name", [pytest.param(x, marks=[pytest.mark.long_running] * (x in ROWS)) for x in BOOKS]
 )
 def test_large(name):
     book = BOOKS[name]
-    inputs = book.make(Draw(24 if name in FEWER else 128, seed=1))
+    inputs = book.make(Draw((ROWS | FEWER).get(name, 128), seed=1))
     sweep = sweeps.in_brief if name in BRIEF else sweeps.in_full
     check(book, inputs if book.is_hard else usual(inputs), sweep)

@@ -40,13 +40,19 @@ def route_by(plan, book, method):
     return plan(book).routes[index]
 
 
-# A gradient takes the same tangents as the Greeks, so only common or large kernels do both.
+# A gradient takes the same tangents as the Greeks, so the largest kernels do only one of the two.
 BY_GRADIENT = "ExerciseBoundary CallOrPut BarrierOrPayoff OptionOnOption ConvertibleBond HestonGrid"
+BY_PRICE = {"BarrierOrPayoff", "OptionOnOption", "ConvertibleBond", "EarlyLookback"}
+# Likewise those that put a rule or a step of the others on the same walk.
+BY_PRICE |= {x for x in METHODS if "," in x or x.endswith(("ByRules", "Mesh"))}
 
 
 @pytest.mark.parametrize(
     ("method", "plan", "double"),
-    [pytest.param(x, gpu.GREEKS, True, id=f"greeks-float64-{x}") for x in METHODS]
+    [
+        pytest.param(x, price_plan if x in BY_PRICE else gpu.GREEKS, True, id=f"float64-{x}")
+        for x in METHODS
+    ]
     + [pytest.param(x, gradient_plan, False, id=f"grad-float32-{x}") for x in BY_GRADIENT.split()],
 )
 def test_each_method_compiles_within_its_footprint(method, plan, double):
