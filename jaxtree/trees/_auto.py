@@ -43,6 +43,7 @@ class Diffusion(ModelTree):
         False  # whether its knots may fall within one, where no rule applies
     )
     moves_nodes: ClassVar[bool] = True  # whether a derivative in its numbers lets the lattice move
+    narrowest_cell: ClassVar[float] = 0.35  # against one that suits all the vol so far
 
     @property
     def wanted_error(self) -> float | None:

@@ -70,7 +70,7 @@ def test_a_row_that_fails_says_why_and_stops_no_other(cli, quickly, tmp_path):
     code, out, err = cli("bench", "--rehearse", "--rounds", 1)
     rows = rows_of(out)
     assert code == 1 and len(rows) == 3 * 3 * 4 * 2 + 3 and "send it to us" in err
-    assert rows[0][1:4] == ["price", "65,536", "float32"] and rows[-1][2] == "1,000,000"
+    assert rows[0][1:4] == ["price", "65,536", "float32"] and rows[-3][2] == "1,000,000"
     words = ("**FAILED**: MemoryError: out of memory", "2.0e-02 **WRONG**", "**NaN** for 1 ")
     assert [out.count(x) for x in words] == [8, 8, 1]
     assert (tmp_path / "jaxtree-bench.md").read_text() == out

@@ -30,8 +30,8 @@ from jaxtree.trees._trinomial import matching_odds, return_moments
 
 _LEAST_DEVIATIONS = 4.2  # of the band, for the contract that just fits its size of lattice
 # Of a local-vol cell, against one that suits all the vol so far. Only a cell as wide as the
-# segment's own vol gives a step the right skew, but narrower ones would not span a low wing.
-_WIDTHS = (0.8, 1.6)
+# segment's own vol gives a step the right skew, so the limits should seldom bind.
+_WIDEST = 1.6
 _LOCAL_REACH = 1.35  # times the usual nodes, so that such narrow cells still span the band
 _FAR = 2.0**14  # in cells: where an anchor that does not apply is put
 _MOST_DRIFT = 12.0  # in deviations; beyond it nodes that stand still could not keep up
@@ -97,7 +97,7 @@ def _cells(book: Book, segment: Segment, centre: Array, cell: Array) -> _Cells:
     variances = variances if tree.moves_nodes else lax.stop_gradient(variances)
     own, so_far = (larger(x, floor) for x in (variances, fixed.variance_between(0.0, end, places)))
     own, so_far = (x[:-1] / x[-1] for x in lax.stop_gradient((own, so_far)))
-    widths = cell * jnp.sqrt(jnp.clip(own, *(limit**2 * so_far for limit in _WIDTHS)))
+    widths = cell * jnp.sqrt(jnp.clip(own, tree.narrowest_cell**2 * so_far, _WIDEST**2 * so_far))
     return _Cells(knots, _distances(knots, widths, centre), jnp.max(variances[:-1] / widths**2))
 
 

@@ -81,6 +81,7 @@ class SmileVol(Diffusion):
     change: Any = None  # from the calendar's time to the lattice's
 
     cuts_events, moves_nodes = True, False
+    narrowest_cell = 0.8  # or the band would not span the low wing of an index's smile
 
     def __post_init__(self) -> None:
         """The smile has checked itself."""
