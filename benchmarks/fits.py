@@ -61,10 +61,10 @@ def lattice_error(model: jt.Model, quotes: pd.DataFrame) -> float:
     return np.abs(usual - fine).max() / model.market.spot
 
 
-def held_out(chain: pd.DataFrame, **controls: object) -> float:
+def held_out(chain: pd.DataFrame, model: str = "local-vol", **controls: object) -> float:
     """Every fifth strike of each expiry is left out of the fit."""
     rank = chain.groupby("expiry").strike.rank(method="dense")
-    found = jt.calibrate_chain(chain[rank % 5 != 3], "local-vol", **controls)
+    found = jt.calibrate_chain(chain[rank % 5 != 3], model, **controls)
     return inside(found.model, counted(chain[rank % 5 == 3], found.model.market.spot))
 
 

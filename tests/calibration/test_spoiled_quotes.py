@@ -13,6 +13,7 @@ from real_chains import fitted
 
 import jaxtree as jt
 from jaxtree.desk.chains._arbitrage import out_of_line
+from jaxtree.desk.chains._quotes import flat_market
 
 QUOTES = ["price", "bid", "ask"]
 slow = pytest.mark.slow
@@ -143,14 +144,16 @@ def test_spreads_too_tight_for_any_smile(reference, points):
 def test_one_spoiled_quote_of_a_real_chain(shared, place):
     quotes = fitted("spx 2019").quotes.query("status == 'ok' and bid > 2 and 0.1 < expiry < 0.5")
     chain = real_chains.chain("spx 2019").loc[quotes.index].reset_index(drop=True)
-    chain = chain.assign(spot=fitted("spx 2019").model.market.spot, rate=0.018)
-    clean, draw = jt.calibrate_chain(chain, dividend_yield=0.019).quotes, np.random.default_rng(0)
+    market = flat_market(fitted("spx 2019").model.market, chain.expiry.to_numpy())
+    chain = chain.assign(spot=market.spot, rate=market.rate, dividend_yield=market.dividend_yield)
+    chain.attrs = {}
+    clean, draw = jt.calibrate_chain(chain).quotes, np.random.default_rng(0)
     good = clean.query("status == 'ok'")
     for factor, width in itertools.product((0.1, 3.0), (0.01, 0.3)):
         strip = good[good.expiry == draw.choice(good.expiry.unique())].sort_values("strike").index
         row = strip[{"lowest": 0, "highest": -1}.get(place, draw.integers(2, len(strip) - 2))]
         spoiled = chain.copy()
         spoiled.loc[row, QUOTES] = factor * chain.price[row] * np.array([1, 1 - width, 1 + width])
-        found = jt.calibrate_chain(spoiled, dividend_yield=0.019).quotes
+        found = jt.calibrate_chain(spoiled).quotes
         assert list(found.index[found.status != clean.status]) == [row]
         assert (found.model_iv - clean.model_iv).drop(row).abs().max() < 1e-3

@@ -19,7 +19,9 @@ def check(book, inputs, sweep):
 
 # These take long to run, so they get fewer rows and optimised code.
 ROWS = {"american heston": 12, "american lookback": 12, "paying asian": 12, "paying lookback": 12}
-ROWS |= dict.fromkeys(["bermudan asian", "bermudan lookback", "american jumps", "convertible"], 24)
+ROWS |= dict.fromkeys(["bermudan asian", "bermudan lookback", "american jumps"], 24) | {
+    "convertible": 128
+}
 FEWER = dict.fromkeys(["employee", "local vol", "american barrier", "watched digital"], 32)
 BY_RULES = {"jumps", "american jumps", "paying asian", "paying lookback", "paying compound"}
 BRIEF = {*BY_RULES, *ROWS, "employee", "compound", "watched digital", "floating asian"}

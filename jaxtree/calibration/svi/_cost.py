@@ -29,10 +29,9 @@ _LOWEST, _FIRM = 0.1, 100.0  # a smile's least variance, over the money's; and t
 _STEEPEST, _SHARPEST = 1.9, 0.05  # a wing's slope, which Lee (2004) bounds by 2; and sigma
 # Each round's stiffness, in vol points for a breach of 1, and its count of strikes.
 _ROUNDS = ((1.0, 101), (10.0, 151), (100.0, 301), (1e3, 601), (1e4, 1201), (1e5, 2401))
-_LIKENESS, _RIDGE = (
-    0.03,
-    0.003,
-)  # likewise, for a change of 1 in x between expiries, or from the start
+# Likewise, for a change of 1 in x between expiries, or from the start.
+_LIKENESS, _RIDGE = 0.03, 0.003
+_STARTS, _TRAPPED = 4, 5.0
 _STEP = 1e-30  # imaginary, which gives a derivative with no rounding (Squire and Trapp, 1998)
 
 
@@ -184,10 +183,11 @@ class Smiles(NamedTuple):
     def fit(self, tolerance: float, most: int) -> tuple[Smiles, np.ndarray, int, str | None]:
         """Itself at the last stiffness, the numbers, the count of steps, and any failure."""
         least, steps = 1e-6 * len(self.k) * self.unit**2, 0
-        # A slack penalty can let a smile into a butterfly that no small step mends.
-        for rounds in (_ROUNDS[:5], _ROUNDS[3:]):
-            x = _numbers(self.start, self.total_vols).T.ravel()
-            for stiffness, points in rounds:
+        # A slack penalty can let a smile into a butterfly that no small step mends. The cost then
+        # grows with the stiffness, and the fit starts again from a stiffer one.
+        for first in range(_STARTS):
+            x, before = _numbers(self.start, self.total_vols).T.ravel(), np.inf
+            for stiffness, points in _ROUNDS[first:]:
                 stiff = self._replace(stiffness=stiffness, points=points)
                 with np.errstate(all="ignore"):
                     x, taken, done = descend(stiff.cost, x, tolerance, least, 4 * most, 1.0)
@@ -196,4 +196,7 @@ class Smiles(NamedTuple):
                     _parameters(x.reshape(-1, 5).T, self.total_vols), self.total_vols
                 ):
                     return stiff, x, steps, None if done else f"it stopped after {4 * most} steps"
+                if (now := stiff.cost(x)[0]) > _TRAPPED * before and first < _STARTS - 1:
+                    break
+                before = now + least
         return stiff, x, steps, "no smiles near these quotes are free of arbitrage"
