@@ -52,7 +52,8 @@ def test_real_surfaces_give_their_europeans_back(shared, name):
     surface, market, *_ = found.model
     listed, product = within_two_deviations(surface, market)
     assert points_off(jt.price(product, market, surface), listed, market, surface) < 0.05
-    quotes = found.quotes.query("status == 'ok' and exercise == 'european'")[::5]
+    quotes = found.quotes.query("status == 'ok' and exercise == 'european'")
+    quotes = quotes[:: len(quotes) // 1000 + 1]
     if len(quotes):
         product = European(2.0 * (quotes.kind == "call") - 1, quotes.strike, expiry=quotes.expiry)
         prices, inside = (
