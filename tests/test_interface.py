@@ -48,6 +48,8 @@ def one_put(cli, tmp_path):
     ("flags", "inputs"),
     [
         ("--futures yes", (PUT, jt.Market(100, 0.05, futures=True), jt.Auto(0.2))),
+        ("--device cpu", (PUT, MARKET, jt.Auto(0.2))),
+        (f"--smooth {ON_CRR}", (PUT, MARKET, jt.CRR(0.2, 8, smooth=True))),
         ("--dividend-yield 2%", (PUT, jt.Market(100, 0.05, 0.02), jt.Auto(0.2))),
         (
             "--payoff cash --cash 7",

@@ -80,7 +80,7 @@ class WorstOf(_Extreme):
 
 
 class BestOf(_Extreme):
-    """As `WorstOf`, with the greatest of 100 * spot / initial.
+    """The `contract` sees the greatest of 100 * spot / initial, for these `initials`.
 
     >>> import jaxtree as jt
     >>> call = jt.BestOf(jt.Option("call", 100, 1), initials=[50, 200])

@@ -241,6 +241,17 @@ def test_an_ex_date_is_a_dividend_and_earnings_are_time():
     assert total["dividends"] == pytest.approx(-total["step_spot"], rel=0.02)
 
 
+def test_files_with_no_dates_are_told_the_days_between_them(cli, tmp_path):
+    for days in (73, 70):
+        terms = f"call,european,100,100,{days / 365},0.04,0.25,1"
+        header = "kind,exercise,spot,strike,expiry,rate,vol,quantity"
+        (tmp_path / f"{days}.csv").write_text(f"{header}\n{terms}\n")
+    files = tmp_path / "73.csv", tmp_path / "70.csv", "-o", tmp_path / "profit.csv"
+    assert cli("explain", *files, "--days", 3)[0] == 0
+    before, after = black_scholes(1, 100, 100, np.array([73, 70]) / 365, 0.04, 0, 0.25)
+    assert pd.read_csv(files[-1]).step_time[0] == pytest.approx(after - before)
+
+
 def test_the_command_explains_a_brokers_export(cli, tmp_path, monkeypatch):
     path, out = sample("09"), tmp_path / "profit.parquet"
     flags = [
