@@ -41,7 +41,7 @@ def samples() -> dict[str, tuple[Any, Any, Any]]:
     paying = Market(_SPOTS, 0.05, 0.0, Dividends(dates - 0.1, np.full(4, 0.75)))
     american, barred = put("american"), put(barrier=Barrier(["in"], 80.0))
     heston, merton = Heston(0.04, 2.0, 0.06, 0.5, -0.6), Merton(0.2, 0.5, -0.1, 0.1)
-    two, three = (Correlated([auto] * count, 0.5, nodes=17) for count in (2, 3))
+    two, three = (Correlated([auto] * count, 0.5, nodes=25) for count in (2, 3))
     return {
         "BlackScholes": (put(), market, auto),
         "Limits": (american, market, Auto(0.0)),

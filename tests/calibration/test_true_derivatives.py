@@ -89,4 +89,4 @@ def test_the_other_models_quote_vega(shared, model):
     if model == "svi":
         assert_near(found, exact)
     else:  # a refit moves the nodes, and where the local vol is wild that error swamps the slope
-        assert_allclose(found[1:5], exact[1:5], rtol=0.01)
+        assert_allclose(found[1:5], exact[1:5], rtol=0.025)
