@@ -142,7 +142,8 @@ def main(folder: Path) -> None:
         )
         error = lattice_error(found.model, quotes.sample(256, random_state=0))
         shares = {
-            model: f"{inside(fit(chain, model).model, quotes):.1%}" for model in ("svi", "heston")
+            model: f"{inside(fit(chain, model=model).model, quotes):.1%}"
+            for model in ("svi", "heston")
         }
         print(f"  the lattice is within {error:.1e} of spot; inside by other models: {shares}")
         flags = " ".join(f"--{n.replace('_', '-')} {x}" for n, x in (given | RANGE).items())

@@ -131,8 +131,10 @@ def calendar(edition: str) -> Calendar:
 def _bank_holidays() -> np.ndarray:
     """Those on which New York's exchanges are open, and its banks are not."""
     years = np.arange(str(FIRST_YEAR), str(LAST_YEAR + 1), dtype="M8[Y]").astype("M8[M]")
-    columbus = np.busday_offset((years + 9).astype("M8[D]"), 1, "forward", "Mon")
-    veterans = (years + 10).astype("M8[D]") + 10
+    columbus = np.busday_offset(
+        (years + np.timedelta64(9, "M")).astype("M8[D]"), 1, "forward", "Mon"
+    )
+    veterans = (years + np.timedelta64(10, "M")).astype("M8[D]") + np.timedelta64(10, "D")
     return np.append(columbus, np.busday_offset(veterans, 0, "forward", "1111110")).astype(int)
 
 
