@@ -65,11 +65,11 @@ def _slopes(method: Any, book: Book, zeros: dict[str, Array]) -> dict[str, Array
 def _gamma_on_smiles(method: Any, book: Book) -> Array:
     """By differences, as on one share: another spot has another local vol."""
     shares, dates = book.tree, method.first_date(book)
-    logs = jnp.log(shares.spots).T
-    variances = [
-        jax.vmap(lambda tree, *x: tree.variance_between(0.0, *x))(share.tree, dates, log)
-        for share, log in zip(shares.books, logs, strict=True)
-    ]
+
+    def variance(share: Book, date: Array) -> Array:
+        return share.tree.in_market(share).variance_between(0.0, date, jnp.log(share.spot))
+
+    variances = [jax.vmap(variance)(share, dates) for share in shares.until(book.expiry)]
     steps = lax.stop_gradient(shares.spots * (jnp.stack(variances, axis=1) ** 0.5 / 10 + 1e-5))
 
     def delta(signs: Array) -> Array:
@@ -77,7 +77,7 @@ def _gamma_on_smiles(method: Any, book: Book) -> Array:
         moved = shares._with(books=tuple(x._with(spot=x.spot + move) for x, move in moves))
         return _slopes(method, book._with(tree=moved), {"smile": 0 * signs})["delta"]
 
-    ones = np.eye(len(logs), dtype=steps.dtype)
+    ones = np.eye(len(variances), dtype=steps.dtype)
     up, down = jnp.split(lax.map(delta, np.vstack([ones, -ones])), 2)
     gamma = jnp.swapaxes(up - down, 0, 1) / (2 * steps[..., None])
     return (gamma + jnp.swapaxes(gamma, 1, 2)) / 2

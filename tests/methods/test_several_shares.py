@@ -1,5 +1,6 @@
 """Two and three shares, against references, formulas, one share, and a Monte Carlo."""
 
+import dataclasses
 import itertools
 import pickle
 
@@ -208,6 +209,22 @@ def test_on_a_fitted_surface_a_far_share_drops_out(shared):
     tree = jt.Correlated([surface, surface], [0.7, 0.7, 1])
     found = jt.price(jt.WorstOf(note, initials), [market, market], tree)
     assert_allclose(found, jt.price(alone, market, surface), atol=0.02)
+
+
+@slow
+@long_running
+def test_greeks_on_a_smile_against_bumps():
+    smile = jt.SVI([0.5], 101, 0.012, 0.06, -0.6, 0.0, 0.15)
+    note = jt.WorstOf(jt.Autocallable(100, 0.5, [0.25, 0.5], 102, 2, 90, 85), AT_100)
+
+    def at(spot=100.0, shift=0.0, verb=jt.price):
+        tree = jt.Correlated([dataclasses.replace(smile, shift=shift), TREES[1]], 0.6)
+        return verb(note, [jt.Market(spot, 0.03, 0.01), MARKETS[1]], tree)
+
+    found, (up, here, down) = at(verb=jt.greeks), map(at, (101.0, 100.0, 99.0))
+    assert_allclose(found.delta[0], (up - down) / 2, rtol=0.01)
+    assert_allclose(found.gamma[0, 0], up + down - 2 * here, rtol=0.03)
+    assert_allclose(found.vega[0], (at(shift=0.005) - at(shift=-0.005)) / 0.01, rtol=0.01)
 
 
 def test_the_error_is_of_the_right_size():
