@@ -23,7 +23,7 @@ from jaxtree.methods._method import Method
 from jaxtree.methods.dated._segment import least_total_vol, risky_spot
 from jaxtree.methods.dated._walk import walk
 from jaxtree.methods.several._frame import THINNEST
-from jaxtree.methods.several._mesh import ExactMesh, SharesMesh, State, SteppedMesh
+from jaxtree.methods.several._mesh import ExactMesh, SharesMesh, State, SteppedMesh, in_a_row
 from jaxtree.methods.several._smoothing import at_nodes, barrier_gaps
 from jaxtree.methods.several._terms import Terms
 from jaxtree.trees._correlated import Shares
@@ -173,19 +173,20 @@ def _near_today(terms: Terms, state: State, window: Array) -> Callable[[Array], 
     frame, shares, zero = state.frame, terms.contract.tree, jnp.zeros_like(terms.book.spot)
     values, middle = window.reshape(len(window), -1), window[0].size // 2
 
-    def in_a_row(arrays: list[Array]) -> Array:
-        return jnp.stack([jnp.broadcast_to(x, window.shape[1:]).ravel() for x in arrays])
-
     def powers(returns: Array) -> Array:
         cells = frame.solved([x / y for x, y in zip(returns, frame.total_vols, strict=True)])
         squares = (x * y for x, y in itertools.combinations_with_replacement(cells, 2))
         return jnp.stack([*cells, *squares])
 
-    known = powers(in_a_row([jnp.expm1(frame.offset(*x)) for x in enumerate(frame.places(2))]))
+    known = powers(
+        in_a_row(
+            window.shape[1:], [jnp.expm1(frame.offset(*x)) for x in enumerate(frame.places(2))]
+        )
+    )
     distances = np.sum((np.indices(window.shape[1:]) - 2) ** 2, axis=0).ravel()
     weights = jnp.asarray(np.maximum(distances, 1.0) ** -5.0, values.dtype)
     if terms.acts:
-        spots = in_a_row(frame.spots(frame.tables(2), 0.0))
+        spots = in_a_row(window.shape[1:], frame.spots(frame.tables(2), 0.0))
         reading = TracedRule(
             lambda t, x, held: terms.between(t, t, shares.seen(x), held),
             zero,

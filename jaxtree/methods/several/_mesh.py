@@ -38,6 +38,11 @@ _LIKELY = 3.5  # deviations, within which every node gets the steps that it need
 _STABLE = 0.8  # the most variance in a step, in cells
 
 
+def in_a_row(shape: tuple[int, ...], arrays: list[Array]) -> Array:
+    """[array, node], from arrays that broadcast over the nodes."""
+    return jnp.stack([jnp.broadcast_to(x, shape).ravel() for x in arrays])
+
+
 class State(NamedTuple):
     frame: Frame
     values: Array
@@ -77,9 +82,6 @@ class SharesMesh:
         """The values [row, *node] within two nodes of the middle."""
         near = (slice(self.half - 2, self.half + 3),) * len(self.shape)
         return state.values.reshape(-1, *self.shape)[:, *near]
-
-    def _in_a_row(self, arrays: list[Array]) -> Array:
-        return jnp.stack([jnp.broadcast_to(x, self.shape).ravel() for x in arrays])
 
     def _on_date(
         self, terms: Terms, end: Array, frame: Frame, spots: Array, held: Array | None
@@ -127,7 +129,7 @@ class ExactMesh(SharesMesh):
 
     def _earlier(self, terms: Terms, segment: Segment, later: State, is_expiry: Array) -> State:
         frame, end = stored(self._frame(terms, segment)[0]), segment.end
-        spots = stored(self._in_a_row(frame.spots(frame.tables(self.half), 1.0)))
+        spots = stored(in_a_row(self.shape, frame.spots(frame.tables(self.half), 1.0)))
 
         def earlier() -> Array:
             ratio = (
@@ -221,7 +223,7 @@ class SteppedMesh(SharesMesh):
         start, end, tables = segment.start, segment.end, frame.tables(self.half)
         spots = frame.spots(tables, 1.0)
         fallen = [part.fallen(x, 1e-9 * x) for part, x in zip(parts, spots, strict=True)]
-        both = stored(self._in_a_row(spots + fallen * bool(terms.features & has.DIVIDENDS)))
+        both = stored(in_a_row(self.shape, spots + fallen * bool(terms.features & has.DIVIDENDS)))
 
         def earlier() -> tuple[Array, Array]:
             held = later.frame.read(later.values.reshape(-1, *self.shape), fallen)
@@ -252,7 +254,7 @@ class SteppedMesh(SharesMesh):
             """The time and the spots, so many steps before the end."""
             elapsed, hair = 1 - number / count, smaller(4 * terms.book.instant, (end - start) / 2)
             time = smaller(larger(start + elapsed * (end - start), start + hair), end - hair)
-            return time, self._in_a_row(frame.spots(tables, elapsed))
+            return time, in_a_row(self.shape, frame.spots(tables, elapsed))
 
         wrapper = terms.contract.tree.wrapper
         ridges = wrapper and wrapper._ridges  # noqa: SLF001
