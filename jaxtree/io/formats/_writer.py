@@ -153,8 +153,9 @@ def _common_type(name: str, schemas: dict[Path, Any]) -> Any:
     with contextlib.suppress(arrow.ArrowException):
         return arrow.unify_schemas(list(own.values()), promote_options="permissive").types[0]
     with contextlib.suppress(arrow.ArrowException):  # a CSV file's numbers come as text
-        for part in own:
-            _cast(parquet.read_table(part, columns=[name], partitioning=None)[0], "double")
+        for file in map(parquet.ParquetFile, own):
+            for batch in file.iter_batches(CHUNK_ROWS, columns=[name]):
+                _cast(batch.column(0), "double")
         return "double"
     return "string"
 
