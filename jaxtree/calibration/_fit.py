@@ -13,7 +13,7 @@ from jaxtree.calibration._request import on_host
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import Market
 from jaxtree.core._notes import Note
-from jaxtree.core._pickles import Record
+from jaxtree.core._pickles import FormerTuple
 from jaxtree.core._pytree import Array, Numbers, as_numbers, static
 from jaxtree.runtime._plan import take_apart
 from jaxtree.trees._base import Tree
@@ -45,7 +45,7 @@ class Optimum(Protocol):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Fit(Record, Generic[Fitted]):
+class Fit(FormerTuple, Generic[Fitted]):
     """What `calibrate` found. Look at `converged` before you use `tree`.
 
     Attributes:

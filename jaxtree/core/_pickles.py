@@ -28,7 +28,7 @@ def public(cls: Class) -> Class:
     return cls
 
 
-class Record:
+class FormerTuple:
     """The base of a dataclass that earlier releases pickled as a tuple of its first fields."""
 
     def __new__(cls, *fields: Any, **_: Any) -> Self:

@@ -51,7 +51,7 @@ def settings_of(smoothness: float, tolerance: float | None, most: int) -> Settin
     return Settings(smoothness, tolerance or _TOLERANCE, 3 * most)  # a round may stop at a hinge
 
 
-def _says(request: FitInputs) -> Array:
+def _weights(request: FitInputs) -> Array:
     """Flat. The spreads are in the bids and asks, so only weights that are numbers count."""
     if request.controls.weights == "spread":
         weights_of(request)  # which refuses spreads that are missing
@@ -82,7 +82,7 @@ class _Flat(NamedTuple):
 
 def _flat(request: FitInputs, vols: Array) -> _Flat:
     """A vol of NaN has no weight."""
-    book, says = Book.of(request.option, request.market, None), _says(request)
+    book, says = Book.of(request.option, request.market, None), _weights(request)
     xp, log = namespace(vols), log_forward(book, book.expiry)
     is_sided = request.controls.weights not in ("vol", "vega")
     sides = [x if is_sided and x is not None else np.nan for x in (request.bid, request.ask)]
@@ -194,7 +194,7 @@ def _vols_on_host(request: FitInputs) -> np.ndarray:
         vols = quick_vols(request.quotes, option, *levels, error=_VOL_ERROR)[0]
     else:
         vols = np.asarray(_vols(request))
-    if not np.any((vols.ravel() > 0) & (_says(request) > 0)):
+    if not np.any((vols.ravel() > 0) & (_weights(request) > 0)):
         price(option, market, Auto(0.2, clock=clock))  # raises, if a contract is the cause
         raise ValueError(
             "no quote has an implied vol" + ", once the events' moves are taken out" * bool(clock)
@@ -249,7 +249,7 @@ def _with_event_smiles(request: FitInputs) -> tuple[FitInputs, float]:
 
 
 def _share_lost(request: FitInputs, vols: np.ndarray, found: Found) -> float:
-    return found.missed + np.mean(~(vols.ravel() > 0)[_says(request) > 0])
+    return found.missed + np.mean(~(vols.ravel() > 0)[_weights(request) > 0])
 
 
 def fit_vol_surface(request: FitInputs) -> Fit:
@@ -272,7 +272,7 @@ def fit_vol_surface(request: FitInputs) -> Fit:
         remarks.append(
             warning("unsure moves", "the quotes say little of the moves at {days} days", days=days)
         )
-    if lacking := np.sum(~(vols.ravel() > 0) & (_says(request) > 0)):
+    if lacking := np.sum(~(vols.ravel() > 0) & (_weights(request) > 0)):
         remarks.append(
             warning(
                 "no vol",
@@ -297,7 +297,7 @@ def _traced(constants: Constants, *traced: Array) -> tuple[VolSurface, Array, Ar
     request, errors = _with_moves(constants.whole(traced), _vols)
     surface, found, layout = _fitted(request, _vols(request))
     is_good = (layout.count > 0) & (layout.count <= len(layout.places))
-    is_good &= jnp.isfinite(request.quotes).all() & jnp.all(_says(request) >= 0)
+    is_good &= jnp.isfinite(request.quotes).all() & jnp.all(_weights(request) >= 0)
     is_good &= (found.missed <= _MOST_MISSED) & found.is_settled.all()
     coefficients = surface.coefficients * jnp.where(is_good, 1.0, np.nan)
     return surface._with(coefficients=coefficients), found.rounds.max().astype(int), is_good, errors

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from jaxtree.core._notes import told
-from jaxtree.core._pickles import Record, public
+from jaxtree.core._pickles import FormerTuple, public
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk.reports._buckets import rho_buckets, vega_buckets, way_of
 from jaxtree.desk.reports._income import income_of
@@ -41,7 +41,7 @@ MOST_PRICES = 250_000_000  # under the shocks, and again in the scenarios: each 
 
 @public
 @dataclasses.dataclass(frozen=True)
-class Risk(Record):
+class Risk(FormerTuple):
     """What `risk` gives: values and Greeks, each times quantity and multiplier.
 
     Sums are over the positions that priced; each has a `failed` count of those that did not.
