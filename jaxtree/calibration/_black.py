@@ -8,7 +8,7 @@ from __future__ import annotations
 import jax.scipy.special
 import numpy as np
 
-from jaxtree.contracts._market import namespace
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
 
 _LEAST = 1e-100  # so that far quotes have a logarithm and a Newton step

@@ -15,9 +15,10 @@ from jaxtree.calibration.parameters._on_host import fit_small
 from jaxtree.calibration.parameters._traced import trace_small
 from jaxtree.calibration.splines._fit import fit_vol_surface, trace_vol_surface
 from jaxtree.calibration.svi._fit import fit_svi
-from jaxtree.contracts._market import Markets, namespace
+from jaxtree.contracts._market import Markets
 from jaxtree.contracts._option import Contract
 from jaxtree.core._alignment import require_aligned
+from jaxtree.core._numerics import namespace
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Numbers, as_numbers, known
 from jaxtree.runtime._devices import is_traced

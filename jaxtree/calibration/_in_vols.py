@@ -15,7 +15,7 @@ import numpy as np
 from jaxtree.calibration._fit import Fit, fit_of, remarks_of
 from jaxtree.calibration._request import FitInputs
 from jaxtree.calibration._sensitivity import SmallOptimum
-from jaxtree.contracts._market import namespace
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._iteration import fetched, loop
 from jaxtree.trees._auto import Auto

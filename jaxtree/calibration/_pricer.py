@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Curve, Market, namespace
+from jaxtree.contracts._market import Curve, Market
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, Leaf
 from jaxtree.methods._routing import for_tracing
 from jaxtree.runtime._chain_rule import differentiable

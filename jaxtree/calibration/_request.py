@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Market, namespace
+from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, as_numbers
 from jaxtree.verbs._pricing import book_of
 

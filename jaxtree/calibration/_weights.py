@@ -6,8 +6,9 @@ import numpy as np
 
 from jaxtree.calibration._request import FitInputs
 from jaxtree.contracts._forwards import accrued_to
-from jaxtree.contracts._market import Curve, namespace
+from jaxtree.contracts._market import Curve
 from jaxtree.contracts._option import Option
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, known
 from jaxtree.runtime._iteration import fetched
 from jaxtree.trees._auto import Auto

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree.contracts._market import namespace
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
 
 FIRST_YEAR, LAST_YEAR = 1980, 2079

@@ -18,9 +18,9 @@ from jaxtree.contracts._market import (
     aged,
     knots_after,
     later,
-    namespace,
     refuse_unpaired,
 )
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, Numbers, as_numbers, known, numbers, static
 
 DAY = 1 / 365

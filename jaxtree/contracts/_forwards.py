@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Curve, Dividends, accrued_over, namespace
+from jaxtree.contracts._market import Curve, Dividends, accrued_over
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
 
 _FAR = 100.0  # years between the knots that pad a curve

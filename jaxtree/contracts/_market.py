@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._batch import Batch
 from jaxtree.contracts._features import Term
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, Frozen, Numbers, numbers, static
 
 VOL_BOUNDS = (1e-4, 10.0)  # within which a fit looks for a vol
@@ -270,10 +270,6 @@ def aged(level: Array | Curve | VolCurve, time: Array) -> Array:
         times, variances = level._levels_after(time)
         return level._with(times=times, vols=jnp.sqrt(variances + 1e-30))
     return level
-
-
-def namespace(*inputs: Any) -> Any:
-    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(inputs)) else np
 
 
 def accrued_over(rate: Array | Curve, times: Array) -> Array:

@@ -15,10 +15,9 @@ from jax import lax
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, every, positive
 from jaxtree.contracts._features import Feature, from_today
-from jaxtree.contracts._market import namespace
 from jaxtree.contracts._option import Payoff
 from jaxtree.core._functions import Digest
-from jaxtree.core._numerics import between_states
+from jaxtree.core._numerics import between_states, namespace
 from jaxtree.core._pytree import Array, Frozen, Numbers, as_numbers, described, numbers, static
 from jaxtree.core._switches import TracedRule
 

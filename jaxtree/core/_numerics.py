@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxtree.core._pytree import Array
+
+
+def namespace(*inputs: Any) -> Any:
+    """NumPy, unless an input is JAX's."""
+    return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(inputs)) else np
 
 
 def bisect(

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import Placement, Runner, home_of, is_traced, runner_for, with_choice
 from jaxtree.runtime._evaluate import run, sound
@@ -23,11 +24,6 @@ from jaxtree.runtime._plan import Bound, Kernel, Plan, Shaped, flattened, take_a
 from jaxtree.runtime._primitive import Job, traced
 
 State = TypeVar("State")
-
-
-def namespace(array: Array) -> Any:
-    """The module whose functions suit this array: NumPy or `jax.numpy`."""
-    return np if isinstance(array, np.ndarray) else jnp
 
 
 def fetched(array: Array) -> Array:

@@ -12,11 +12,12 @@ import numpy as np
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks, every, positive
-from jaxtree.contracts._market import Market, accrued, namespace
+from jaxtree.contracts._market import Market, accrued
 from jaxtree.contracts._option import Option
 from jaxtree.contracts._product import Product
 from jaxtree.contracts._several import Basket, OnShares
 from jaxtree.contracts._stepped import with_steps
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, Numbers, known, numbers, part, static
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import ModelTree, Step, whole_steps

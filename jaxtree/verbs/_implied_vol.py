@@ -19,6 +19,7 @@ from jaxtree.contracts._checks import Check, contract_checks
 from jaxtree.contracts._market import Market, accrued, pace_range
 from jaxtree.contracts._option import Contract
 from jaxtree.core._alignment import require_aligned
+from jaxtree.core._numerics import namespace
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array, Numbers, as_numbers, known
 from jaxtree.methods import _routing as routing
@@ -29,7 +30,7 @@ from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._chain_rule import differentiable, spoilt
 from jaxtree.runtime._derivatives import moving, replaced
 from jaxtree.runtime._devices import is_traced
-from jaxtree.runtime._iteration import Rows, namespace, solve
+from jaxtree.runtime._iteration import Rows, solve
 from jaxtree.runtime._loops import side_by_side, stored
 from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
 from jaxtree.trees._auto import Auto, Diffusion

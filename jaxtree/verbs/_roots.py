@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
-from jaxtree.runtime._iteration import namespace
 
 
 class Status(enum.IntEnum):

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxtree.calibration._pricer import Pricer
 from jaxtree.calibration.parameters._search import ARRIVED, TIRED, UNSETTLED, Point, Problem, Result
-from jaxtree.contracts._market import namespace
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
 
 # As shares of the quotes: an error that is none, one that is wide, and an effect too faint to show.

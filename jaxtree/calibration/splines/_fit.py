@@ -21,8 +21,8 @@ from jaxtree.calibration.splines._packing import Packing, as_variances
 from jaxtree.calibration.splines._programs import fit_all, pulled_back
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import accrued_to, log_forward, on_padded_curves
-from jaxtree.contracts._market import namespace
 from jaxtree.core._notes import Note, warning
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import is_traced, place
 from jaxtree.runtime._loops import traced_as

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxtree.calibration._black import time_value, total_vol_near
 from jaxtree.calibration.splines._one_expiry import Quotes
-from jaxtree.contracts._market import namespace
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, known
 
 _HEIGHTS, _WIDTHS = (64, 256), (128, 512, 8192)  # expiries, and quotes to an expiry

@@ -10,8 +10,9 @@ import numpy as np
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._forwards import log_forward, on_padded_curves
-from jaxtree.contracts._market import Market, namespace
+from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, Numbers, as_numbers, known
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import ModelTree

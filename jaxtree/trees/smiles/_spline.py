@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree.contracts._market import namespace
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
 
 POINTS = 64  # coefficients to an expiry, in a fit

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxtree.contracts._market import namespace
+from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import WHOLE, Array, Numbers, numbers
 from jaxtree.trees.smiles._base import Smile
 

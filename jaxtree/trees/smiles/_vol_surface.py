@@ -14,9 +14,9 @@ from jax.scipy.special import ndtri
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._clock import Clock
 from jaxtree.contracts._forwards import log_forward
-from jaxtree.contracts._market import Market, namespace
+from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
-from jaxtree.core._numerics import bisect
+from jaxtree.core._numerics import bisect, namespace
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import WHOLE, Array, Numbers, as_numbers, known, numbers, part, static
 from jaxtree.trees._auto import Auto, SlidingVol
