@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration._black import time_value
 from jaxtree.calibration._quick_vols import ERROR, quick_vols
 from jaxtree.calibration._stacks import rows_of
 from jaxtree.contracts._forwards import paid_by
 from jaxtree.contracts._market import Dividends, Market
 from jaxtree.contracts._option import Option
+from jaxtree.methods.formulas._black import time_value
 
 _RATE_SCATTER = 0.003  # how far an expiry's rate is expected to lie from the chain's
 _STALE = 0.003  # of spot: a gap to parity's spot that no ordinary dividend explains

@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.calibration._black import total_vol_near
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
+from jaxtree.methods.formulas._black import total_vol_near
 from jaxtree.trees._auto import Auto
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import book_of, price

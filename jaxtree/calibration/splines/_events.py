@@ -16,10 +16,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxtree.calibration._black import time_value
 from jaxtree.contracts._clock import Clock
 from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
+from jaxtree.methods.formulas._black import time_value
 from jaxtree.trees.smiles._spline import Knots
 from jaxtree.trees.smiles._vol_surface import VolSurface
 

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtree.calibration._black import time_value, total_vol_near
 from jaxtree.calibration.splines._one_expiry import Quotes
 from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, known
+from jaxtree.methods.formulas._black import time_value, total_vol_near
 
 _HEIGHTS, _WIDTHS = (64, 256), (128, 512, 8192)  # expiries, and quotes to an expiry
 # The half-spread of a quote that has none: in vol, and as a share of the forward.

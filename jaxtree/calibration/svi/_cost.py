@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration._black import time_value
 from jaxtree.calibration._newton import Loss, descend
+from jaxtree.methods.formulas._black import time_value
 from jaxtree.trees.smiles._on_nodes import density_factor
 from jaxtree.trees.smiles._svi import PARAMETERS, SVI, raw_variance
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxtree.calibration._black import time_value
 from jaxtree.calibration._fit import Fit, Held, fit_of
 from jaxtree.calibration._in_vols import fit_vols
 from jaxtree.calibration._request import FitInputs
@@ -15,6 +14,7 @@ from jaxtree.calibration._sensitivity import change_along, smile_gradient
 from jaxtree.calibration._weights import vol_point, weights_of
 from jaxtree.calibration.svi._cost import Smiles
 from jaxtree.contracts._market import flattened_to
+from jaxtree.methods.formulas._black import time_value
 from jaxtree.trees._auto import Auto
 from jaxtree.trees.smiles._svi import PARAMETERS
 from jaxtree.verbs._greeks import greeks
