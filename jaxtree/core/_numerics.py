@@ -1,9 +1,10 @@
-"""Small numerical tools: bisection, a tridiagonal solve, and cubic interpolation."""
+"""Small numerical tools: loops, bisection, a tridiagonal solve, and cubic interpolation."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,19 @@ from jax import lax
 
 from jaxtree.core._pytree import Array
 
+State = TypeVar("State")
+
 
 def namespace(*inputs: Any) -> Any:
     """NumPy, unless an input is JAX's."""
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(inputs)) else np
+
+
+def repeated(step: Callable[[State], State], count: int, state: State) -> State:
+    """So many steps: in one loop for XLA, or in Python's if the state is NumPy's."""
+    if namespace(state) is jnp:
+        return lax.fori_loop(0, count, lambda _, state: step(state), state)
+    return functools.reduce(lambda state, _: step(state), range(count), state)
 
 
 def bisect(
@@ -23,11 +33,11 @@ def bisect(
 ) -> tuple[Array, Array]:
     """A narrower bracket around the point from which `is_past` holds."""
 
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        past = is_past(middle := (ends[0] + ends[1]) / 2)
-        return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        past, where = is_past(middle := (ends[0] + ends[1]) / 2), namespace(ends).where
+        return where(past, ends[0], middle), where(past, middle, ends[1])
 
-    return lax.fori_loop(0, halvings, halve, (low, high))
+    return repeated(halve, halvings, (low, high))
 
 
 def solve_tridiagonal(down: Array, up: Array, right: Array) -> Array:

@@ -20,6 +20,7 @@ from jaxtree.contracts._calendar import HOURS, calendar, hours_of, moments_of, s
 from jaxtree.contracts._clock import DAY
 from jaxtree.contracts._forwards import accrued_to, log_forward
 from jaxtree.core._notes import Flag, told
+from jaxtree.core._numerics import bisect
 from jaxtree.desk._recipe import Recipe, recipe_of
 from jaxtree.desk.reports._positions import Positions, with_positions
 from jaxtree.desk.reports._scenarios import LEAST_VOL
@@ -137,12 +138,14 @@ class _Wait:
             low, high = np.where(has_two, depth, low), np.where(has_two, best, high)
             gains = np.where(has_two, [np.full_like(gain, -np.inf), most], gains)
         rows = np.abs(high - low) > 0
-        for _ in range(_HALVINGS if rows.any() else 0):
-            middle = np.nan_to_num((low + high) / 2)
-            found = self.gain(at(middle), rows)
-            is_past, is_short = rows & (found > 0), rows & ~(found > 0)
-            low, high = np.where(is_short, middle, low), np.where(is_past, middle, high)
-            gains = np.where([is_short, is_past], found, gains)
+
+        def has_gain(middle: np.ndarray) -> np.ndarray:
+            """It keeps the gains at the bracket's ends, for a last step by the secant."""
+            found = self.gain(at(np.nan_to_num(middle)), rows)
+            np.copyto(gains, found, where=[rows & ~(found > 0), rows & (found > 0)])
+            return found > 0
+
+        low, high = bisect(has_gain, low, high, _HALVINGS if rows.any() else 0)
         return at(high + (low - high) * np.nan_to_num(gains[1] / (gains[1] - gains[0])))
 
     def reasons(self) -> np.ndarray:
