@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtree.contracts._market import Market
 from jaxtree.contracts._option import Option
-from jaxtree.methods.formulas._black import total_vol_near
+from jaxtree.methods.formulas._black import total_vol_of
 from jaxtree.trees._auto import Auto
 from jaxtree.verbs._implied_vol import implied_vol
 from jaxtree.verbs._pricing import book_of, price
@@ -55,8 +55,8 @@ def quick_vols(
         value = np.where(
             (value > 1e-9) & (value < 0.95 * np.exp(np.minimum(k[rows], 0))), value, np.nan
         )
-        start = np.abs(k[rows]) / 2 + 2.5 * value if near is None else near * root[rows]
-        return total_vol_near(k[rows], value, start, 9 if near is None else 4) / root[rows]
+        start, steps = (None, 8) if near is None else (near * root[rows], 4)
+        return total_vol_of(k[rows], value, start, steps) / root[rows]
 
     wanted, found = black(quotes, np.arange(len(quotes))), np.full(len(quotes), np.nan)
     rows = np.flatnonzero((wanted > 0) & (quotes > now + 1e-6 * cash))

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
@@ -23,15 +21,16 @@ from jaxtree.core._numerics import namespace
 from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array, Numbers, as_numbers, known
 from jaxtree.methods import _routing as routing
-from jaxtree.methods._elementary import best_certain_time, black, root
+from jaxtree.methods._elementary import best_certain_time, root
 from jaxtree.methods._method import present_values, step_of
 from jaxtree.methods._special import log
+from jaxtree.methods.formulas._black import LEAST_TOTAL_VOL, time_value, total_vol_of
 from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._chain_rule import differentiable, spoilt
 from jaxtree.runtime._derivatives import moving, replaced
 from jaxtree.runtime._devices import is_traced
 from jaxtree.runtime._iteration import Rows, solve
-from jaxtree.runtime._loops import side_by_side, stored
+from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
 from jaxtree.trees._auto import Auto, Diffusion
 from jaxtree.trees._base import Tree
@@ -83,29 +82,6 @@ def _quote_checks(book: Book) -> list[Check]:
     return [*found, Check(jnp.isfinite(book.quotes), "quote", book.quotes, "")]
 
 
-def _black_total_vol(time_value: Array, asset: Array, cash: Array) -> tuple[Array, Array]:
-    """vol * sqrt(expiry) by Black-Scholes, and the price's slope in it: Newton on the log price."""
-    sign, distance = jnp.where(asset < cash, 1.0, -1.0), log(asset / cash)
-
-    def slope(total_vol: Array) -> Array:
-        return (
-            asset
-            * jnp.exp(-((distance / total_vol + total_vol / 2) ** 2) / 2)
-            / (2 * math.pi) ** 0.5
-        )
-
-    def improve(_: Array, total_vol: Array) -> Array:
-        value = black(sign, asset, cash, total_vol)
-        step = log(time_value / value) * value / (slope(total_vol) * total_vol)
-        return jnp.clip(
-            total_vol * jnp.exp(jnp.clip(jnp.nan_to_num(step, nan=1.0), -1, 1)), 1e-6, 10
-        )
-
-    first = jnp.abs(distance) / 2 + 2.5 * time_value / jnp.minimum(asset, cash)
-    total_vol = lax.fori_loop(0, 8, lambda *x: stored(improve(*x)), jnp.clip(first, 1e-6, 3))
-    return total_vol, slope(total_vol)
-
-
 def _estimates(book: Book) -> Array:
     """For each contract, the fields of `roots.Estimates`."""
 
@@ -126,8 +102,9 @@ def _estimates(book: Book) -> Array:
             worth = amounts * jnp.exp(-accrued(book.rate, times))
             late = jnp.sum(worth * times) / jnp.maximum(book.expiry, 1e-12)
             asset, cash = jnp.maximum(asset - jnp.sum(worth) + late, asset / 100), cash + late
-        time_value = book.quotes - jnp.maximum(book.sign * (asset - cash), 0.0)
-        total_vol, slope = _black_total_vol(jnp.maximum(time_value, 1e-14 * cash), asset, cash)
+        k, floor = log(cash / asset), jnp.maximum(book.sign * (asset - cash), 0.0)
+        total_vol = total_vol_of(k, jnp.maximum(book.quotes - floor, 1e-14 * cash) / asset)
+        slope = asset * time_value(k, total_vol)[1]
         fixed = (book.expiry == 0) | book.knocked()  # no vol can change the price
         now = book.pays(book.spot) * book.exercisable_now()
         rises = book.uses_only(_RISING)
@@ -140,7 +117,7 @@ def _estimates(book: Book) -> Array:
             own = jnp.maximum(variance - events, variance / 100)
             vol, vega = jnp.sqrt(own / years), slope * jnp.sqrt(own * years) / total_vol
         return roots.Estimates(
-            vol=jnp.where(total_vol > 1e-6, vol, 0.2),
+            vol=jnp.where(total_vol > LEAST_TOTAL_VOL, vol, 0.2),
             vega=vega,
             intrinsic=now,
             certain=_without_vol(book) if book.is_plain else now,

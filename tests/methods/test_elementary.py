@@ -1,4 +1,4 @@
-"""Our logarithm and normal law against NumPy's and SciPy's."""
+"""Our logarithm, normal law and inverse of Black against NumPy's and SciPy's."""
 
 import jax
 import numpy as np
@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr
 
 from jaxtree.methods._special import inverse_of, log, log1p, normal_cdf, normal_tail
+from jaxtree.methods.formulas._black import total_vol_of
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -30,3 +31,17 @@ def test_two_derivatives(ours, jaxs):
     for _ in range(2):
         ours, jaxs = jax.grad(ours), jax.grad(jaxs)
         assert_allclose(jax.vmap(ours)(points), jax.vmap(jaxs)(points), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float32, 2e-3), (np.float64, 1e-8)])
+def test_blacks_inverse_in_numpy_and_in_jax(dtype, error):
+    draw = np.random.default_rng(0)
+    total_vol = np.exp(draw.uniform(np.log(0.005), np.log(3), 2000))
+    k = total_vol * draw.uniform(-4, 4, 2000)
+    call = ndtr(total_vol / 2 - k / total_vol) - np.exp(k) * ndtr(-total_vol / 2 - k / total_vol)
+    value = call - np.maximum(1 - np.exp(k), 0)
+    assert_allclose(total_vol_of(k, value), total_vol, rtol=1e-8)
+    found = jax.jit(total_vol_of)(k.astype(dtype), value.astype(dtype))
+    assert found.dtype == dtype
+    assert_allclose(found, total_vol, rtol=error)
+    assert np.isnan(total_vol_of(k, np.nan * value, total_vol)).all()

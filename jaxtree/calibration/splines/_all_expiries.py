@@ -132,7 +132,7 @@ def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) 
         earlier: Array, quotes: Quotes, level: Array, first: Array, ceiling: Array, is_bad: Array
     ) -> tuple[Array, ...]:
         one = Expiry.of(knots, quotes, level)
-        says = 1 / (1 + (one.strays(first) / _STRAY) ** 8)
+        trust = 1 / (1 + (one.strays(first) / _STRAY) ** 8)
         first = jnp.where(is_bad, _in_line(first, earlier, ceiling), first)
         start = jnp.maximum(jnp.minimum(first, 0.99 * ceiling), 1.002 * earlier)
         # Quotes that no smile may reach would make the cost flat and its least erratic. So an
@@ -140,7 +140,7 @@ def fit_splines(quotes: Quotes, times: Array, jumps: Array, settings: Settings) 
         allowed = one.at_quotes(start)
         sides = (1 - _LOOSE) * allowed, (1 + _LOOSE) * allowed
         loose = Quotes(quotes.k, allowed, *sides, quotes.weight * _LITTLE_WEIGHT)
-        own = quotes._replace(weight=quotes.weight * says)
+        own = quotes._replace(weight=quotes.weight * trust)
         one = one._replace(quotes=jax.tree.map(functools.partial(jnp.where, is_bad), loose, own))
         problem = SplineCost.of(one, probes, (earlier, ceiling), start, settings.smoothness)
         guard = Guard(one, *fine, earlier)

@@ -82,7 +82,7 @@ class _Flat(NamedTuple):
 
 def _flat(request: FitInputs, vols: Array) -> _Flat:
     """A vol of NaN has no weight."""
-    book, says = Book.of(request.option, request.market, None), _weights(request)
+    book, weights = Book.of(request.option, request.market, None), _weights(request)
     xp, log = namespace(vols), log_forward(book, book.expiry)
     is_sided = request.controls.weights not in ("vol", "vega")
     sides = [x if is_sided and x is not None else np.nan for x in (request.bid, request.ask)]
@@ -93,7 +93,7 @@ def _flat(request: FitInputs, vols: Array) -> _Flat:
             *(vols, request.quotes, *sides),
         )
     )
-    is_used, gaps = (vols > 0) & (says > 0), xp.stack(sides) - quotes
+    is_used, gaps = (vols > 0) & (weights > 0), xp.stack(sides) - quotes
     k, years = xp.log(xp.where(is_used, strike, 1.0)) - log, xp.where(is_used, expiry, 1.0)
     gaps = xp.where(xp.isnan(gaps).any(axis=0), 0.0, gaps) * xp.exp(accrued - log)
     vols, jumps = xp.where(is_used, vols, 0.2), 0 * years
@@ -102,7 +102,7 @@ def _flat(request: FitInputs, vols: Array) -> _Flat:
         parts = clock.years(times), clock._jumps(times)  # noqa: SLF001
         own, jumps = (request.for_each(x).ravel() for x in parts)
         vols = xp.sqrt((vols**2 * own + jumps) / years)
-    return _Flat(as_variances(k, vols, years, gaps, says), is_used, expiry, jumps, log)
+    return _Flat(as_variances(k, vols, years, gaps, weights), is_used, expiry, jumps, log)
 
 
 def _settings(request: FitInputs) -> Settings:

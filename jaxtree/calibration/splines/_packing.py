@@ -14,7 +14,7 @@ import numpy as np
 from jaxtree.calibration.splines._one_expiry import Quotes
 from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array, known
-from jaxtree.methods.formulas._black import time_value, total_vol_near
+from jaxtree.methods.formulas._black import time_value, total_vol_of
 
 _HEIGHTS, _WIDTHS = (64, 256), (128, 512, 8192)  # expiries, and quotes to an expiry
 # The half-spread of a quote that has none: in vol, and as a share of the forward.
@@ -30,7 +30,7 @@ def as_variances(k: Array, vol: Array, expiry: Array, gaps: Array, weight: Array
     value, vega = time_value(k, total_vol)
     half_spread = vega * _LONE_VOL * xp.sqrt(expiry) + _LONE_PRICE
     gaps = xp.where(gaps[1] > gaps[0], gaps, xp.stack([-half_spread, half_spread]))
-    low, high = total_vol_near(k, xp.maximum(value + gaps, value / 50), total_vol, 5) ** 2
+    low, high = total_vol_of(k, xp.maximum(value + gaps, value / 50), total_vol, 5) ** 2
     lacking = xp.maximum(_TIGHTEST * total_vol**2 - (high - low) / 2, 0.0)
     return Quotes(k, total_vol**2, low - lacking, high + lacking, weight)
 
