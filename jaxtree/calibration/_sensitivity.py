@@ -1,35 +1,21 @@
-"""How a book's value on a fitted model moves with each quote, by the implicit function theorem.
-
-At the optimum the gradient g(x, quotes) of the fit's cost is 0, and it stays 0 as the quotes move.
-So dx/dquotes = -(dg/dx)**-1 dg/dquotes, and one linear solve turns the book's gradient in x, which
-autodiff gives, into its gradient in every quote. Here g = J' pull(prices - quotes) plus any
-penalty's, with J the prices' Jacobian. dg/dx includes the change in J, taken by differences.
-"""
+"""How a book's value on a fitted model moves with the fitted numbers, and so with each quote."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxtree.calibration._fit import Held
+from jaxtree.calibration._implicit import optimum_slopes, steps_within
 from jaxtree.calibration._pricer import Pricer
 from jaxtree.contracts._book import Book
 from jaxtree.trees.smiles._base import Smile
 from jaxtree.trees.smiles._on_nodes import SmileVol
 from jaxtree.verbs._greeks import greeks
 from jaxtree.verbs._pricing import price
-
-_STEP = 1e-4  # of each number, or of 0.01 if it is smaller
-
-
-def change_along(
-    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, direction: np.ndarray
-) -> np.ndarray:
-    size = _STEP / (np.max(np.abs(direction) / np.maximum(np.abs(x), 0.01)) or 1.0)
-    return (function(x + size * direction) - function(x - size * direction)) / (2 * size)
 
 
 def _weighted(pricer: Pricer, held: Held) -> np.ndarray:
@@ -79,17 +65,12 @@ class SmallOptimum(NamedTuple):
         return fitted_gradient(self.pricer, held)
 
     def by_quote(self, gradient: np.ndarray) -> np.ndarray:
-        x, weights = self.vector, self.scales**2
-        # A number that rests on a bound stays there.
-        free = np.minimum(x - self.bounds[0], self.bounds[1] - x) > 2 * _STEP * np.maximum(
-            np.abs(x), 0.01
-        )
-        slopes = self.pricer.jacobian(x)[:, free]
+        best, weights = self.vector, self.scales**2
+        slopes, pulls = self.pricer.jacobian(best), weights * self.residuals
 
-        def pulled(x: np.ndarray) -> np.ndarray:
-            return (weights * self.residuals) @ self.pricer.jacobian(x)[:, free]
+        def gradients(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            moved = slopes @ (x - best)  # along a line, as a lattice's price has ripples
+            by_x = pulls @ self.pricer.jacobian(x) + ((weights + self.bends) * moved) @ slopes
+            return by_x, -weights * moved
 
-        bends = [change_along(pulled, x, direction) for direction in np.eye(len(x))[free]]
-        hessian = slopes.T @ ((weights + self.bends)[:, None] * slopes)
-        hessian += np.reshape(bends, (free.sum(),) * 2)
-        return weights * (slopes @ np.linalg.lstsq(hessian, gradient[free])[0])
+        return gradient @ optimum_slopes(gradients, best, steps_within(self.bounds, best))

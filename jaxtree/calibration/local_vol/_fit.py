@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtree.calibration._fit import Fit, Held, fit_of
+from jaxtree.calibration._implicit import change_along, solve_hessian
 from jaxtree.calibration._in_vols import fit_vols
 from jaxtree.calibration._pricer import Pricer
 from jaxtree.calibration._request import FitInputs
-from jaxtree.calibration._sensitivity import change_along, fitted_gradient
+from jaxtree.calibration._sensitivity import fitted_gradient
 from jaxtree.calibration._weights import vegas_of, vol_point, weights_of
 from jaxtree.calibration.local_vol._cost import Surface, forward_pass, quoted_strikes, roughness
 from jaxtree.calibration.parameters._on_host import bounds_of, fit_small, pricer_of
@@ -33,9 +34,6 @@ class SurfaceOptimum(NamedTuple):
         return fitted_gradient(self.pricer, held)
 
     def by_quote(self, gradient: np.ndarray) -> np.ndarray:
-        from scipy.linalg import lu_factor, lu_solve
-        from scipy.sparse.linalg import LinearOperator, gmres
-
         surface, vols = self.surface, self.vector
         loss, x = surface.loss(self.prices), np.log(vols)
         weights = surface.scales**2 * loss.curvature
@@ -53,14 +51,9 @@ class SurfaceOptimum(NamedTuple):
         def pulled(vols: np.ndarray) -> np.ndarray:
             return (surface.scales * loss.slope) @ surface.quick(vols)[1] * vols
 
-        factors, shape = lu_factor(near), near.shape
-        whole = LinearOperator(
-            shape, lambda v: near @ v + change_along(pulled, vols, vols * v), dtype=float
+        solved = solve_hessian(
+            near, lambda v: change_along(pulled, vols, vols * v), gradient * vols
         )
-        inverse = LinearOperator(shape, lambda v: lu_solve(factors, v), dtype=float)
-        solved, failed = gmres(whole, gradient * vols, M=inverse, rtol=1e-4, restart=60, maxiter=3)
-        if failed:
-            raise ValueError("the fit is not at a clear optimum: refit with a smaller tolerance")
         return weights * (quick @ solved)
 
 

@@ -1,9 +1,4 @@
-"""The fit of a model of a few numbers within a JAX program, and its derivatives.
-
-At the optimum the gradient g(x, inputs) of the cost is 0, and it stays 0 as the inputs move. So
-dx = -(dg/dx)**-1 dg/dinputs, by the implicit function theorem. Both are second derivatives of the
-cost, and come from differences in x of its exact gradient, so they count the residuals' curvature.
-"""
+"""The fit of a model of a few numbers within a JAX program, and its derivatives."""
 
 from __future__ import annotations
 
@@ -14,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxtree.calibration._fit import Fit, traced_fit
+from jaxtree.calibration._implicit import optimum_slopes, steps_within
 from jaxtree.calibration._in_vols import in_vols
 from jaxtree.calibration._request import FitInputs
 from jaxtree.calibration._weights import weights_of
@@ -94,28 +89,16 @@ def _rule(constants: Constants, traced: Sequence[Array], tangents: Sequence[Any]
     found, places = _optimum(constants, *traced), moving(tangents)
     points, tangents = ([each[place] for place in places] for each in (traced, tangents))
     x, request = found.x, constants.whole(traced)
-    low, high = bounds_of(request, pricer_of(request))
-    sizes = jnp.maximum(jnp.abs(x), 0.01)
-    steps = sizes * (_STEP if isinstance(request.tree, ModelTree) else _SHORT_STEP)
-    # A number that rests on a bound stays there.
-    is_free = (jnp.minimum(x - low, high - x) > _STEP * sizes) & found.converged
+    share = _STEP if isinstance(request.tree, ModelTree) else _SHORT_STEP
+    steps = steps_within(bounds_of(request, pricer_of(request)), x, share)
 
     def moved(function: Any) -> Any:
         return lambda x, points: function(x, constants.whole(replaced(traced, places, points)))
 
-    def across(ends: Array) -> Array:
-        ends = ends.reshape(2, len(x), -1)
-        return jnp.where(is_free[:, None], (ends[0] - ends[1]) / 2, 0.0)
-
-    shifts = jnp.diag(steps * is_free)
     gradient = jax.grad(moved(_cost), (0, 1))
-    by_x, by_points = lax.map(lambda y: gradient(y, points), jnp.vstack([x + shifts, x - shifts]))
-    hessian = jnp.where(is_free, across(by_x) * steps, 0.0)
-    inverse = -jnp.linalg.pinv(hessian + hessian.T, 1e-13, hermitian=True) * 2
-    inverse = jnp.where(is_free[:, None] & is_free, steps[:, None] * inverse, 0.0)
+    slopes = optimum_slopes(lambda y: gradient(y, points), x, jnp.where(found.converged, steps, 0))
     change = spoilt(~found.converged, tangents, [jnp.ndim(y) for y in tangents]) + jnp.zeros(len(x))
-    for rows, tangent in zip(by_points, tangents, strict=True):
-        change += inverse @ across(rows) @ jnp.ravel(tangent)
+    change += sum(rows @ jnp.ravel(y) for rows, y in zip(slopes, tangents, strict=True))
     residuals = jax.jvp(moved(_residuals), (x, points), (change, tangents))[1]
     errors = spoilt(jnp.ones(len(x), bool), [change], [0])  # which have no derivative here
     counts = [np.zeros((), jax.dtypes.float0)] * 2

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxtree.calibration._implicit import as_optimum
 from jaxtree.calibration.splines import _cells as cells
 from jaxtree.calibration.splines._cells import CELLS, OWN, measured, products
 from jaxtree.core._pytree import Array
@@ -354,11 +354,8 @@ def solved(problem: SplineCost, guard: Guard, start: Array, settings: Settings) 
     found = _search(*lax.stop_gradient((problem, guard, start)), settings)
     last = found.problem(problem)
 
-    def along(line: Callable[[Array], Array], change: Array) -> Array:
-        return jnp.linalg.solve(jax.vmap(line)(jnp.eye(POINTS)), change)
-
     def slope(x: Array) -> Array:
         with traced_as(Looping.REVERSIBLE):
             return jax.grad(lambda x: last.cost(_STIFFNESS[-1], last.values(x)))(x)
 
-    return lax.custom_root(slope, found.x, lambda _, x: x, along), found.rounds, found.gain
+    return as_optimum(slope, found.x), found.rounds, found.gain

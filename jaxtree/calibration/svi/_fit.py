@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxtree.calibration._fit import Fit, Held, fit_of
+from jaxtree.calibration._implicit import change_along, optimum_slopes
 from jaxtree.calibration._in_vols import fit_vols
 from jaxtree.calibration._request import FitInputs
-from jaxtree.calibration._sensitivity import change_along, smile_gradient
+from jaxtree.calibration._sensitivity import smile_gradient
 from jaxtree.calibration._weights import vol_point, weights_of
 from jaxtree.calibration.svi._cost import Smiles
 from jaxtree.contracts._market import flattened_to
@@ -39,14 +40,11 @@ class SmileOptimum(NamedTuple):
         return slopes @ np.ravel(smile_gradient(held, PARAMETERS))
 
     def by_quote(self, gradient: np.ndarray) -> np.ndarray:
-        smiles, x = self.smiles, self.vector
-        steps = 1e-7 * np.eye(len(x))  # too small to cross the edge of a penalty
-        changes = [smiles.cost(x + step)[1] - smiles.cost(x - step)[1] for step in steps]
-        hessian = np.array(changes) / (2 * steps[0, 0])
-        solved = np.linalg.solve(hessian + hessian.T, 2 * gradient).reshape(-1, 5)
-        loss, slopes = smiles.errors(x)
-        pulls = np.sum(slopes * solved[smiles.expiry], axis=1) * loss.curvature
-        return pulls * smiles.scales * self.per_quote()
+        def gradients(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return self.smiles.cost(x)[1], -self.smiles.scales * self.smiles.errors(x)[0].slope
+
+        steps = np.full(len(self.vector), 1e-7)  # too small to cross the edge of a penalty
+        return gradient @ optimum_slopes(gradients, self.vector, steps) * self.per_quote()
 
 
 def fit_svi(request: FitInputs) -> Fit:
