@@ -117,6 +117,15 @@ class Rules(Payoff):
     def states(self) -> int:
         return self.shape[0] if self.shape else 1
 
+    @property
+    def acts(self) -> bool:
+        """Whether it has a rule between dates."""
+        return "at_any_time" in self.used
+
+    @property
+    def flows(self) -> bool:
+        return "flow" in self.used
+
     def _terms(self, index: Array) -> Any:
         """The product, with that date's value of each `ByDate`."""
         index = jnp.minimum(index, jnp.sum(self.dates < jnp.inf, dtype=jnp.int32) - 1)

@@ -83,7 +83,7 @@ def _for_diffusions(tree: Diffusion) -> Iterator[Method]:
 def _on_the_walk(model: DatedModel, scale: float) -> Iterator[Method]:
     for contract in DATED_CONTRACTS:
         yield from (
-            DatedLattice(contract, scale, size, model) for size in contract.hints.capacities
+            DatedLattice(contract, scale, size, model) for size in contract.hinting.capacities
         )
 
 

@@ -9,12 +9,14 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.core._pytree import Array, Frozen
-from jaxtree.methods.dated._nodes import Anchors, Nodes
+from jaxtree.methods.dated._hints import Hints
+from jaxtree.methods.dated._nodes import Nodes
 from jaxtree.methods.dated._sampling import Function, interpolant
 from jaxtree.methods.dated._segment import Level, Rolling, Segment
 from jaxtree.methods.dated._time_change import change_of, on_lattice_time
@@ -40,26 +42,14 @@ class StepRule(NamedTuple):
     apply: Callable[[Array, Array, Array], Array]
 
 
-class Hints(NamedTuple):
-    """What a kind of contract asks of the mesh, whatever its numbers."""
-
-    bulk: int = 1  # its memory on a GPU, against that of two rows
-    narrowing: int = 1  # of its tiles, if it has many rows
-    capacities: tuple[int, ...] = (1, 4, 16)  # the `need` that each size of lattice holds
-    shares_nodes: bool = False  # whether anchors that are close get one between them
-    crowds: bool = False  # whether it has one `kink`, around which nodes may crowd
-
-
 class DatedContract(Frozen):
-    """One contract's rules. Only `step_rule` sees a whole tile; the others are under `vmap`."""
+    """One contract's rules. `step_rule` sees a whole tile; the others are under `vmap`."""
 
     book: Book  # the walk starts at its `expiry`
 
     supports: ClassVar[frozenset[has.Feature]]
     needs: ClassVar[frozenset[has.Feature]] = frozenset()
-    hints: ClassVar[Hints] = Hints()
-    has_anchors: ClassVar[bool] = False
-    anchors_move: ClassVar[bool] = False  # within a segment
+    hinting: ClassVar[type[Hints]] = Hints
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -98,57 +88,15 @@ class DatedContract(Frozen):
     def today(self, window: Window, with_slopes: bool) -> Today:
         raise NotImplementedError
 
-    # Hints that depend on its numbers: where the nodes should be, and how many.
-
-    @property
-    def usual_steps(self) -> float:
-        """The most that it gets unless it is a hard one."""
-        return 192.0
-
-    @property
-    def has_quick_step(self) -> bool:
-        """Whether it pays to ask `may_choose` of each segment."""
-        return False
-
-    def may_choose(self, segment: Segment) -> Array:
-        """Whether anyone may act between the segment's dates."""
-        return jnp.array(True)
-
-    def has_boundary(self) -> Array:
-        """Whether someone is likely to."""
-        return self.book.american > 0
-
-    def forgone(self, interest: Array, income: Array) -> Array:
-        """How much of its size waiting can cost, given the integrals of the rate and the yield."""
-        return self.book.american * jnp.maximum(jnp.abs(interest), jnp.abs(income))
-
-    def need(self) -> Array:
-        """The multiple of `usual_steps` that every segment needs, for its terms."""
-        return jnp.ones_like(self.book.spot)
-
-    def size_at(self, spots: Array) -> Array | None:
-        """Of its payoff at some spots, if that may grow faster than spot does."""
-        return None
-
-    def anchors(self, segment: Segment) -> Anchors:
-        """The spots at which a value is held fixed, so that they need a node."""
-        return Anchors(jnp.zeros(0), jnp.zeros(0))
-
-    def kink(self, segment: Segment) -> Array:
-        """Its spot at the segment's end, less any escrow."""
-        raise NotImplementedError
-
     # Helpers.
 
     @property
-    def may_stand_still(self) -> bool:
-        """Whether nodes may be tied to levels of spot. Else they follow the forward."""
-        return self.has_anchors or has.LOCAL_VOL in self.book.features
+    def hints(self) -> Hints:
+        return self.hinting(self)
 
-    @property
-    def stops_at_events(self) -> bool:
-        """Whether each event needs a segment of its own, in which its rules do not apply."""
-        return self.may_stand_still
+    def may_choose(self, segments: Segment) -> Array:
+        """For a whole tile."""
+        return jax.vmap(lambda one, segment: one.hints.may_choose(segment))(self, segments)
 
     def on_lattice(self, times: Array) -> Array:
         """From calendar time, which on a clock is not the lattice's."""
@@ -161,7 +109,7 @@ class DatedContract(Frozen):
         return self.on_calendar(segment.end) - self.on_calendar(segment.start)
 
     def window(self, nodes: Nodes, values: Array) -> Window:
-        return Window.of(self.book, nodes, values, not self.may_stand_still)
+        return Window.of(self.book, nodes, values, not self.hints.may_stand_still)
 
     def held(self, date: Date) -> Function:
         """From spots just before a date, the values just after any dividend has dropped them."""

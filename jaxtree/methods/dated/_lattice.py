@@ -65,16 +65,16 @@ class DatedLattice(Method):
 
     @property
     def tile(self) -> int:
-        return max(self.model.lanes // self.contract.hints.narrowing, 1)
+        return max(self.model.lanes // self.contract.hinting.narrowing, 1)
 
     @property
     def footprint(self) -> int:
         widest = half_width(256 * self.scale * self.capacity, is_local=True)
-        return 256 * self.contract.hints.bulk * widest * self.model.bulk
+        return 256 * self.contract.hinting.bulk * widest * self.model.bulk
 
     @property
     def takes_all(self) -> bool:
-        return self.capacity == self.contract.hints.capacities[-1]
+        return self.capacity == self.contract.hinting.capacities[-1]
 
     @property
     def is_rare(self) -> bool:
@@ -145,7 +145,7 @@ def _sort_key(contract: DatedContract) -> tuple[Array, ...]:
     """By the count of segments, the kind of step, their steps, and where the first date falls."""
     book, timeline = contract.book, Timeline.of(contract)
     times, last = timeline.dates, timeline.last_before(book, book.expiry)
-    chooses = contract.may_choose(timeline.segment(contract, book.expiry, 0 * book.expiry))
+    chooses = contract.hints.may_choose(timeline.segment(contract, book.expiry, 0 * book.expiry))
     halves = 2 * jnp.sum(times > 0) + (last > book.expiry * (1 - _CROWDED_SHARE))
     first = jnp.min(jnp.where(times > 0, times, book.expiry), initial=jnp.inf) / book.expiry
     return (

@@ -196,7 +196,7 @@ def _odds(
 
 def nodes_shift(contract: DatedContract) -> bool:
     """Whether anchors move within a segment, against spot less escrow, and take nodes along."""
-    return contract.has_anchors and (contract.anchors_move or contract.book.escrowed)
+    return contract.hints.has_anchors and (contract.hints.anchors_move or contract.book.escrowed)
 
 
 def lay_out(
@@ -213,7 +213,7 @@ def lay_out(
         fineness: The steps that the segment would take if it started today.
         half, most: The nodes on each side of the middle, and a limit on the steps.
     """
-    book, anchors = contract.book, contract.anchors(segment)
+    book, anchors = contract.book, contract.hints.anchors(segment)
     applies = (anchors.last > segment.escrow) & (anchors.last < jnp.inf)
     still = (jnp.any(applies) | (has.LOCAL_VOL in book.features)) & (segment.drift <= _MOST_DRIFT)
     moved, applies = jnp.where(still, 0.0, segment.growth), applies & still
@@ -232,7 +232,7 @@ def lay_out(
         anchors = Anchors(anchors.first[kept], anchors.last[kept])
     variance, bend = cells.variance, None
     if contract.hints.crowds:
-        focus = cells.of(larger(1e-30, contract.kink(segment)) * jnp.exp(-moved))
+        focus = cells.of(larger(1e-30, contract.hints.kink(segment)) * jnp.exp(-moved))
         reach = DEVIATIONS * jnp.sqrt(fineness / 3)
         bend = Bend.of(*lax.stop_gradient((focus, segment.crowding, reach)))
         variance *= jnp.where(bend.applies, (bend.pace / bend.turn) ** 2, 1.0)

@@ -50,7 +50,7 @@ def need_until(contract: DatedContract, time: Array) -> Array:
     book, total_vol = contract.book, total_vol_until(contract.book, time)
     interest, income = (accrued(level, time) for level in (book.rate, book.carry))
     narrowing = jnp.clip(jnp.abs(interest - income) / total_vol, 1.0, _NARROWEST_LAYER)
-    by_exercise = jnp.sqrt(contract.forgone(interest, income) * narrowing / _INTEREST)
+    by_exercise = jnp.sqrt(contract.hints.forgone(interest, income) * narrowing / _INTEREST)
     by_total_vol = jnp.sqrt(total_vol / _TOTAL_VOL) * jnp.maximum(total_vol / _TOTAL_VOL, 1.0)
     return _on_plateau(jnp.maximum(by_exercise, by_total_vol))
 
@@ -60,10 +60,10 @@ def need_throughout(contract: DatedContract) -> Array:
     """The multiple that every segment needs."""
     contract = lax.stop_gradient(contract)
     if contract.book.dividends is None:
-        return contract.need()
+        return contract.hints.need()
     # Large dividends widen the band, and its cells must not widen with it.
     stretch = Timeline.of(contract).stretch(contract.book, contract.book.expiry)[2]
-    return jnp.maximum(contract.need(), stretch**2 + 1 - _PLATEAU)
+    return jnp.maximum(contract.hints.need(), stretch**2 + 1 - _PLATEAU)
 
 
 def need(contract: DatedContract) -> Array:
@@ -75,7 +75,7 @@ def need_for_kinks(contract: DatedContract, times: Array, each: float = _STEPS_A
     expiry = contract.book.expiry
     # A date fades in from today and from expiry, so that the count does not jump.
     inside = jnp.clip(jnp.minimum(times, expiry - times) / expiry * len(times), 0, 1)
-    return jnp.sum(inside) * each / contract.usual_steps
+    return jnp.sum(inside) * each / contract.hints.usual_steps
 
 
 def need_to_stand_still(book: Book) -> Array:
@@ -92,7 +92,7 @@ def tail_power(contract: DatedContract) -> Array:
     contract = lax.stop_gradient(contract)
     spot, total_vol = contract.book.spot, total_vol_until(contract.book, contract.book.expiry)
     reach = jnp.clip(total_vol, 0.1, 1.5)
-    sizes = contract.size_at(spot * jnp.exp(reach * jnp.array([5, 7, -5, -7])))
+    sizes = contract.hints.size_at(spot * jnp.exp(reach * jnp.array([5, 7, -5, -7])))
     if sizes is None:
         return 0.0
     upper, lower = jnp.diff(jnp.log(sizes + spot + 1e-30))[::2] / (2 * reach)

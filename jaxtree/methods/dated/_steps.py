@@ -103,7 +103,9 @@ def _is_uneven(contract: DatedContract) -> bool:
     Otherwise their segments are cut wherever a rate changes.
     """
     change = change_of(contract.book)
-    return contract.may_stand_still and change is not None and change.clock.exchange is not None
+    return (
+        contract.hints.may_stand_still and change is not None and change.clock.exchange is not None
+    )
 
 
 def _levels(
@@ -115,7 +117,7 @@ def _levels(
     done = smaller(edges, count)
     elapsed, weight = 1 - done / count, jnp.diff(done, axis=0)
     per_weight = 1 / larger(weight, _LEAST_WEIGHT)
-    is_flat = contract.may_stand_still and not _is_uneven(contract)
+    is_flat = contract.hints.may_stand_still and not _is_uneven(contract)
     change = None if is_flat else change_of(book)
     rate, carry, start, times = book.rate, book.carry, segment.start, segment.start + span * elapsed
     if change:  # to calendar time, once for both
@@ -141,7 +143,7 @@ def _levels(
     if _is_uneven(contract):
         surplus = whole_step(jnp.log(cash / share))[1] - segment.growth / count
     (cash, interest), (share, income) = whole_step(cash), whole_step(share)
-    if contract.may_stand_still:
+    if contract.hints.may_stand_still:
         lag = jnp.where(strip.follows > 0, 1.0, cash / share)
         share, income = share * lag, income * lag
     return weight, Level(cash, interest, share, income, whole_step(elapsed)[0], surplus)
@@ -218,8 +220,8 @@ def roll(
 
         return jnp.moveaxis(repeat_pairs(step, levels, values, count, most), -1, 0)
 
-    if not (contract.has_quick_step and branches_are_cheap()):
+    if not (contract.hints.has_quick_step and branches_are_cheap()):
         return run(contract.book.may_be_american)
     # A tile with no early exercise takes a far quicker step.
-    chooses = live & jax.vmap(type(contract).may_choose)(contract, segment)
+    chooses = live & contract.may_choose(segment)
     return lax.cond(jnp.any(chooses), lambda: run(True), lambda: run(False))

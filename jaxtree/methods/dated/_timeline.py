@@ -34,14 +34,14 @@ _STEEPEST, _STAGES = 6.0, 3  # the most that a segment's end may be of its start
 
 def _events_to_stop_at(contract: DatedContract) -> TimeChange | None:
     change = change_of(contract.book)
-    return change if change and len(change.events) and contract.stops_at_events else None
+    return change if change and len(change.events) and contract.hints.stops_at_events else None
 
 
 def dates(contract: DatedContract) -> Array:
     """Every date that ends a segment, in any order, with 0 for those that do not count."""
     book = contract.book
     found = [book.dividends_due().times, book.tree.vol_knots(book.expiry), contract.dates()]
-    if contract.may_stand_still:  # the drift is then in the odds
+    if contract.hints.may_stand_still:  # the drift is then in the odds
         found += [knot_times(book.rate), knot_times(book.dividend_yield)]
     if change := _events_to_stop_at(contract):
         found.append(change.edges())
@@ -127,7 +127,7 @@ class Timeline(NamedTuple):
         if _draws_together(contract):
             # Gamma jumps at an exercise boundary, which far finer nodes could not read from these.
             steep = (start > 0) & (start < end / _STEEPEST)
-            steep &= (end > book.expiry / _STEEPEST**_STAGES) & contract.has_boundary()
+            steep &= (end > book.expiry / _STEEPEST**_STAGES) & contract.hints.has_boundary()
             steep = steep if is_event is None else steep & ~is_event
             start = jnp.where(steep, end / _STEEPEST, start)
 

@@ -24,9 +24,9 @@ from jaxtree.contracts._forwards import forward_parts
 from jaxtree.contracts._market import accrued
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
-from jaxtree.methods.dated._contract import DatedContract, Hints
+from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._segment import Segment
-from jaxtree.methods.dated.rules._calls import CallOrPut
+from jaxtree.methods.dated.rules._calls import CallHints, CallOrPut
 from jaxtree.methods.exotic._grids import ramp
 from jaxtree.methods.heston._adi import Operator, change_in
 from jaxtree.methods.heston._nodes import foresight, nodes_for
@@ -44,17 +44,17 @@ class Size(NamedTuple):
     split: int
 
 
-class Exercised(CallOrPut):
-    """Its rules, without the cuts that nodes of the dated lattice need."""
-
-    hints = Hints()
-
-    @property
-    def may_stand_still(self) -> bool:
-        return False
+class _NoCuts(CallHints):
+    crowds = may_stand_still = False
 
     def has_boundary(self) -> Array:
         return jnp.array(False)
+
+
+class Exercised(CallOrPut):
+    """Its rules, without the cuts that nodes of the dated lattice need."""
+
+    hinting = _NoCuts
 
 
 class Forward(NamedTuple):

@@ -197,11 +197,11 @@ class _Product(Terms):
 
     @property
     def acts(self) -> bool:
-        return "at_any_time" in self._rules.used
+        return self._rules.acts
 
     @property
     def flows(self) -> bool:  # type: ignore[override]
-        return "flow" in self._rules.used
+        return self._rules.flows
 
     def own_dates(self) -> Array:
         return self._rules.all_dates(0)

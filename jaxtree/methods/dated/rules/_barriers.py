@@ -4,10 +4,8 @@ Values have two rows if the book has knock-ins: the contract, and the option tha
 Backwards through a date, spot drops by any dividend, the holder may exercise, and the barrier is
 looked at.
 
-Where an American is exercised on a peak of a user's payoff, which needs an anchor.
-
-A user's payoff is a black box, so its peaks are searched for: over four deviations around spot, in
-intervals of a twentieth of one, by halving towards the largest second difference.
+An American may be exercised on a peak of a user's payoff, which so needs a node. Peaks are searched
+for within four deviations of spot, by halving towards the largest second difference.
 """
 
 from __future__ import annotations
@@ -30,12 +28,13 @@ from jaxtree.methods._elementary import fade_out, larger
 from jaxtree.methods._exercise import corrected
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
+from jaxtree.methods.dated._contract import Date, StepRule
+from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge, unless_event
 from jaxtree.methods.dated._time_change import change_of
 from jaxtree.methods.dated._timeline import dates
-from jaxtree.methods.dated.rules._calls import CallOrPut
+from jaxtree.methods.dated.rules._calls import CallHints, CallOrPut
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import either, stored
 from jaxtree.trees._trinomial import return_moments
@@ -88,17 +87,54 @@ def peaks(book: Book, total_vol: Array) -> list[Array]:
     return list(jnp.where(sharpness > 0, jnp.where(at_strike, book.strike, found[best]), 0.0))
 
 
+class BarrierHints(CallHints):
+    has_anchors, crowds = True, False
+
+    def forgone(self, interest: Array, income: Array) -> Array:
+        kind = CallHints if self.book.payoff is None else Hints
+        return kind.forgone(self, interest, income)
+
+    def need(self) -> Array:
+        book, contract = self.book, self.contract
+        american = book.american > 0
+        on_a_peak = american & (book.payoff is not None)
+        left = 1 - jnp.max(dates(contract), initial=0.0) / book.expiry
+        needs = [super().need(), _ROUGH / 2 * fade_out(left / _LATE - 1 / 4), _ROUGH * on_a_peak]
+        needs.append(resolution.need_for_tails(contract) + 0 * left)
+        tied = (book.has_barrier() & contract.always_watched) | on_a_peak
+        needs.append(tied * resolution.need_to_stand_still(book))
+        if has.BARRIER_DATES in book.features:
+            needs.append(resolution.need_for_kinks(contract, book.barrier.times, _STEPS_A_JUMP))
+        if book.barrier is not None:
+            needs.append(jnp.minimum((_CORRIDOR / contract.corridor()) ** 2, _ROUGH))
+            needs.append(book.knocks_in * (_KNOCK_IN_CORRIDOR / contract.corridor()) ** 2)
+            # A barrier puts jumps into a digital's or an American's values, often close to a kink.
+            jumpy = (book.payoff is not None) | (american & jnp.any(book.dividends_due().counts))
+            needs.append((book.has_barrier() & jumpy) * _ROUGH)
+        return jnp.max(jnp.stack(needs))
+
+    def size_at(self, spots: Array) -> Array | None:
+        return jnp.abs(self.book.pays(spots)) if has.PAYOFF_FUNCTION in self.book.features else None
+
+    def anchors(self, segment: Segment) -> Anchors:
+        barrier, levels = self.book.barrier, self.contract.levels
+        watched = self.contract.always_watched
+        return Anchors(
+            levels, levels, jnp.stack([barrier.lower, barrier.upper]) if watched else None
+        )
+
+
 class BarrierOrPayoff(CallOrPut):
     levels: Array = dataclasses.field(default=None)  # the anchors, once it is `ready`
 
     supports = has.ONE_FACTOR
-    has_anchors, hints = True, Hints()
+    hinting = BarrierHints
 
     @property
-    def _always_watched(self) -> bool:
+    def always_watched(self) -> bool:
         return has.BARRIER in self.book.features
 
-    def _corridor(self, with_events: bool = True) -> Array:
+    def corridor(self, with_events: bool = True) -> Array:
         """The distance between the barriers, in deviations; infinite unless there are two."""
         book: Any = lax.stop_gradient(self.book)
         width = jnp.log(book.barrier.upper) - jnp.log(book.barrier.lower)
@@ -109,13 +145,13 @@ class BarrierOrPayoff(CallOrPut):
     def ready(self) -> Self:
         book: Any = self.book
         levels, is_sure = [], False
-        if self._always_watched:
+        if self.always_watched:
             chooses = (book.american > 0) | (book.bermudan is not None)
-            is_sure = self._corridor(with_events=False) < jnp.where(
+            is_sure = self.corridor(with_events=False) < jnp.where(
                 chooses, _PROMPT_EXIT, _SURE_EXIT
             )
         book = book.after_knock_in(also=is_sure)
-        if self._always_watched:
+        if self.always_watched:
             levels += [book.barrier.lower, book.barrier.upper]
         if book.payoff is not None:
             total_vol = resolution.total_vol_until(book, book.expiry)
@@ -181,7 +217,7 @@ class BarrierOrPayoff(CallOrPut):
         values = rules.exercised(book, held, larger(gain, held), self.may_exercise(date))
         if (barrier := book.barrier) is None:
             return values
-        watched = self._always_watched or jnp.any(book.falls_on(barrier.times, date))
+        watched = self.always_watched or jnp.any(book.falls_on(barrier.times, date))
         # An American may exercise an instant before it is knocked out.
         rebate = jnp.where(book.american > 0, jnp.maximum(barrier.rebate, pays), barrier.rebate)
         return rules.knocked(book, values, spots, watched, rebate)
@@ -197,14 +233,14 @@ class BarrierOrPayoff(CallOrPut):
             if book.dividends is None:
                 return after(spots)
             fallen = segment.fallen(spots, date.nodes.risky[0])
-            return rules.knocked(book, after(fallen), fallen, self._always_watched)
+            return rules.knocked(book, after(fallen), fallen, self.always_watched)
 
         at_nodes = stored(held(spots))
         if has.BARRIER_DATES in book.features:
             breaks = [*breaks, book.barrier.lower, book.barrier.upper]
         gain = book.sign * (spots - book.strike) if book.payoff is None else book.pays(spots)
         choice = self.may_exercise(segment.end) * sampling.crossings(gain - at_nodes[-1])
-        if self._always_watched and book.dividends is not None:
+        if self.always_watched and book.dividends is not None:
             # A drop can take spot through the lower barrier, which is the sharper kink in its cell.
             through = sampling.cut_at(spots, segment.before_falling_to(book.barrier.lower))
             choice = sampling.first_of(through, choice)
@@ -218,7 +254,7 @@ class BarrierOrPayoff(CallOrPut):
         return values + unless_event(segment, self._reflected(date.nodes, corrections), corrections)
 
     def _reflected(self, nodes: Nodes, corrections: Array) -> Array:
-        if not self._always_watched:
+        if not self.always_watched:
             return corrections
         book: Any = self.book
         shared = jnp.where(book.knocks_in, corrections[-1], 0.0)
@@ -249,7 +285,7 @@ class BarrierOrPayoff(CallOrPut):
                 terms = (book, rolling.segment, rolling.steps, risky / cash, spots / cash)
                 pays, cost = (cash * x for x in jax.vmap(_offer, (0, 0, 0, 1, 1), 1)(*terms))
                 values = jnp.where(allowed, corrected(values, pays, cost), values)
-            if not self._always_watched:
+            if not self.always_watched:
                 return values
             rebate = cash * book.barrier.rebate
             if chooses:  # an American may exercise an instant before it is knocked out
@@ -268,37 +304,6 @@ class BarrierOrPayoff(CallOrPut):
         owes = has.PAYOFF_FUNCTION in book.features
         owes |= isinstance(book.payoff, CashOrNothing) and book.payoff.cash < 0
         return owes | (book.barrier is not None and book.barrier.rebate < 0)
-
-    def forgone(self, interest: Array, income: Array) -> Array:
-        kind = CallOrPut if self.book.payoff is None else DatedContract
-        return kind.forgone(self, interest, income)
-
-    def need(self) -> Array:
-        book: Any = self.book
-        american = book.american > 0
-        on_a_peak = american & (book.payoff is not None)
-        left = 1 - jnp.max(dates(self), initial=0.0) / book.expiry
-        needs = [super().need(), _ROUGH / 2 * fade_out(left / _LATE - 1 / 4), _ROUGH * on_a_peak]
-        needs.append(resolution.need_for_tails(self) + 0 * left)
-        tied = (book.has_barrier() & self._always_watched) | on_a_peak
-        needs.append(tied * resolution.need_to_stand_still(book))
-        if has.BARRIER_DATES in book.features:
-            needs.append(resolution.need_for_kinks(self, book.barrier.times, _STEPS_A_JUMP))
-        if book.barrier is not None:
-            needs.append(jnp.minimum((_CORRIDOR / self._corridor()) ** 2, _ROUGH))
-            needs.append(book.knocks_in * (_KNOCK_IN_CORRIDOR / self._corridor()) ** 2)
-            # A barrier puts jumps into a digital's or an American's values, often close to a kink.
-            jumpy = (book.payoff is not None) | (american & jnp.any(book.dividends_due().counts))
-            needs.append((book.has_barrier() & jumpy) * _ROUGH)
-        return jnp.max(jnp.stack(needs))
-
-    def size_at(self, spots: Array) -> Array | None:
-        return jnp.abs(self.book.pays(spots)) if has.PAYOFF_FUNCTION in self.book.features else None
-
-    def anchors(self, segment: Segment) -> Anchors:
-        barrier: Any = self.book.barrier
-        corridor = jnp.stack([barrier.lower, barrier.upper]) if self._always_watched else None
-        return Anchors(self.levels, self.levels, corridor)
 
 
 def _moving(book: Book, breaks: Array, near: Array) -> Array:

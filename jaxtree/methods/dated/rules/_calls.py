@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -15,7 +14,8 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._exercise import beside_boundary, exercised_step, layer_scale
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
+from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._nodes import DEVIATIONS
 from jaxtree.methods.dated._resolution import need_for_kinks, total_vol_until
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, risky_spot
@@ -29,9 +29,76 @@ _SHORTEST = 0.4  # of those: against a rough gamma, where a short life's price w
 _BESIDE_EVENTS = 2.0  # of those: against an error of over 1% in the slope in the events' moves
 
 
+class CallHints(Hints):
+    crowds = True
+
+    def __init__(self, contract: CallOrPut):
+        super().__init__(contract)
+        self.has_quick_step = self.book.may_be_american
+        self.usual_steps = Hints.usual_steps if self.may_stand_still else _LISTED
+
+    def may_choose(self, segment: Segment) -> Array:
+        """Whether waiting has a cost at any spot within reach."""
+        book, segment = lax.stop_gradient((self.book, segment))
+        if self.may_stand_still:
+            return book.american > 0
+        rate, carry = pace_range(book.rate), pace_range(book.carry)
+        reach = segment.total_vol * (DEVIATIONS + segment.total_vol / 2) + larger(
+            segment.growth, 0.0
+        )
+        for_calls = larger(carry[1], 0.0) * jnp.exp(segment.centre + reach) > rate[0] * book.strike
+        for_puts = (rate[1] > 0) | (carry[0] < 0)
+        return (book.american > 0) & jnp.where(book.call > 0, for_calls, for_puts)
+
+    def has_boundary(self) -> Array:
+        """A call needs a yield that rivals the rate."""
+        book = self.book
+        rivals = 4 * short_rate(book.carry) > short_rate(book.rate)
+        return (book.american > 0) & ((book.call == 0) | rivals)
+
+    def forgone(self, interest: Array, income: Array) -> Array:
+        """A put forgoes the rate, and a call the yield."""
+        sign = self.book.sign
+        return self.book.american * jnp.maximum(jnp.maximum(sign * income, -sign * interest), 0.0)
+
+    def _nearness(self) -> Array:
+        """1 beside today's exercise boundary or beyond it, and 0 well short of it.
+
+        In deviations, the boundary lies about sqrt(2 log(total vol / interest)) - 0.7 deep.
+        """
+        book, total_vol = self.book, total_vol_until(self.book, self.book.expiry)
+        forgone = self.forgone(*(accrued(x, book.expiry) for x in (book.rate, book.carry)))
+        depth = book.sign * jnp.log((book.spot + 1e-30) / (book.strike + 1e-30)) / total_vol
+        boundary = jnp.sqrt(2 * jnp.log1p(total_vol / (forgone + 1e-9))) - 0.7
+        return self.has_boundary() * fade_out((boundary - depth - 0.15) / 0.6)
+
+    def need(self) -> Array:
+        least = jnp.full_like(self.book.spot, 1.0 if self.may_stand_still else _SHORTEST)
+        if (change := change_of(self.book)) and change.events.size:
+            least = jnp.maximum(least, _BESIDE_EVENTS * self._nearness())
+        if self.book.bermudan is None:
+            return least
+        return jnp.maximum(least, need_for_kinks(self.contract, self.book.bermudan.times))
+
+    def kink(self, segment: Segment) -> Array:
+        """It lies above the strike by the dividends to come.
+
+        A put waits for all of them. A call escapes those after its next chance to be exercised.
+        """
+        book, now = self.book, segment.end - self.book.instant
+        chance = jnp.where(book.american > 0, now, jnp.inf)
+        if book.bermudan is not None:
+            times = jnp.append(book.bermudan.times, book.expiry)
+            chance = jnp.min(jnp.where(times >= now, times - book.instant, jnp.inf))
+        times, amounts, fractions, _ = book.dividends_due()
+        counts = (times >= now) & ((book.call == 0) | (times < chance))
+        to_come = jnp.sum(jnp.where(counts, amounts + fractions * book.strike, 0.0))
+        return book.strike + to_come - segment.escrow
+
+
 class CallOrPut(DatedContract):
     supports = has.ONE_FACTOR - has.BARRIERS - has.PAYOFFS
-    hints = Hints(crowds=True)
+    hinting = CallHints
 
     def dates(self) -> Array:
         if self.book.bermudan is not None:
@@ -40,7 +107,7 @@ class CallOrPut(DatedContract):
             return jnp.zeros(0)
         # A step that straddles the end of a near event would make the slope in its move rough.
         ends = jnp.where(change.lengths > 0, change.starts + change.lengths, self.book.expiry)
-        return jnp.where(self.has_boundary(), ends.min(), 0.0)[None]
+        return jnp.where(self.hints.has_boundary(), ends.min(), 0.0)[None]
 
     def may_exercise(self, date: Array) -> Array:
         book = self.book
@@ -116,7 +183,7 @@ class CallOrPut(DatedContract):
         book, segment = self.book, rolling.segment
         pace = -book.sign * segment.growth / (segment.end - segment.start)
         scale = layer_scale(pace * segment.end / segment.total_vol - segment.total_vol / 2)
-        allowed = jax.vmap(type(self).may_choose)(self, segment)
+        allowed = self.may_choose(segment)
         forgoes = stored(lax.stop_gradient(book.sign * allowed * scale / 2))
         return lambda level: [
             book.sign * (rolling.escrow - book.strike * level.cash),
@@ -129,7 +196,7 @@ class CallOrPut(DatedContract):
         self, rolling: Rolling, table: Array, held: Array, diffusion: Array, shared: Array
     ) -> Array:
         paid, paid_per_spot, cost, cost_per_spot = shared[:4]
-        if self.may_stand_still:  # the drift is then in the odds, and is no convexity
+        if self.hints.may_stand_still:  # the drift is then in the odds, and is no convexity
             diffusion -= rolling.drift * paid_per_spot * table
         pays, cost = paid + paid_per_spot * table, cost + cost_per_spot * table
         return exercised_step(held, pays, cost, diffusion)
@@ -175,69 +242,3 @@ class CallOrPut(DatedContract):
             applies, larger(rounding / 64, price - book.sign * (spot - book.strike)), 1
         )
         return applies, beside_boundary(here, shifts, outward, curvature).at[0].add(book.sign)
-
-    @property
-    def usual_steps(self) -> float:
-        return super().usual_steps if self.may_stand_still else _LISTED
-
-    @property
-    def has_quick_step(self) -> bool:
-        return self.book.may_be_american
-
-    def may_choose(self, segment: Segment) -> Array:
-        """Whether waiting has a cost at any spot within reach."""
-        book, segment = lax.stop_gradient((self.book, segment))
-        if self.may_stand_still:
-            return book.american > 0
-        rate, carry = pace_range(book.rate), pace_range(book.carry)
-        reach = segment.total_vol * (DEVIATIONS + segment.total_vol / 2) + larger(
-            segment.growth, 0.0
-        )
-        for_calls = larger(carry[1], 0.0) * jnp.exp(segment.centre + reach) > rate[0] * book.strike
-        for_puts = (rate[1] > 0) | (carry[0] < 0)
-        return (book.american > 0) & jnp.where(book.call > 0, for_calls, for_puts)
-
-    def has_boundary(self) -> Array:
-        """A call needs a yield that rivals the rate."""
-        book = self.book
-        rivals = 4 * short_rate(book.carry) > short_rate(book.rate)
-        return (book.american > 0) & ((book.call == 0) | rivals)
-
-    def forgone(self, interest: Array, income: Array) -> Array:
-        """A put forgoes the rate, and a call the yield."""
-        sign = self.book.sign
-        return self.book.american * jnp.maximum(jnp.maximum(sign * income, -sign * interest), 0.0)
-
-    def _nearness(self) -> Array:
-        """1 beside today's exercise boundary or beyond it, and 0 well short of it.
-
-        In deviations, the boundary lies about sqrt(2 log(total vol / interest)) - 0.7 deep.
-        """
-        book, total_vol = self.book, total_vol_until(self.book, self.book.expiry)
-        forgone = self.forgone(*(accrued(x, book.expiry) for x in (book.rate, book.carry)))
-        depth = book.sign * jnp.log((book.spot + 1e-30) / (book.strike + 1e-30)) / total_vol
-        boundary = jnp.sqrt(2 * jnp.log1p(total_vol / (forgone + 1e-9))) - 0.7
-        return self.has_boundary() * fade_out((boundary - depth - 0.15) / 0.6)
-
-    def need(self) -> Array:
-        least = jnp.full_like(self.book.spot, 1.0 if self.may_stand_still else _SHORTEST)
-        if (change := change_of(self.book)) and change.events.size:
-            least = jnp.maximum(least, _BESIDE_EVENTS * self._nearness())
-        if self.book.bermudan is None:
-            return least
-        return jnp.maximum(least, need_for_kinks(self, self.book.bermudan.times))
-
-    def kink(self, segment: Segment) -> Array:
-        """It lies above the strike by the dividends to come.
-
-        A put waits for all of them. A call escapes those after its next chance to be exercised.
-        """
-        book, now = self.book, segment.end - self.book.instant
-        chance = jnp.where(book.american > 0, now, jnp.inf)
-        if book.bermudan is not None:
-            times = jnp.append(book.bermudan.times, book.expiry)
-            chance = jnp.min(jnp.where(times >= now, times - book.instant, jnp.inf))
-        times, amounts, fractions, _ = book.dividends_due()
-        counts = (times >= now) & ((book.call == 0) | (times < chance))
-        to_come = jnp.sum(jnp.where(counts, amounts + fractions * book.strike, 0.0))
-        return book.strike + to_come - segment.escrow

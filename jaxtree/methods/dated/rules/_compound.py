@@ -23,6 +23,7 @@ from jaxtree.methods._exercise import exercised_step
 from jaxtree.methods._method import with_least_vol
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._segment import Level, Rolling
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.methods.dated.rules._products import OwnRules
@@ -37,11 +38,21 @@ def inner_european(book: Book, spot: Array, life: Array) -> Array:
     return black(2 * inner.call - 1, asset, cash, book.tree.vol * root(life))
 
 
+class _CompoundHints(Hints):
+    usual_steps = 256.0
+
+    def has_boundary(self) -> Array:
+        return self.book.payoff.american > 0
+
+    def forgone(self, interest: Array, income: Array) -> Array:
+        return jnp.maximum(jnp.abs(interest), jnp.abs(income))
+
+
 class OptionOnOption(DatedContract):
     outer_expiry: Array
 
     supports = frozenset({COMPOUND, has.EARLY_EXERCISE})
-    needs = frozenset({COMPOUND})
+    needs, hinting = frozenset({COMPOUND}), _CompoundHints
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -117,16 +128,6 @@ class OptionOnOption(DatedContract):
         # Once exercised it is the inner option less cash, and ages until that is exercised too.
         ended = now & window.on_both_sides(inner_ends)
         return Today(jnp.where(now, pays, held), ended, now * book.sign * book.strike * book.rate)
-
-    @property
-    def usual_steps(self) -> float:
-        return 256.0
-
-    def has_boundary(self) -> Array:
-        return self._inner.american > 0
-
-    def forgone(self, interest: Array, income: Array) -> Array:
-        return jnp.maximum(jnp.abs(interest), jnp.abs(income))
 
 
 class _Compound(Product):

@@ -26,7 +26,8 @@ from jaxtree.methods._exercise import gain_and_survival
 from jaxtree.methods._method import with_least_vol
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
+from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._nodes import Anchors
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge, unless_event
 from jaxtree.methods.dated._time_change import change_of
@@ -58,13 +59,33 @@ class _Bonds(NamedTuple):
         return _Bonds(jnp.where(where, value, self.value), jnp.where(where, cash, self.cash))
 
 
+class _BondHints(Hints):
+    bulk, usual_steps = 3, 256.0
+    has_anchors = anchors_move = True
+
+    def anchors(self, segment: Segment) -> Anchors:
+        terms, (is_open, calls) = self.book.payoff, self.contract.calls_within(segment)
+        apart = is_open & (terms.call_trigger * terms.conversion_ratio < _APART * calls[0])
+        trigger = jnp.where(apart, terms.call_trigger, 0.0)
+        barriers = jnp.where(is_open, self.contract.barrier(calls), jnp.inf)
+        return Anchors(*(jnp.stack([trigger, barrier]) for barrier in barriers))
+
+    def forgone(self, interest: Array, income: Array) -> Array:
+        return self.book.american * larger(income, 0.0)
+
+    def need(self) -> Array:
+        terms = self.book.payoff
+        dates = jnp.append(terms.call_times, terms.put_times)
+        kinks = resolution.need_for_kinks(self.contract, dates)
+        is_tied = call_window(terms)[0] < jnp.inf
+        return larger(larger(kinks, is_tied * resolution.need_to_stand_still(self.book)), 1.0)
+
+
 class ConvertibleBond(DatedContract):
     supports = (
         has.CURVES | has.DIVIDENDS | has.CLOCKS | {CONVERTIBLE, has.EARLY_EXERCISE, has.LOCAL_VOL}
     )
-    needs = frozenset({CONVERTIBLE})
-    has_anchors = anchors_move = True
-    hints = Hints(bulk=3)
+    needs, hinting = frozenset({CONVERTIBLE}), _BondHints
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -103,7 +124,7 @@ class ConvertibleBond(DatedContract):
         own = (terms.coupon_times, terms.call_times, terms.put_times, jnp.stack(call_window(terms)))
         return jnp.concatenate([*own, jax.lax.stop_gradient(jnp.where(counts, meets, 0.0))])
 
-    def _calls_within(self, segment: Segment) -> tuple[Array, Array]:
+    def calls_within(self, segment: Segment) -> tuple[Array, Array]:
         """Whether the window is open, and the call's price at the segment's start and end."""
         book, terms, (opens, closes) = self.book, self._terms, call_window(self._terms)
         start, end = self._date_of(segment.start), self._date_of(segment.end)
@@ -113,16 +134,9 @@ class ConvertibleBond(DatedContract):
         prices = terms.call_price + pace * (jnp.stack([start, end]) - began)
         return is_open, jnp.where(is_open, prices, _NEVER * terms.face)
 
-    def _barrier(self, call: Array) -> Array:
+    def barrier(self, call: Array) -> Array:
         """The spot from which a called holder converts."""
         return larger(self._terms.call_trigger, call / larger(self._terms.conversion_ratio, 1e-9))
-
-    def anchors(self, segment: Segment) -> Anchors:
-        terms, (is_open, calls) = self._terms, self._calls_within(segment)
-        apart = is_open & (terms.call_trigger * terms.conversion_ratio < _APART * calls[0])
-        trigger = jnp.where(apart, terms.call_trigger, 0.0)
-        barriers = jnp.where(is_open, self._barrier(calls), jnp.inf)
-        return Anchors(*(jnp.stack([trigger, barrier]) for barrier in barriers))
 
     def at_expiry(self, spots: Array) -> Array:
         owed = self._terms.face + coupon_on(self._terms, self.book, self.book.expiry)
@@ -130,7 +144,7 @@ class ConvertibleBond(DatedContract):
 
     def on_date(self, date: Date) -> Array:
         book, terms, spots = self.book, self._terms, date.nodes.spots()
-        is_open, (_, call_before) = self._calls_within(date.segment)
+        is_open, (_, call_before) = self.calls_within(date.segment)
         now = self._date_of(date.segment.end)
         if change_of(book):  # an event's start has the date of its end, whose turn comes first
             is_own = jnp.any(book.falls_on(jnp.append(self.dates(), book.expiry), date.segment.end))
@@ -167,7 +181,7 @@ class ConvertibleBond(DatedContract):
     def _cuts(self, spots: Array, held: Array, call: Array, put: Array) -> list[Array]:
         """Where someone's choice changes on a date, and the cash part jumps."""
         terms, ratio = self._terms, self._terms.conversion_ratio
-        levels = jnp.stack([self._barrier(call), terms.call_trigger, put / larger(ratio, 1e-9)])
+        levels = jnp.stack([self.barrier(call), terms.call_trigger, put / larger(ratio, 1e-9)])
         gaps = stored(jnp.concatenate([held[:1] - call, held - put, held - ratio * spots]))
         crossed = jax.vmap(sampling.crossings, (0, None, None))(gaps, spots, 1e-5 * terms.face)
         at_levels, crossed = stored((sampling.cut_at(spots, levels[:, None]), crossed))
@@ -175,7 +189,7 @@ class ConvertibleBond(DatedContract):
 
     def step_rule(self, rolling: Rolling, chooses: bool) -> StepRule:
         book, terms, segment = self.book, self._terms, rolling.segment
-        is_open, calls = stored(jax.vmap(ConvertibleBond._calls_within)(self, segment))
+        is_open, calls = stored(jax.vmap(ConvertibleBond.calls_within)(self, segment))
         rise, american = calls[:, 1] - calls[:, 0], book.american > 0
         years = jax.vmap(ConvertibleBond.years_in)(self, segment)
         lost = stored(jnp.expm1(terms.credit_spread * years / rolling.steps))
@@ -186,7 +200,7 @@ class ConvertibleBond(DatedContract):
                 level.cash * rise / rolling.steps - (call + rise / rolling.steps) * level.interest
             )
             touch = level.cash * (1 - nudge(call))
-            levels = [touch * self._barrier(call), touch * terms.call_trigger]
+            levels = [touch * self.barrier(call), touch * terms.call_trigger]
             return [level.share, level.income, level.elapsed, level.cash * call, dearer, *levels]
 
         def apply(held: Array, diffusion: Array, shared: Array) -> Array:
@@ -236,16 +250,3 @@ class ConvertibleBond(DatedContract):
         both = both._replace(terms=both.terms.at[1, 0].add(_MOST_FAVOUR * terms.face))
         binds = both.terms[1, 0] < both.terms[0, 0]
         return jax.tree.map(lambda pair: jnp.where(binds, pair[1], pair[0]), both)
-
-    @property
-    def usual_steps(self) -> float:
-        return 256.0
-
-    def forgone(self, interest: Array, income: Array) -> Array:
-        return self.book.american * larger(income, 0.0)
-
-    def need(self) -> Array:
-        terms = self._terms
-        kinks = resolution.need_for_kinks(self, jnp.append(terms.call_times, terms.put_times))
-        is_tied = call_window(terms)[0] < jnp.inf
-        return larger(larger(kinks, is_tied * resolution.need_to_stand_still(self.book)), 1.0)

@@ -25,17 +25,27 @@ from jaxtree.methods._exercise import exercised_step
 from jaxtree.methods._method import flat_theta
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
+from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._segment import Level, Rolling, Segment
 from jaxtree.methods.dated._today import Today, Window
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.runtime._loops import stored
 
 
+class _FixingHints(Hints):
+    bulk, narrowing, capacities = 64, 8, (1, 4)
+
+    def need(self) -> Array:
+        return jnp.clip(
+            resolution.need_for_kinks(self.contract, self.contract.dates(), 6.0), 1.0, 4.0
+        )
+
+
 class _OnFixings(DatedContract):
     grid: Array = dataclasses.field(default=None)  # of the state, once it is `ready`
 
-    hints = Hints(bulk=64, narrowing=8, capacities=(1, 4))
+    hinting = _FixingHints
     count: ClassVar[int]  # of its rows
 
     @classmethod
@@ -179,9 +189,6 @@ class _OnFixings(DatedContract):
         still, (held, gain) = taylor_terms(lambda at: value(at, spot), spot), parts(spot, spot)
         theta = flat_theta(book, still, gain > held)
         return Today(taylor_terms(lambda at: value(at, at), spot), theta=theta)
-
-    def need(self) -> Array:
-        return jnp.clip(resolution.need_for_kinks(self, self.dates(), 6.0), 1.0, 4.0)
 
 
 class AsianByRules(_OnFixings):

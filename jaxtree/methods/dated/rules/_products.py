@@ -24,7 +24,8 @@ from jaxtree.core._switches import TracedRule
 from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, Hints, StepRule
+from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, unless_event
 from jaxtree.methods.dated._time_change import change_of
@@ -48,10 +49,84 @@ def _fewest(cuts: Array, count: int) -> list[Array]:
     return kept
 
 
+class _ProductHints(Hints):
+    bulk, shares_nodes, capacities = 16, True, (1, 4, 16, 64)
+
+    def __init__(self, contract: OwnRules):
+        super().__init__(contract)
+        self.rules = rules = self.book.payoff
+        self.has_anchors = bool(rules.levels_move) or (rules.acts and "levels" in rules.used)
+        self.anchors_move = any(rules.levels_move)
+
+    @property
+    def stops_at_events(self) -> bool:
+        return self.may_stand_still or self.rules.acts or self.rules.flows
+
+    def anchors(self, segment: Segment) -> Anchors:
+        if not self.has_anchors:
+            return super().anchors(segment)
+        contract, index = self.contract, self.contract.index(segment.end)
+        if not self.rules.levels_move:
+            return Anchors(*[jnp.sort(self.rules.levels(index))] * 2)
+        reading = contract.read(functools.partial(self.rules.at_any_time, index))
+        first, last = (contract.inside(segment, time) for time in (segment.start, segment.end))
+        last = between.levels_of(reading, last, self.book.spot)
+        first = between.levels_of(reading, first, self.book.spot) if self.anchors_move else last
+        ends = jnp.stack([jnp.where(last > 0, last, jnp.inf).min(), last[-1]])
+        return Anchors(
+            first, last, jnp.where(ends[1] > ends[0] * jnp.exp(segment.total_vol / 2), ends, 0)
+        )
+
+    def size_at(self, spots: Array) -> Array:
+        return jnp.abs(jax.vmap(self.rules.at_expiry)(spots)).max(axis=1)
+
+    def has_boundary(self) -> Array:
+        return jnp.array(self.rules.acts)
+
+    def forgone(self, interest: Array, income: Array) -> Array:
+        return self.rules.acts * jnp.maximum(jnp.abs(interest), jnp.abs(income))
+
+    def need(self) -> Array:
+        book, rules, contract = self.book, self.rules, self.contract
+        needs = [
+            jnp.ones_like(book.spot),
+            smaller(resolution.need_for_kinks(contract, rules.dates, _STEPS_A_DATE), 16.0),
+            resolution.need_for_tails(contract),
+        ]
+        # Each date's jumps must have spread over a few nodes before the date before it reads them.
+        ends = smaller(jnp.append(jnp.sort(contract.dates()), jnp.inf), book.expiry)
+        gaps = jnp.diff(ends)
+        close = jnp.where(
+            (ends[:-1] > 0) & (gaps > book.instant), ends[1:] / larger(gaps, 1e-9), 0.0
+        )
+        most = self.capacities[-1] if "on_date" in rules.used else _MOST_NEED
+        needs.append(smaller(_FEWEST_A_DATE * close.max() / self.usual_steps, most))
+        if self.has_anchors:
+            needs.append(resolution.need_to_stand_still(book))
+        if len(rules.levels_move) > 1:  # levels that are a few cells apart bend the nodes badly
+            reading = contract.read(
+                functools.partial(rules.at_any_time, contract.index(book.expiry))
+            )
+            levels = between.levels_of(reading, book.expiry - 4 * book.instant, book.spot)
+            apart = jnp.diff(jnp.log(levels + 1e-30)) / resolution.total_vol_until(
+                book, book.expiry
+            )
+            needs.append(_MOST_NEED * jnp.clip(smaller(100 * apart, 3 - 4 * apart), 0, 1).max())
+        if rules.flows:  # a step must be short beside the time in which values leak away
+            flow = functools.partial(
+                rules.flow, contract.index(book.expiry), book.expiry, book.spot
+            )
+            held = rules.at_expiry(book.spot)
+            leak = jnp.abs(jax.jvp(flow, (held,), (jnp.ones_like(held),))[1]).max()
+            reading = contract.read(functools.partial(rules.flow, contract.index(book.expiry)))
+            needs.append(_MOST_NEED * reading.may_jump_twice + 0 * leak)  # as a narrow range does
+            needs.append(20 * leak * book.expiry / self.usual_steps)
+        return jnp.max(jnp.stack(needs))
+
+
 class OwnRules(DatedContract):
     supports = has.CURVES | has.DIVIDENDS | has.CLOCKS | {has.LOCAL_VOL, PRODUCT}
-    needs = frozenset({PRODUCT})
-    hints = Hints(bulk=16, shares_nodes=True, capacities=(1, 4, 16, 64))
+    needs, hinting = frozenset({PRODUCT}), _ProductHints
 
     @classmethod
     def of(cls, book: Book) -> Self:
@@ -63,71 +138,39 @@ class OwnRules(DatedContract):
         return self.book.payoff
 
     @property
-    def _acts(self) -> bool:
-        """Whether it has a rule between dates."""
-        return "at_any_time" in self._rules.used
-
-    @property
-    def has_anchors(self) -> bool:  # type: ignore[override]
-        return bool(self._rules.levels_move) or (self._acts and "levels" in self._rules.used)
-
-    @property
-    def anchors_move(self) -> bool:  # type: ignore[override]
-        return any(self._rules.levels_move)
-
-    @property
-    def stops_at_events(self) -> bool:
-        return self.may_stand_still or self._acts or "flow" in self._rules.used
-
-    @property
     def rows(self) -> int:
         return self._rules.states
 
     def dates(self) -> Array:
-        return self.on_lattice(self._rules.all_dates(self._index(jnp.zeros_like(self.book.spot))))
+        return self.on_lattice(self._rules.all_dates(self.index(jnp.zeros_like(self.book.spot))))
 
-    def _read(self, rule: Rule) -> TracedRule:
+    def read(self, rule: Rule) -> TracedRule:
         zero = jnp.zeros((), self.book.spot.dtype)
         return TracedRule(rule, zero, zero, jnp.zeros(self.rows, zero.dtype))
 
-    def _index(self, end: Array) -> Array:
+    def index(self, end: Array) -> Array:
         """Of the first date that does not come before this end of a segment."""
         return jnp.sum(
             self.on_lattice(self._rules.dates) < end - self.book.instant, dtype=jnp.int32
         )
 
-    def _inside(self, segment: Segment, time: Array) -> Array:
+    def inside(self, segment: Segment, time: Array) -> Array:
         """So that a rule which starts or ends on a date holds on the right side of it."""
         hair = smaller(4 * self.book.instant, (segment.end - segment.start) / 2)
         return self.on_calendar(larger(smaller(time, segment.end - hair), segment.start + hair))
 
-    def anchors(self, segment: Segment) -> Anchors:
-        if not self.has_anchors:
-            return super().anchors(segment)
-        index = self._index(segment.end)
-        if not self._rules.levels_move:
-            return Anchors(*[jnp.sort(self._rules.levels(index))] * 2)
-        reading = self._read(functools.partial(self._rules.at_any_time, index))
-        first, last = (self._inside(segment, time) for time in (segment.start, segment.end))
-        last = between.levels_of(reading, last, self.book.spot)
-        first = between.levels_of(reading, first, self.book.spot) if self.anchors_move else last
-        ends = jnp.stack([jnp.where(last > 0, last, jnp.inf).min(), last[-1]])
-        return Anchors(
-            first, last, jnp.where(ends[1] > ends[0] * jnp.exp(segment.total_vol / 2), ends, 0)
-        )
-
     def on_date(self, date: Date) -> Array:
         book, rules, segment, spots = self.book, self._rules, date.segment, date.nodes.spots()
-        index, floor = self._index(segment.end), date.nodes.risky[0]
+        index, floor = self.index(segment.end), date.nodes.risky[0]
         is_date = jnp.any(
             book.falls_on(self.on_lattice(rules.dates), segment.end) & (rules.dates > 0)
         )
-        just_before = self._inside(segment, segment.end)
+        just_before = self.inside(segment, segment.end)
 
         def before(time: Array, spot: Array, held: Array) -> Array:
             if "on_date" in rules.used:
                 held = jnp.where(is_date, rules.on_date(index, time, spot, held), held)
-            return rules.at_any_time(index, just_before, spot, held) if self._acts else held
+            return rules.at_any_time(index, just_before, spot, held) if self._rules.acts else held
 
         def at_expiry() -> Array:
             def rule(time: Array, spot: Array, _: Array) -> Array:
@@ -149,18 +192,20 @@ class OwnRules(DatedContract):
                 acted = rules.at_any_time(index, just_before, fallen, held)
                 return before(time, spot, jnp.where(is_next, acted, held))
 
-            may_tie = self._acts and segment.is_event is not None and book.dividends is not None
+            may_tie = (
+                self._rules.acts and segment.is_event is not None and book.dividends is not None
+            )
             rule = after_drop if may_tie else before
-            return self._sampled(rule, date, held if self.has_anchors else None, held(spots))
+            return self._sampled(rule, date, held if self.hints.has_anchors else None, held(spots))
 
         values = either(date.is_expiry, at_expiry, earlier)
-        if not self.has_anchors:
+        if not self.hints.has_anchors:
             return values
         return unless_event(segment, self._reflected(segment, date.nodes, values), values)
 
     def _sampled(self, rule: Rule, date: Date, held: Any, at_nodes: Array) -> Array:
-        reading, time, spots = self._read(rule), date.segment.end, date.nodes.spots()
-        at_nodes, kinds, index = stored(at_nodes), list[bool](), self._index(time)
+        reading, time, spots = self.read(rule), date.segment.end, date.nodes.spots()
+        at_nodes, kinds, index = stored(at_nodes), list[bool](), self.index(time)
         if change_of(self.book):  # only a date's own rule reads it
             time = jnp.take(self._rules.dates, index, mode="clip")
             time = smaller(time, self.book.expiry)
@@ -200,7 +245,7 @@ class OwnRules(DatedContract):
     ) -> between.NodeStep:
         share = length / (segment.end - segment.start)
         growth, interest = share * segment.growth, share * segment.interest
-        seen, next_seen = self._inside(segment, time), self._inside(segment, time + length)
+        seen, next_seen = self.inside(segment, time), self.inside(segment, time + length)
         if change_of(self.book):
             # Of a last step only a part is taken, which ends where the whole one does.
             start, end = larger(time, segment.start), time + length
@@ -219,9 +264,9 @@ class OwnRules(DatedContract):
 
     def _reflected(self, segment: Segment, nodes: Nodes, values: Array) -> Array:
         """The density is odd about a barrier, so what spills across comes back, negated."""
-        rule = functools.partial(self._rules.at_any_time, self._index(segment.end))
-        reading, spots, places = self._read(rule), nodes.spots(), jnp.arange(values.shape[1])
-        time = self._inside(segment, segment.end)
+        rule = functools.partial(self._rules.at_any_time, self.index(segment.end))
+        reading, spots, places = self.read(rule), nodes.spots(), jnp.arange(values.shape[1])
+        time = self.inside(segment, segment.end)
 
         def kept(spots: Array, held: Array) -> Array:
             beyond, weight = between.nearest_barrier(reading, time, spots, held)
@@ -238,8 +283,8 @@ class OwnRules(DatedContract):
         return values
 
     def step_rule(self, rolling: Rolling, chooses: bool) -> StepRule:
-        flows = "flow" in self._rules.used
-        if not (flows or self._acts):
+        flows = self._rules.flows
+        if not (flows or self._rules.acts):
             return StepRule(lambda level: [], lambda held, *_: held)
         segments = rolling.segment
 
@@ -257,11 +302,11 @@ class OwnRules(DatedContract):
             time: Array,
             *by_node: Array,
         ) -> Array:
-            index, rules = self._index(segment.end), self._rules
+            index, rules = self.index(segment.end), self._rules
             paying, acting = (
-                self._read(functools.partial(x, index)) for x in (rules.flow, rules.at_any_time)
+                self.read(functools.partial(x, index)) for x in (rules.flow, rules.at_any_time)
             )
-            middle = self._inside(segment, time + length / 2)
+            middle = self.inside(segment, time + length / 2)
 
             def at_node(spots: Array, variance: Array, held: Array) -> Array:
                 spot, step = spots[1], self._step(segment, length, variance, haste, time)
@@ -270,7 +315,7 @@ class OwnRules(DatedContract):
                     if flows
                     else held
                 )
-                if not self._acts:
+                if not self._rules.acts:
                     return paid
                 values = between.pasted(acting, step, spot, paid, held)
                 beyond, weight = between.nearest_barrier(acting, step.seen, spots, paid)
@@ -313,7 +358,7 @@ class OwnRules(DatedContract):
             held = values[:, jnp.maximum(number, 0)] + own * push * level
             return jnp.any(own & (self._acting_now(level * side, held) != held))
 
-        if self.has_anchors:
+        if self.hints.has_anchors:
             tries = np.array([[0.9999, 1.0001] * 2, [-0.01, -0.01, 0.01, 0.01]], values.dtype)
             found = jnp.vectorize(matters)(nodes.numbers, nodes.levels, *tries[..., None])
             nodes = nodes._replace(numbers=jnp.where(found.any(axis=0), nodes.numbers, -1))
@@ -323,7 +368,7 @@ class OwnRules(DatedContract):
         book, rules, spot = self.book, self._rules, window.spot
         index, zero = jnp.sum(rules.dates <= 0, dtype=jnp.int32), jnp.zeros_like(spot)
         is_own = rules.is_todays
-        if self._acts:
+        if self._rules.acts:
             terms = between.beside_boundary(self._acting_now, window, is_own)
         else:
             terms = jax.vmap(window.terms)(window.values)
@@ -340,45 +385,3 @@ class OwnRules(DatedContract):
             return Today(value(zero, spot)[None])
         ageing = jax.jvp(lambda time: value(time, spot), (zero,), (zero + 1,))[1]
         return Today(taylor_terms(functools.partial(value, zero), spot), theta=ageing)
-
-    def size_at(self, spots: Array) -> Array:
-        return jnp.abs(jax.vmap(self._rules.at_expiry)(spots)).max(axis=1)
-
-    def has_boundary(self) -> Array:
-        return jnp.array(self._acts)
-
-    def forgone(self, interest: Array, income: Array) -> Array:
-        return self._acts * jnp.maximum(jnp.abs(interest), jnp.abs(income))
-
-    def need(self) -> Array:
-        book, rules = self.book, self._rules
-        needs = [
-            jnp.ones_like(book.spot),
-            smaller(resolution.need_for_kinks(self, rules.dates, _STEPS_A_DATE), 16.0),
-            resolution.need_for_tails(self),
-        ]
-        # Each date's jumps must have spread over a few nodes before the date before it reads them.
-        ends = smaller(jnp.append(jnp.sort(self.dates()), jnp.inf), book.expiry)
-        gaps = jnp.diff(ends)
-        close = jnp.where(
-            (ends[:-1] > 0) & (gaps > book.instant), ends[1:] / larger(gaps, 1e-9), 0.0
-        )
-        most = self.hints.capacities[-1] if "on_date" in rules.used else _MOST_NEED
-        needs.append(smaller(_FEWEST_A_DATE * close.max() / self.usual_steps, most))
-        if self.has_anchors:
-            needs.append(resolution.need_to_stand_still(book))
-        if len(rules.levels_move) > 1:  # levels that are a few cells apart bend the nodes badly
-            reading = self._read(functools.partial(rules.at_any_time, self._index(book.expiry)))
-            levels = between.levels_of(reading, book.expiry - 4 * book.instant, book.spot)
-            apart = jnp.diff(jnp.log(levels + 1e-30)) / resolution.total_vol_until(
-                book, book.expiry
-            )
-            needs.append(_MOST_NEED * jnp.clip(smaller(100 * apart, 3 - 4 * apart), 0, 1).max())
-        if "flow" in rules.used:  # a step must be short beside the time in which values leak away
-            flow = functools.partial(rules.flow, self._index(book.expiry), book.expiry, book.spot)
-            held = rules.at_expiry(book.spot)
-            leak = jnp.abs(jax.jvp(flow, (held,), (jnp.ones_like(held),))[1]).max()
-            reading = self._read(functools.partial(rules.flow, self._index(book.expiry)))
-            needs.append(_MOST_NEED * reading.may_jump_twice + 0 * leak)  # as a narrow range does
-            needs.append(20 * leak * book.expiry / self.usual_steps)
-        return jnp.max(jnp.stack(needs))
