@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
-from jaxtree.contracts._market import Curve, Dividends, accrued_over
+from jaxtree.contracts._market import Curve, Dividends, accrued, accrued_over
 from jaxtree.core._numerics import namespace
 from jaxtree.core._pytree import Array
 
@@ -53,6 +55,15 @@ def log_forward(book: Book, time: Array) -> Array:
     cash, grown = forward_parts(book, time)
     xp, left = namespace(book.spot, cash, grown), book.spot - cash
     return xp.log(xp.where(left > 0, left, 1e-30)) + grown
+
+
+def present_values(book: Book) -> tuple[Array, Array]:
+    """What the underlying, less any escrow, and one unit of cash at expiry are worth now."""
+    spot = book.spot - book.escrow(jnp.zeros_like(book.spot))
+    if has.PROPORTIONAL in book.features:
+        spot *= jnp.prod(1 - book.dividends_due().fractions)
+    carried, discounted = (accrued(level, book.expiry) for level in (book.carry, book.rate))
+    return spot * jnp.exp(-carried), jnp.exp(-discounted)
 
 
 def paid_by(

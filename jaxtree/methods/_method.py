@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check
-from jaxtree.contracts._market import accrued, short_rate
+from jaxtree.contracts._market import short_rate
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.trees._auto import Diffusion
@@ -132,15 +132,6 @@ def step_of(book: Book, steps: Any = None) -> Step:
     count = steps * jnp.ones_like(book.expiry)
     growth = rate - short_rate(book.carry)
     return Step(book.expiry / count, growth, rate, count, book.spot, book.strike)
-
-
-def present_values(book: Book) -> tuple[Array, Array]:
-    """What the underlying, less any escrow, and one unit of cash at expiry are worth now."""
-    spot = book.spot - book.escrow(jnp.zeros_like(book.spot))
-    if has.PROPORTIONAL in book.features:
-        spot *= jnp.prod(1 - book.dividends_due().fractions)
-    carried, discounted = (accrued(level, book.expiry) for level in (book.carry, book.rate))
-    return spot * jnp.exp(-carried), jnp.exp(-discounted)
 
 
 def with_least_vol(book: Book) -> Book:

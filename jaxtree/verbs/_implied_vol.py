@@ -14,6 +14,7 @@ import numpy as np
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.contracts._checks import Check, contract_checks
+from jaxtree.contracts._forwards import present_values
 from jaxtree.contracts._market import Market, accrued, pace_range
 from jaxtree.contracts._option import Contract
 from jaxtree.core._alignment import require_aligned
@@ -22,7 +23,7 @@ from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array, Numbers, as_numbers, known
 from jaxtree.methods import _routing as routing
 from jaxtree.methods._elementary import best_certain_time, root
-from jaxtree.methods._method import present_values, step_of
+from jaxtree.methods._method import step_of
 from jaxtree.methods._special import log
 from jaxtree.methods.formulas._black import LEAST_TOTAL_VOL, time_value, total_vol_of
 from jaxtree.runtime import _meshes as meshes

@@ -11,6 +11,7 @@ from jax import lax
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.contracts._forwards import present_values
 from jaxtree.contracts._option import CashOrNothing
 from jaxtree.core._functions import Function
 from jaxtree.core._pytree import Array
@@ -24,7 +25,7 @@ from jaxtree.methods._elementary import (
     root,
     smaller,
 )
-from jaxtree.methods._method import Method, present_values
+from jaxtree.methods._method import Method
 from jaxtree.runtime._derivatives import taylor_terms
 from jaxtree.trees._auto import Diffusion
 from jaxtree.trees._base import Tree

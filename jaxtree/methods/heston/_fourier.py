@@ -24,9 +24,10 @@ from jax import lax
 
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
+from jaxtree.contracts._forwards import present_values
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger, smaller
-from jaxtree.methods._method import Method, present_values
+from jaxtree.methods._method import Method
 from jaxtree.methods.formulas._closed import is_never_early
 from jaxtree.methods.heston._complex import Complex, exp, ln, sqrt, where
 from jaxtree.runtime._loops import stored
