@@ -134,13 +134,21 @@ def step_of(book: Book, steps: Any = None) -> Step:
     return Step(book.expiry / count, growth, rate, count, book.spot, book.strike)
 
 
+def with_least_life(book: Book) -> Book:
+    """For a method that has no formula in front of it for a contract that expires now."""
+    return book._with(expiry=larger(1e-12 if book.spot.dtype == jnp.float64 else 1e-6, book.expiry))
+
+
 def with_least_vol(book: Book) -> Book:
-    """With a least vol and life, for a method that has no formula in front of it for those."""
-    life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
     tree = book.tree
     if isinstance(tree.single_vol, jax.Array):
         tree = tree._with(vol=larger(1e-6, tree.single_vol))
-    return book._with(expiry=larger(life, book.expiry), tree=tree)
+    return with_least_life(book)._with(tree=tree)
+
+
+def earliest(dates: Array, expiry: Array) -> Array:
+    """One contract's first date after today, or else its expiry."""
+    return jnp.min(jnp.append(jnp.where(dates > 0, dates, jnp.inf), expiry))
 
 
 def flat_theta(book: Book, terms: Array, ended: Array, owed: Array = 0.0) -> Array:

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtree.contracts import _features as has
 from jaxtree.contracts._book import Book
 from jaxtree.core._pytree import Array
-from jaxtree.methods._method import Method, error_by_steps, flat_theta
+from jaxtree.methods._method import Method, earliest, error_by_steps, flat_theta
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._layout import half_width
@@ -100,9 +100,8 @@ class DatedLattice(Method):
 
     def first_date(self, book: Book) -> Array:
         def one(book: Book) -> Array:
-            dates = (contract := self.contract.of(book)).dates()
-            first = jnp.min(jnp.where(dates > 0, dates, jnp.inf), initial=jnp.inf)
-            return contract.on_calendar(jnp.minimum(first, book.expiry))
+            contract = self.contract.of(book)
+            return contract.on_calendar(earliest(contract.dates(), book.expiry))
 
         return jax.vmap(one)(book)
 
@@ -147,9 +146,5 @@ def _sort_key(contract: DatedContract) -> tuple[Array, ...]:
     times, last = timeline.dates, timeline.last_before(book, book.expiry)
     chooses = contract.hints.may_choose(timeline.segment(contract, book.expiry, 0 * book.expiry))
     halves = 2 * jnp.sum(times > 0) + (last > book.expiry * (1 - _CROWDED_SHARE))
-    first = jnp.min(jnp.where(times > 0, times, book.expiry), initial=jnp.inf) / book.expiry
-    return (
-        jnp.minimum(halves, 63) * 2 + chooses,
-        12 * jnp.minimum(resolution.need(contract), 1),
-        100 * (1 - first),
-    )
+    need, first = resolution.need(contract), earliest(times, book.expiry) / book.expiry
+    return jnp.minimum(halves, 63) * 2 + chooses, 12 * jnp.minimum(need, 1), 100 * (1 - first)

@@ -18,7 +18,7 @@ from jaxtree.contracts._book import Book
 from jaxtree.contracts._market import accrued
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, smaller
-from jaxtree.methods._method import Method, error_by_steps, parabola
+from jaxtree.methods._method import Method, earliest, error_by_steps, parabola, with_least_life
 from jaxtree.methods.dated._timeline import dates
 from jaxtree.methods.dated._walk import walk
 from jaxtree.methods.heston._fourier import european
@@ -130,12 +130,10 @@ class HestonGrid(Method):
 
     def sort_key(self, book: Book) -> tuple[Array, ...]:
         times = dates(Exercised.of(book))
-        first = jnp.min(jnp.where(times > 0, times, jnp.inf), initial=jnp.inf) / book.expiry
-        return jnp.sum(times > 0), 100 * jnp.minimum(first, 1.0)
+        return jnp.sum(times > 0), 100 * earliest(times, book.expiry) / book.expiry
 
     def with_spot_greeks(self, book: Book) -> Array:
-        life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
-        book = book._with(expiry=larger(life, book.expiry))
+        book = with_least_life(book)
         risky = book.spot - jax.vmap(lambda one: one.escrow(jnp.zeros(())))(book)
         unit = lax.stop_gradient(larger(risky, 1e-9 * book.strike + 1e-20))
         (fine, control, end), (coarse, rough, _) = (

@@ -19,7 +19,7 @@ from jaxtree.contracts._rules import PRODUCT
 from jaxtree.core._pytree import Array
 from jaxtree.core._switches import TracedRule
 from jaxtree.methods._elementary import dot, larger
-from jaxtree.methods._method import Method
+from jaxtree.methods._method import Method, earliest
 from jaxtree.methods.dated._segment import least_total_vol, risky_spot
 from jaxtree.methods.dated._walk import walk
 from jaxtree.methods.several._frame import THINNEST
@@ -106,10 +106,9 @@ class SharesLattice(Method):
             )
             takes &= jnp.max(jnp.stack(list(variances))) <= (self.half * _WIDEST[self.size]) ** 2
         if self.mesh is ExactMesh:  # whose axes must be the factors' own
-            dates, matrix = terms.dates(), book.tree.matrix
-            first = jnp.min(jnp.where(dates > 0, dates, jnp.inf), initial=jnp.inf)
+            first, matrix = earliest(terms.dates(), book.expiry), book.tree.matrix
             least = jnp.min(jnp.stack([share.tree.vol for share in terms.books]))
-            takes &= least**2 * jnp.minimum(first, book.expiry) > least_total_vol(first) ** 2
+            takes &= least**2 * first > least_total_vol(first) ** 2
             if self.size == 3:
                 is_apart = jnp.abs(matrix[1, 2] - matrix[0, 1] * matrix[0, 2]) < 1e-6
                 takes &= is_apart | (1 - matrix[0, 1] ** 2 >= THINNEST**2)
@@ -145,9 +144,7 @@ class SharesLattice(Method):
         ]
 
     def first_date(self, book: Book) -> Array:
-        dates = jax.vmap(lambda one: Terms.of(one).own_dates())(book)
-        first = jnp.min(jnp.where(dates > 0, dates, jnp.inf), axis=1, initial=jnp.inf)
-        return jnp.minimum(first, book.expiry)
+        return jax.vmap(lambda one: earliest(Terms.of(one).own_dates(), one.expiry))(book)
 
     def read_off(self, book: Book, reader: Callable[..., Any]) -> Any:
         """`reader(price, spots)` for each contract, whose price near its spots is that function."""

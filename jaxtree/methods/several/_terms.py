@@ -16,6 +16,7 @@ from jaxtree.contracts._rules import PRODUCT, Rules
 from jaxtree.core._pytree import Array
 from jaxtree.core._switches import HELD, TracedRule
 from jaxtree.methods._elementary import larger, smaller
+from jaxtree.methods._method import with_least_life
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._timeline import dates
 
@@ -39,9 +40,7 @@ class Terms(DatedContract):
 
     @classmethod
     def of(cls, book: Book) -> Any:
-        book = book._with(
-            expiry=larger(1e-12 if book.spot.dtype == jnp.float64 else 1e-6, book.expiry)
-        )
+        book = with_least_life(book)
         books = tuple(x._with(tree=x.tree.in_market(x)) for x in book.tree.until(book.expiry))
         return cls.kind_for(book)(books[0], book, books)
 

@@ -22,7 +22,7 @@ from jaxtree.core._numerics import between_states
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
 from jaxtree.methods._exercise import exercised_step
-from jaxtree.methods._method import flat_theta
+from jaxtree.methods._method import flat_theta, with_least_life
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
@@ -50,8 +50,7 @@ class _OnFixings(DatedContract):
 
     @classmethod
     def of(cls, book: Book) -> Self:
-        life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
-        return super().of(book._with(expiry=larger(life, book.expiry)))
+        return super().of(with_least_life(book))
 
     # What an Asian and a lookback each say of their state.
 

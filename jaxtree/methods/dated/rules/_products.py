@@ -22,6 +22,7 @@ from jaxtree.contracts._rules import PRODUCT
 from jaxtree.core._pytree import Array
 from jaxtree.core._switches import TracedRule
 from jaxtree.methods._elementary import larger, smaller
+from jaxtree.methods._method import with_least_life
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
 from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
@@ -130,8 +131,7 @@ class OwnRules(DatedContract):
 
     @classmethod
     def of(cls, book: Book) -> Self:
-        life = 1e-12 if book.spot.dtype == jnp.float64 else 1e-6
-        return super().of(book._with(expiry=larger(life, book.expiry)))
+        return super().of(with_least_life(book))
 
     @property
     def _rules(self) -> Any:
