@@ -14,6 +14,7 @@ from typing import Any, TextIO
 
 import pandas as pd
 
+from jaxtree.io import _definitions as names
 from jaxtree.io.formats import _scratch
 from jaxtree.io.formats._cells import distinct
 from jaxtree.io.formats._outputs import SHEET, refuse_foreign_table
@@ -152,6 +153,8 @@ def _common_type(name: str, schemas: dict[Path, Any]) -> Any:
     own = {part: arrow.schema([x.field(name)]) for part, x in schemas.items() if name in x.names}
     with contextlib.suppress(arrow.ArrowException):
         return arrow.unify_schemas(list(own.values()), promote_options="permissive").types[0]
+    if not any(names.BOOK[x].holds in (names.NUMBER, names.TIME) for x in names.match([name])):
+        return "string"  # a user's "007" is no 7
     with contextlib.suppress(arrow.ArrowException):  # a CSV file's numbers come as text
         for file in map(parquet.ParquetFile, own):
             for batch in file.iter_batches(CHUNK_ROWS, columns=[name]):
@@ -164,13 +167,11 @@ def joined(parts: list[Path]) -> Iterator[pd.DataFrame]:
     """Parquet files as one table, in chunks. A column that a part lacks is empty there."""
     arrow, parquet = extra("pyarrow", "parquet"), extra("pyarrow.parquet", "parquet")
     schemas = {part: parquet.read_schema(part) for part in parts}
-    names = dict.fromkeys(name for schema in schemas.values() for name in schema.names)
-    kinds = {name: _common_type(name, schemas) for name in names}
+    headings = dict.fromkeys(name for schema in schemas.values() for name in schema.names)
+    kinds = {name: _common_type(name, schemas) for name in headings}
     for file in map(parquet.ParquetFile, parts):
         for batch in file.iter_batches(CHUNK_ROWS) if file.metadata.num_rows else [file.read()]:
             found = dict(zip(batch.schema.names, batch.columns, strict=True))
             empty = arrow.nulls(batch.num_rows)
-            table = arrow.table(
-                {name: _cast(found.get(name, empty), kinds[name]) for name in names}
-            )
+            table = arrow.table({x: _cast(found.get(x, empty), kind) for x, kind in kinds.items()})
             yield table.to_pandas(types_mapper=pd.ArrowDtype)
