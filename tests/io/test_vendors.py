@@ -1,7 +1,9 @@
 """Files as vendors and brokers write them. Those in data/files are made up: Black-Scholes quotes at
 spot 100, rate 4%, vol 25% and 60 days from 2026-03-16, unless a test says otherwise."""
 
+import bz2
 import gzip
+import lzma
 import re
 import zipfile
 from html.parser import HTMLParser
@@ -334,20 +336,44 @@ def test_archives_past_the_limit_or_of_several_files(run, tmp_path, monkeypatch)
         assert "past the limit" in run("price", tmp_path / name, code=2)[1]
 
 
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
+def test_a_packed_file_is_known_whatever_its_name(tmp_path, pack):
+    content = pack((BOOK + "put,e,90,100,1,0,0.2\n" * 40).encode())
+    for name in ("book", "book.csv", "book.csv.gz", "book.zip"):
+        (tmp_path / name).write_bytes(content)
+        assert list(jt.read_book(tmp_path / name).spot) == [90] * 40
+    for broken in (content[:-9], content[:20] + bytes(9) + content[29:]) * (pack is not bytes):
+        (tmp_path / "book").write_bytes(broken)
+        with pytest.raises(ValueError, match="cannot be unpacked"):
+            jt.read_book(tmp_path / "book")
+
+
+def test_one_column_of_dates_in_every_format(tmp_path):
+    cells = ["2026-06-18", "20260618", "46191", "6/18/2026", "18.06.26", "18 Jun 2026"]
+    cells += ["2026-06-18 00:00", "6/18/2026 0:00:00", "6/18/2026 12:00 AM", "2026-02-30"]
+    rows = "".join(f"put,e,90,100,{cell},0,0.2\n" for cell in cells)
+    (tmp_path / "book.csv").write_text(BOOK + rows)
+    book = jt.read_book(tmp_path / "book.csv", quote_date="2026-03-16")
+    assert_allclose(book.expiry[:-1].astype(float), 94 / 365)
+    assert "2026-02-30" in book.problem.iloc[-1]
+
+
 @pytest.mark.parametrize("ending", ["csv", "parquet", "xlsx"])
 def test_a_folder_of_unlike_parts_into_one_file(run, tmp_path, monkeypatch, ending):
     monkeypatch.setattr(_reader, "FIRST_ROWS", 1)
     frame, folder = random_frame(4).assign(exercise="european"), tmp_path / "book" / "desk=a b"
     folder.mkdir(parents=True)
-    frame.assign(strike=100, remark=None).to_parquet(folder / "1.parquet")
+    frame.assign(strike=100, remark=None, account=12).to_parquet(folder / "1.parquet")
     frame.assign(strike=102.5, remark="x\uffff").to_parquet(folder / "2.parquet")
-    frame.assign(vol=["bad", 0.2, 0.2, 0.2]).to_csv(folder / "3.csv", index=False)
+    frame.assign(vol=["bad", 0.2, 0.2, 0.2], account="007").to_csv(folder / "3.csv", index=False)
     pd.concat([frame] * 3).to_csv(folder / "4.csv", index=False)
     odd = {"record": [{"a": 1}] * 4, "bytes": [b"\x00\xff"] * 4}
     pq.write_table(pa.table(frame.to_dict("list") | odd), folder / "5.parquet")
     target = tmp_path / f"all.{ending}"
     run("price", folder.parent, f"--chunk-rows 5 -o {target}", 1)
-    found = {"csv": pd.read_csv, "parquet": pd.read_parquet, "xlsx": pd.read_excel}[ending](target)
+    read = {"csv": pd.read_csv, "parquet": pd.read_parquet, "xlsx": pd.read_excel}[ending]
+    found = read(target) if ending == "parquet" else read(target, dtype={"account": str})
+    assert set(found.account.dropna()) == {"007", "12"}
     assert len(found) == 28 and found.price.count() == 27 and set(found.desk) == {"a b"}
     assert set(found.strike) == {100, 102.5}
 

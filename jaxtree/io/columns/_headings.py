@@ -29,7 +29,7 @@ def _fits(name: str, column: names.Column, cells: list[Any], vendor: Vendor) -> 
         return True
 
     def is_date(cell: Any) -> bool:
-        return not pd.isna(either.date(cell, name))
+        return not pd.isna(either.moment(cell, name).clock)
 
     tests = {names.NUMBER: [is_number], names.DATE: [is_date], names.TIME: [is_number, is_date]}
     return any(test(cell) for test in tests.get(column.holds, [bool]) for cell in cells)

@@ -377,17 +377,17 @@ class Columns(Record):
         """Cells of several entries, separated by semicolons or bars. Times may be dates."""
         codes, cells = distinct(column)
         split = [[p.strip() for p in re.split(r"[;|]", text_of(c)) if p.strip()] for c in cells]
-        self.conventions.learn_dates(part for parts in split for part in parts)
         values = np.empty(len(cells), object)
         for code, parts in enumerate(split):
             values[code] = np.array([self.conventions.number(p, name) for p in parts])
         rows, unread = values[codes], np.array([np.isnan(v).any() for v in values])[codes]
         if self.known[name].holds == names.TIMES:
             dated = np.array([not np.all(v <= _LONGEST_EXPIRY) for v in values])
-            dates = {
-                code: np.array([self.conventions.date(p, name) for p in split[code]])
-                for code in np.flatnonzero(dated)
-            }
+            chosen = np.flatnonzero(dated)
+            parts = pd.Series([part for code in chosen for part in split[code]], dtype=object)
+            ends = np.cumsum([len(split[code]) for code in chosen], dtype=int)
+            found = np.split(self.conventions.moments(parts, name).clock, ends)[:-1]
+            dates = dict(zip(chosen, found, strict=True))
             if any(not np.isnat(found).all() for found in dates.values()):
                 today = self.today(name, dated[codes])
                 for row in np.flatnonzero(dated[codes]):

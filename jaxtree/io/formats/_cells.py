@@ -23,6 +23,8 @@ from jaxtree.io.formats._patterns import MONTHS
 _MISSING = {"", "-", "--", "\u2014", *"na n/a <na> <empty> nan nat null none unch".split()}  # noqa: SIM905
 _NUMBER = re.compile(r"([+-]?)([\d.,]*\d[\d.,]*)((?:e[+-]?\d+)?)(%?)")
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d)(.*)")
+_ISO = re.compile(r"(?a)\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
+_DAYS, _SECONDS = "a spreadsheet's count of days", "Unix time"
 NO_DATE = np.datetime64("NaT", "us")
 _ZONES = {
     f"{letter}{season}T": f"America/{city}"
@@ -108,6 +110,19 @@ def _marks_shown(cells: Iterable[Any]) -> set[str]:
     return {next(iter(found)) for found in readings if len(found) == 1}
 
 
+def _in_words(text: str) -> str:
+    """A date in no fixed format, as ISO 8601; "" if it is none."""
+    if not text or ((parts := _split_number(text)) and _readings(parts[1])):
+        return ""
+    text = re.sub(r"(\d+)\s*\u5e74\s*(\d+)\s*\u6708\s*(\d+)\s*\u65e5", r"\1-\2-\3", text)
+    # A date that depends on these defaults lacks its day, month or year.
+    defaults = dt.datetime(2000, 1, 1), dt.datetime(2004, 3, 2)
+    with contextlib.suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+        one, other = (date_parser.parse(text, default=x, tzinfos=_zone) for x in defaults)
+        return one.isoformat() if one == other else ""
+    return ""
+
+
 @dataclasses.dataclass
 class Conventions:
     """How one file writes numbers and dates: as told, or as its own cells show."""
@@ -182,52 +197,49 @@ class Conventions:
         marks = _marks_shown(cells)
         return np.array([self.number(cell, name, marks) for cell in cells])[codes]
 
-    def moment(self, cell: Any, name: str) -> tuple[np.datetime64, np.timedelta64]:
-        """The clock and its offset. The clock is NaT if the cell is empty or no date."""
-        found = cell if isinstance(cell, dt.date | np.datetime64) else self._parse_date(cell, name)
-        if found is None or pd.isna(found):
-            return NO_DATE, np.timedelta64("NaT", "us")
-        stamp = pd.Timestamp(found).as_unit("us")
-        offset = stamp.utcoffset()
-        clock = stamp.tz_localize(None).to_datetime64()
-        return clock, np.timedelta64("NaT" if offset is None else offset, "us")
-
-    def date(self, cell: Any, name: str) -> np.datetime64:
-        return self.moment(cell, name)[0]
-
-    def _parse_date(self, cell: Any, name: str) -> dt.datetime | None:
+    def _format_of(self, cell: Any, name: str) -> tuple[str, str]:
+        """The format of a date, with any zone after a bar; and the text that is in that format."""
         text = text_of(cell).replace("@", " ")
-        if re.fullmatch(r"[2-7]\d{4}(\.\d*)?", text):  # a spreadsheet's count of days
-            return self.day_zero + dt.timedelta(seconds=round(float(text) * 86400))
-        if found := re.fullmatch(r"([12]\d{9})((?:\d{3}){0,3})(\.\d*)?", text):  # Unix time
-            return dt.datetime.fromtimestamp(int(found[1]), dt.UTC)
-        if re.match(r"\d{4}-\d\d-\d\d", text):
-            with contextlib.suppress(ValueError):
-                return dt.datetime.fromisoformat(text)
+        if re.fullmatch(r"[2-7]\d{4}(\.\d*)?", text):
+            return _DAYS, text
+        if found := re.fullmatch(r"([12]\d{9})((?:\d{3}){0,3})(\.\d*)?", text):
+            return _SECONDS, found[1]
         if re.fullmatch(r"(19|2\d)\d{6}(\.0)?", text):
-            text = text[:8]
-        elif not text or ((parts := _split_number(text)) and _readings(parts[1])):
-            return None
-        elif found := _NUMERIC_DATE.match(text):
+            return "%Y%m%d", text[:8]
+        if found := _NUMERIC_DATE.match(text):
             order = self._order(text, name, int(found[1]), int(found[3]), found[2])
             form = f"%{order[0]} %{order[1]} %{'Y' if len(found[4]) > 2 else 'y'}"
+            day, hour = " ".join(found.group(1, 3, 4)), found[5]
+            if re.fullmatch(r"( \d\d?(:\d\d){1,2})?", hour):
+                return form + ("", " %H:%M", " %H:%M:%S")[hour.count(":")], day + hour
             try:
-                text = f"{dt.datetime.strptime(' '.join(found.group(1, 3, 4)), form):%F}{found[5]}"
+                text = f"{dt.datetime.strptime(day, form):%F}{hour}"
             except ValueError:
-                return None
-        text = re.sub(r"(\d+)\s*\u5e74\s*(\d+)\s*\u6708\s*(\d+)\s*\u65e5", r"\1-\2-\3", text)
-        try:
-            with warnings.catch_warnings(action="ignore"):  # of zones known only by name
-                # A date that depends on the defaults lacks its day, month or year.
-                one, other = (
-                    date_parser.parse(
-                        text, default=dt.datetime(2000 + 4 * n, 1 + 2 * n, 1 + n), tzinfos=_zone
-                    )
-                    for n in (0, 1)
-                )
-        except (ValueError, OverflowError):
-            return None
-        return one if one == other else None
+                return "", ""
+        found = _ISO.fullmatch(text) or _ISO.fullmatch(text := _in_words(text))
+        return (f"ISO8601|{found[1] or ''}", text) if found else ("", "")
+
+    def moments(self, column: pd.Series, name: str) -> Moments:
+        """The clock is NaT where a cell is empty or no date."""
+        codes, cells = distinct(column)
+        self.learn_dates(cells)
+        forms, texts = np.array([self._format_of(cell, name) for cell in cells], object).T
+        clock, utc = np.full((2, len(cells)), NO_DATE)
+        for form in set(forms) - {""}:
+            some = texts[rows := forms == form]
+            if form in (_DAYS, _SECONDS):
+                seconds = np.round(some.astype(float) * (86400 if form == _DAYS else 1))
+                zero = self.day_zero if form == _DAYS else "unix"
+                found = pd.to_datetime(seconds, unit="s", origin=zero, utc=form == _SECONDS)
+            else:
+                found = pd.to_datetime(some, format=form.partition("|")[0], errors="coerce")
+            clock[rows], utc[rows] = found.tz_localize(None), found.values if found.tz else NO_DATE
+        return Moments(clock[codes], (clock - utc)[codes])
+
+    def moment(self, cell: Any, name: str) -> Moments:
+        """Of one cell, which teaches nothing about the file's other dates."""
+        alone = dataclasses.replace(self, _orders=set(self._orders))
+        return Moments(*(x[0] for x in alone.moments(pd.Series([cell], dtype=object), name)))
 
     def _order(self, text: str, name: str, first: int, second: int, separator: str) -> str:
         if self.date_order:
@@ -243,12 +255,6 @@ class Conventions:
             f"comes first. Say which with {Flag('date_order', 'mdy')} or "
             f"{Flag('date_order', 'dmy')}"
         )
-
-    def moments(self, column: pd.Series, name: str) -> Moments:
-        codes, cells = distinct(column)
-        self.learn_dates(cells)
-        clocks, offsets = zip(*(self.moment(cell, name) for cell in cells), strict=True)
-        return Moments(np.array(clocks, "M8[us]")[codes], np.array(offsets, "m8[us]")[codes])
 
 
 def month_of(cell: Any) -> np.datetime64:

@@ -65,7 +65,7 @@ def on_one_date(columns: Columns, *, needed: bool) -> Columns:
     known, asked = np.unique(days[~np.isnat(days)]), columns.given.get("quote_date")
     if (whole and len(known) <= 1) or (asked is None and not (needed and len(known) > 1)):
         return columns
-    day = columns.conventions.date(asked or "", "quote_date").astype("M8[D]")
+    day = columns.conventions.moment(asked or "", "quote_date").days
     if whole and day not in known:
         raise ValueError(
             f"the file has {len(known)} quote dates, from {known[0]} to {known[-1]}: choose one of "
