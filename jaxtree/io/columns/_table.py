@@ -11,32 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxtree.contracts._calendar import time_of, years_to_events
-from jaxtree.core._notes import Flag, Note, note, warning
+from jaxtree.core._notes import Flag, Note, note
 from jaxtree.io import _definitions as names
-from jaxtree.io.columns._exchanges import listing
+from jaxtree.io.columns._parsing import parsed
 from jaxtree.io.columns._record import DEFAULT, Record, problems_of
 from jaxtree.io.columns._request import Request, TableLayout
-from jaxtree.io.formats._cells import (
-    NO_DATE,
-    Conventions,
-    Moments,
-    distinct,
-    is_blank,
-    mapped,
-    month_of,
-    name_of,
-    text_of,
-    years_between,
-)
+from jaxtree.io.formats._cells import Conventions, Moments, is_blank
 from jaxtree.io.formats._reader import OVERFLOW
 
 PROBLEM = "problem"  # the column in which `read_book` says what it could not read
-_LONGEST_EXPIRY = 100.0  # years; beyond it a number is a date, or a count of days
-_MANY = 5  # cells, from which a column can show that all of it is in percent
 _SHOWN_HEADINGS = 40
 _OF_SHARES = ("spot", "quantity", "side", "multiplier")  # all that is asked of a row of shares
-_OBSERVED = ("dates", "exercise_times", "barrier_times", "fixing_times")  # at the close
 _OF_OPTIONS = ("kind", "strike", "exercise")  # and what is not asked of a product
 
 
@@ -167,13 +152,16 @@ class Columns(Record):
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self._values:
-            self._values[name] = self._parsed(name)
+            self._values[name] = parsed(self, name)
         return self._values[name]
 
     def moments(self, name: str) -> Moments:
         """The dates in a column of dates, or of years and dates."""
         self[name]
         return Moments(self._values[f"{name} clock"], self._values[f"{name} offset"])
+
+    def keep_dates(self, name: str, dates: Moments) -> None:
+        self._values |= {f"{name} clock": dates.clock, f"{name} offset": dates.offset}
 
     def once(self, key: str, names: Iterable[str], work: Callable[[Columns], Any]) -> Any:
         """What `work` finds from some columns, kept until one of those changes."""
@@ -184,17 +172,17 @@ class Columns(Record):
 
     def own_moments(self, name: str) -> Moments:
         """The dates in the file's own column, whatever the user has given in their place."""
-        keys = f"own {name} clock", f"own {name} offset"
-        if keys[0] not in self._values:
-            found = self.conventions.moments(self.frame[self.sources[name]], name)
-            self._values |= dict(zip(keys, found, strict=True))
-        return Moments(self._values[keys[0]], self._values[keys[1]])
+        if f"own {name} clock" not in self._values:
+            self.keep_dates(
+                f"own {name}", self.conventions.moments(self.frame[self.sources[name]], name)
+            )
+        return Moments(self._values[f"own {name} clock"], self._values[f"own {name} offset"])
 
     def put(self, name: str, values: Any, rows: Any = True) -> None:
         """Set a column's values, or those of some rows."""
         if isinstance(values, Moments):
-            for part, new, old in zip(values._fields, values, self.moments(name), strict=True):
-                self._values[f"{name} {part}"] = np.where(rows, new, old)
+            pairs = zip(values, self.moments(name), strict=True)
+            self.keep_dates(name, Moments(*(np.where(rows, new, old) for new, old in pairs)))
             values = values.clock if self.known[name].holds == names.DATE else self[name]
         self._values[name] = np.where(rows, values, self[name])
         if name in self._faults:
@@ -234,10 +222,10 @@ class Columns(Record):
         if not (blank := self.blank(name)).any():
             return values
         if default is None:
-            self.complain(blank & asked, f"{self._shown(name)} is missing")
+            self.complain(blank & asked, f"{self.shown(name)} is missing")
         return values if default is None else np.where(blank, default, values)
 
-    def _shown(self, name: str) -> str:
+    def shown(self, name: str) -> str:
         source = self.sources.get(name, name)
         return name if names.squeezed(source) == names.squeezed(name) else f"{name} ({source})"
 
@@ -248,7 +236,7 @@ class Columns(Record):
         if name in self.given and np.ndim(self.given[name]) == 0:
             raise ValueError(f"{name} " + message.replace("{}", str(self.given[name])))
         self.contradict(
-            name, rows, problems_of(f"{self._shown(name)} {message}", self.cells(name), rows)
+            name, rows, problems_of(f"{self.shown(name)} {message}", self.cells(name), rows)
         )
 
     def contradict(self, name: str, rows: np.ndarray, messages: Any) -> None:
@@ -263,103 +251,6 @@ class Columns(Record):
     def faulty(self, name: str) -> np.ndarray:
         return self._faults[name] != "" if name in self._faults else np.zeros(self.count, bool)
 
-    def _parsed(self, name: str) -> np.ndarray:
-        column, cells = self.known[name], self.cells(name)
-        if column.holds == names.TEXT and not (name in self.given or name in self.sources):
-            return np.full(self.count, "", object)
-        if column.holds == names.TEXT:
-            return mapped(name_of if name == "underlying" else text_of, cells)
-        if column.holds in (names.NUMBERS, names.TIMES):
-            return self._lists(name, cells)
-        if column.holds == names.LABEL:
-            values = mapped(column.label_of, cells, f"U{max(map(len, column.labels))}")
-            lost = values == ""
-        elif column.holds == names.NUMBER:
-            values = self._numbers(name, cells)
-            lost = np.isnan(values)
-        else:
-            values, lost = self._times(name, cells)
-        if lost.any() and (name in self.given or name in self.sources):
-            lost[lost] = ~is_blank(cells[lost])
-            what = "call or put" if name == "kind" else " or ".join(column.labels) or column.holds
-            what += (
-                f"; {Flag('word', 'WORD', 'call')} {Flag('word', 'WORD', 'put')} teaches others"
-                * (name == "kind")
-            )
-            self.fault(name, lost, f"is '{{}}', which is not {what}")
-        return values
-
-    def _numbers(self, name: str, cells: pd.Series) -> np.ndarray:
-        from_file = name not in self.given
-        values = (self.conventions if from_file else Conventions()).numbers(cells, name)
-        subject = "price" if name in names.QUOTES else name
-        unit, limits = self.units.get(subject) if from_file else None, self.known[name].percent
-        if limits is None:
-            return values * names.UNITS[subject][unit] if unit else values
-        if unit is None and from_file and "%" in str(self.sources.get(name)):
-            unit = "percent"
-        one, typical = (max(limit, self.sure_sizes.get(name, 0) * from_file) for limit in limits)
-        if unit == "decimal" or not (unit or (np.abs(values) > typical).any()):
-            return values
-        bare = mapped(lambda cell: "%" not in str(cell), cells, bool) & ~np.isnan(values)
-        if unit:
-            return np.where(bare, values / 100, values)
-        words = (
-            "like a percentage: write it as a decimal, or with %, or give "
-            f"{Flag('unit', 'percent', name)}"
-        )
-        self.fault(name, bare & (np.abs(values) > one), f"is {{}}, which looks {words}")
-        if bare.sum() >= _MANY and np.mean(np.abs(values[bare]) > typical) > 0.75:
-            self._refusals[name] = f"all of {self._shown(name)} looks {words}"
-        return values
-
-    def _times(self, name: str, cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-        """A column of dates; or the years in one that may have both. And where it has neither."""
-        values, only_dates = np.full(self.count, np.nan), self.known[name].holds == names.DATE
-        if cells.dtype.kind != "M" and not only_dates:
-            values = self.conventions.numbers(cells, name)
-        clock, offset = np.full(self.count, NO_DATE), np.full(self.count, "NaT", "m8[us]")
-        if only_dates and name in self.sources.keys() - self.given.keys():
-            clock, offset = self.own_moments(name)
-        elif (maybe := ~(values <= _LONGEST_EXPIRY)).any():
-            clock[maybe], offset[maybe] = self.conventions.moments(cells[maybe], name)
-        self._values |= {f"{name} clock": clock, f"{name} offset": offset}
-        if only_dates:
-            return clock, np.isnat(clock)
-        dated = ~np.isnat(clock)
-        if name == "expiry" and (maybe := maybe & ~dated).any():
-            months = np.full(self.count, "NaT", "M8[M]")
-            months[maybe] = mapped(month_of, cells[maybe], "M8[M]")
-            self.clues["month"], dated = months, dated | ~np.isnat(months)
-        values[dated] = np.nan
-        return self._in_years(name, values), np.isnan(values) & ~dated
-
-    def _in_years(self, name: str, values: np.ndarray) -> np.ndarray:
-        heading = "" if name in self.given else str(self.sources.get(name, "")).lower()
-        said = re.search(r"(?<![a-z])(year|month|day)s?(?![a-z])", heading)
-        unit = (heading and self.units.get(name)) or (said and said[1] + "s")
-        if unit:
-            return values * names.UNITS["expiry"][unit]
-        remedy = f"give years or a date, or {Flag('unit', 'days', 'expiry')}"
-        self.fault(
-            name, values > _LONGEST_EXPIRY, f"is {{}} years, which looks like days: {remedy}"
-        )
-        found = values[~np.isnan(values)]
-        if heading and len(found) and (np.all(found == np.round(found)) or np.median(found) > 5):
-            most = f"{self._shown(name)} runs to {found.max():g}"
-            if found.max() > _LONGEST_EXPIRY:
-                self._refusals[name] = f"{most}, so all of it looks like days: {remedy}"
-            elif found.max() > 10:
-                self.note(
-                    warning(
-                        "long expiries",
-                        "{most}, and is taken as years; else give {}",
-                        Flag("unit", "days", "expiry"),
-                        most=most,
-                    )
-                )
-        return values
-
     def today(self, name: str, dated: np.ndarray) -> np.ndarray:
         """The quote dates, which the `dated` rows of `name` need."""
         if "quote_date" not in self:
@@ -369,43 +260,9 @@ class Columns(Record):
                 f"{Flag('column', 'HEADING', 'quote_date')}"
             )
         self.used.add("quote_date")
-        message = f"{self._shown('quote_date')} is '{{}}', which is not a date"
+        message = f"{self.shown('quote_date')} is '{{}}', which is not a date"
         self.complain(dated & np.isnat(self["quote_date"]), message, self.cells("quote_date"))
         return self["quote_date"]
-
-    def _lists(self, name: str, column: pd.Series) -> np.ndarray:
-        """Cells of several entries, separated by semicolons or bars. Times may be dates."""
-        codes, cells = distinct(column)
-        split = [[p.strip() for p in re.split(r"[;|]", text_of(c)) if p.strip()] for c in cells]
-        values = np.empty(len(cells), object)
-        for code, parts in enumerate(split):
-            values[code] = np.array([self.conventions.number(p, name) for p in parts])
-        rows, unread = values[codes], np.array([np.isnan(v).any() for v in values])[codes]
-        if self.known[name].holds == names.TIMES:
-            dated = np.array([not np.all(v <= _LONGEST_EXPIRY) for v in values])
-            chosen = np.flatnonzero(dated)
-            parts = pd.Series([part for code in chosen for part in split[code]], dtype=object)
-            ends = np.cumsum([len(split[code]) for code in chosen], dtype=int)
-            found = np.split(self.conventions.moments(parts, name).clock, ends)[:-1]
-            dates = dict(zip(chosen, found, strict=True))
-            if any(not np.isnat(found).all() for found in dates.values()):
-                today = self.today(name, dated[codes])
-                for row in np.flatnonzero(dated[codes]):
-                    rows[row] = years_between(today[row], dates[codes[row]])
-                    if name in _OBSERVED and today[row] != today[row].astype("M8[D]"):
-                        rows[row] = self._years_to_closes(row, today[row], dates[codes[row]])
-                    if name == "event_times":
-                        close = self.request.close or listing(self["underlying"][row], "").close
-                        rows[row] = years_to_events(today[row], dates[codes[row]], close)
-                    unread[row] = np.isnan(rows[row]).any()
-        self.fault(name, unread, f"is '{{}}', which is not {self.known[name].holds}")
-        return rows
-
-    def _years_to_closes(self, row: Any, now: np.datetime64, dates: np.ndarray) -> np.ndarray:
-        """From a time of day, a bare date is observed when an option on that day would expire."""
-        hour = self.request.reading.expiry_time or listing(self["underlying"][row], "").close
-        is_bare = dates == dates.astype("M8[D]")
-        return (dates + is_bare * time_of(hour) - now) / np.timedelta64(365, "D")
 
     def all_notes(self) -> list[Note]:
         """What was taken from where; what was only a default; and then the other remarks."""
