@@ -33,6 +33,7 @@ class Verdict(NamedTuple):
     faint: Array
     is_blocked: Array  # it stopped only because the tree is not valid a step further on
     ran_out: Array
+    is_short: Array  # it has a number to each quote, and still misses them widely
 
     @classmethod
     def of(cls, point: Point, problem: Problem, pricer: Pricer, limited: np.ndarray) -> Verdict:
@@ -47,14 +48,13 @@ class Verdict(NamedTuple):
         ahead = xp.clip(x + step * _PROBE / xp.maximum(reach, _PROBE), *problem.bounds)
         # The tree's own bounds only keep the search sane, unless they are a true edge such as 0.
         low, high = (xp.isclose(x, y, rtol=2e-6, atol=0) & (y != 0) for y in problem.bounds)
-        # With a number to each quote, a wide miss means that no value of them reaches the quotes.
         is_short = (xp.sum(problem.scales > 0) <= len(x)) & (xp.linalg.norm(errors) > _WIDE * size)
-        ran_out = (low | high | (is_short & ~limited.any())) & ~limited
-        return cls(is_perfect, idle, faint, ~pricer.is_valid(ahead), ran_out)
+        stops = ~pricer.is_valid(ahead), (low | high) & ~limited, is_short & ~limited.any()
+        return cls(is_perfect, idle, faint, *stops)
 
     def is_good(self, status: Array) -> Array:
         """Under a trace, a number that nothing depends on is taken to be stuck."""
-        is_clear = ~(self.idle.any() | self.is_blocked | self.ran_out.any())
+        is_clear = ~(self.idle.any() | self.is_blocked | self.ran_out.any() | self.is_short)
         return self.is_perfect | ((status == ARRIVED) & is_clear)
 
     def in_words(
@@ -78,6 +78,8 @@ class Verdict(NamedTuple):
         elif self.ran_out.any():
             name = names[self.ran_out][0]
             failure = f"{name} ran to the end of its range: the quotes cannot be fitted"
+        elif self.is_short:
+            failure = "its best values miss the quotes by over 1%: check them, or try another start"
         return failure, names[idle].tolist()
 
 
