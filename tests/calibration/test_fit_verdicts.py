@@ -74,3 +74,31 @@ def test_a_number_that_is_stuck_is_told_from_one_that_does_not_matter():
     assert_allclose(fit.tree.vol.vols[0], best.x, rtol=1e-5)
     stuck = jt.calibrate(jt.Auto(1e-3), quotes(0.2)[4], CALLS[4], MARKET)
     assert not stuck.converged and "try another start" in stuck.message
+
+
+def test_a_wide_miss_with_a_number_to_each_quote_blames_no_bound():
+    """One call is quoted at two prices."""
+    calls = CALLS[np.array([2, 2])]
+    fit = jt.calibrate(jt.Auto(jt.VolCurve([0.1, 0.25], [0.2, 0.2])), [4.0, 5.0], calls, MARKET)
+    assert not fit.converged and "miss the quotes" in fit.message and "range" not in fit.message
+
+
+@pytest.mark.parametrize("spot", [3.1, 3.7])
+def test_a_wrong_yield_is_seen_with_no_strike_near_spot(spot):
+    strike, sign = np.tile([2.5, 5.0], 4), np.repeat([1, -1, 1, -1], 2)
+    expiry, kind = np.repeat([0.5, 1.0], 4), np.where(sign > 0, "call", "put")
+    mid = black_scholes(sign, spot, strike, expiry, 0.04, 0.05, 0.8)
+    terms = {"kind": kind, "strike": strike, "expiry": expiry, "exercise": "european"}
+    chain = pd.DataFrame(terms | {"bid": mid - 0.005, "ask": mid + 0.005, "spot": spot})
+    for carry, is_wrong in ((0.0, True), (0.05, False)):
+        found = jt.calibrate_chain(chain.assign(rate=0.04, dividend_yield=carry), model="bs")
+        assert any("parity contradicts" in str(note) for note in found.notes) == is_wrong
+
+
+@pytest.mark.parametrize("lacking", [["price"], ["bid", "ask"], ["exercise"]])
+def test_a_frame_that_read_chain_did_not_give_is_read_as_its_file(tmp_path, lacking):
+    chain = jt.read_chain(ROOT / "examples" / "chain.csv").drop(columns=[*lacking, "expiry_input"])
+    chain.to_csv(tmp_path / "a.csv", index=False)
+    found, saved = (jt.calibrate_chain(x, "bs") for x in (chain, jt.read_chain(tmp_path / "a.csv")))
+    assert_allclose([found.model.tree.vol, 0.21], saved.model.tree.vol, rtol=0.02)
+    assert found.model.fit["quotes"] == saved.model.fit["quotes"]

@@ -55,7 +55,8 @@ MODELS: dict[str, type[Tree]] = {
 }
 
 FAILED = "not_fitted"  # the status of a sound quote whose underlying has no model
-_NEAR_THE_MONEY = 0.1  # of spot
+_ALWAYS_READ = {"kind", "exercise", "strike", "expiry", "bid", "ask", "price"}
+_NEAR_THE_MONEY = 0.1  # of spot, beyond the nearest strike
 
 
 class Choices(NamedTuple):
@@ -105,13 +106,10 @@ class Settled(NamedTuple):
 
 def prepared(chain: Frame, choices: Choices) -> tuple[pd.DataFrame, list[Note], Settled]:
     """A copy, with its notes."""
-    if not isinstance(chain, pd.DataFrame):  # which `read_chain` never gives: read it as a file
-        chain = chain_of(as_pandas(chain), Request())[0]
-    notes, words, carry = (
-        passed_on(chain.attrs.get("notes", ())),
-        settled_in(chain),
-        choices.dividend_yield,
-    )
+    if not (isinstance(chain, pd.DataFrame) and set(chain) >= _ALWAYS_READ):
+        chain = chain_of(as_pandas(chain), Request())[0]  # not from `read_chain`: read it as a file
+    notes, words = passed_on(chain.attrs.get("notes", ())), settled_in(chain)
+    carry = choices.dividend_yield
     settled = Settled(
         carry == "implied" or (carry is None and IMPLIES_YIELD in words),
         GIVES_SPOT in chain.attrs,
@@ -152,7 +150,8 @@ def sifted(
     status = chosen(chain, wanted & is_sound, levels, filters)
     status[~is_sound & (status == "filtered")] = FAILED
     is_checked = wanted & is_sound & is_given & (statuses(chain) == "ok")
-    is_checked &= np.abs(chain["strike"].to_numpy() / levels.spot - 1) <= _NEAR_THE_MONEY
+    away = pd.Series(np.abs(chain["strike"].to_numpy() / levels.spot - 1)).where(is_checked)
+    is_checked &= (away - away.groupby(owners).transform("min")).to_numpy() <= _NEAR_THE_MONEY
     vols = np.full(len(chain), np.nan)
     if len(rows := np.flatnonzero(is_checked | (status == "ok"))):
         vols[rows] = vols_of(chain.iloc[rows], markets, levels.take(rows))
