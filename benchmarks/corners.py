@@ -12,9 +12,9 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+from timing import race
 
 import jaxtree as jt
-from jaxtree.verbs._timing import race
 
 GREEKS = """
 import time, jaxtree as jt

@@ -62,9 +62,10 @@ def prepared(sign, spot, strike, expiry, rate, dividend_yield, vol, steps, real,
 if __name__ == "__main__":
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the two share the card
     import jax
+    from timing import race
 
     import jaxtree as jt
-    from jaxtree.verbs._timing import race, random_book
+    from jaxtree.verbs._timing import random_book
 
     for real in (np.float32, np.float64):
         for count in (4096, 65_536):

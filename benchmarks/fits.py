@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 import QuantLib as ql
 from startup import multiples
+from timing import race
 
 import jaxtree as jt
-from jaxtree.verbs._timing import race
 
 CHAINS = {
     "spx_cboe_2011-01-24": {},

@@ -11,10 +11,11 @@ import tempfile
 
 import jax
 import numpy as np
+from timing import race
 
 import jaxtree as jt
 from jaxtree.runtime import _compiler
-from jaxtree.verbs._timing import race, seconds
+from jaxtree.verbs._timing import seconds
 
 CASES = ("plain", "dividends", "local vol", "CRR 200")
 

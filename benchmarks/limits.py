@@ -15,10 +15,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from timing import race
 
 import jaxtree as jt
 from jaxtree.cli import main
-from jaxtree.verbs._timing import race
 
 HEADER, ROW = "kind,exercise,strike,expiry,spot,rate,vol,quantity", "put,{},100,1,100,0.05,0.2,1"
 EUROPEAN = ROW.format("european")

@@ -17,11 +17,11 @@ import QuantLib as ql
 from native_crr import american_crr
 from scipy.optimize import brentq
 from scipy.special import ndtr
+from timing import race
 
 import jaxtree as jt
 from jaxtree.plot._figures import figure, save
 from jaxtree.runtime._devices import cores
-from jaxtree.verbs._timing import race
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import books

@@ -14,11 +14,12 @@ import jax
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from timing import race
 
 import jaxtree as jt
 from jaxtree.cli import main
 from jaxtree.desk.batches import _stream
-from jaxtree.verbs._timing import race, random_book, seconds
+from jaxtree.verbs._timing import random_book, seconds
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import books

@@ -13,10 +13,10 @@ import fits
 import jax
 import numpy as np
 import pandas as pd
+from timing import race
 
 import jaxtree as jt
 from jaxtree.calibration.splines import _fit as _vol_surface
-from jaxtree.verbs._timing import race
 
 
 def chains(folder: Path) -> Iterator[tuple[str, pd.DataFrame, dict]]:

@@ -11,9 +11,9 @@ import sys
 
 import jax
 import numpy as np
+from timing import race
 
 import jaxtree as jt
-from jaxtree.verbs._timing import race
 
 CHAINS, START = 64, jt.Heston(0.05, 2.0, 0.05, 0.5, -0.5)
 STRIKE, EXPIRY = np.tile(np.linspace(75, 130, 12), 5), np.repeat([0.1, 0.25, 0.5, 1, 2], 12)

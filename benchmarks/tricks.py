@@ -7,12 +7,13 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from timing import race
 
 import jaxtree as jt
 from jaxtree.methods import _rollback, _routing
 from jaxtree.methods.named import _tuned
 from jaxtree.runtime import _host, _program
-from jaxtree.verbs._timing import race, random_book
+from jaxtree.verbs._timing import random_book
 
 jax.config.update("jax_enable_x64", True)
 os.environ["JAXTREE_CACHE"] = "0"  # the cache knows nothing of the patches

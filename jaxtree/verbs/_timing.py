@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -22,28 +21,6 @@ def seconds(work: Callable[[], Any]) -> float:
     start = time.perf_counter()
     jax.block_until_ready(work())
     return time.perf_counter() - start
-
-
-class Timing(NamedTuple):
-    first: float  # with any compilation
-    rounds: list[float]
-
-    @property
-    def median(self) -> float:
-        return statistics.median(self.rounds)
-
-    def over(self, other: Timing) -> float:
-        """The median ratio of times within a round, which a machine's slow spells cancel out of."""
-        return statistics.median(a / b for a, b in zip(self.rounds, other.rounds, strict=True))
-
-
-def race(entries: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
-    """Time each entry once cold, and then all of them in turn."""
-    timings = {name: Timing(seconds(work), []) for name, work in entries.items()}
-    for _ in range(rounds):
-        for name, work in entries.items():
-            timings[name].rounds.append(seconds(work))
-    return timings
 
 
 def random_book(count: int, seed: int = 0) -> tuple[Option, Market, np.ndarray]:
