@@ -15,7 +15,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.runtime._devices import Placement, Runner, home_of, runner_for, with_choice
 from jaxtree.runtime._host import run_lone, run_on_host
 from jaxtree.runtime._plan import NOTES, Plan, Shaped, unflattened
-from jaxtree.runtime._primitive import Job, traced
+from jaxtree.runtime._primitive import RowWork, traced
 from jaxtree.runtime._staged import among_devices, packed, run_on_device, run_staged
 
 
@@ -45,7 +45,7 @@ def _anywhere(plan: Plan, shaped: Shaped, active: Array, leaves: Sequence[Array]
 
 
 def _in_trace(plan: Plan, shaped: Shaped, active: Array, leaves: Sequence[Array]) -> Any:
-    job = Job(run_on_host, run_staged, _anywhere, with_choice(plan), (plan.outputs, NOTES))
+    job = RowWork(run_on_host, run_staged, _anywhere, with_choice(plan), (plan.outputs, NOTES))
     return traced(job, shaped, active, leaves)
 
 

@@ -21,7 +21,7 @@ from jaxtree.runtime._devices import Placement, Runner, home_of, is_traced, runn
 from jaxtree.runtime._evaluate import run, sound
 from jaxtree.runtime._host import run_on_host
 from jaxtree.runtime._plan import Bound, Kernel, Plan, Shaped, flattened, take_apart
-from jaxtree.runtime._primitive import Job, traced
+from jaxtree.runtime._primitive import RowWork, traced
 
 State = TypeVar("State")
 
@@ -40,7 +40,7 @@ def loop(goes_on: Callable[[State], Array], step: Callable[[State], State], stat
     return state
 
 
-class Rows(NamedTuple):
+class OpenRows(NamedTuple):
     """The rows that are still being worked on."""
 
     batch: Any  # its leaves have one leading axis
@@ -59,7 +59,7 @@ class Rows(NamedTuple):
 
     def repeat(
         self,
-        step: Callable[[Rows, State, Array], State],
+        step: Callable[[OpenRows, State, Array], State],
         state: State,
         pending: Callable[[State], Array],
     ) -> State:
@@ -88,7 +88,7 @@ def _apply(
     search: Kernel, shaped: Shaped, host: Placement | None, leaves: Sequence[Array]
 ) -> list[Array]:
     flat = flattened(shaped, leaves, jnp if host is None else np)
-    found = search(Rows(shaped.layout.batch(flat), len(flat[0]), host=host))
+    found = search(OpenRows(shaped.layout.batch(flat), len(flat[0]), host=host))
     return [x.reshape(shaped.shape) for x in found]
 
 
@@ -128,7 +128,7 @@ def solve(
     if runner is Runner.TRACED and len(placement.devices) == 1:
         on_host, staged = Bound(_on_host, (function,)), Bound(_staged, (function,))
         anywhere = Bound(_anywhere, (function, count))
-        job = Job(on_host, staged, anywhere, with_choice(plan), (1,) * count)
+        job = RowWork(on_host, staged, anywhere, with_choice(plan), (1,) * count)
         return tuple(x[..., 0] for x in traced(job, shaped, True, leaves))
     if runner is Runner.DEVICE:
         leaves = [x if isinstance(x, jax.Array) else jax.device_put(x) for x in leaves]

@@ -29,7 +29,7 @@ from jaxtree.runtime._meshes import on_each_shard
 from jaxtree.runtime._plan import DeviceChoice, Kernel, Plan, Shaped
 
 
-class Job(NamedTuple):
+class RowWork(NamedTuple):
     """Work on each row of a batch, which gives arrays [*batch, width].
 
     Both runners take the plan, the batch's `Shaped`, a `Placement`, which rows are active, and the
@@ -47,19 +47,21 @@ _engine = Primitive("jaxtree")
 _engine.multiple_results = True
 
 
-def traced(job: Job, shaped: Shaped, active: Array, leaves: Sequence[Array]) -> list[Array]:
+def traced(job: RowWork, shaped: Shaped, active: Array, leaves: Sequence[Array]) -> list[Array]:
     """The job's results, within whatever is being traced."""
     terms = {"job": job, "shaped": shaped._replace(about=()), "dtype": jnp.result_type(float)}
     return on_each_shard(lambda *arrays: _engine.bind(*arrays, **terms), active, *leaves)
 
 
 @_engine.def_abstract_eval
-def _shapes(*_: Any, job: Job, shaped: Shaped, dtype: Any) -> list[Any]:
+def _shapes(*_: Any, job: RowWork, shaped: Shaped, dtype: Any) -> list[Any]:
     return [jax.core.ShapedArray((*shaped.shape, width), dtype) for width in job.widths]
 
 
 @_engine.def_impl
-def _anywhere(active: Array, *leaves: Array, job: Job, shaped: Shaped, dtype: Any) -> list[Array]:
+def _anywhere(
+    active: Array, *leaves: Array, job: RowWork, shaped: Shaped, dtype: Any
+) -> list[Array]:
     with jax.enable_x64(dtype == np.float64):
         return [jnp.asarray(x) for x in job.anywhere(job.plan, shaped, active, leaves)]
 
@@ -100,7 +102,9 @@ class _Interrupted(np.ndarray):
     __del__ = _thread.interrupt_main  # type: ignore[assignment]
 
 
-def _called_back(context: Any, arrays: Sequence[Any], job: Job, shaped: Shaped, dtype: Any) -> Any:
+def _called_back(
+    context: Any, arrays: Sequence[Any], job: RowWork, shaped: Shaped, dtype: Any
+) -> Any:
     """Results cross as integers, since XLA's thread may not share the caller's precision."""
     if (device := unlisted.second_cpu(os.getpid())) is None:
         return None
@@ -131,7 +135,7 @@ def _called_back(context: Any, arrays: Sequence[Any], job: Job, shaped: Shaped, 
 
 
 @usual_promotion
-def _lowered(context: Any, *arrays: Any, job: Job, shaped: Shaped, dtype: Any) -> Any:
+def _lowered(context: Any, *arrays: Any, job: RowWork, shaped: Shaped, dtype: Any) -> Any:
     target, choice = unlisted.target_of(context), job.plan.device_choice or DeviceChoice()
     with jax.enable_x64(dtype == np.float64):
         if _calls_back(job.plan, target) and (

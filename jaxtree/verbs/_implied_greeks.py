@@ -14,7 +14,7 @@ from jaxtree.core._promotion import usual_promotion
 from jaxtree.core._pytree import Array, Numbers
 from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._devices import Runner, runner_for
-from jaxtree.runtime._iteration import Rows, solve
+from jaxtree.runtime._iteration import OpenRows, solve
 from jaxtree.runtime._plan import Bound, Plan, take_apart
 from jaxtree.trees._auto import Auto
 from jaxtree.trees._base import Tree
@@ -36,7 +36,7 @@ from jaxtree.verbs._roots import Status
 _NEARNESS = {"float64": 1e-6, "float32": 2e-5}
 
 
-def _solve(with_greeks: Plan, plan: Plan, rows: Rows) -> tuple[Array, ...]:
+def _solve(with_greeks: Plan, plan: Plan, rows: OpenRows) -> tuple[Array, ...]:
     """The vols, the statuses, and each Greek. It is for the host's runner."""
 
     def greeks_at(search: roots.Search, where: np.ndarray) -> np.ndarray:

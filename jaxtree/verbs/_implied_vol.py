@@ -30,7 +30,7 @@ from jaxtree.runtime import _meshes as meshes
 from jaxtree.runtime._chain_rule import differentiable, spoilt
 from jaxtree.runtime._derivatives import moving, replaced
 from jaxtree.runtime._devices import is_traced
-from jaxtree.runtime._iteration import Rows, solve
+from jaxtree.runtime._iteration import OpenRows, solve
 from jaxtree.runtime._loops import side_by_side
 from jaxtree.runtime._plan import Bound, Plan, Route, Shaped, take_apart
 from jaxtree.trees._auto import Auto, Diffusion
@@ -176,7 +176,7 @@ _ESTIMATES = Plan(
 )
 
 
-def _price(plan: Plan, rows: Rows, vol: Array, where: Array = True) -> Array:
+def _price(plan: Plan, rows: OpenRows, vol: Array, where: Array = True) -> Array:
     return rows.evaluate(plan, at_vol(rows.batch, vol), where)[0][:, 0]
 
 
@@ -184,16 +184,18 @@ def at_vol(book: Book, vol: Array) -> Book:
     return book._with(quotes=None, tree=book.tree._with(vol=vol))
 
 
-def run_phase(plan: Plan, rows: Rows, phase: int, step: Any, search: roots.Search) -> roots.Search:
+def run_phase(
+    plan: Plan, rows: OpenRows, phase: int, step: Any, search: roots.Search
+) -> roots.Search:
     """Take steps until no row is in this phase."""
 
-    def once(rows: Rows, search: roots.Search, number: Array) -> roots.Search:
+    def once(rows: OpenRows, search: roots.Search, number: Array) -> roots.Search:
         return step(search, _price(plan, rows, search.vol), number)
 
     return rows.repeat(once, search, lambda search: search.status == phase)
 
 
-def bracketed(plan: Plan, rows: Rows) -> roots.Search:
+def bracketed(plan: Plan, rows: OpenRows) -> roots.Search:
     """The search, with each quote either settled or ready for `roots.search_step`."""
     found, notes = rows.evaluate(
         dataclasses.replace(_ESTIMATES, device_choice=plan.device_choice), rows.batch
@@ -212,7 +214,7 @@ def bracketed(plan: Plan, rows: Rows) -> roots.Search:
     return run_phase(plan, rows, roots.SCANNING, roots.scan_step, search)
 
 
-def _solve(plan: Plan, rows: Rows) -> tuple[Array, Array]:
+def _solve(plan: Plan, rows: OpenRows) -> tuple[Array, Array]:
     search = run_phase(plan, rows, roots.SEARCHING, roots.search_step, bracketed(plan, rows))
     vol = namespace(search.vol).where(search.status == int(Status.OK), search.vol, np.nan)
     return vol, search.status.astype(vol.dtype)  # so that it has a tangent as any other number

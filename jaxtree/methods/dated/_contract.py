@@ -23,7 +23,7 @@ from jaxtree.methods.dated._time_change import change_of, on_lattice_time
 from jaxtree.methods.dated._today import Today, Window
 
 
-class Date(NamedTuple):
+class SegmentEnd(NamedTuple):
     """The end of a segment, as the walk comes to it from the later one."""
 
     segment: Segment
@@ -73,7 +73,7 @@ class DatedContract(Frozen):
         """The values [row, ...] that are left after expiry's own `on_date`."""
         return jnp.zeros((self.rows, *spots.shape), spots.dtype)
 
-    def on_date(self, date: Date) -> Array:
+    def on_date(self, date: SegmentEnd) -> Array:
         """The values [row, node] just before a date."""
         raise NotImplementedError
 
@@ -111,7 +111,7 @@ class DatedContract(Frozen):
     def window(self, nodes: Nodes, values: Array) -> Window:
         return Window.of(self.book, nodes, values, not self.hints.may_stand_still)
 
-    def held(self, date: Date) -> Function:
+    def held(self, date: SegmentEnd) -> Function:
         """From spots just before a date, the values just after any dividend has dropped them."""
         later = interpolant(date.later, date.values)
 

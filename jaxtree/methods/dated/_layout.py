@@ -21,7 +21,7 @@ from jaxtree.methods._elementary import larger, smaller, within
 from jaxtree.methods._special import log
 from jaxtree.methods.dated._contract import DatedContract
 from jaxtree.methods.dated._model import DatedModel, Stretch
-from jaxtree.methods.dated._nodes import DEVIATIONS, Anchors, Bend, Frame, Nodes, broken_line
+from jaxtree.methods.dated._nodes import DEVIATIONS, Anchors, Bend, NodeMap, Nodes, broken_line
 from jaxtree.methods.dated._resolution import tail_power
 from jaxtree.methods.dated._segment import Segment, least_total_vol
 from jaxtree.runtime._loops import stored
@@ -136,7 +136,7 @@ def _nearest_places(anchors: Array, by_gaps: bool) -> Array:
 
 
 def _nodes(
-    frame: Frame, half: int, centre: Array, escrow: Array, levels: Array
+    frame: NodeMap, half: int, centre: Array, escrow: Array, levels: Array
 ) -> tuple[Nodes, Array]:
     """The nodes, and their spots less escrow with one more on each side."""
     places = jnp.arange(-half - 1.0, half + 2.0)
@@ -239,7 +239,7 @@ def lay_out(
     # Early exercise needs steps even where there is no variance.
     fewest = fineness * (segment.end - segment.start) / segment.end / 4
     steps = jnp.minimum(larger(fewest, 3 * variance), most // model.haste)
-    frame = Frame(
+    frame = NodeMap(
         cells.knots,
         cells.distances,
         early,

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jaxtree.contracts import _features as has
 from jaxtree.core._pytree import Array
 from jaxtree.methods.dated import _resolution as resolution
-from jaxtree.methods.dated._contract import Date, DatedContract
+from jaxtree.methods.dated._contract import DatedContract, SegmentEnd
 from jaxtree.methods.dated._layout import Strip, half_width, lay_out
 from jaxtree.methods.dated._model import DatedModel
 from jaxtree.methods.dated._nodes import Nodes
@@ -55,7 +55,7 @@ class SpotMesh:
         fineness = self._steps(jnp.maximum(need, resolution.need_until(contract, segment.end)))
         return lay_out(contract, self.model, segment, fineness, self.half, self.most)
 
-    def _on_date(self, contract: DatedContract, date: Date) -> Array:
+    def _on_date(self, contract: DatedContract, date: SegmentEnd) -> Array:
         rules = self.model.by_layer(lambda own: contract.on_date(date._replace(values=own)), 0)
         if date.segment.is_event is None or not contract.book.tree.cuts_events:
             return rules(date.values)
@@ -74,8 +74,8 @@ class SpotMesh:
 
     def step_back(self, segments: Segment, later: Any, is_expiry: Array, live: Array) -> Any:
         strip = self._strips(self.contracts, self.needs, segments)
-        date = Date(segments, strip.last, later[0], later[1], is_expiry)
-        axes = Date._make([0, 0, 0, 0, None])
+        date = SegmentEnd(segments, strip.last, later[0], later[1], is_expiry)
+        axes = SegmentEnd._make([0, 0, 0, 0, None])
         values = stored(over_tile(self._on_date, (0, axes))(self.contracts, date))
         values = roll(self.contracts, self.model, segments, strip, values, live, self.most)
         return jax.tree.map(functools.partial(_where, live), (strip.first, values), later)

@@ -80,7 +80,7 @@ class Bend(NamedTuple):
         return (angle + (cell - inside) * self.pace / cosh - self.low) / self.turn - self.reach
 
 
-class Frame(NamedTuple):
+class NodeMap(NamedTuple):
     """The map between log spot, less escrow, and a node's place at one time."""
 
     knots: Array  # log spots,
@@ -135,7 +135,7 @@ def take(row: Array, index: Array) -> Array:
 class Nodes(NamedTuple):
     """One segment's nodes at one time."""
 
-    frame: Frame
+    frame: NodeMap
     risky: Array  # spot less escrow
     escrow: Array
     levels: Array  # the anchors' spots,

@@ -18,7 +18,7 @@ from jaxtree.methods._elementary import black, larger, root, smaller
 from jaxtree.methods.exotic import _fixings as fixings
 from jaxtree.methods.exotic._base import European, Exotic, Value, Valuer, or_exercised
 from jaxtree.methods.exotic._grids import snapped
-from jaxtree.methods.exotic._vecer import time_value
+from jaxtree.methods.exotic._vecer import average_time_value
 from jaxtree.runtime._loops import stored
 
 _HALF, _STEPS = 40, 16  # of the coarser of Vecer's grids
@@ -115,7 +115,7 @@ def _arithmetic(book: Book, half: int, steps: int) -> Valuer:
             return jnp.sum(left * shares, axis=1) - after, jnp.sum(left * shares**2, axis=1) + after
 
     pole = -jnp.ones_like(start) if asian.floating else larger(start, 1e-6)
-    extra = time_value(
+    extra = average_time_value(
         book.tree.vol, last - first, lambda t: holdings(first + t), pole, half, steps
     )
     cash = (weight * average / total - book.strike) * jnp.exp(-pace * expiry)

@@ -51,7 +51,7 @@ def _time_values(nodes: Array, gaps: Array, vol: Array, times: Array, holdings: 
     return jnp.pad(lax.scan(step, jnp.zeros_like(inner), by_step)[0], 1)
 
 
-def time_value(
+def average_time_value(
     vol: Array, last: Array, holdings: Holdings, pole: Array, half: int, steps: int
 ) -> Callable[[Array], Array]:
     """As a function of today's X. From `last` on, no shares are held.

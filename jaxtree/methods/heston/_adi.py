@@ -21,7 +21,7 @@ from jax import lax
 from jaxtree.core._numerics import solve_tridiagonal
 from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import larger
-from jaxtree.methods.heston._nodes import Nodes
+from jaxtree.methods.heston._nodes import HestonNodes
 from jaxtree.runtime._loops import stored
 from jaxtree.trees._heston import Heston
 
@@ -74,7 +74,7 @@ class Operator(NamedTuple):
     shear: Array
 
     @classmethod
-    def of(cls, tree: Heston, nodes: Nodes) -> Operator:
+    def of(cls, tree: Heston, nodes: HestonNodes) -> Operator:
         variances, factors, spots = nodes.variances, nodes.factors, nodes.spots[:, None]
         first, second = derivatives(variances)
         pull = first.times(tree.reversion * (tree.long_variance - variances))

@@ -24,12 +24,12 @@ _VOL_DEVIATIONS = 3.0  # the reach of the variances' roots
 _CROWDING = 0.37  # deviations around spot, within which the nodes are about evenly spaced
 _PEAKING = 0.015  # closer still, where the variance will soon stick near 0
 _HALF_SHEAR = 0.8  # the `wandering` at which half of the full shear is used
-_HALF_UPWIND = 15.0  # the reversion * expiry at which `Nodes.upwind` is a half
+_HALF_UPWIND = 15.0  # the reversion * expiry at which `HestonNodes.upwind` is a half
 _HALF_FORESIGHT = 400.0  # the `drifting` at which `foresight` is a half
 _MOST_SHEAR = 12.0  # in logs, at the highest variance
 
 
-class Nodes(NamedTuple):
+class HestonNodes(NamedTuple):
     spots: Array  # as shares of today's, in the row of today's variance
     variances: Array
     shear: Array  # [contract]
@@ -64,7 +64,7 @@ def _around(low: Array, middle: Array, high: Array, cells: int) -> Array:
     return middle + places * cells / (down * (above - places) + up * (places + below))
 
 
-def nodes_for(tree: Heston, expiry: Array, half: int, cells: int) -> Nodes:
+def nodes_for(tree: Heston, expiry: Array, half: int, cells: int) -> HestonNodes:
     low, high = vol_range(tree, expiry)
     # The rows crowd at today's vol, unless it will simply drift away to the long run's.
     gap = (jnp.sqrt(tree.variance) - jnp.sqrt(tree.long_variance)) / (high - low)
@@ -87,7 +87,9 @@ def nodes_for(tree: Heston, expiry: Array, half: int, cells: int) -> Nodes:
     spots = jnp.exp(scale * jnp.sinh(places * jnp.arcsinh(reach / scale)))
     # Quick reversion makes them, and also leaves a price too flat in v for the cure to harm it.
     upwind = 1 - 1 / (1 + (tree.reversion * expiry / _HALF_UPWIND) ** 4)
-    return Nodes(spots, variances, shear, jnp.exp(shear * (variances - tree.variance)), upwind)
+    return HestonNodes(
+        spots, variances, shear, jnp.exp(shear * (variances - tree.variance)), upwind
+    )
 
 
 def at_variance(values: Array, variances: Array, variance: Array) -> Array:

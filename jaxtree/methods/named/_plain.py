@@ -22,7 +22,7 @@ from jaxtree.methods.named._tuned import accelerated
 from jaxtree.trees._base import EvenTree, Grid, Tree
 
 
-class Level(NamedTuple):
+class TreeLevel(NamedTuple):
     """One level's nodes, the lowest first. Entries past the level's last node mean nothing."""
 
     spots: Array
@@ -31,7 +31,7 @@ class Level(NamedTuple):
     odds: Array  # [branch, node]
 
 
-def induct(book: Book, grid: Grid, steps: int) -> Level:
+def induct(book: Book, grid: Grid, steps: int) -> TreeLevel:
     """Every level but the last, stacked."""
     branches, dt = book.tree.branch_count, book.expiry / steps
     nodes = jnp.arange(steps * (branches - 1) + 1)
@@ -42,7 +42,7 @@ def induct(book: Book, grid: Grid, steps: int) -> Level:
         top = level * (branches - 1)
         return jnp.minimum(nodes, top) - top / 2
 
-    def one_level(later: Array, level: Array) -> tuple[Array, Level]:
+    def one_level(later: Array, level: Array) -> tuple[Array, TreeLevel]:
         odds = [p * jnp.ones(len(nodes)) for p in grid.probabilities(level, offsets(level))]
         gain = sum(p * (jnp.roll(later, -b, axis=1) - later) for b, p in enumerate(odds))
         held = later + (gain + decay[level.astype(int)] * (later + gain))
@@ -50,7 +50,7 @@ def induct(book: Book, grid: Grid, steps: int) -> Level:
         if "smooth" in book.tree.accelerations:
             held = jnp.where(level == steps - 1, last_step(book, spots, dt), held)
         values = rules.settle(book, held, spots, *dates_at(book, level, steps))
-        return values, Level(spots, held[0], values[0], jnp.stack(odds))
+        return values, TreeLevel(spots, held[0], values[0], jnp.stack(odds))
 
     spots = node_spots(book, grid, steps, offsets(steps), dt)
     levels = jnp.arange(steps, dtype=spots.dtype)

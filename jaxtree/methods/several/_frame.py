@@ -53,7 +53,7 @@ def _factors(correlation: Array, thinnest: float) -> tuple[Array, Array]:
     return jnp.stack(columns, axis=1), jnp.stack(filled)
 
 
-class Frame(NamedTuple):
+class ShareFrame(NamedTuple):
     """A share's log spot, less escrow, is its centre plus its total vol times a `place`, bent."""
 
     centres: Array  # [start or end, share]
@@ -67,7 +67,7 @@ class Frame(NamedTuple):
     @classmethod
     def of(
         cls, books: Sequence[Book], parts: list[Segment], matrix: Array, half: int, is_skewed: bool
-    ) -> Frame:
+    ) -> ShareFrame:
         start, end = parts[0].start, parts[0].end
         times = jnp.append(end * np.linspace(0, 1, 9, dtype=end.dtype), start)
         logs = lax.stop_gradient([jnp.log(book.spot) for book in books])

@@ -22,7 +22,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.core._switches import TracedRule
 from jaxtree.methods._elementary import dot, larger, root, smaller
 from jaxtree.methods.dated._segment import Segment
-from jaxtree.methods.several._frame import Frame, segments_of, stencil
+from jaxtree.methods.several._frame import ShareFrame, segments_of, stencil
 from jaxtree.methods.several._smoothing import (
     at_nodes,
     beside_barriers,
@@ -44,7 +44,7 @@ def in_a_row(shape: tuple[int, ...], arrays: list[Array]) -> Array:
 
 
 class State(NamedTuple):
-    frame: Frame
+    frame: ShareFrame
     values: Array
     owed: Array  # [axis]: the variance, in cells, that has yet to be stepped through
 
@@ -57,10 +57,12 @@ class SharesMesh:
     def usual_step(self, contract: Any) -> Array:
         return contract.book.expiry
 
-    def _frame(self, terms: Terms, segment: Segment) -> tuple[Frame, list[Segment]]:
+    def _frame(self, terms: Terms, segment: Segment) -> tuple[ShareFrame, list[Segment]]:
         parts = segments_of(terms.books, segment)
         is_skewed = bool(terms.features & {has.LOCAL_VOL, has.SPOT_DROP})
-        return Frame.of(terms.books, parts, terms.contract.tree.matrix, self.half, is_skewed), parts
+        return ShareFrame.of(
+            terms.books, parts, terms.contract.tree.matrix, self.half, is_skewed
+        ), parts
 
     def blank(self, segments: Segment) -> State:
         frame = jax.eval_shape(jax.vmap(self._frame), self.contracts, segments)[0]
@@ -84,7 +86,7 @@ class SharesMesh:
         return state.values.reshape(-1, *self.shape)[:, *near]
 
     def _on_date(
-        self, terms: Terms, end: Array, frame: Frame, spots: Array, held: Array | None
+        self, terms: Terms, end: Array, frame: ShareFrame, spots: Array, held: Array | None
     ) -> tuple[Array, Array]:
         """The values before a date's rules, and the same smoothed. `spots` are as it finds them,
         and then as any dividends leave them."""
@@ -151,7 +153,9 @@ class ExactMesh(SharesMesh):
 class SteppedMesh(SharesMesh):
     """Its nodes stay put under a derivative, which would else feel them cross a barrier."""
 
-    def _moves(self, terms: Terms, frame: Frame, parts: list[Segment]) -> tuple[Any, list[Array]]:
+    def _moves(
+        self, terms: Terms, frame: ShareFrame, parts: list[Segment]
+    ) -> tuple[Any, list[Array]]:
         """Over a segment, in cells: the covariance of each pair of axes, and each one's drift."""
         deviations, drifts, size = [], [], len(parts)
         for i, place in enumerate(frame.places(self.half)):
@@ -177,7 +181,7 @@ class SteppedMesh(SharesMesh):
         return [frame.solved([row[j] for row in rows]) for j in shares], frame.solved(drifts)
 
     def _stepper(
-        self, terms: Terms, frame: Frame, parts: list[Segment], fewest: Array
+        self, terms: Terms, frame: ShareFrame, parts: list[Segment], fewest: Array
     ) -> tuple[Array, Callable[[Array], Array]]:
         """The count of a segment's steps, and the mean of any rows after one."""
         (covariances, drifts), axes = self._moves(terms, frame, parts), range(len(self.shape))

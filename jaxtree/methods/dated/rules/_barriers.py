@@ -28,7 +28,7 @@ from jaxtree.methods._elementary import fade_out, larger
 from jaxtree.methods._exercise import corrected
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, StepRule
+from jaxtree.methods.dated._contract import SegmentEnd, StepRule
 from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge, unless_event
@@ -177,7 +177,7 @@ class BarrierOrPayoff(CallOrPut):
     def at_expiry(self, spots: Array) -> Array:
         return rules.at_expiry(self.book, spots)
 
-    def on_date(self, date: Date) -> Array:
+    def on_date(self, date: SegmentEnd) -> Array:
         def earlier() -> Array:
             # The strike is a break of what exercise pays, which matters for a digital.
             breaks = [] if self.book.payoff is None else [self.book.strike]
@@ -189,7 +189,7 @@ class BarrierOrPayoff(CallOrPut):
 
         return either(date.is_expiry, expiry, earlier)
 
-    def _payoff_breaks(self, date: Date) -> list[Array]:
+    def _payoff_breaks(self, date: SegmentEnd) -> list[Array]:
         """At spot as it is, for one who exercises, and as it is after a drop."""
         book, segment, spots = self.book, date.segment, date.nodes.spots()
         views: list[Any] = [(spots, lambda spot: spot)]
@@ -223,7 +223,7 @@ class BarrierOrPayoff(CallOrPut):
         return rules.knocked(book, values, spots, watched, rebate)
 
     def _sampled(
-        self, date: Date, after: sampling.Function, breaks: list[Array], is_smooth: bool
+        self, date: SegmentEnd, after: sampling.Function, breaks: list[Array], is_smooth: bool
     ) -> Array:
         """From the values `after` the date. `breaks` are spots where they may kink or jump."""
         book: Any = self.book

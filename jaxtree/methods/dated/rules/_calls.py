@@ -14,7 +14,7 @@ from jaxtree.core._pytree import Array
 from jaxtree.methods._elementary import fade_out, larger, smaller
 from jaxtree.methods._exercise import beside_boundary, exercised_step, layer_scale
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import DatedContract, SegmentEnd, StepRule
 from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._nodes import DEVIATIONS
 from jaxtree.methods.dated._resolution import need_for_kinks, total_vol_until
@@ -127,7 +127,7 @@ class CallOrPut(DatedContract):
         drops = segment.drop + (0.0 if segment.fraction is None else segment.fraction) > 0
         return is_expiry | jnp.where(book.american > 0, escapes & drops, may), is_expiry & ~escapes
 
-    def on_date(self, date: Date) -> Array:
+    def on_date(self, date: SegmentEnd) -> Array:
         """Expiry is one more date to exercise, with nothing held."""
         book, segment, spots = self.book, date.segment, date.nodes.spots()
         uneven, fallen = has.LOCAL_VOL in book.features, segment.fallen(spots, 0.0)
@@ -155,7 +155,7 @@ class CallOrPut(DatedContract):
 
         return if_any(chooses, chosen, held[None])
 
-    def _most_gained(self, date: Date, spots: Array) -> Array:
+    def _most_gained(self, date: SegmentEnd, spots: Array) -> Array:
         """A Bermudan can gain no more than it would lose by waiting for its next date.
 
         Where that is very near, the bound keeps its corrections from passing for a gain.

@@ -22,7 +22,7 @@ from jaxtree.methods._elementary import black, larger, root
 from jaxtree.methods._exercise import exercised_step
 from jaxtree.methods._method import with_least_vol
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import DatedContract, SegmentEnd, StepRule
 from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._segment import Level, Rolling
 from jaxtree.methods.dated._today import Today, Window
@@ -72,7 +72,7 @@ class OptionOnOption(DatedContract):
     def dates(self) -> Array:
         return self.outer_expiry[None]
 
-    def on_date(self, date: Date) -> Array:
+    def on_date(self, date: SegmentEnd) -> Array:
         book, inner, now = self.book, self._inner, date.segment.end
         outer_ends, spots = book.falls_on(self.outer_expiry, now), date.nodes.spots()
         later = self.held(date)

@@ -26,7 +26,7 @@ from jaxtree.methods._exercise import gain_and_survival
 from jaxtree.methods._method import with_least_vol
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import DatedContract, SegmentEnd, StepRule
 from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._nodes import Anchors
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, nudge, unless_event
@@ -142,7 +142,7 @@ class ConvertibleBond(DatedContract):
         owed = self._terms.face + coupon_on(self._terms, self.book, self.book.expiry)
         return jnp.tensordot(owed * jnp.array([0, 0, 1, 1]), jnp.ones_like(spots), 0)
 
-    def on_date(self, date: Date) -> Array:
+    def on_date(self, date: SegmentEnd) -> Array:
         book, terms, spots = self.book, self._terms, date.nodes.spots()
         is_open, (_, call_before) = self.calls_within(date.segment)
         now = self._date_of(date.segment.end)

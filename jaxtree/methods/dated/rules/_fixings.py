@@ -25,7 +25,7 @@ from jaxtree.methods._exercise import exercised_step
 from jaxtree.methods._method import flat_theta, with_least_life
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import DatedContract, SegmentEnd, StepRule
 from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._segment import Level, Rolling, Segment
 from jaxtree.methods.dated._today import Today, Window
@@ -101,7 +101,7 @@ class _OnFixings(DatedContract):
         book = self.book
         return book.sign * (spot - level if self._terms.floating else level - book.strike)
 
-    def on_date(self, date: Date) -> Array:
+    def on_date(self, date: SegmentEnd) -> Array:
         book, now, spots = self.book, date.segment.end, date.nodes.spots()
         fixings = jnp.sum(book.falls_on(self._times(), now)).astype(now.dtype)
         fixed = jnp.sum(self._times() < now - book.instant) + fixings

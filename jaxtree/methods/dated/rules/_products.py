@@ -25,7 +25,7 @@ from jaxtree.methods._elementary import larger, smaller
 from jaxtree.methods._method import with_least_life
 from jaxtree.methods.dated import _resolution as resolution
 from jaxtree.methods.dated import _sampling as sampling
-from jaxtree.methods.dated._contract import Date, DatedContract, StepRule
+from jaxtree.methods.dated._contract import DatedContract, SegmentEnd, StepRule
 from jaxtree.methods.dated._hints import Hints
 from jaxtree.methods.dated._nodes import Anchors, Nodes
 from jaxtree.methods.dated._segment import Level, Rolling, Segment, unless_event
@@ -159,7 +159,7 @@ class OwnRules(DatedContract):
         hair = smaller(4 * self.book.instant, (segment.end - segment.start) / 2)
         return self.on_calendar(larger(smaller(time, segment.end - hair), segment.start + hair))
 
-    def on_date(self, date: Date) -> Array:
+    def on_date(self, date: SegmentEnd) -> Array:
         book, rules, segment, spots = self.book, self._rules, date.segment, date.nodes.spots()
         index, floor = self.index(segment.end), date.nodes.risky[0]
         is_date = jnp.any(
@@ -203,7 +203,7 @@ class OwnRules(DatedContract):
             return values
         return unless_event(segment, self._reflected(segment, date.nodes, values), values)
 
-    def _sampled(self, rule: Rule, date: Date, held: Any, at_nodes: Array) -> Array:
+    def _sampled(self, rule: Rule, date: SegmentEnd, held: Any, at_nodes: Array) -> Array:
         reading, time, spots = self.read(rule), date.segment.end, date.nodes.spots()
         at_nodes, kinds, index = stored(at_nodes), list[bool](), self.index(time)
         if change_of(self.book):  # only a date's own rule reads it
