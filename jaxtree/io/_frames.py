@@ -95,18 +95,7 @@ def read_book(
     >>> print(jt.read_book("examples/book.csv", rate="3%").rate[0])
     0.03
     """
-    reading = Reading(
-        encoding,
-        decimal,
-        date_order,
-        sheet,
-        columns,
-        units,
-        expiry_time,
-        words,
-        trust,
-        symbol_format,
-    )
+    reading = Reading(**{name: x for name, x in locals().items() if name in Reading._fields})
     table = read(path, AS_A_BOOK, request_of(reading, given)).draft()
     found: dict[str, Any] = {}
     for name, column in names.BOOK.items():
@@ -200,16 +189,5 @@ def read_chain(
     >>> print(f"{len(chain)} quotes, the first of {365 * chain.expiry[0]:.0f} days")
     88 quotes, the first of 30 days
     """
-    reading = Reading(
-        encoding,
-        decimal,
-        date_order,
-        sheet,
-        columns,
-        units,
-        expiry_time,
-        words,
-        trust,
-        symbol_format,
-    )
+    reading = Reading(**{name: x for name, x in locals().items() if name in Reading._fields})
     return chain_of(path, request_of(reading, given))[0]
