@@ -100,5 +100,5 @@ def test_a_frame_that_read_chain_did_not_give_is_read_as_its_file(tmp_path, lack
     chain = jt.read_chain(ROOT / "examples" / "chain.csv").drop(columns=[*lacking, "expiry_input"])
     chain.to_csv(tmp_path / "a.csv", index=False)
     found, saved = (jt.calibrate_chain(x, "bs") for x in (chain, jt.read_chain(tmp_path / "a.csv")))
-    assert_allclose([found.model.tree.vol, 0.21], saved.model.tree.vol, rtol=0.02)
+    assert_allclose(found.model.tree.vol, saved.model.tree.vol, rtol=1e-6)
     assert found.model.fit["quotes"] == saved.model.fit["quotes"]

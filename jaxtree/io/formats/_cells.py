@@ -233,7 +233,8 @@ class Conventions:
                 found = pd.to_datetime(seconds, unit="s", origin=zero, utc=form == _SECONDS)
             else:
                 found = pd.to_datetime(some, format=form.partition("|")[0], errors="coerce")
-            clock[rows], utc[rows] = found.tz_localize(None), found.values if found.tz else NO_DATE
+            clock[rows] = found.tz_localize(None)
+            utc[rows] = found.tz_convert(None) if found.tz else NO_DATE
         return Moments(clock[codes], (clock - utc)[codes])
 
     def moment(self, cell: Any, name: str) -> Moments:
