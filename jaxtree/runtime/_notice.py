@@ -64,9 +64,7 @@ def _listen() -> None:
     def ended(event: str, duration_secs: float, **_: Any) -> None:
         if event == _COMPILING and (timer := vars(_thread).pop("timer", None)):
             timer.cancel()
-            _thread.is_staged = (
-                duration_secs < PATIENCE / 4
-            )  # a small one, on the way to the real one
+            _thread.is_staged = duration_secs < PATIENCE / 4  # a small one before the real one
 
     jax.monitoring.register_scalar_listener(started)
     jax.monitoring.register_event_duration_secs_listener(ended)

@@ -15,9 +15,8 @@ from jaxtree.io.formats import _limits as limits
 
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*[{\["\]])')
 _TERMS = {"strike", "symbol", "quantity", "kind", "time"}  # a record has one of them at least
-_APART = re.compile(
-    r"(?i)underlying|^(last|latest)_?trade$|^(day|prev_?day)$"
-)  # their "price" is no quote
+# Their "price" is no quote.
+_APART = re.compile(r"(?i)underlying|^(last|latest)_?trade$|^(day|prev_?day)$")
 Record = dict[str, Any]
 
 

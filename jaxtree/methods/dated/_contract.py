@@ -59,7 +59,7 @@ class DatedContract(Frozen):
         """With any costly preparation done, which the router has no need of."""
         return self
 
-    # The rules. Every contract states these.
+    # The rules.
 
     @property
     def rows(self) -> int:

@@ -239,13 +239,8 @@ def lay_out(
     # Early exercise needs steps even where there is no variance.
     fewest = fineness * (segment.end - segment.start) / segment.end / 4
     steps = jnp.minimum(larger(fewest, 3 * variance), most // model.haste)
-    frame = NodeMap(
-        cells.knots,
-        cells.distances,
-        early,
-        _nearest_places(early, contract.hints.shares_nodes),
-        bend,
-    )
+    places = _nearest_places(early, contract.hints.shares_nodes)
+    frame = NodeMap(cells.knots, cells.distances, early, places, bend)
     steps, moved, frame = stored((steps, moved, frame))
 
     levels = Anchors(*(jnp.where(applies, level, 1.0) for level in anchors[:2]))

@@ -167,14 +167,8 @@ class CompoundByRules(OwnRules):
     def of(cls, book: Book) -> Self:
         inner: Any = book.payoff
         last = larger(inner.expiry, book.expiry)
-        terms = (
-            book.sign,
-            book.strike,
-            book.american,
-            2 * inner.call - 1,
-            *(inner.strike, inner.american),
-        )
-        product = _Compound(*terms, expiry=last, dates=book.expiry[None])
+        own, its = (book.sign, book.strike, book.american), (inner.strike, inner.american)
+        product = _Compound(*own, 2 * inner.call - 1, *its, expiry=last, dates=book.expiry[None])
         used = ["on_date"] + ["at_any_time"] * (book.may_be_american or inner.may_be_american)
         rules = jax.tree.map(jnp.asarray, Rules.of(product, used))
         return super().of(book._with(expiry=last, payoff=rules))

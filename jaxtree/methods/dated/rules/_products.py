@@ -327,19 +327,10 @@ class OwnRules(DatedContract):
             cash, share, elapsed = shared
             spots = (share * rolling.table(elapsed) + rolling.escrow) / cash
             time = segments.start + elapsed * (segments.end - segments.start)
-            inputs = (
-                self,
-                segments,
-                lengths,
-                rolling.haste,
-                time,
-                between.with_neighbours(spots),
-                variance,
-                held / cash,
-            )
-            return unless_event(
-                segments, cash * jax.vmap(one, (0, 0, 0, 0, 0, 2, 1, 2), 2)(*inputs), held
-            )
+            by_node = between.with_neighbours(spots), variance, held / cash
+            each = jax.vmap(one, (0, 0, 0, 0, 0, 2, 1, 2), 2)
+            acted = each(self, segments, lengths, rolling.haste, time, *by_node)
+            return unless_event(segments, cash * acted, held)
 
         def shared(level: Level) -> list[Array]:
             return [level.cash, level.share, level.elapsed]
