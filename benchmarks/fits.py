@@ -152,7 +152,7 @@ def main(folder: Path) -> None:
                 command = (
                     f"calibrate {folder / name}.csv --model {model} {flags} -o {scratch}/fit.json"
                 )
-                words = "  {}: base {:.2f} s, first {:.1f}, again {:.1f}"
+                words = "  {}: base {:.2f} s; over it first {:.1f}, again {:.1f}"
                 print(words.format(model, *multiples(command)), flush=True)
 
 
