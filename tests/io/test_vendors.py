@@ -348,6 +348,14 @@ def test_a_packed_file_is_known_whatever_its_name(tmp_path, pack):
             jt.read_book(tmp_path / "book")
 
 
+@pytest.mark.parametrize("level", [0, 9])
+def test_a_gzipped_workbook_is_not_taken_for_a_zip(tmp_path, level):
+    """gzip leaves what it cannot shrink as it is, so the workbook's own directory shows through."""
+    random_frame(4).assign(spot=90.0).to_excel(tmp_path / "a.xlsx", index=False)
+    (tmp_path / "a.xlsx.gz").write_bytes(gzip.compress((tmp_path / "a.xlsx").read_bytes(), level))
+    assert list(jt.read_book(tmp_path / "a.xlsx.gz").spot) == [90] * 4
+
+
 def test_one_column_of_dates_in_every_format(tmp_path):
     cells = ["2026-06-18", "20260618", "46191", "6/18/2026", "18.06.26", "18 Jun 2026"]
     cells += ["2026-06-18 00:00", "6/18/2026 0:00:00", "6/18/2026 12:00 AM", "2026-02-30"]

@@ -50,11 +50,11 @@ def _stream(path: Path, limit: int, stack: contextlib.ExitStack) -> IO[bytes] | 
 def unpacked(path: Path, member: str | None, limit: int) -> Iterator[tuple[Path, str | None]]:
     """The file itself, or a scratch copy of the table in it; and `member` if that was not used."""
     with contextlib.ExitStack() as stack:
-        archive = None
-        with contextlib.suppress(zipfile.BadZipFile):
-            archive = stack.enter_context(zipfile.ZipFile(path))
         try:
-            stream = None if archive else _stream(path, limit, stack)
+            # Streams come first, as a zip's directory can show through a gzip around it.
+            stream, archive = _stream(path, limit, stack), None
+            with contextlib.suppress(zipfile.BadZipFile):
+                archive = None if stream else stack.enter_context(zipfile.ZipFile(path))
             if archive:
                 size = sum(x.file_size for x in archive.infolist())
                 limits.refuse_above(path, size, limits.WHOLE)
