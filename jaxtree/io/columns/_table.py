@@ -172,11 +172,10 @@ class Columns(Record):
 
     def own_moments(self, name: str) -> Moments:
         """The dates in the file's own column, whatever the user has given in their place."""
-        if f"own {name} clock" not in self._values:
-            self.keep_dates(
-                f"own {name}", self.conventions.moments(self.frame[self.sources[name]], name)
-            )
-        return Moments(self._values[f"own {name} clock"], self._values[f"own {name} offset"])
+        key = f"own {name}"
+        if f"{key} clock" not in self._values:
+            self.keep_dates(key, self.conventions.moments(self.frame[self.sources[name]], name))
+        return Moments(self._values[f"{key} clock"], self._values[f"{key} offset"])
 
     def put(self, name: str, values: Any, rows: Any = True) -> None:
         """Set a column's values, or those of some rows."""

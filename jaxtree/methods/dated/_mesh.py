@@ -37,11 +37,8 @@ class SpotMesh:
     """
 
     def __init__(self, contracts: DatedContract, model: DatedModel, scale: float, capacity: int):
-        self.contracts, self.model, self.usual = (
-            contracts,
-            model,
-            contracts.hints.usual_steps * scale,
-        )
+        self.contracts, self.model = contracts, model
+        self.usual = contracts.hints.usual_steps * scale
         self.finest = min(max(self.usual * capacity, _FEWEST), MAX_STEPS)
         self.half = half_width(self.finest, has.LOCAL_VOL in contracts.book.features)
         self.most = 16 * math.ceil(1.2 * self.finest / 16) * model.haste
